@@ -1,0 +1,1 @@
+"""From pixels, noise and a fiducial to y, F and b. No files, YAML, CAMB or Cobaya."""

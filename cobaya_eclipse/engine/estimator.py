@@ -1,0 +1,202 @@
+"""The QML statistics of one map, of many, or of pairs of maps."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import EclipseError
+from ..progress import stage
+from ..spectra import restrict, to_vector
+from .basis import Basis
+from .cost import MAPS_AT_ONCE, Cost, cost
+from .harmonic import HarmonicSolver
+from .indexing import Modes
+from .instrument import Instrument
+from .matrix import Backend, Symmetric
+from .pixel import PixelSolver
+from .reduction import coupled_power, half_traces
+from .solver import Solver, Split, Stream
+from .tiles import SERIAL
+from .weighting import Weighting
+
+
+@dataclass(frozen=True)
+class Maps:
+    """Data vectors, read as they are needed: a slice of maps to (pixels, maps)."""
+
+    count: int
+    read: Callable[[slice], np.ndarray]
+
+    @classmethod
+    def of(cls, data: np.ndarray) -> "Maps":
+        return cls(data.shape[1], lambda span: data[:, span])
+
+    def batches(self, backend: Backend = SERIAL) -> Iterator[np.ndarray]:
+        for start in range(0, self.count, MAPS_AT_ONCE):
+
+            def read(part: slice, start: int = start) -> np.ndarray:
+                return self.read(slice(start + part.start, start + part.stop))
+
+            yield backend.team.spread(read, min(MAPS_AT_ONCE, self.count - start))
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Vectors over the estimated values, with <y> = fisher @ D_l.
+
+    For cross-spectra `fisher` is the response W, and `variance`, the covariance of
+    y, differs from it. The last three hold one entry for each of the one or two
+    instruments.
+    """
+
+    coupled_power: np.ndarray  # (maps, values): 1/2 u^T D_i u
+    noise_bias: np.ndarray
+    signal_bias: np.ndarray  # from the fiducial above lmax
+    fisher: np.ndarray
+    variance: np.ndarray
+    chi2: np.ndarray  # (instruments, maps)
+    auto_fisher: np.ndarray
+    auto_bias: np.ndarray  # noise_bias + signal_bias of the auto-spectrum
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.coupled_power - self.noise_bias - self.signal_bias
+
+
+class Engine:
+    """Makes solvers for one instrument, and keeps what no fiducial changes.
+
+    With `keep`, that includes A, at the price of a second matrix.
+    """
+
+    def __init__(
+        self, instrument: Instrument, lmax: int, *, lmin: int = 2, route: str = "auto",
+        backend: Backend = SERIAL, keep: bool = False,
+    ) -> None:  # fmt: skip
+        if route == "harmonic" and not instrument.noisy:
+            raise EclipseError(
+                "route: harmonic needs noise in every pixel. Use route: auto, or set "
+                "regularising_noise_uK_arcmin."
+            )
+        self.instrument, self.lmax, self.backend, self.keep = instrument, lmax, backend, keep
+        self.modes = Modes(instrument.pixels.fields, lmin, instrument.lmax)
+        self._route = route
+        self._halves: list[Engine] = []
+
+    @cached_property
+    def basis(self) -> Basis:
+        with stage("Harmonics"):
+            return Basis(self.instrument.pixels, self.modes)
+
+    @cached_property
+    def _weighting(self) -> Weighting:
+        return Weighting(self.instrument, self.basis, self.backend)
+
+    @cached_property
+    def _kept(self) -> Symmetric:
+        return self._weighting.matrix()
+
+    def _parts(self, dl: np.ndarray) -> list["Engine"]:
+        halves = self.instrument.halves(dl)
+        if halves is None:
+            return [self]
+        self._halves = self._halves or [
+            Engine(half, self.lmax, lmin=self.modes.lmin, route=self._route,
+                   backend=self.backend, keep=self.keep)
+            for half in halves
+        ]  # fmt: skip
+        return self._halves
+
+    def _cost(self, maps: int = 1) -> Cost:
+        route = cost(self.instrument, self.modes.lmin, self.lmax, 1, self._route).route
+        return cost(self.instrument, self.modes.lmin, self.lmax, maps, route)
+
+    def costs(self, dl: np.ndarray, maps: int) -> list[Cost]:
+        """One for each inversion that this fiducial takes."""
+        return [part._cost(maps) for part in self._parts(dl)]
+
+    def solver(self, dl: np.ndarray) -> Solver:
+        """Factorise the covariance of a (multipoles, fields, fields) D_l."""
+        parts = self._parts(dl)
+        if len(parts) == 2:
+            t, p = (part.solver(restrict(dl, part.modes.fields)) for part in parts)
+            return Split(t, p, parts[0].instrument.pixels.size)
+        instrument = self.instrument
+        cl, response = instrument.observed(dl), instrument.response
+        if self._cost().route == "pixel":
+            return PixelSolver(instrument, self.basis, cl, self.backend, response)
+        kept = self._kept if self.keep else None
+        return HarmonicSolver(self._weighting, self.modes, cl, self.backend, response, kept)
+
+
+def filter_maps(
+    solvers: Sequence[Solver], maps: Sequence[Maps], lmax: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (maps, values) coupled power and the (instruments, maps) chi2."""
+    power, chi2 = [], []
+    streams = [m.batches(s.backend) for s, m in zip(solvers, maps, strict=True)]
+    with stage("Maps", maps[0].count) as advance:
+        for batches in zip(*streams, strict=True):
+            results = [s.filter(x) for s, x in zip(solvers, batches, strict=True)]
+            u, v = results[0][0], results[-1][0]
+            power.append(coupled_power(solvers[0].modes, lmax, u, v))
+            chi2.append([result[1] for result in results])
+            advance(u.shape[1])
+    return np.concatenate(power), np.concatenate(chi2, axis=1)
+
+
+def _reduce_pair(
+    a: Solver, b: Solver, dl: np.ndarray, lmax: int
+) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+    """W, 1/2 tr(D_i X D_j X) for X = M_b S M_a, and `Solver.reduce` of each."""
+    modes = a.modes
+    response, signal, auto_a, auto_b = (Stream(a, lmax) for _ in range(4))
+    chunks = modes.chunks(modes.lmin, lmax)
+    with stage("Cross covariance", sum(map(len, chunks))) as advance:
+        for chunk in chunks:
+            m_a, m_b = a.columns(chunk), b.columns(chunk)
+            auto_a.add(chunk, m_a)
+            auto_b.add(chunk, m_b)
+            response.add(chunk, m_a, m_b)
+            signal.add(chunk, b.apply(modes.times(dl, m_a)), a.apply(modes.times(dl, m_b)))
+            advance(len(chunk))
+    autos = [(stream.fisher(), stream.diagonal) for stream in (auto_a, auto_b)]
+    return response.fisher(), signal.fisher(), autos
+
+
+def measure(engines: Sequence[Engine], maps: Sequence[Maps], dl: np.ndarray) -> Statistics:
+    """The statistics of one set of maps, or of two crossed, under the fiducial `dl`."""
+    modes, lmax = engines[0].modes, engines[0].lmax
+    solvers = [engine.solver(dl) for engine in engines]
+    power, chi2 = filter_maps(solvers, maps, lmax)
+    for solver in solvers:
+        solver.invert()
+
+    fiducial = to_vector(dl[modes.lmin :], modes.fields)
+    ells = np.arange(modes.lmin, modes.lmax + 1)
+    inside = np.tile(ells <= lmax, len(fiducial) // len(ells))
+
+    def square(matrix: np.ndarray) -> np.ndarray:
+        return (matrix[:, inside] + matrix[:, inside].T) / 2
+
+    if len(solvers) == 1:
+        autos = [solvers[0].reduce(lmax)]
+        response = autos[0][0]
+        variance = square(response)
+    else:
+        response, signal, autos = _reduce_pair(solvers[0], solvers[1], dl, lmax)
+        variance = square(response + signal) / 2
+    # N = C - Y S Y^T, so b_i = 1/2 tr(D_i M) - sum_j F_ij c_j over every multipole.
+    auto_bias = np.array([
+        half_traces(modes, lmax, diagonal) - fisher[:, inside] @ fiducial[inside]
+        for fisher, diagonal in autos
+    ])  # fmt: skip
+    signal_bias = response[:, ~inside] @ fiducial[~inside]
+    noise_bias = auto_bias[0] - signal_bias if len(autos) == 1 else 0 * signal_bias
+    auto_fisher = np.array([square(fisher) for fisher, _ in autos])
+    return Statistics(
+        power, noise_bias, signal_bias, square(response), variance, chi2, auto_fisher,
+        auto_bias,
+    )  # fmt: skip

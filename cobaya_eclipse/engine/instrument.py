@@ -1,0 +1,102 @@
+"""What the engine knows of an observation, apart from the maps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..spectra import dl_to_cl, outer, restrict
+from .indexing import Pixels
+
+Noise = sparse.csr_array | np.ndarray
+
+
+def from_blocks(pixels: Pixels, blocks: np.ndarray) -> sparse.csr_array:
+    """A sparse matrix from one Stokes block for each row of `pixels.sites`."""
+    rows, cols = np.broadcast_arrays(pixels.sites[:, :, None], pixels.sites[:, None, :])
+    keep = (rows >= 0) & (cols >= 0) & (blocks != 0)
+    shape = (pixels.size, pixels.size)
+    return sparse.csr_array((blocks[keep], (rows[keep], cols[keep])), shape=shape)
+
+
+@dataclass(frozen=True)
+class Instrument:
+    """The covariance C = Y (b S b + noise_spectrum) Y^T + noise, in uK^2.
+
+    Attributes
+    ----------
+    beam
+        (multipoles, fields) from l = 0 up to the last multipole of the covariance,
+        with the pixel window.
+    noise
+        Over data vectors. Sparse noise couples nothing but the Stokes parameters of
+        one pixel; an array is a dense covariance.
+    noise_spectrum
+        (multipoles, fields, fields): the C_l of further noise, as it is in the map.
+    templates
+        Orthonormal (pixels, templates) vectors of unknown amplitude.
+    """
+
+    pixels: Pixels
+    beam: np.ndarray
+    noise: Noise
+    noise_spectrum: np.ndarray
+    templates: np.ndarray
+
+    @property
+    def lmax(self) -> int:
+        return len(self.beam) - 1
+
+    @property
+    def dense(self) -> bool:
+        return isinstance(self.noise, np.ndarray)
+
+    @property
+    def noisy(self) -> bool:
+        """Whether every pixel has noise, so that N^-1 can exist."""
+        return bool(self.noise.diagonal().min() > 0)
+
+    @cached_property
+    def response(self) -> np.ndarray:
+        """b: takes the root of a sky's D_l to the root of the map's C_l."""
+        return self.beam * np.sqrt(dl_to_cl(self.lmax))[:, None]
+
+    def observed(self, dl: np.ndarray) -> np.ndarray:
+        """The C_l of the map for a sky's D_l, without the pixel noise."""
+        return dl * outer(self.response) + self.noise_spectrum
+
+    def blockwise(self, function: Callable[[np.ndarray], np.ndarray]) -> sparse.csr_array:
+        """A matrix function of sparse noise, taken pixel by pixel."""
+        sites = self.pixels.sites
+        rows, cols = np.broadcast_arrays(sites[:, :, None], sites[:, None, :])
+        kept = (rows >= 0) & (cols >= 0)
+        blocks = np.tile(np.eye(sites.shape[1]), (len(sites), 1, 1))
+        blocks[kept] = self.noise[rows[kept], cols[kept]]
+        return from_blocks(self.pixels, function(blocks))
+
+    def halves(self, dl: np.ndarray) -> tuple["Instrument", "Instrument"] | None:
+        """The T and the E, B instrument, if nothing couples them for this sky."""
+        pixels = self.pixels
+        if pixels.fields != "TEB" or dl[:, 0, 1:].any():
+            return None
+        cut = len(pixels.kept[0])
+        in_t = self.templates[:cut].any(axis=0)
+        coupled = self.noise_spectrum[:, 0, 1:].any() or abs(self.noise[:cut, cut:]).max()
+        if coupled or self.templates[cut:, in_t].any():
+            return None
+
+        def half(fields: str, part: slice, span: slice, own: np.ndarray) -> Instrument:
+            return Instrument(
+                Pixels(pixels.nside, fields, pixels.kept[part]),
+                self.beam[:, part],
+                self.noise[span, span],
+                restrict(self.noise_spectrum, fields),
+                self.templates[span, own],
+            )
+
+        return (
+            half("T", slice(0, 1), slice(0, cut), in_t),
+            half("EB", slice(1, 3), slice(cut, None), ~in_t),
+        )

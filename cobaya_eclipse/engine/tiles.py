@@ -1,0 +1,121 @@
+"""The serial back end: the lower triangle as tall tiles, inverted in place.
+
+SciPy's threaded `dpotrf` and `dsyrk` crash from order 16,000. Here they only see
+one diagonal tile, the storage is halved, and no element count nears 2^31.
+
+Tile j holds a band of columns from the diagonal down, in C order. Any run of its
+rows is then a contiguous Fortran array of the transpose, on which BLAS works in
+place. That is why each call below is the transpose of the formula beside it.
+"""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from ..progress import Advance, unreported
+from ..team import SOLO
+from .matrix import Backend, Block, Symmetric
+
+
+def tile_width(order: int) -> int:
+    """Wide enough for BLAS, narrow enough to waste little; whole modes."""
+    return 24 * int(np.clip(order // (24 * 10), 10, 42))
+
+
+class Tiles(Symmetric):
+    def __init__(self, order: int, width: int | None = None) -> None:
+        self.order, self.team = order, SOLO
+        width = width or tile_width(order)
+        self._spans = [(a, min(a + width, order)) for a in range(0, order, width)]
+        index = np.arange(order)
+        self.blocks = [
+            Block(index[a:], index[a:b], np.zeros((order - a, b - a)))
+            for a, b in self._spans
+        ]
+
+    def _part(self, j: int, start: int, stop: int | None = None) -> np.ndarray:
+        """The transpose of some rows of tile j."""
+        offset = self._spans[j][0]
+        return self.blocks[j].values[start - offset : (stop or self.order) - offset].T
+
+    def cholesky(self, advance: Advance = unreported) -> None:
+        n = self.order
+        for j, (a, b) in enumerate(self._spans):
+            corner = self._part(j, a, b)
+            if lapack.dpotrf(corner, overwrite_a=1)[1]:
+                raise np.linalg.LinAlgError("the matrix is not positive definite")
+            if b < n:  # L_ij = A_ij L_jj^-T
+                blas.dtrsm(1.0, corner, self._part(j, b), trans_a=1, overwrite_b=1)
+            for i, (c, d) in enumerate(self._spans[j + 1 :], j + 1):
+                top = self._part(j, c, d)  # A_ki -= L_kj L_ij^T
+                blas.dsyrk(-1.0, top, 1.0, self._part(i, c, d), trans=1, overwrite_c=1)
+                if d < n:
+                    _add_product(self._part(i, d), -1.0, top, self._part(j, d), trans_a=1)
+            advance(((n - a) ** 3 - (n - b) ** 3) / n**3)
+
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        result = np.array(vectors, order="C")
+        steps = list(enumerate(self._spans))
+        for j, (a, b) in steps:
+            here = result[a:b].T
+            blas.dtrsm(1.0, self._part(j, a, b), here, side=1, overwrite_b=1)
+            if b < self.order:
+                _add_product(result[b:].T, -1.0, here, self._part(j, b))
+        for j, (a, b) in reversed(steps):
+            here = result[a:b].T
+            if b < self.order:
+                _add_product(here, -1.0, result[b:].T, self._part(j, b), trans_b=1)
+            blas.dtrsm(1.0, self._part(j, a, b), here, side=1, trans_a=1, overwrite_b=1)
+        return result
+
+    def invert_factor(self, advance: Advance = unreported) -> None:
+        n = self.order
+        for k, (a, b) in enumerate(self._spans):
+            corner = self._part(k, a, b)
+            lapack.dtrtri(corner, overwrite_c=1)
+            if b < n:  # X_ik = -L_ik X_kk
+                blas.dtrmm(-1.0, corner, self._part(k, b), overwrite_b=1)
+            for j in range(k):
+                here = self._part(j, a, b)
+                if b < n:  # X_ij += X_ik X_kj
+                    _add_product(self._part(j, b), 1.0, here, self._part(k, b))
+                blas.dtrmm(1.0, corner, here, side=1, overwrite_b=1)  # X_kj = X_kk X_kj
+            advance(_middle_share(a / n, b / n))
+
+    def square(self, advance: Advance = unreported) -> None:
+        n = self.order
+        for i, (a, b) in enumerate(self._spans):
+            corner = self._part(i, a, b)
+            for j in range(i):  # R_ij = sum over k >= i of X_ki^T X_kj
+                here = self._part(j, a, b)
+                blas.dtrmm(1.0, corner, here, side=1, trans_a=1, overwrite_b=1)
+                if b < n:
+                    _add_product(here, 1.0, self._part(j, b), self._part(i, b), trans_b=1)
+            lapack.dlauum(corner, overwrite_c=1)
+            if b < n:
+                blas.dsyrk(1.0, self._part(i, b), 1.0, corner, overwrite_c=1)
+            advance(_middle_share(a / n, b / n))
+
+    def multiply(self, vectors: np.ndarray) -> np.ndarray:
+        given = np.ascontiguousarray(vectors)
+        result = np.zeros_like(given)
+        for j, (a, b) in enumerate(self._spans):
+            here, corner = result[a:b].T, self._part(j, a, b)
+            blas.dsymm(1.0, corner, given[a:b].T, 1.0, here, side=1, overwrite_c=1)
+            if b < self.order:
+                _add_product(result[b:].T, 1.0, given[a:b].T, self._part(j, b))
+                _add_product(here, 1.0, given[b:].T, self._part(j, b), trans_b=1)
+        return result
+
+
+def _add_product(
+    target: np.ndarray, factor: float, a: np.ndarray, b: np.ndarray, **transposes: int
+) -> None:
+    blas.dgemm(factor, a, b, 1.0, target, overwrite_c=1, **transposes)
+
+
+def _middle_share(a: float, b: float) -> float:
+    """The share of the work in a step, where it goes as x (1 - x)."""
+    return 3 * (b**2 - a**2) - 2 * (b**3 - a**3)
+
+
+SERIAL = Backend(SOLO, Tiles)

@@ -1,0 +1,103 @@
+"""Names and layouts of power spectra.
+
+A *matrix* spectrum has shape (multipoles, fields, fields). A *vector* runs
+spectrum by spectrum, in the order of `SPECTRA`, and then by multipole.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+SPECTRA = ("TT", "EE", "BB", "TE", "TB", "EB")
+STOKES = {"T": "T", "EB": "QU", "TEB": "TQU"}
+
+
+def names(fields: str) -> list[str]:
+    """The spectra of these fields."""
+    return [name for name in SPECTRA if set(name) <= set(fields)]
+
+
+def pairs(fields: str) -> tuple[np.ndarray, np.ndarray]:
+    """Row and column of each spectrum in the field matrix."""
+    rows, cols = np.array([[fields.index(f) for f in name] for name in names(fields)]).T
+    return rows, cols
+
+
+def to_vector(matrix: np.ndarray, fields: str) -> np.ndarray:
+    """(..., multipoles, fields, fields) to (..., values)."""
+    rows, cols = pairs(fields)
+    return matrix[..., rows, cols].swapaxes(-1, -2).reshape(*matrix.shape[:-3], -1)
+
+
+def to_matrix(vector: np.ndarray, fields: str) -> np.ndarray:
+    """(..., values) to (..., multipoles, fields, fields)."""
+    rows, cols = pairs(fields)
+    table = vector.reshape(*vector.shape[:-1], len(rows), -1).swapaxes(-1, -2)
+    matrix = np.empty((*table.shape[:-1], len(fields), len(fields)))
+    matrix[..., rows, cols] = matrix[..., cols, rows] = table
+    return matrix
+
+
+def restrict(matrix: np.ndarray, fields: str, within: str = "TEB") -> np.ndarray:
+    """The part of a field matrix that belongs to some of its fields."""
+    index = np.array([within.index(f) for f in fields])
+    return matrix[..., index[:, None], index]
+
+
+def from_columns(columns: dict[str, np.ndarray], length: int) -> np.ndarray:
+    """A T, E, B matrix from named spectra that start at l = 0. Absent ones are 0."""
+    table = [columns[n][:length] if n in columns else np.zeros(length) for n in SPECTRA]
+    return to_matrix(np.concatenate(table), "TEB")
+
+
+def dl_to_cl(lmax: int) -> np.ndarray:
+    """2 pi / l(l + 1) from l = 0, where it is 0."""
+    ell = np.arange(1.0, lmax + 1)
+    return np.concatenate([[0.0], 2 * np.pi / (ell * (ell + 1))])
+
+
+def diagonal(matrix: np.ndarray) -> np.ndarray:
+    """The auto-spectra, (..., fields)."""
+    return np.einsum("...ii->...i", matrix)
+
+
+def outer(vector: np.ndarray) -> np.ndarray:
+    """v v^T over the last axis."""
+    return vector[..., :, None] * vector[..., None, :]
+
+
+def _correlation(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    scale = outer(np.sqrt(np.maximum(np.abs(diagonal(matrix)), 1e-150)))
+    return matrix / scale, scale
+
+
+def lowest_correlation(matrix: np.ndarray) -> np.ndarray:
+    """Least eigenvalue of each correlation matrix: negative where no sky fits."""
+    return np.linalg.eigvalsh(_correlation(matrix)[0])[..., 0]
+
+
+def nearest_physical(matrix: np.ndarray, margin: float = 0.0) -> np.ndarray:
+    """Zero negative auto-spectra, and shrink cross-spectra until they fit.
+
+    The result's correlation matrices have no eigenvalue below `margin`.
+    """
+    autos = np.maximum(diagonal(matrix), 0)
+    eye = np.eye(matrix.shape[-1])
+    cross = matrix * (1 - eye) * outer(autos > 0)
+    least = np.linalg.eigvalsh(cross / outer(np.sqrt(autos + (autos == 0))))[..., 0]
+    shrink = (1 - margin) / np.maximum(-least, 1 - margin)
+    return autos[..., None] * eye + shrink[..., None, None] * cross
+
+
+def root(matrix: np.ndarray, floor: float = 1e-200) -> np.ndarray:
+    """Lower triangular s with s s^T = matrix, invertible even where that is singular.
+
+    `floor` is added to each auto-spectrum. The other nudge is below rounding.
+    """
+    nudge = floor + 1e-14 * diagonal(matrix)
+    return np.linalg.cholesky(matrix + nudge[..., None] * np.eye(matrix.shape[-1]))
+
+
+def value_index(fields: str, chosen: Sequence[str], inside: np.ndarray) -> np.ndarray:
+    """Positions in a vector of the chosen spectra at the multipoles marked `inside`."""
+    return np.flatnonzero(np.outer([name in chosen for name in names(fields)], inside))
