@@ -20,6 +20,7 @@ class Cost:
     route: str
     order: int
     flops: float
+    cross_flops: float  # what crossing with a second map adds
     held: float
     work: float
     other_order: int = 0
@@ -52,14 +53,15 @@ def cost(instrument: Instrument, lmin: int, lmax: int, maps: int, route: str) ->
         "pixel", n,
         n**3 + channels * n * (n + ELEMENTWISE * lines) + streaming(wanted)
         + maps * (2.0 * n**2 + transform),
-        held, max(batch, folds + chunk),
+        wanted * 2 * (n**2 + transform), held, max(batch, folds + chunk),
     )  # fmt: skip
     flops = k**3 + k * lines * (k + ELEMENTWISE * channels) + 5.0 * ELEMENTWISE * k**2
     flops += maps * (2.0 * k**2 + transform)
+    work = max(batch, 8.0 * channels**2 * lines)
     if instrument.dense:
-        harmonic = Cost("harmonic", k, flops + n**3 + streaming(k), held, pixel.work, n)
-    else:
-        harmonic = Cost("harmonic", k, flops, held, max(batch, 8.0 * channels**2 * lines))
+        flops, work = flops + n**3 + streaming(k), pixel.work
+    cross = wanted * k * (2.0 * k + 10 * ELEMENTWISE)
+    harmonic = Cost("harmonic", k, flops, cross, held, work, n * instrument.dense)
     if route == "auto":
         cheaper = instrument.noisy and harmonic.flops <= pixel.flops
         return harmonic if cheaper else pixel

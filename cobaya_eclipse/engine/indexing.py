@@ -40,9 +40,14 @@ class Pixels:
         return [slice(e - len(p), e) for e, p in zip(ends, self.kept, strict=True)]
 
     @cached_property
+    def union(self) -> np.ndarray:
+        """The pixels at which anything is observed."""
+        return np.unique(np.concatenate(self.kept))
+
+    @cached_property
     def sites(self) -> np.ndarray:
         """(observed pixels, Stokes): position in a data vector, or -1 if masked."""
-        union = np.unique(np.concatenate(self.kept))
+        union = self.union
         sites = np.full((len(union), len(self.kept)), -1)
         for i, (pixels, span) in enumerate(zip(self.kept, self.spans, strict=True)):
             sites[np.searchsorted(union, pixels), i] = np.arange(span.start, span.stop)

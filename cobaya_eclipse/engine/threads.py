@@ -44,6 +44,13 @@ def shared_by(processes: int) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def safe_for(order: int) -> Iterator[None]:
+    """For a LAPACK call on a whole matrix: one thread where threaded BLAS crashes."""
+    with _blas().limit(limits=1 if order > 14_000 else None):
+        yield
+
+
 def parallel(work: Callable[[T], R], items: Iterable[T], size: float) -> list[R]:
     """Map over items, each thread with a serial BLAS.
 

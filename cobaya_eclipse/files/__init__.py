@@ -1,0 +1,1 @@
+"""Readers and writers. Only they know units, orderings and sign conventions."""

@@ -1,0 +1,46 @@
+"""Arrays in an .npz file with a format version. Nothing is ever pickled."""
+
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import EclipseError
+from .opening import first_bytes
+
+FORMAT_VERSION = 1
+
+Arrays = dict[str, Any]
+
+
+def write_archive(path: Path, arrays: Arrays) -> None:
+    with open(path, "wb") as file:
+        np.savez(file, **{**arrays, "format_version": FORMAT_VERSION})
+
+
+def read_archive(path: Path, option: str) -> Arrays:
+    """Read every array, which also checks each one's CRC."""
+    first_bytes(path, option, 1)
+    try:
+        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
+            arrays = {name: stored[name] for name in stored.files}
+            damaged = stored.zip.testzip()
+        version = int(arrays.pop("format_version"))
+        if damaged:
+            raise ValueError(damaged)
+    except (
+        OSError, ValueError, TypeError, EOFError, KeyError, RuntimeError, zipfile.BadZipFile,
+        zlib.error,
+    ):  # fmt: skip
+        raise EclipseError(
+            f"{option}: {path} is damaged, or was not written by cobaya-eclipse. Write it "
+            "again with `cobaya-eclipse estimate`."
+        ) from None
+    if version > FORMAT_VERSION:
+        raise EclipseError(
+            f"{option}: {path} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade cobaya-eclipse."
+        )
+    return arrays

@@ -1,0 +1,94 @@
+"""Results on disk, under the hash of everything that they depend on."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .. import __version__
+from ..errors import EclipseError
+from ..progress import log
+from ..team import SOLO, Team
+from .archive import FORMAT_VERSION, Arrays, read_archive, write_archive
+from .atomic import drafts
+
+
+def digest(*parts: Any) -> str:
+    """The SHA-256 of arrays, dataclasses, containers and plain values."""
+    state = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, sparse.csr_array):
+            part = (part.data, part.indices, part.indptr)
+        elif is_dataclass(part):
+            part = [getattr(part, field.name) for field in fields(part)]
+        elif isinstance(part, dict):
+            part = sorted(part.items())
+        if isinstance(part, np.ndarray):
+            state.update(f"{part.dtype}{part.shape}".encode())
+            state.update(np.ascontiguousarray(part).ravel())
+        else:
+            text = digest(*part) if isinstance(part, list | tuple) else ascii(part)
+            state.update(f"{len(text)}:{text}".encode())
+    return state.hexdigest()
+
+
+@dataclass(frozen=True)
+class Cache:
+    """Entries appear by an atomic rename, so any number of jobs may share a folder."""
+
+    folder: Path | None
+    team: Team = SOLO
+
+    @classmethod
+    def at(cls, option: bool | Path, team: Team = SOLO) -> "Cache":
+        if isinstance(option, Path):
+            return cls(option, team)
+        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        return cls(Path(home, "cobaya_eclipse") if option else None, team)
+
+    def fetch(
+        self, kind: str, depends_on: Callable[[], Any], compute: Callable[[], Arrays],
+        everywhere: bool = False,
+    ) -> Arrays:  # fmt: skip
+        """The stored result, or a new one: from the first rank, or from all together."""
+        team, path, key = self.team, None, ""
+        if self.folder is not None:
+            # With the version in the key, a corrected result never meets an old one.
+            key = digest(kind, FORMAT_VERSION, __version__, depends_on())
+            path = self.folder / f"{kind}-{key[:32]}.npz"
+        stored = team.on_root(lambda: _load(path, key))
+        if stored is not None:
+            return stored
+        arrays = compute() if everywhere else team.on_root(compute)
+        team.on_root(lambda: _store(path, key, arrays))
+        return arrays
+
+
+def _load(path: Path | None, key: str) -> Arrays | None:
+    if path is None or not os.path.exists(path):
+        return None
+    try:
+        arrays = read_archive(path, "cache")
+        whole = [key, *sorted(set(arrays) - {"contents"})]
+        if np.array_equal(arrays.pop("contents", []), whole):
+            log.info("Read %s from the cache.", path)
+            return arrays
+    except EclipseError:
+        pass
+    log.warning("The cache entry %s is damaged. Rebuilding it.", path)
+    return None
+
+
+def _store(path: Path | None, key: str, arrays: Arrays) -> None:
+    if path is None:
+        return
+    try:
+        with drafts(path) as (draft,):
+            write_archive(draft, {**arrays, "contents": [key, *sorted(arrays)]})
+    except EclipseError as error:
+        log.warning("cache: %s The run goes on without caching.", error)

@@ -1,0 +1,233 @@
+"""HEALPix tables in FITS files, and arrays that stand in for them."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import groupby
+from math import isqrt
+from pathlib import Path
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from ..errors import EclipseError
+from .opening import open_fits
+
+UNSEEN = -1.6375e30
+LARGEST_NSIDE = 8192
+_FRAMES = {"G": "Galactic", "C": "equatorial", "Q": "equatorial", "E": "ecliptic"}
+
+
+@dataclass(frozen=True)
+class Column:
+    """One map of a source. `table` and `index` say where it is."""
+
+    name: str
+    unit: str
+    table: int
+    index: int
+
+
+@dataclass
+class Source:
+    """What the headers say of a file, or the shape of an array. Reads no data."""
+
+    origin: Path | np.ndarray
+    option: str
+    nside: int = 0
+    nested: bool = False
+    partial: bool = False
+    iau: bool = False
+    frame: str | None = None
+    columns: list[Column] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        return f"{self.option}: {self.origin if isinstance(self.origin, Path) else 'the array'}"
+
+    def find(self, wanted: int | str, option: str) -> Column:
+        """A column by its 1-based number, or its name in any case."""
+        if isinstance(wanted, int):
+            found = self.columns[wanted - 1 : wanted]
+        else:
+            found = [c for c in self.columns if c.name.upper() == wanted.upper()]
+        if len(found) != 1:
+            raise EclipseError(
+                f"{self} has {len(found) or 'no'} columns {wanted!r}; it has "
+                f"{self.listing()}. Set {option} to one name or number, counting from 1."
+            )
+        return found[0]
+
+    def listing(self) -> str:
+        more = ", ..." if len(self.columns) > 9 else ""
+        return ", ".join(repr(c.name) for c in self.columns[:9]) + more
+
+    def read(self, columns: Sequence[Column]) -> Iterator[np.ndarray]:
+        """Full-sky RING maps in float64, with NaN where there is no value."""
+        if isinstance(self.origin, np.ndarray):
+            rows = self.origin.reshape(-1, self.origin.shape[-1])
+            yield from (self._tidy(rows[column.index], None) for column in columns)
+            return
+        for table, group in groupby(columns, lambda column: column.table):
+            # One table at a time, so that a file of many maps is never all in memory.
+            with open_fits(self.origin, self.option) as hdus:
+                hdu = hdus[table]
+                for i in range(hdu.header["TFIELDS"]):  # astropy refuses repeated names
+                    hdu.header[f"TTYPE{i + 1}"] = f"C{i}"
+                pixel = np.ravel(hdu.data.field(0)).astype(int) if self.partial else None
+                maps = [self._tidy(hdu.data.field(c.index), pixel) for c in group]
+            yield from maps
+
+    def _tidy(self, raw: np.ndarray, pixel: np.ndarray | None) -> np.ndarray:
+        values, npix = np.array(raw, float).ravel(), 12 * self.nside**2
+        values[~(np.abs(values) < 1e30)] = np.nan  # UNSEEN in any precision, and infinity
+        if pixel is not None:
+            inside = len(pixel) and pixel.min() >= 0 and pixel.max() < npix
+            if not inside or len(np.unique(pixel)) < len(pixel):
+                raise EclipseError(
+                    f"{self} lists a pixel twice, or outside Nside {self.nside}. Correct "
+                    "its PIXEL column."
+                )
+            values, listed = np.full(npix, np.nan), values
+            values[pixel] = listed
+        if self.nested:
+            values = values[ring_to_nest(self.nside)]
+        return values
+
+
+def ring_to_nest(nside: int) -> np.ndarray:
+    """The NESTED index of each RING pixel."""
+    base = ducc0.healpix.Healpix_Base(nside, "RING")
+    return np.asarray(base.ring2nest(np.arange(12 * nside**2)))
+
+
+def _nside_of(npix: int) -> int:
+    nside = isqrt(npix // 12)
+    return nside if 12 * nside**2 == npix else 0
+
+
+def _describe_array(source: Source, array: np.ndarray) -> None:
+    source.nside = _nside_of(array.shape[-1]) if 1 <= array.ndim <= 3 else 0
+    if not source.nside or not array.size:
+        raise EclipseError(
+            f"{source} has shape {array.shape}. Give (pixels), (Stokes, pixels) or "
+            "(maps, Stokes, pixels), with 12 Nside^2 pixels."
+        )
+    each = array.shape[-2] if array.ndim > 1 else 1
+    names = {1: "T", 2: "QU", 3: "TQU", 6: ("II", "IQ", "IU", "QQ", "QU", "UU")}.get(each)
+    for i in range(array.size // array.shape[-1]):
+        number = str(i // each + 1) if array.ndim == 3 else ""
+        source.columns.append(Column(names[i % each] + number if names else "row", "", 0, i))
+
+
+def _describe_file(source: Source, path: Path) -> str:
+    """Fill in a source from the tables that match its first. Returns ORDERING."""
+    keys: dict[str, str] = {}
+    with open_fits(path, source.option) as hdus:
+        for table, hdu in enumerate(hdus):
+            header = hdu.header
+            if header.get("XTENSION") not in ("BINTABLE", "TABLE") or not header["TFIELDS"]:
+                continue
+            count = header["TFIELDS"]
+            names = [str(header.get(f"TTYPE{i + 1}", "")).strip() for i in range(count)]
+            repeat = re.match(r"\s*(\d*)", str(header[f"TFORM{count}"]))
+            length = header["NAXIS2"] * int(repeat[1] if repeat and repeat[1] else 1)
+            partial = str(header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
+            partial = partial or names[0].upper() == "PIXEL"
+            stated = int(header.get("NSIDE", hdus[0].header.get("NSIDE", 0)))
+            nside = (stated if partial else 0) or _nside_of(length)
+            if not source.nside:
+                if not nside or stated not in (0, nside):
+                    raise EclipseError(
+                        f"{source} holds {length} values for NSIDE = {stated or 'unknown'}, "
+                        "which is no HEALPix map. Give a whole map, or a partial one with "
+                        "a PIXEL column."
+                    )
+                source.nside, source.partial = nside, partial
+                for cards in (hdus[0].header, header):
+                    for key in ("ORDERING", "COORDSYS", "POLCCONV", "POLCONV", "BUNIT"):
+                        if cards.get(key):
+                            keys[key] = str(cards[key]).strip()
+            elif (nside, partial) != (source.nside, source.partial):
+                continue
+            for i in range(int(partial), count):
+                unit = str(header.get(f"TUNIT{i + 1}") or keys.get("BUNIT", ""))
+                source.columns.append(Column(names[i], unit, table, i))
+    if not source.columns:
+        raise EclipseError(f"{source} holds no HEALPix table. Write it with healpy.write_map.")
+    frame = keys.get("COORDSYS", "").upper()
+    source.frame = _FRAMES.get("C" if frame.startswith(("EQ", "ICRS", "FK5")) else frame[:1])
+    convention = keys.get("POLCCONV", keys.get("POLCONV", "COSMO")).upper()
+    if convention not in ("COSMO", "IAU"):
+        raise EclipseError(f"{source} has POLCCONV = {convention!r}. Set it to COSMO or IAU.")
+    source.iau = convention == "IAU"
+    return keys.get("ORDERING", "").upper()
+
+
+def describe(origin: Path | np.ndarray, option: str, ordering: str | None = None) -> Source:
+    """Inspect a source. `ordering` serves where no header says; arrays default to RING."""
+    source = Source(origin, option)
+    if isinstance(origin, np.ndarray):
+        _describe_array(source, origin)
+        stated = ordering or "RING"
+    else:
+        stated = _describe_file(source, origin) or ordering or ""
+    if not stated.startswith(("RING", "NEST")):
+        raise EclipseError(
+            f"{source} does not say whether it is RING or NESTED. Set `ordering`, or "
+            "ORDERING in its header."
+        )
+    source.nested = stated.startswith("NEST")
+    if source.nside > LARGEST_NSIDE or (source.nested and source.nside.bit_count() != 1):
+        raise EclipseError(
+            f"{source} has Nside {source.nside}. Use at most {LARGEST_NSIDE}, and a power "
+            "of 2 if it is NESTED."
+        )
+    return source
+
+
+def check_same_sky(sources: Sequence[Source], nside: int | None = None) -> str | None:
+    """Refuse sources in different frames, or not at `nside`. Returns the frame."""
+    for source in sources:
+        if nside not in (None, source.nside):
+            raise EclipseError(
+                f"{source} has Nside {source.nside}, but the map has Nside {nside}. Bring "
+                "them to one Nside, for instance with `cobaya-eclipse prepare`."
+            )
+    framed = [source for source in sources if source.frame]
+    for source in framed[1:]:
+        if source.frame != framed[0].frame:
+            raise EclipseError(
+                f"{source} is in {source.frame} coordinates, but {framed[0]} is in "
+                f"{framed[0].frame} coordinates. Rotate one of them."
+            )
+    return framed[0].frame if framed else None
+
+
+def table_hdu(
+    columns: dict[str, np.ndarray], unit: str | None, frame: str | None, **cards: Any
+) -> Any:
+    """A RING table of full-sky maps. NaN becomes UNSEEN."""
+    from astropy.io import fits
+
+    hdu = fits.BinTableHDU.from_columns([
+        fits.Column(name, "D", unit, array=np.where(np.isnan(values), UNSEEN, values))
+        for name, values in columns.items()
+    ])  # fmt: skip
+    npix = hdu.header["NAXIS2"]
+    hdu.header.update(
+        PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=_nside_of(npix), FIRSTPIX=0,
+        LASTPIX=npix - 1, INDXSCHM="IMPLICIT", OBJECT="FULLSKY", POLCCONV="COSMO", **cards,
+    )  # fmt: skip
+    if frame:
+        hdu.header["COORDSYS"] = next(k for k, name in _FRAMES.items() if name == frame)
+    return hdu
+
+
+def write_tables(path: Path, tables: Iterator[Any] | Sequence[Any]) -> None:
+    """Write tables one by one, holding none longer than that takes."""
+    from astropy.io import fits
+
+    fits.PrimaryHDU().writeto(path, overwrite=True)
+    for hdu in tables:
+        fits.append(path, hdu.data, hdu.header, verify=False)

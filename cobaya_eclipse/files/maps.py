@@ -1,0 +1,129 @@
+"""Stokes maps: which columns they are, their units and their sign convention."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import EclipseError
+from ..progress import log
+from . import units
+from .healpix import Column, Source, table_hdu, write_tables
+
+MAPS_PER_TABLE = 50
+
+_NAMED = re.compile(
+    r"(?:STOKES[ _-]?)?(I|T|Q|U|TEMP|TEMPERATURE|INTENSITY|SIGNAL)"
+    r"(?:[ _-]?(?:STOKES|POLARI[SZ]ATION|POL|MAP|CMB))?[ _-]?(\d*)"
+)
+_UNNAMED = re.compile(r"(C|COL|COLUMN|FIELD|MAP|UNKNOWN|SIMULATION|)[ _]?\d*")
+
+
+@dataclass(frozen=True)
+class Sky:
+    """The columns of one sky, and the factors that take them to uK and COSMO."""
+
+    source: Source
+    columns: tuple[Column, ...]
+    factors: tuple[float, ...]
+
+
+def _by_name(source: Source) -> list[dict[str, Column]]:
+    groups: dict[str, dict[str, Column]] = {}
+    for column in source.columns:
+        match = _NAMED.fullmatch(column.name.upper())
+        # Later tables add skies only if their columns are numbered, as in T51 Q51 U51.
+        if match and (match[2] or column.table == source.columns[0].table):
+            stokes = match[1] if match[1] in "QU" else "T"
+            if groups.setdefault(match[2], {}).setdefault(stokes, column) != column:
+                return []
+    return list(groups.values())
+
+
+def _by_position(source: Source) -> list[dict[str, Column]]:
+    columns = source.columns
+    if len(columns) == 1:
+        return [{"T": columns[0]}]
+    order = "QU" if len(columns) == 2 else "TQU"
+    if len(columns) % len(order) or not all(_UNNAMED.fullmatch(c.name.upper()) for c in columns):
+        return []
+    groups = [
+        dict(zip(order, columns[i : i + len(order)], strict=True))
+        for i in range(0, len(columns), len(order))
+    ]
+    log.warning(
+        "%s does not name its columns: read as %d map(s) of %s.", source, len(groups),
+        ", ".join(order),
+    )  # fmt: skip
+    return groups
+
+
+def stokes_columns(source: Source) -> list[dict[str, Column]]:
+    """For each sky of a source, the columns that it has of T, Q and U."""
+    return _by_name(source) or _by_position(source)
+
+
+def choose_columns(
+    source: Source, stokes: str, chosen: Sequence[int | str] | None, option: str
+) -> list[tuple[Column, ...]]:
+    """The columns of these Stokes parameters, for each sky."""
+    if chosen is None:
+        groups = stokes_columns(source)
+    else:
+        order = "TQU" if len(chosen) == 3 else stokes
+        found = [source.find(name, option) for name in chosen]
+        fits = len(set(found)) == len(found) == len(order)
+        groups = [dict(zip(order, found, strict=True))] if fits else []
+    if not groups or any(s not in group for group in groups for s in stokes):
+        raise EclipseError(
+            f"{source}: cannot tell which columns are {', '.join(stokes)}; it has "
+            f"{source.listing()}. Set {option} to {len(stokes)} different names or "
+            "numbers, or change `fields`."
+        )
+    return [tuple(group[s] for s in stokes) for group in groups]
+
+
+def find_skies(
+    source: Source, stokes: str, chosen: Sequence[int | str] | None, given_units: str | None,
+    labels: tuple[str, str] = ("map_columns", "units"),
+) -> list[Sky]:  # fmt: skip
+    skies = []
+    for columns in choose_columns(source, stokes, chosen, labels[0]):
+        factors = tuple(
+            units.resolve(column.unit, given_units, labels[1], str(source))
+            * (-1 if s == "U" and source.iau else 1)
+            for s, column in zip(stokes, columns, strict=True)
+        )
+        skies.append(Sky(source, columns, factors))
+    return skies
+
+
+def read_skies(skies: Sequence[Sky]) -> Iterator[tuple[Sky, np.ndarray]]:
+    """Each sky with its (Stokes, npix) maps."""
+    for _, run in groupby(skies, lambda sky: id(sky.source)):
+        group = list(run)
+        maps = group[0].source.read([column for sky in group for column in sky.columns])
+        for sky in group:
+            yield sky, np.array([next(maps) * factor for factor in sky.factors])
+
+
+def write_skies(
+    path: Path, batches: Iterable[np.ndarray], stokes: str, frame: str | None, numbered: bool,
+    **cards: object,
+) -> None:  # fmt: skip
+    """Write batches of (maps, Stokes, npix) in uK, a table for each."""
+
+    def tables() -> Iterator[object]:
+        count = 0
+        for batch in batches:
+            columns = {}
+            for maps in batch:
+                count += 1
+                for s, values in zip(stokes.replace("T", "I"), maps, strict=True):
+                    columns[f"{s}_STOKES" + (f"_{count}" if numbered else "")] = values
+            yield table_hdu(columns, "uK_CMB", frame, **cards)
+
+    write_tables(path, tables())

@@ -1,0 +1,69 @@
+"""Which spectra and multipoles enter a likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..binning import Binning
+from ..errors import EclipseError
+from ..spectra import names, to_matrix, value_index
+
+
+@dataclass(frozen=True)
+class Selection:
+    fields: str
+    lmax: int
+    spectra: tuple[str, ...]
+    low: int
+    high: int
+
+    @classmethod
+    def of(
+        cls, fields: str, lmax: int, spectra: Sequence[str] | None = None,
+        ell_range: Sequence[int] | None = None,
+    ) -> "Selection":  # fmt: skip
+        available = names(fields)
+        if extra := [name for name in spectra or [] if name not in available]:
+            raise EclipseError(
+                f"spectra lists {extra[0]}, but fields: {fields} gives {', '.join(available)}. "
+                "Change one of the two."
+            )
+        low, high = ell_range or (2, lmax)
+        if not low <= high <= lmax:
+            raise EclipseError(
+                f"ell_range is [{low}, {high}]. Give [lowest, highest] within 2 to lmax = {lmax}."
+            )
+        return cls(fields, lmax, tuple(n for n in available if n in (spectra or n.split())), low, high)
+
+    @property
+    def whole(self) -> bool:
+        return self == Selection.of(self.fields, self.lmax)
+
+    @cached_property
+    def mask(self) -> np.ndarray:
+        """(multipoles, fields, fields) from l = 0 to lmax: true where selected."""
+        ell = np.arange(self.lmax + 1)
+        chosen = np.zeros(len(names(self.fields)) * len(ell))
+        chosen[value_index(self.fields, self.spectra, (ell >= self.low) & (ell <= self.high))] = 1
+        return to_matrix(chosen, self.fields) > 0
+
+    def merge(self, dl: np.ndarray, fiducial: np.ndarray) -> np.ndarray:
+        """`dl` where selected, and the fiducial elsewhere, to the fiducial's end."""
+        merged = fiducial.copy()
+        np.copyto(merged[: self.lmax + 1], dl[: self.lmax + 1], where=self.mask)
+        return merged
+
+    def bins(self, binning: Binning) -> np.ndarray:
+        """Which bins are selected."""
+        if self.low not in binning.low or self.high not in binning.high:
+            raise EclipseError(
+                f"ell_range [{self.low}, {self.high}] cuts through a bin: the upper edges are "
+                f"{binning.high.tolist()}. Make the range end where bins do."
+            )
+        return np.asarray((binning.low >= self.low) & (binning.high <= self.high))
+
+    def bands(self, binning: Binning) -> np.ndarray:
+        """The positions of the selected bands."""
+        return value_index(self.fields, self.spectra, self.bins(binning))

@@ -1,0 +1,51 @@
+"""Seeded Gaussian skies, as an instrument would see them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import eigh
+
+from ..engine.basis import Basis
+from ..engine.estimator import Maps
+from ..engine.indexing import Modes
+from ..engine.instrument import Instrument
+from ..engine.threads import safe_for
+from ..spectra import root
+
+
+def _noise_root(instrument: Instrument) -> np.ndarray:
+    if instrument.dense:
+        with safe_for(len(instrument.noise)):
+            values, vectors = eigh(instrument.noise)
+        return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
+    return instrument.blockwise(root)
+
+
+def simulated_maps(
+    instruments: Sequence[Instrument], dl: np.ndarray, count: int, seed: int
+) -> list[Maps]:
+    """The same skies through each instrument, with independent noise.
+
+    Sky i depends on the seed and on i alone, however many are drawn.
+    """
+    first = instruments[0]
+    modes = Modes(first.pixels.fields, 2, first.lmax)
+    basis = Basis(first.pixels, modes)
+
+    def normal(span: slice, size: int, *stream: int) -> np.ndarray:
+        rngs = (np.random.default_rng([seed, i, *stream, 2]) for i in range(count)[span])
+        return np.array([rng.standard_normal(size) for rng in rngs]).T
+
+    def through(which: int, instrument: Instrument) -> Maps:
+        signal = instrument.response[:, :, None] * root(dl)
+        noise = _noise_root(instrument)
+
+        def read(span: slice) -> np.ndarray:
+            alm = modes.times(signal, normal(span, modes.size, 0, 0))
+            if instrument.noise_spectrum.any():
+                alm += modes.times(root(instrument.noise_spectrum), normal(span, modes.size, 1, which))
+            return basis.synthesise(alm) + noise @ normal(span, first.pixels.size, 2, which)
+
+        return Maps(count, read)
+
+    return [through(which, instrument) for which, instrument in enumerate(instruments)]
