@@ -81,7 +81,9 @@ class Analysis:
         with self.team.agreed():
             reach, name = observation.reach, f"fiducial: {options.fiducial}"
             if options.fiducial is not None:
-                dl = read_spectrum(options.fiducial, "fiducial", options.fields, options.fiducial_format)
+                dl = read_spectrum(
+                    options.fiducial, "fiducial", options.fields, options.fiducial_format
+                )
                 reach[name] = len(dl) - 1
             end = lmax or max(observation.lmax, min(4 * observation.nside, *reach.values()))
             if reach.get(name, end) < end:
@@ -94,7 +96,9 @@ class Analysis:
             dl = self.templates.at(options.fiducial_r, end)
         dl = physical(dl[: end + 1] * (np.arange(end + 1) > 1)[:, None, None], name)
         if lmax is None:
-            shortest = min(reach, key=reach.__getitem__) if end < 4 * observation.nside else None
+            shortest = (
+                min(reach, key=reach.__getitem__) if end < 4 * observation.nside else None
+            )
             end = default_lmax_signal(instruments, dl, observation.lmax, shortest)
         return dl[: end + 1]
 
@@ -124,12 +128,23 @@ class Analysis:
         """For `count` maps. `at_least` gives a lower bound, with no wait for CAMB."""
         if at_least:
             with self.team.agreed():
-                instruments = self.observation.instruments(self.options.lmax_signal or self.selection.lmax)
+                instruments = self.observation.instruments(
+                    self.options.lmax_signal or self.selection.lmax
+                )
             dl = np.ones_like(instruments[0].noise_spectrum)
             dl = self.as_fiducial(dl) if self.options.fiducial is None else without_te(dl)
         else:
             instruments, dl = self.instruments, self.start
         return plan_for(instruments, dl, self.selection.lmax, count, self.options.route)
+
+    def require_one_map(self) -> None:
+        saved = self._last if self.options.product else None
+        count = len(saved.statistics.y) if saved else self.maps[0].count
+        if count > 1:
+            raise EclipseError(
+                f"{'product' if saved else 'map'} holds {count} skies, but a likelihood or a "
+                "refresh takes one. Give one, or pick its columns with map_columns."
+            )
 
     def check(self) -> None:
         """Refuse bad maps and jobs that cannot fit, before anything slow starts."""
@@ -137,8 +152,8 @@ class Analysis:
             return
         with self.team.agreed():
             count = self.maps[0].count
-        if self.options.iterations and count > 1:
-            raise EclipseError(f"iterations needs one map, but `map` holds {count}. Give one.")
+            if self.options.iterations:
+                self.require_one_map()
         self.machine.require(self.plan(count, at_least=True))
         self._maps_digest = self._read_all()
 
@@ -159,7 +174,13 @@ class Analysis:
         machine.require(plan)
         keep = self.options.iterations > 0 and machine.has_room_for_copy(plan)
         return [
-            Engine(one, self.selection.lmax, route=self.options.route, backend=machine.backend, keep=keep)
+            Engine(
+                one,
+                self.selection.lmax,
+                route=self.options.route,
+                backend=machine.backend,
+                keep=keep,
+            )
             for one in self.instruments
         ]
 
@@ -170,7 +191,13 @@ class Analysis:
         instruments = [engine.instrument for engine in self.engines]
         common = self._maps_digest, instruments, self.selection.lmax, self.options.route
         with self.machine.working():
-            return self.cache.fetch(kind, lambda: (common, inputs), compute, self.machine.distributed)
+            return self.cache.fetch(
+                kind, lambda: (common, inputs), compute, self.machine.distributed
+            )
+
+    def release(self) -> None:
+        """Free the engines' matrices, once sampling is all that is left."""
+        vars(self).pop("engines", None)
 
     # --- The products ---
 
@@ -182,7 +209,11 @@ class Analysis:
 
         def compute() -> Arrays:
             plan = plan_for(self.instruments, dl, lmax, 1, self.options.route)
-            log.info("Computing y and F of %d pixel values by %s.", first.pixels.size, plan.describe())
+            log.info(
+                "Computing y and F of %d pixel values by %s.",
+                first.pixels.size,
+                plan.describe(),
+            )
             return Products(
                 first.pixels.fields, lmax, measure(self.engines, self.maps, dl), dl,
                 noise_dl(self.instruments, lmax), first.pixels.size - first.templates.shape[1],
@@ -208,7 +239,9 @@ class Analysis:
         else:
             fiducial, history = self._refreshed
             converged = not len(history) or history[-1, 0] <= self.options.refresh_tolerance
-            products = replace(self.products_at(fiducial), history=history, converged=bool(converged))
+            products = replace(
+                self.products_at(fiducial), history=history, converged=bool(converged)
+            )
         diagnostics.check_refresh(products)
         diagnostics.check_chi2(products)
         return products
@@ -255,10 +288,15 @@ class Analysis:
             def compute() -> Arrays:
                 log.info("Diagonalising the r problem, of order %d.", self.exact_order)
                 with stage("Exact likelihood"):
-                    found = exact.pencil(self.engines[0], base, slope, self.exact_modes, self.data)
+                    found = exact.pencil(
+                        self.engines[0], base, slope, self.exact_modes, self.data
+                    )
                 return dict(zip(("eigenvalues", "squares"), found, strict=True))
 
-            self._last_pencil = key, ExactInR(**self.fetch("pencil", (key, self.exact_modes), compute))
+            self._last_pencil = (
+                key,
+                ExactInR(**self.fetch("pencil", (key, self.exact_modes), compute)),
+            )
         return self._last_pencil[1]
 
 

@@ -22,7 +22,9 @@ def plan_for(
     costs = [cost for engine in engines for cost in engine.costs(dl, maps)]
     dense = sum(one.noise.nbytes for one in instruments if one.dense)
     values = (lmax + 1) * len(dl[0]) * (len(dl[0]) + 1) // 2
-    return Plan(costs, len(instruments) == 2, dense + 8.0 * values * (3 * maps + 8 * values))
+    return Plan(
+        costs, len(instruments) == 2, dense + 8.0 * values * (3 * maps + 8 * values)
+    )
 
 
 class Machine:
@@ -38,7 +40,9 @@ class Machine:
             if self.distributed:
                 log.info("Spreading the matrices over %d ranks with ScaLAPACK.", team.size)
             else:
-                log.info("ScaLAPACK was not found: one rank computes, and shares the result.")
+                log.info(
+                    "ScaLAPACK was not found: one rank computes, and shares the result."
+                )
         self._each = min(team.gather(memory_limit(self._neighbours)))
         self._limit = self._each if self.distributed else team.on_root(memory_limit)
 
@@ -67,7 +71,9 @@ class Machine:
     def require_on_each(self, needed: float, order: int) -> None:
         """For the exact form, which no rank shares with another."""
         mend = "Use form: hl, or lower lmax or ell_range."
-        require_memory(INTERPRETER_BYTES + needed, self._each, f"form: exact at order {order:,}", mend)
+        require_memory(
+            INTERPRETER_BYTES + needed, self._each, f"form: exact at order {order:,}", mend
+        )
 
     @contextmanager
     def working(self) -> Iterator[None]:

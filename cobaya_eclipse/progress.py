@@ -43,5 +43,15 @@ def stage(name: str, total: float = 1.0) -> Iterator[Advance]:
     log.log(level, "%s: %.1f s", name, seconds, extra={"stage": (name, seconds)})
 
 
+@contextmanager
+def quiet_unless(speaker: bool) -> Iterator[None]:
+    """Silence the MPI ranks that would only repeat the first."""
+    before, log.disabled = log.disabled, log.disabled or not speaker
+    try:
+        yield
+    finally:
+        log.disabled = before
+
+
 def unreported(work: float) -> None:
     """Stands in for a stage's function where a step is not worth reporting."""

@@ -37,7 +37,12 @@ def refresh(
         step = rule(fiducial)
         history.append((step.change, step.r))
         wanted = "" if np.isnan(step.r) else f" to r = {step.r:.4g}"
-        log.info("Refresh %d: the data move the fiducial by %.3g sigma%s.", count + 1, step.change, wanted)
+        log.info(
+            "Refresh %d: the data move the fiducial by %.3g sigma%s.",
+            count + 1,
+            step.change,
+            wanted,
+        )
         if step.change <= tolerance or count == iterations:
             break
         # Steps that swing back without shrinking are cut. A mean of two positive

@@ -30,7 +30,11 @@ def _cgroup_limits(root: Path, membership: Path) -> list[float]:
     for _, controllers, group in entries:
         if controllers and "memory" not in controllers.split(","):
             continue
-        base, name = (root / "memory", "memory.limit_in_bytes") if controllers else (root, "memory.max")
+        base, name = (
+            (root / "memory", "memory.limit_in_bytes")
+            if controllers
+            else (root, "memory.max")
+        )
         for folder in (Path(group), *Path(group).parents):
             try:
                 limits.append(float((base / folder.relative_to("/") / name).read_text()))

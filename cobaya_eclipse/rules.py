@@ -30,7 +30,7 @@ def r_rule(analysis: Analysis, diagonalised: bool) -> Rule:
     )  # fmt: skip
 
     def rule(dl: np.ndarray) -> Step:
-        now = float(((dl - scalar) * tensor).sum() / (tensor**2).sum())
+        now = templates.nearest_r(dl)
         if shortcut and np.allclose(dl, templates.at(now, end), rtol=1e-9, atol=0):
             best, error = analysis.exact_in_r(dl).amplitude(now)
             r = max(float(best[0]), 0.0)
@@ -51,7 +51,9 @@ def smooth_rule(analysis: Analysis) -> Rule:
 
     def rule(dl: np.ndarray) -> Step:
         products = analysis.products_at(dl)
-        bands = bandpowers(products, analysis.binning_for(products, bins), options.bin_weights)
+        bands = bandpowers(
+            products, analysis.binning_for(products, bins), options.bin_weights
+        )
         smoothed = smooth_fiducial(products, bands, options.smoothing_weights)
         return Step.to(analysis.as_fiducial(smoothed), products)
 
@@ -71,7 +73,9 @@ def model_rule(analysis: Analysis, model: ModelFit) -> Rule:
 
     def rule(dl: np.ndarray) -> Step:
         products = analysis.products_at(dl)
-        best, r = fit(Gaussian(products, analysis.binning_for(products), analysis.selection))
+        best, r = fit(
+            Gaussian(products, analysis.binning_for(products), analysis.selection)
+        )
         return Step.to(analysis.as_fiducial(nearest_physical(best)), products, r)
 
     return rule
@@ -92,7 +96,11 @@ def refreshed(
         if model is not None and options.refresh == "model":
             rule = model_rule(analysis, model)
         else:
-            rule = r_rule(analysis, diagonalised) if options.refresh == "r" else smooth_rule(analysis)
+            rule = (
+                r_rule(analysis, diagonalised)
+                if options.refresh == "r"
+                else smooth_rule(analysis)
+            )
         # Every rank follows the first, so that rounding cannot set them apart.
         fiducial, history = refresh(
             analysis.start, lambda dl: team.gather(rule(dl))[0], options.iterations,

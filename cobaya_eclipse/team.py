@@ -18,10 +18,6 @@ T = TypeVar("T")
 _LAUNCHERS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 
 
-class SharedError(EclipseError):
-    """An error that every rank raises at the same point."""
-
-
 @dataclass(frozen=True)
 class Team:
     """A communicator. Every method is collective."""
@@ -77,11 +73,14 @@ class Team:
         for rank, text in enumerate(messages):
             if text is not None:
                 alone = rank > 0 and len(set(messages)) > 1
-                raise SharedError(f"on MPI rank {rank}: {text}" if alone else text)
+                raise EclipseError(f"on MPI rank {rank}: {text}" if alone else text)
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """Run collective code. A rank that fails alone aborts the job, or it hangs."""
+        """Run collective code, in which every rank meets an EclipseError at once.
+
+        A rank that fails in any other way aborts the job, which would otherwise hang.
+        """
         try:
             yield
         except EclipseError:

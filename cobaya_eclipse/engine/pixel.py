@@ -33,7 +33,10 @@ def fill_signal(
         lines, col_line = np.unique(basis.line[cols], return_inverse=True)
         factors = basis.on_lines(lines)
         terms = [
-            (basis.to_lines(modes.times(s, factors)), basis.trig[cols][:, channels ^ side].T)
+            (
+                basis.to_lines(modes.times(s, factors)),
+                basis.trig[cols][:, channels ^ side].T,
+            )
             for side, s in sides
         ]
 
@@ -156,7 +159,9 @@ class PixelSolver(Solver):
         entries = self.modes.entries(chunk)
         factors = basis.legendre(entries) * self._scale[entries]
         weighted = np.empty((self._matrix.order, len(entries)))
-        picks = [(c, np.flatnonzero(basis.channel[entries] == c)) for c in (2 * m, 2 * m + 1)]
+        picks = [
+            (c, np.flatnonzero(basis.channel[entries] == c)) for c in (2 * m, 2 * m + 1)
+        ]
 
         def fill(span: slice) -> None:
             for channel, pick in picks:

@@ -92,6 +92,11 @@ def _call(library: ctypes.CDLL, name: str, *arguments: Any) -> None:
     getattr(library, name + "_")(*converted, *lengths)
 
 
+def fewest_ranks(order: int) -> int:
+    """That keep each rank's share within 32-bit indices, with room for uneven blocks."""
+    return int(1.05 * order**2 // LARGEST_LOCAL) + 1
+
+
 def grid_shape(ranks: int) -> tuple[int, int]:
     """The squarest process grid."""
     rows = max(d for d in range(1, isqrt(ranks) + 1) if ranks % d == 0)
@@ -126,7 +131,7 @@ class Cyclic(Symmetric):
                 raise EclipseError(
                     f"A matrix of order {order:,} on {team.size} ranks overflows "
                     "ScaLAPACK's 32-bit indices. Use at least "
-                    f"{order**2 // LARGEST_LOCAL + 2} ranks."
+                    f"{fewest_ranks(order)} ranks."
                 )
             self._local = np.zeros((len(rows), len(cols)))
         self._describe = self._descriptor(order, len(cols))

@@ -24,7 +24,10 @@ def read_archive(path: Path, option: str) -> Arrays:
     """Read every array, which also checks each one's CRC."""
     first_bytes(path, option, 1)
     try:
-        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
+        with (
+            open(path, "rb") as file,
+            np.lib.npyio.NpzFile(file, allow_pickle=False) as stored,
+        ):
             arrays = {name: stored[name] for name in stored.files}
             damaged = stored.zip.testzip()
         version = int(arrays.pop("format_version"))

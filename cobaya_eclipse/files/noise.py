@@ -69,7 +69,9 @@ def read_noise_map(
         if kind == "hits":
             values = 1 / np.where(values > 0, values, np.nan)
         else:
-            values *= units.resolve(column.unit, given_units, labels[1], str(source), _POWER[kind])
+            values *= units.resolve(
+                column.unit, given_units, labels[1], str(source), _POWER[kind]
+            )
         if kind == "rms":
             values = values * np.abs(values)  # a negative rms stays bad
         if source.iau and name.count("U") == 1:
@@ -115,7 +117,9 @@ def read_covariance(
             hdu = next((h for h in hdus if h.is_image and h.header["NAXIS"]), hdus[0])
             for key, plain in (("ORDERING", "RING"), ("POLCCONV", "COSMO")):
                 if str(hdu.header.get(key, plain)).strip().upper() != plain:
-                    raise EclipseError(f"{where} has {key} = {hdu.header[key]}. Make it {plain}.")
+                    raise EclipseError(
+                        f"{where} has {key} = {hdu.header[key]}. Make it {plain}."
+                    )
             return cut(np.asarray(hdu.data), str(hdu.header.get("BUNIT", "")))
     try:
         stored = np.lib.format.open_memmap(origin, "r")

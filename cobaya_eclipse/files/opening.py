@@ -16,7 +16,9 @@ def first_bytes(path: Path, option: str, count: int = -1) -> bytes:
             return file.read(count)
     except FileNotFoundError:
         hint = "" if path.is_absolute() else f" It was looked for from {Path.cwd()}."
-        raise EclipseError(f"{option}: {path} does not exist. Check the path.{hint}") from None
+        raise EclipseError(
+            f"{option}: {path} does not exist. Check the path.{hint}"
+        ) from None
     except OSError as error:
         raise EclipseError(
             f"{option}: cannot read {path} ({error.strerror}). Give a readable file."

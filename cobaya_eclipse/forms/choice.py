@@ -68,9 +68,14 @@ def usable_bands(analysis: Analysis) -> Bandpowers:
             near = (edges[0] - 1) / 2
             edges = [e for e in edges[:-1] if all(abs(e - end) > near for end in ends)]
             edges = sorted({*edges, *ends, products.lmax})
-            log.warning("This mask blurs single multipoles together: using bins: %s.", edges)
+            log.warning(
+                "This mask blurs single multipoles together: using bins: %s.", edges
+            )
             binning = analysis.binning_for(products, edges)
-        elif invert(binning.matrix.T @ products.statistics.fisher @ binning.matrix) is not None:
+        elif (
+            invert(binning.matrix.T @ products.statistics.fisher @ binning.matrix)
+            is not None
+        ):
             log.warning(
                 "These bins are narrower than the mask resolves, which makes form: hl "
                 "unreliable. Try bins: %s, and run `cobaya-eclipse validate`.", edges,
@@ -89,14 +94,19 @@ def _exact(analysis: Analysis) -> Exact:
 
     def compute() -> Arrays:
         matrix, filtered = exact.compress(engine, base, modes, data)
-        return {"tiles": np.concatenate([b.values.ravel() for b in matrix.blocks]), "u": filtered}
+        return {
+            "tiles": np.concatenate([b.values.ravel() for b in matrix.blocks]),
+            "u": filtered,
+        }
 
     stored = analysis.fetch("exact", (base, modes), compute)
     matrix, start = Tiles(modes.size), 0
     for block in matrix.blocks:
         block.values.flat = stored["tiles"][start : start + block.values.size]
         start += block.values.size
-    deviance = partial(exact.harmonic_deviance, Tiles(modes.size), matrix, stored["u"], modes)
+    deviance = partial(
+        exact.harmonic_deviance, Tiles(modes.size), matrix, stored["u"], modes
+    )
     return Exact(deviance, fiducial, selection)
 
 

@@ -69,9 +69,16 @@ class Observation:
     """Pixels and multipoles at once, from headers and masks; the rest when asked for.
 
     With `planned`, the maps need not exist yet: `nside` or the mask sets the resolution.
+    `lmax` is for a map that is only to be smoothed, which may then have any Nside.
     """
 
-    def __init__(self, options: Options, planned: bool = False, nside: int | None = None) -> None:
+    def __init__(
+        self,
+        options: Options,
+        planned: bool = False,
+        nside: int | None = None,
+        lmax: int | None = None,
+    ) -> None:
         self.options, self.fields = options, options.fields
         self._per_map = options.per_map()
         if options.map is None and not planned:
@@ -88,8 +95,12 @@ class Observation:
             ]
             for one in self._per_map
         ]
-        self._noise_maps = [described(o.noise_map, o.label("noise_map")) for o in self._per_map]
-        self._templates = [describe(t, "templates", options.ordering) for t in options.templates or []]
+        self._noise_maps = [
+            described(o.noise_map, o.label("noise_map")) for o in self._per_map
+        ]
+        self._templates = [
+            describe(t, "templates", options.ordering) for t in options.templates or []
+        ]
         mask, mask_pol = (described(getattr(options, n), n) for n in ("mask", "mask_pol"))
         at_nside = [s for group in self._sources for s in group]
         at_nside += [s for s in self._noise_maps if s] + self._templates
@@ -99,12 +110,17 @@ class Observation:
         self.nside = nside or everything[0].nside
         check_same_sky(at_nside, self.nside)
         self.frame = check_same_sky(everything)
-        self._check_sizes()
+        self.lmax = lmax or options.lmax or 2 * self.nside
+        self._top = lmax or 4 * self.nside
+        if lmax is None:
+            self._check_sizes()
 
         def kept(source: Source | None, column: int | str | None) -> np.ndarray:
             if source is None:
                 return np.arange(12 * self.nside**2)
-            return np.flatnonzero(read_mask(source, column, self.nside, options.mask_threshold))
+            return np.flatnonzero(
+                read_mask(source, column, self.nside, options.mask_threshold)
+            )
 
         shared = mask_pol is None and options.mask_pol_column is None
         t = p = np.zeros(0, int)
@@ -122,7 +138,6 @@ class Observation:
                 f"The map has Nside {nside}, and the limit is {LARGEST_NSIDE}. Lower it with "
                 "`cobaya-eclipse prepare`."
             )
-        self.lmax = options.lmax or 2 * nside
         if self.lmax > 3 * nside:
             raise EclipseError(
                 f"lmax is {self.lmax}, but a map of Nside {nside} carries at most "
@@ -161,8 +176,12 @@ class Observation:
         def reader(which: int, skies: list[Sky]) -> Maps:
             def read(span: slice) -> np.ndarray:
                 data = data_vectors(self.pixels, skies[span])
-                for column, index in enumerate(range(len(skies))[span] if rms.any() else []):
-                    rng = np.random.default_rng([self.options.regularising_seed, which, index, 1])
+                for column, index in enumerate(
+                    range(len(skies))[span] if rms.any() else []
+                ):
+                    rng = np.random.default_rng(
+                        [self.options.regularising_seed, which, index, 1]
+                    )
                     data[:, column] += rms * rng.standard_normal(len(rms))
                 return data
 
@@ -173,9 +192,11 @@ class Observation:
     @cached_property
     def _windows(self) -> list[dict[str, np.ndarray]]:
         """For each map, what multiplies the sky, by the input that it comes from."""
-        top, pixwin, shared = 4 * self.nside, self.options.pixwin, {}
+        top, pixwin, shared = self._top, self.options.pixwin, {}
         if isinstance(pixwin, Path):
-            shared[f"pixwin: {pixwin}"] = read_pixel_window(pixwin, "pixwin", self.fields, self.nside)
+            shared[f"pixwin: {pixwin}"] = read_pixel_window(
+                pixwin, "pixwin", self.fields, self.nside
+            )
         elif pixwin:
             shared["pixwin"] = pixel_window(self.nside, top, self.fields)
         windows = []
@@ -183,15 +204,24 @@ class Observation:
             name, width = one.label("beam"), one.label("fwhm_arcmin")
             if one.beam is None:
                 if one.fwhm_arcmin is None:
-                    log.warning("No beam is given, so none is removed. Set %s (0 for none).", width)
+                    log.warning(
+                        "No beam is given, so none is removed. Set %s (0 for none).", width
+                    )
                 own = {width: gaussian_beam(one.fwhm_arcmin or 0, top, self.fields)}
             elif one.fwhm_arcmin is None:
-                own = {f"{name}: {one.beam}": read_beam(one.beam, name, self.fields, one.beam_format)}
+                own = {
+                    f"{name}: {one.beam}": read_beam(
+                        one.beam, name, self.fields, one.beam_format
+                    )
+                }
             else:
                 raise EclipseError(f"{name} and {width} each give the beam. Keep one.")
             windows.append(shared | own)
             for where, window in windows[-1].items():
-                if not np.isfinite(window).all() or (window[2 : self.lmax + 1] < 1e-30).any():
+                if (
+                    not np.isfinite(window).all()
+                    or (window[2 : self.lmax + 1] < 1e-30).any()
+                ):
                     raise EclipseError(
                         f"{where} gives a beam that is NaN, zero or negative below lmax = "
                         f"{self.lmax}. Check it, or lower lmax."
@@ -205,16 +235,22 @@ class Observation:
             spectra.append({})
             if one.noise_spectrum is not None:
                 name, path = one.label("noise_spectrum"), one.noise_spectrum
-                dl = read_spectrum(path, name, self.fields, one.noise_spectrum_format, noise=True)
+                dl = read_spectrum(
+                    path, name, self.fields, one.noise_spectrum_format, noise=True
+                )
                 cl = dl * dl_to_cl(len(dl) - 1)[:, None, None]
-                spectra[-1][f"{name}: {path}"] = physical(cl[: 4 * self.nside + 1], f"{name}: {path}")
+                spectra[-1][f"{name}: {path}"] = physical(
+                    cl[: self._top + 1], f"{name}: {path}"
+                )
         return spectra
 
     @property
     def reach(self) -> dict[str, int]:
         """The last multipole of each input that is a function of l."""
         groups = self._windows + self._noise_spectra
-        return {where: len(values) - 1 for group in groups for where, values in group.items()}
+        return {
+            where: len(values) - 1 for group in groups for where, values in group.items()
+        }
 
     @cached_property
     def map_noise(self) -> list[Noise]:
@@ -224,14 +260,18 @@ class Observation:
 
     @cached_property
     def _noise(self) -> list[Noise]:
-        extra = sparse.diags_array(regularising_rms(self.options, self.pixels) ** 2, format="csr")
+        extra = sparse.diags_array(
+            regularising_rms(self.options, self.pixels) ** 2, format="csr"
+        )
         return [noise + extra if extra.data.any() else noise for noise in self.map_noise]
 
     @cached_property
     def _template_basis(self) -> np.ndarray:
         pixels, vectors = self.pixels, []
         if self.options.marginalise_monopole_dipole and "T" in self.fields:
-            direction = ducc0.healpix.Healpix_Base(self.nside, "RING").pix2vec(pixels.kept[0])
+            direction = ducc0.healpix.Healpix_Base(self.nside, "RING").pix2vec(
+                pixels.kept[0]
+            )
             for values in (np.ones(len(direction)), *direction.T):
                 vectors.append(np.pad(values, (0, pixels.size - len(values))))
         for source in self._templates:
@@ -243,22 +283,33 @@ class Observation:
                 )
             for group in groups:
                 vectors.append(np.zeros(pixels.size))
-                for s, kept, span in zip(pixels.stokes, pixels.kept, pixels.spans, strict=True):
+                for s, kept, span in zip(
+                    pixels.stokes, pixels.kept, pixels.spans, strict=True
+                ):
                     if s in group:
-                        sky = Sky(source, (group[s],), (-1 if s == "U" and source.iau else 1,))
-                        vectors[-1][span] = data_vectors(Pixels(self.nside, "T", (kept,)), [sky])[:, 0]
+                        sky = Sky(
+                            source, (group[s],), (-1 if s == "U" and source.iau else 1,)
+                        )
+                        vectors[-1][span] = data_vectors(
+                            Pixels(self.nside, "T", (kept,)), [sky]
+                        )[:, 0]
         # Templates of T alone, and of Q and U alone, stay apart so that T and P can split.
         cut = len(pixels.kept[0]) if self.fields == "TEB" else 0
-        parts = [[v for v in vectors if v[:cut].any()], [v for v in vectors if v[cut:].any()]]
+        parts = [
+            [v for v in vectors if v[:cut].any()],
+            [v for v in vectors if v[cut:].any()],
+        ]
         if any(v[cut:].any() for v in parts[0]):
             parts = [vectors]
         basis = np.hstack([_orthonormal(part, pixels.size) for part in parts])
         if basis.shape[1] >= pixels.size:
-            raise EclipseError("The mask keeps no more pixels than there are templates. Keep more.")
+            raise EclipseError(
+                "The mask keeps no more pixels than there are templates. Keep more."
+            )
         return basis
 
-    def instruments(self, lmax: int) -> list[Instrument]:
-        """One for each map, with a covariance that reaches `lmax`."""
+    def beams_and_noise_spectra(self, lmax: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Of each map, as `Instrument` holds them."""
         for where, last in self.reach.items():
             if last < lmax:
                 raise EclipseError(
@@ -267,12 +318,17 @@ class Observation:
                 )
         nothing = np.zeros((lmax + 1, len(self.fields), len(self.fields)))
         return [
-            Instrument(
-                self.pixels,
+            (
                 np.prod([window[: lmax + 1] for window in windows.values()], axis=0),
-                noise,
                 sum((cl[: lmax + 1] for cl in spectra.values()), nothing),
-                self._template_basis,
             )
-            for windows, noise, spectra in zip(self._windows, self._noise, self._noise_spectra, strict=True)
+            for windows, spectra in zip(self._windows, self._noise_spectra, strict=True)
+        ]
+
+    def instruments(self, lmax: int) -> list[Instrument]:
+        """One for each map, with a covariance that reaches `lmax`."""
+        pairs = zip(self.beams_and_noise_spectra(lmax), self._noise, strict=True)
+        return [
+            Instrument(self.pixels, beam, noise, spectrum, self._template_basis)
+            for (beam, spectrum), noise in pairs
         ]

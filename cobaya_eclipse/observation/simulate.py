@@ -43,7 +43,9 @@ def simulated_maps(
         def read(span: slice) -> np.ndarray:
             alm = modes.times(signal, normal(span, modes.size, 0, 0))
             if instrument.noise_spectrum.any():
-                alm += modes.times(root(instrument.noise_spectrum), normal(span, modes.size, 1, which))
+                alm += modes.times(
+                    root(instrument.noise_spectrum), normal(span, modes.size, 1, which)
+                )
             return basis.synthesise(alm) + noise @ normal(span, first.pixels.size, 2, which)
 
         return Maps(count, read)

@@ -1,0 +1,1 @@
+"""The `cobaya-eclipse` command: a module for each subcommand."""

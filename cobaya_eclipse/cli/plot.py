@@ -1,0 +1,56 @@
+"""`cobaya-eclipse plot`."""
+
+import argparse
+import logging
+from pathlib import Path
+from typing import Any
+
+from .. import plots
+from ..errors import EclipseError
+from ..files.archive import read_archive
+from ..files.atomic import check_outputs
+
+
+def load_chain(prefix: Path, burn_in: float) -> Any:
+    """GetDist samples, read from the text files: GetDist's own cache is a pickle."""
+    import getdist
+
+    getdist.chains.print_load_details = False
+    logging.getLogger("getdist").setLevel(logging.ERROR)
+    try:
+        samples = getdist.loadMCSamples(
+            str(prefix.absolute()), no_cache=True, settings={"ignore_rows": burn_in}
+        )
+    except Exception as error:  # GetDist raises many kinds
+        raise EclipseError(
+            f"{prefix} is neither a result of `estimate` nor the prefix of a readable chain "
+            f"({error}). Give RESULT.npz, or the `output` of the Cobaya input."
+        ) from None
+    if not samples.paramNames.hasParam("r"):
+        raise EclipseError(f"The chain {prefix} has no parameter r. Plot it with GetDist.")
+    return samples
+
+
+def run(args: argparse.Namespace) -> None:
+    source, title = args.source, args.source.name
+    if source.is_file() or source.suffix == ".npz":
+        result = read_archive(source, "plot")
+        if "dl" not in result:
+            raise EclipseError(
+                f"{source} holds no bandpowers. Give a result of `estimate`."
+            )
+        figures = {
+            "spectra": plots.spectra(result, title),
+            "correlation": plots.correlation(result, title),
+        }
+        if len(result["refresh_history"]):
+            figures["refresh"] = plots.history(result, title)
+    else:
+        if args.burn_in >= 1:
+            raise EclipseError("--burn-in is a share of the chain. Give a number below 1.")
+        figures = {"r_posterior": plots.posterior(load_chain(source, args.burn_in), title)}
+    outputs = [args.out / f"{name}.png" for name in figures]
+    check_outputs(outputs, [source])
+    for figure, path in zip(figures.values(), outputs, strict=True):
+        plots.save(figure, path)
+        print(path)

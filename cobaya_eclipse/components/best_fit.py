@@ -1,0 +1,72 @@
+"""The best fit of a Cobaya model, for `refresh: model`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from cobaya.model import get_model
+from cobaya.yaml import yaml_dump
+from scipy.optimize import minimize
+
+from ..errors import EclipseError
+from ..forms.gaussian import Gaussian
+from ..rules import ModelFit
+
+
+def model_fit(info: dict[str, Any], name: str) -> ModelFit:
+    """Fit a copy of the model, in which likelihood `name` takes each step's form.
+
+    Every prior and every other likelihood counts. The Gaussian form is enough here: a
+    fiducial that is its own best fit maximises the exact likelihood.
+    """
+    for block in info["likelihood"].values():
+        if isinstance(block, dict) and block.get("refresh") == "model":
+            block.update(iterations=0, refresh="r", form="gaussian")
+    try:
+        description = None if "external" in repr(info) else yaml_dump(info)
+    except Exception:  # whatever an object that YAML cannot hold raises
+        description = None
+    if description and "<" in description:  # the address of a function or an object
+        description = None
+
+    def prepare(lmax: int) -> Callable[[Gaussian], tuple[np.ndarray, float]]:
+        own = info["likelihood"][name]
+        if "theory_lmax" in own and own["theory_lmax"] is None and own["fields"] == "T":
+            own["theory_lmax"] = lmax
+        model = get_model(info)
+        likelihood, prior = model.likelihood[name], model.prior
+        if not prior.d():
+            raise EclipseError(
+                "refresh: model needs a sampled parameter. Give one a prior."
+            )
+        rng = np.random.default_rng(0)
+        low, high = prior.bounds(confidence_for_unbounded=0.9999995).T
+        point = np.median(
+            [prior.reference(random_state=rng, warn_if_no_ref=False) for _ in range(25)],
+            axis=0,
+        )
+
+        def fit(form: Gaussian) -> tuple[np.ndarray, float]:
+            nonlocal point
+            likelihood._use(form)
+
+            def cost(unit: np.ndarray) -> float:
+                return min(-model.logpost(low + np.clip(unit, 0, 1) * (high - low)), 1e30)
+
+            found = minimize(
+                cost, (point - low) / (high - low), method="COBYQA", bounds=[(0, 1)] * len(low),
+                options={"initial_tr_radius": 0.05, "final_tr_radius": 1e-5},
+            )  # fmt: skip
+            point = low + np.clip(found.x, 0, 1) * (high - low)
+            if not np.isfinite(model.logpost(point)):
+                raise EclipseError(
+                    "refresh: model found no point with a finite posterior. Check the priors "
+                    "and each parameter's ref."
+                )
+            values = model.provider.params
+            sky = likelihood._sky(lmax, **{p: values[p] for p in likelihood.input_params})
+            return sky, float(values.get("r", np.nan))
+
+        return fit
+
+    return ModelFit(description, prepare)

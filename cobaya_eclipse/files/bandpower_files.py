@@ -1,0 +1,63 @@
+"""A result of `estimate` as a text table and as SACC."""
+
+from pathlib import Path
+
+import numpy as np
+
+from .archive import FORMAT_VERSION, Arrays
+
+_SACC_TYPES = {
+    "TT": "cl_00",
+    "EE": "cl_ee",
+    "BB": "cl_bb",
+    "TE": "cl_0e",
+    "TB": "cl_0b",
+    "EB": "cl_eb",
+}
+
+
+def write_text(path: Path, result: Arrays) -> None:
+    """A row for each band. The record is JSON on one line, so no name can break out of it."""
+    bins, maps = len(result["ell"]), len(result["dl"])
+    values = "D_l" if maps == 1 else " ".join(f"D_l_{i + 1}" for i in range(maps))
+    lines = [
+        f"# cobaya-eclipse bandpowers, format version {FORMAT_VERSION}",
+        f"# {result['provenance']}",
+        "# D_l = l(l+1) C_l / 2pi in uK^2, with the beam removed",
+        f"# spectrum ell_low ell_high ell_centre error {values}",
+    ]
+    for band, error in enumerate(np.sqrt(result["covariance"].diagonal())):
+        spectrum, i = divmod(band, bins)
+        numbers = " ".join(f"{value: .10e}" for value in (error, *result["dl"][:, band]))
+        edges = f"{result['ell_low'][i]:4d} {result['ell_high'][i]:4d}"
+        lines.append(
+            f"{result['spectra'][spectrum]} {edges} {result['ell_centre'][band]:8.3f} {numbers}"
+        )
+    path.write_text("\n".join(lines) + "\n", "ascii")
+
+
+def write_sacc(path: Path, result: Arrays) -> None:
+    """The first map's D_l. Each window is a spectrum's response to itself."""
+    import sacc
+
+    data = sacc.Sacc()
+    data.metadata.update(
+        format_version=FORMAT_VERSION, quantity="D_l", units="uK^2",
+        provenance=str(result["provenance"]),
+    )  # fmt: skip
+    for name, quantity in (("T", "cmb_temperature"), ("P", "cmb_polarization")):
+        if (name == "T" and "TT" in result["spectra"]) or (
+            name == "P" and "EE" in result["spectra"]
+        ):
+            data.add_tracer("Misc", f"cmb_{name}", quantity=quantity)
+    ell, bins = np.arange(2, int(result["lmax"]) + 1), len(result["ell"])
+    for i, name in enumerate(result["spectra"]):
+        bands = slice(i * bins, (i + 1) * bins)
+        weights = result["windows"][bands, i * len(ell) : (i + 1) * len(ell)]
+        tracers = ["cmb_T" if field == "T" else "cmb_P" for field in name]
+        data.add_ell_cl(
+            _SACC_TYPES[name], *tracers, result["ell_centre"][bands], result["dl"][0, bands],
+            window=sacc.BandpowerWindow(ell, weights.T),
+        )  # fmt: skip
+    data.add_covariance(result["covariance"])
+    data.save_fits(str(path), overwrite=True)

@@ -1,0 +1,150 @@
+"""Figures. Text from users' files is never read as TeX."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from .files.archive import Arrays
+from .files.atomic import drafts
+from .products import Products
+from .validation import Validation
+
+
+def save(figure: Figure, path: Path) -> None:
+    with drafts(path) as (draft,):
+        figure.savefig(draft, dpi=110, format=path.suffix[1:] or "png")
+
+
+def panels(count: int, title: str, columns: int = 3) -> tuple[Figure, list[Any]]:
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    figure = Figure((max(6.4, 4.2 * columns), 3.4 * rows + 0.6), layout="constrained")
+    figure.suptitle(title, parse_math=False, wrap=True)
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def spectra(result: Arrays, title: str) -> Figure:
+    """The estimates over the fiducial; for many maps, their mean."""
+    products, names = Products.from_arrays(result), result["spectra"]
+    figure, axes = panels(len(names), title)
+    maps = len(result["dl"])
+    rows = (
+        result["ell_centre"],
+        result["dl"].mean(axis=0),
+        np.sqrt(result["covariance"].diagonal()),
+    )
+    rows += (products.vector(products.fiducial),)
+    label = "estimate" if maps == 1 else f"mean of {maps} maps, error of one"
+    for ax, name, ell, dl, error, fiducial in zip(
+        axes, names, *(row.reshape(len(names), -1) for row in rows), strict=True
+    ):
+        ax.axhline(0, color="0.8", lw=0.8)
+        ax.plot(np.arange(2, products.lmax + 1), fiducial, color="C3", label="fiducial")
+        ax.errorbar(ell, dl, error, fmt="o", ms=3, lw=1, color="C0", label=label)
+        ax.set(xlabel=r"$\ell$", ylabel=rf"$D_\ell^{{{name}}}$ [$\mu$K$^2$]")
+        ax.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
+    axes[0].legend()
+    return figure
+
+
+def correlation(result: Arrays, title: str) -> Figure:
+    figure, (ax,) = panels(1, title)
+    figure.set_size_inches(6.4, 5.6)
+    error, bins = np.sqrt(result["covariance"].diagonal()), len(result["ell"])
+    matrix = result["covariance"] / np.outer(error, error)
+    np.fill_diagonal(matrix, np.nan)
+    top = max(np.nan_to_num(np.abs(matrix)).max(), 1e-3)
+    ax.set_facecolor("0.2")
+    image = ax.imshow(matrix, cmap="RdBu_r", vmin=-top, vmax=top, interpolation="nearest")
+    figure.colorbar(image, label="correlation (the dark diagonal is 1)")
+    ticks = (np.arange(len(result["spectra"])) + 0.5) * bins - 0.5
+    ax.set_xticks(ticks, result["spectra"])
+    ax.set_yticks(ticks, result["spectra"])
+    for edge in ticks[1:] - bins / 2:
+        ax.axhline(edge, color="0.4", lw=0.6)
+        ax.axvline(edge, color="0.4", lw=0.6)
+    ax.set_xlabel(rf"bands of each spectrum, from $\ell$ = 2 to {result['lmax']}")
+    return figure
+
+
+def history(result: Arrays, title: str) -> Figure:
+    change, r = result["refresh_history"].T
+    state = "converged" if result["refresh_converged"] else "NOT converged"
+    figure, axes = panels(
+        1 + int(np.isfinite(r).any()), f"{title}: fiducial refresh, {state}"
+    )
+    steps = np.arange(1, len(change) + 1)
+    axes[0].semilogy(steps, np.maximum(change, 1e-6), "o-")
+    axes[0].set_ylabel(r"proposed change of the fiducial [$\sigma$]")
+    for ax in axes[1:]:
+        ax.plot(steps, r, "o-")
+        ax.set_ylabel("proposed $r$")
+    for ax in axes:
+        ax.set_xlabel("step")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def posterior(samples: Any, title: str, truth: float | None = None) -> Figure:
+    """The density of r in GetDist samples, with its central 68% and 95%."""
+    figure, (ax,) = panels(1, title)
+    density = samples.get1DDensity("r")
+    ax.plot(density.x, density.P, color="C0")
+    for level, alpha in ((0.95, 0.2), (0.68, 0.4)):
+        low, high = samples.twoTailLimits("r", level)
+        inside = (density.x >= low) & (density.x <= high)
+        ax.fill_between(
+            density.x, density.P, where=inside, color="C0", alpha=alpha, lw=0,
+            label=f"central {level:.0%}",
+        )  # fmt: skip
+    if truth is not None:
+        ax.axvline(truth, color="C3", ls="--", label=f"simulated r = {truth:g}")
+    ax.set(xlabel="$r$", ylabel="posterior / its peak", ylim=(0, 1.05))
+    ax.legend()
+    return figure
+
+
+def validation(found: Validation, title: str) -> Figure:
+    figure, axes = panels(4 if found.r else 3, title, columns=2)
+    skies, count = len(found.pulls), len(found.spectra)
+    ell, bias, scatter = (
+        row.reshape(count, -1)
+        for row in (
+            found.bands.binning.centres,
+            found.pulls.mean(0),
+            found.pulls.std(0, ddof=1),
+        )
+    )
+    for ax, values, centre, noise, label in (
+        (axes[0], bias, 0, skies**-0.5, "bias / error bar"),
+        (axes[1], scatter, 1, (2 * skies) ** -0.5, "scatter / error bar"),
+    ):
+        ax.axhspan(
+            centre - 2 * noise, centre + 2 * noise, color="0.9", label=r"chance, 2$\sigma$"
+        )
+        for name, x, y in zip(found.spectra, ell, values, strict=True):
+            ax.plot(x, y, "o", ms=3, label=name)
+        ax.set(xlabel=r"$\ell$", ylabel=label)
+    axes[0].legend(ncols=4, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1))
+    observed, simulated = found.chi2["bandpowers"]
+    axes[2].hist(simulated, bins=30, color="0.7", label="simulations")
+    axes[2].axvline(observed, color="C3", label="data")
+    axes[2].set(xlabel=r"$\chi^2$ of the bandpowers", ylabel="skies")
+    axes[2].legend()
+    if found.r and found.r.truth > 0:
+        levels = np.linspace(0, 1, 51)
+        covered = [found.r.posteriors.coverage(found.r.truth, level) for level in levels]
+        axes[3].plot(levels, levels, color="0.6", ls="--", label="ideal")
+        axes[3].plot(levels, covered, label=f"form: {found.r.form}")
+        axes[3].set(
+            xlabel="level of the central interval", ylabel="share that holds the true $r$"
+        )
+        axes[3].legend()
+    elif found.r:
+        axes[3].hist(found.r.posteriors.quantile(0.95), bins=30, color="0.7")
+        axes[3].set(xlabel=f"95% upper limit on $r$ (form: {found.r.form})", ylabel="skies")
+        axes[3].ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
+    return figure
