@@ -96,9 +96,7 @@ class Analysis:
             dl = self.templates.at(options.fiducial_r, end)
         dl = physical(dl[: end + 1] * (np.arange(end + 1) > 1)[:, None, None], name)
         if lmax is None:
-            shortest = (
-                min(reach, key=reach.__getitem__) if end < 4 * observation.nside else None
-            )
+            shortest = min(reach, key=reach.__getitem__) if end < 4 * observation.nside else None
             end = default_lmax_signal(instruments, dl, observation.lmax, shortest)
         return dl[: end + 1]
 
@@ -210,9 +208,7 @@ class Analysis:
         def compute() -> Arrays:
             plan = plan_for(self.instruments, dl, lmax, 1, self.options.route)
             log.info(
-                "Computing y and F of %d pixel values by %s.",
-                first.pixels.size,
-                plan.describe(),
+                "Computing y and F of %d pixel values by %s.", first.pixels.size, plan.describe()
             )
             return Products(
                 first.pixels.fields, lmax, measure(self.engines, self.maps, dl), dl,
@@ -288,9 +284,7 @@ class Analysis:
             def compute() -> Arrays:
                 log.info("Diagonalising the r problem, of order %d.", self.exact_order)
                 with stage("Exact likelihood"):
-                    found = exact.pencil(
-                        self.engines[0], base, slope, self.exact_modes, self.data
-                    )
+                    found = exact.pencil(self.engines[0], base, slope, self.exact_modes, self.data)
                 return dict(zip(("eigenvalues", "squares"), found, strict=True))
 
             self._last_pencil = (

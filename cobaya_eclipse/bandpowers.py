@@ -48,10 +48,7 @@ def well_separated(products: Products, binning: Binning) -> bool:
     """Whether the bands can be estimated without large errors from their coupling."""
     fisher = binning.matrix.T @ products.statistics.fisher @ binning.matrix
     inverse = invert(fisher)
-    return (
-        inverse is not None
-        and (inverse.diagonal() * fisher.diagonal()).max() < MOST_INFLATION
-    )
+    return inverse is not None and (inverse.diagonal() * fisher.diagonal()).max() < MOST_INFLATION
 
 
 def propose_bins(products: Products, weights: str = "fiducial") -> list[int] | None:
@@ -80,30 +77,20 @@ class Bandpowers:
         return np.sqrt(self.covariance.diagonal())
 
 
-def bandpowers(
-    products: Products, binning: Binning, weights: str = "fiducial"
-) -> Bandpowers:
+def bandpowers(products: Products, binning: Binning, weights: str = "fiducial") -> Bandpowers:
     statistics, matrix = products.statistics, binning.matrix
     fisher = matrix.T @ statistics.fisher @ matrix
     inverse = invert(fisher)
     if inverse is None:
         edges = propose_bins(products, weights)
         what = "single multipoles" if binning.single else "these bins"
-        mend = (
-            f"Set bins: {edges}, which works." if edges else "Keep more sky, or lower lmax."
-        )
+        mend = f"Set bins: {edges}, which works." if edges else "Keep more sky, or lower lmax."
         raise SingularFisher(
             f"The Fisher matrix is singular: this mask and beam cannot tell {what} apart, so "
             f"they have no estimates. {mend}"
         )
     estimator = inverse @ matrix.T
-    covariance = (
-        estimator @ statistics.variance @ estimator.T if products.cross else inverse
-    )
+    covariance = estimator @ statistics.variance @ estimator.T if products.cross else inverse
     return Bandpowers(
-        binning,
-        statistics.y @ estimator.T,
-        fisher,
-        covariance,
-        estimator @ statistics.fisher,
+        binning, statistics.y @ estimator.T, fisher, covariance, estimator @ statistics.fisher
     )

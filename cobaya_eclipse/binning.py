@@ -53,9 +53,7 @@ def make_binning(
     member = ((ell[:, None] >= low) & (ell[:, None] <= edges)).astype(float)
     total = fiducial[ell] + noise_dl[ell, :, None] * np.eye(len(fields))
     variance = (outer(diagonal(total)) + total**2) / (2 * ell + 1)[:, None, None]
-    dl, variance = (
-        to_vector(m, fields).reshape(-1, len(ell)) for m in (fiducial[ell], variance)
-    )
+    dl, variance = (to_vector(m, fields).reshape(-1, len(ell)) for m in (fiducial[ell], variance))
 
     def any_in_bin(flags: np.ndarray) -> np.ndarray:
         return np.asarray(flags @ member @ member.T > 0)

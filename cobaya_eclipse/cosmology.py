@@ -31,9 +31,7 @@ def run_camb(parameters: Mapping[str, Any], lmax: int = 0) -> Arrays:
     fixed = dict(PLANCK_2018, nt=0, ntrun=0, lens_potential_accuracy=1)
     if {"cosmomc_theta", "thetastar"} & set(parameters):
         del fixed["H0"]
-    settings = camb.set_params(
-        **{**fixed, **parameters, "lmax": lmax}, r=1, WantTensors=True
-    )
+    settings = camb.set_params(**{**fixed, **parameters, "lmax": lmax}, r=1, WantTensors=True)
     settings.Accuracy.AccurateBB = True
     wanted = ("lensed_scalar", "unlensed_scalar", "tensor", "lens_potential")
     spectra = camb.get_results(settings).get_cmb_power_spectra(
@@ -44,21 +42,15 @@ def run_camb(parameters: Mapping[str, Any], lmax: int = 0) -> Arrays:
 
 def check_parameters(parameters: Mapping[str, Any], option: str) -> None:
     if idle := sorted({"r", "At", "WantTensors"} & set(parameters)):
-        raise EclipseError(
-            f"{option} cannot set {idle[0]}: the templates scale with r. Remove it."
-        )
+        raise EclipseError(f"{option} cannot set {idle[0]}: the templates scale with r. Remove it.")
     if parameters.get("nt", 0) is None:
-        raise EclipseError(
-            f"{option}: nt must be a number, or the spectra are not linear in r."
-        )
+        raise EclipseError(f"{option}: nt must be a number, or the spectra are not linear in r.")
 
 
 class Templates:
     """c_S, c_T and the unlensed c_S as (multipoles, fields, fields), at one cosmology."""
 
-    def __init__(
-        self, cosmology: Mapping[str, Any] | None, fields: str, cache: Cache
-    ) -> None:
+    def __init__(self, cosmology: Mapping[str, Any] | None, fields: str, cache: Cache) -> None:
         parameters = dict(cosmology or {})
         check_parameters(parameters, "cosmology")
 
@@ -85,9 +77,7 @@ class Templates:
     def nearest_r(self, dl: np.ndarray) -> float:
         """The r, not below 0, whose last auto-spectrum (BB, or TT alone) fits `dl` best."""
         scalar, tensor = (m[: len(dl), -1, -1] for m in (self.scalar, self.tensor))
-        return max(
-            0.0, round(float((dl[:, -1, -1] - scalar) @ tensor / (tensor @ tensor)), 15)
-        )
+        return max(0.0, round(float((dl[:, -1, -1] - scalar) @ tensor / (tensor @ tensor)), 15))
 
     def at(self, r: float, lmax: int) -> np.ndarray:
         return self.scalar[: lmax + 1] + r * self.tensor[: lmax + 1]

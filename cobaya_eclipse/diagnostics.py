@@ -40,9 +40,7 @@ def check_fiducial(form: Gaussian, products: Products, tensor: np.ndarray | None
     fiducial, fields = products.fiducial, products.fields
     slopes = {} if tensor is None else {"r": tensor}
     for i, field in enumerate(fields):
-        slopes[f"the amplitude of {field * 2}"] = fiducial * np.diag(
-            np.arange(len(fields)) == i
-        )
+        slopes[f"the amplitude of {field * 2}"] = fiducial * np.diag(np.arange(len(fields)) == i)
     pulls = {}
     for name, slope in slopes.items():
         shift, error = form.amplitude(fiducial, slope)

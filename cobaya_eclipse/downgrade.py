@@ -37,13 +37,9 @@ class Downgrade:
     def _smooth(self, maps: np.ndarray, transfer: np.ndarray, spin: int) -> np.ndarray:
         lmax = len(transfer) - 1
         ell = np.concatenate([np.arange(m, lmax + 1) for m in range(lmax + 1)])
-        alm = ducc0.sht.adjoint_synthesis(
-            map=maps, lmax=lmax, spin=spin, **_geometry(self.high)
-        )
+        alm = ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, spin=spin, **_geometry(self.high))
         alm *= transfer[ell].T * 4 * np.pi / maps.shape[1]
-        return np.asarray(
-            ducc0.sht.synthesis(alm=alm, lmax=lmax, spin=spin, **_geometry(self.low))
-        )
+        return np.asarray(ducc0.sht.synthesis(alm=alm, lmax=lmax, spin=spin, **_geometry(self.low)))
 
     def maps(self, maps: np.ndarray) -> np.ndarray:
         """(Stokes, pixels) at the high Nside to the same at the low one."""
@@ -69,10 +65,7 @@ class Downgrade:
         whole = Pixels(nside, self.fields, (np.arange(12 * nside**2),) * count)
         scale = whole.area * 4 * np.pi / len(blocks)
         rows = [
-            [
-                sparse.diags_array(scale * regrade(blocks[:, i, j], nside))
-                for j in range(count)
-            ]
+            [sparse.diags_array(scale * regrade(blocks[:, i, j], nside)) for j in range(count)]
             for i in range(count)
         ]
         weight = sparse.block_array(rows, format="csr")

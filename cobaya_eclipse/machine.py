@@ -22,9 +22,7 @@ def plan_for(
     costs = [cost for engine in engines for cost in engine.costs(dl, maps)]
     dense = sum(one.noise.nbytes for one in instruments if one.dense)
     values = (lmax + 1) * len(dl[0]) * (len(dl[0]) + 1) // 2
-    return Plan(
-        costs, len(instruments) == 2, dense + 8.0 * values * (3 * maps + 8 * values)
-    )
+    return Plan(costs, len(instruments) == 2, dense + 8.0 * values * (3 * maps + 8 * values))
 
 
 class Machine:
@@ -40,9 +38,7 @@ class Machine:
             if self.distributed:
                 log.info("Spreading the matrices over %d ranks with ScaLAPACK.", team.size)
             else:
-                log.info(
-                    "ScaLAPACK was not found: one rank computes, and shares the result."
-                )
+                log.info("ScaLAPACK was not found: one rank computes, and shares the result.")
         self._each = min(team.gather(memory_limit(self._neighbours)))
         self._limit = self._each if self.distributed else team.on_root(memory_limit)
 

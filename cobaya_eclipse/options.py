@@ -104,7 +104,7 @@ def _source(value: Any) -> Path | np.ndarray:
     if value.dtype.kind not in "biuf":
         raise ValueError("an array of real numbers")
     if isinstance(value, np.ma.MaskedArray):
-        return np.asarray(value.astype(float).filled(np.nan))
+        return np.ma.filled(value.astype(float), np.nan)
     return value
 
 
@@ -112,7 +112,7 @@ def _maps(value: Any) -> list[Path | np.ndarray]:
     sources = _list(_source)(value)
     if len(sources) > 1 and all(np.ndim(source) == 1 for source in sources):
         return [np.array(sources)]  # [T, Q, U], as healpy returns them
-    found = []
+    found: list[Path | np.ndarray] = []
     for source in sources:
         pattern = isinstance(source, Path) and "*" in str(source) and not source.exists()
         matches = sorted(glob.glob(str(source))) if pattern else []
@@ -253,7 +253,7 @@ class Options:
         hashes: dict[str, list[str]] = {}
         for name, source in self._sources():
             if isinstance(source, np.ndarray):
-                digest = hashlib.sha256(np.ascontiguousarray(source)).hexdigest()
+                digest = hashlib.sha256(np.ascontiguousarray(source).data).hexdigest()
             else:
                 try:
                     with open(source, "rb") as file:

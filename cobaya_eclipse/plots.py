@@ -31,7 +31,7 @@ def spectra(result: Arrays, title: str) -> Figure:
     products, names = Products.from_arrays(result), result["spectra"]
     figure, axes = panels(len(names), title)
     maps = len(result["dl"])
-    rows = (
+    rows: tuple[np.ndarray, ...] = (
         result["ell_centre"],
         result["dl"].mean(axis=0),
         np.sqrt(result["covariance"].diagonal()),
@@ -73,9 +73,7 @@ def correlation(result: Arrays, title: str) -> Figure:
 def history(result: Arrays, title: str) -> Figure:
     change, r = result["refresh_history"].T
     state = "converged" if result["refresh_converged"] else "NOT converged"
-    figure, axes = panels(
-        1 + int(np.isfinite(r).any()), f"{title}: fiducial refresh, {state}"
-    )
+    figure, axes = panels(1 + int(np.isfinite(r).any()), f"{title}: fiducial refresh, {state}")
     steps = np.arange(1, len(change) + 1)
     axes[0].semilogy(steps, np.maximum(change, 1e-6), "o-")
     axes[0].set_ylabel(r"proposed change of the fiducial [$\sigma$]")
@@ -112,19 +110,13 @@ def validation(found: Validation, title: str) -> Figure:
     skies, count = len(found.pulls), len(found.spectra)
     ell, bias, scatter = (
         row.reshape(count, -1)
-        for row in (
-            found.bands.binning.centres,
-            found.pulls.mean(0),
-            found.pulls.std(0, ddof=1),
-        )
+        for row in (found.bands.binning.centres, found.pulls.mean(0), found.pulls.std(0, ddof=1))
     )
     for ax, values, centre, noise, label in (
         (axes[0], bias, 0, skies**-0.5, "bias / error bar"),
         (axes[1], scatter, 1, (2 * skies) ** -0.5, "scatter / error bar"),
     ):
-        ax.axhspan(
-            centre - 2 * noise, centre + 2 * noise, color="0.9", label=r"chance, 2$\sigma$"
-        )
+        ax.axhspan(centre - 2 * noise, centre + 2 * noise, color="0.9", label=r"chance, 2$\sigma$")
         for name, x, y in zip(found.spectra, ell, values, strict=True):
             ax.plot(x, y, "o", ms=3, label=name)
         ax.set(xlabel=r"$\ell$", ylabel=label)
@@ -139,9 +131,7 @@ def validation(found: Validation, title: str) -> Figure:
         covered = [found.r.posteriors.coverage(found.r.truth, level) for level in levels]
         axes[3].plot(levels, levels, color="0.6", ls="--", label="ideal")
         axes[3].plot(levels, covered, label=f"form: {found.r.form}")
-        axes[3].set(
-            xlabel="level of the central interval", ylabel="share that holds the true $r$"
-        )
+        axes[3].set(xlabel="level of the central interval", ylabel="share that holds the true $r$")
         axes[3].legend()
     elif found.r:
         axes[3].hist(found.r.posteriors.quantile(0.95), bins=30, color="0.7")

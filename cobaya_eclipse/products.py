@@ -57,9 +57,7 @@ class Products:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "Products":
-        statistics = Statistics(
-            *(arrays[_PREFIX + f.name] for f in dataclass_fields(Statistics))
-        )
+        statistics = Statistics(*(arrays[_PREFIX + f.name] for f in dataclass_fields(Statistics)))
         return cls(
             str(arrays["fields"]), int(arrays["lmax"]), statistics, arrays["fiducial"],
             arrays["noise_dl"], int(arrays["chi2_dof"]), arrays["refresh_history"],

@@ -31,9 +31,7 @@ def _cgroup_limits(root: Path, membership: Path) -> list[float]:
         if controllers and "memory" not in controllers.split(","):
             continue
         base, name = (
-            (root / "memory", "memory.limit_in_bytes")
-            if controllers
-            else (root, "memory.max")
+            (root / "memory", "memory.limit_in_bytes") if controllers else (root, "memory.max")
         )
         for folder in (Path(group), *Path(group).parents):
             try:

@@ -17,11 +17,7 @@ def result_of(analysis: Analysis) -> Arrays:
     products, binning, options = analysis.products, analysis.binning, analysis.options
     statistics, matrix = products.statistics, binning.matrix
     bands = bandpowers(products, binning, options.bin_weights)
-    provenance = {
-        "version": __version__,
-        "sha256": options.hashes,
-        "options": options.record(),
-    }
+    provenance = {"version": __version__, "sha256": options.hashes, "options": options.record()}
     arrays = {
         **products.to_arrays(),
         "spectra": products.spectra,

@@ -51,9 +51,7 @@ def smooth_rule(analysis: Analysis) -> Rule:
 
     def rule(dl: np.ndarray) -> Step:
         products = analysis.products_at(dl)
-        bands = bandpowers(
-            products, analysis.binning_for(products, bins), options.bin_weights
-        )
+        bands = bandpowers(products, analysis.binning_for(products, bins), options.bin_weights)
         smoothed = smooth_fiducial(products, bands, options.smoothing_weights)
         return Step.to(analysis.as_fiducial(smoothed), products)
 
@@ -73,9 +71,7 @@ def model_rule(analysis: Analysis, model: ModelFit) -> Rule:
 
     def rule(dl: np.ndarray) -> Step:
         products = analysis.products_at(dl)
-        best, r = fit(
-            Gaussian(products, analysis.binning_for(products), analysis.selection)
-        )
+        best, r = fit(Gaussian(products, analysis.binning_for(products), analysis.selection))
         return Step.to(analysis.as_fiducial(nearest_physical(best)), products, r)
 
     return rule
@@ -97,9 +93,7 @@ def refreshed(
             rule = model_rule(analysis, model)
         else:
             rule = (
-                r_rule(analysis, diagonalised)
-                if options.refresh == "r"
-                else smooth_rule(analysis)
+                r_rule(analysis, diagonalised) if options.refresh == "r" else smooth_rule(analysis)
             )
         # Every rank follows the first, so that rounding cannot set them apart.
         fiducial, history = refresh(

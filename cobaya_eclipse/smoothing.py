@@ -35,9 +35,7 @@ def smooth(values: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.nd
     return np.asarray(values + errors * found.x)
 
 
-def smooth_fiducial(
-    products: Products, bands: Bandpowers, weights: Sequence[float]
-) -> np.ndarray:
+def smooth_fiducial(products: Products, bands: Bandpowers, weights: Sequence[float]) -> np.ndarray:
     """A positive definite fiducial from the first map's estimates. Above lmax it stays."""
     ell, count = np.arange(2, products.lmax + 1), len(products.spectra)
     columns = (a.reshape(count, -1) for a in (bands.dl[0], bands.errors))

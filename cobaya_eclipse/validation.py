@@ -94,6 +94,4 @@ def validate(
         estimates, error = gaussian.amplitude(templates.scalar, templates.tensor)
         posteriors = Posteriors.of(choice.build_for_r(simulated, form), r + error)
         check = RCheck(form, r, estimates, error, posteriors)
-    return Validation(
-        products.spectra, bands, (bands.dl - expected) / bands.errors, chi2, check
-    )
+    return Validation(products.spectra, bands, (bands.dl - expected) / bands.errors, chi2, check)

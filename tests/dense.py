@@ -38,13 +38,9 @@ class Dense:
         self.y, self.noise = {}, np.array(noise)
         for ell, maps in harmonics(nside, self.lmax).items():
             for i, field in enumerate(fields):
-                rows = [
-                    maps[stokes[i], :, s][:, p] for s, p in zip(stokes, kept, strict=True)
-                ]
+                rows = [maps[stokes[i], :, s][:, p] for s, p in zip(stokes, kept, strict=True)]
                 plain = np.concatenate(rows, axis=1).T
-                self.y[ell, field] = (
-                    plain * beam[ell, i] * np.sqrt(2 * np.pi / ell / (ell + 1))
-                )
+                self.y[ell, field] = plain * beam[ell, i] * np.sqrt(2 * np.pi / ell / (ell + 1))
                 if noise_cl is not None:
                     self.noise += noise_cl[ell, i] * plain @ plain.T
         marginalised = templates is not None and templates.size
@@ -74,9 +70,7 @@ class Dense:
     def loglike(self, dl, x):
         covariance = self.keep.T @ (self.signal(dl) + self.noise) @ self.keep
         x = self.keep.T @ x
-        return -0.5 * (
-            x @ np.linalg.solve(covariance, x) + np.linalg.slogdet(covariance)[1]
-        )
+        return -0.5 * (x @ np.linalg.solve(covariance, x) + np.linalg.slogdet(covariance)[1])
 
     def statistics(self, dl, lmax, x, other=None, z=None):
         """y, its response F, its covariance, the noise bias and chi2."""

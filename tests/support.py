@@ -61,9 +61,7 @@ def skies(dl, nside, fwhm, noise, count=1, seed=0, angle=0.0, noise_seed=None):
     state = np.random.get_state()
     np.random.seed(seed)
     beam = np.radians(fwhm / 60)
-    maps = np.array(
-        [hp.synfast(cl, nside, lmax=lmax, fwhm=beam, new=True) for _ in range(count)]
-    )
+    maps = np.array([hp.synfast(cl, nside, lmax=lmax, fwhm=beam, new=True) for _ in range(count)])
     np.random.set_state(state)
     turned = (maps[:, 1] + 1j * maps[:, 2]) * np.exp(2j * np.radians(angle))
     maps[:, 1], maps[:, 2] = turned.real, turned.imag
@@ -106,13 +104,9 @@ def write_input(folder, options, kind="ClLikelihood", name="input.yaml", **block
 
 def pulls(result, dl):
     """(estimate - expectation) / error, for skies drawn from rows TT EE BB TE."""
-    rows = dict(
-        zip(("TT", "EE", "BB", "TE"), dl[:, 2 : int(result["lmax"]) + 1], strict=True)
-    )
+    rows = dict(zip(("TT", "EE", "BB", "TE"), dl[:, 2 : int(result["lmax"]) + 1], strict=True))
     truth = np.concatenate([rows.get(name, 0 * rows["TT"]) for name in result["spectra"]])
-    return (result["dl"] - result["windows"] @ truth) / np.sqrt(
-        result["covariance"].diagonal()
-    )
+    return (result["dl"] - result["windows"] @ truth) / np.sqrt(result["covariance"].diagonal())
 
 
 def assert_unbiased(pull):

@@ -41,9 +41,7 @@ def sky(fields, kind="parity", lmax=LMAX_SIGNAL):
 def setup(fields, seed=0, noise="pixel", templates=0, lmax=LMAX_SIGNAL, fwhm=0.4):
     """A random instrument, its dense twin and three data vectors."""
     rng = np.random.default_rng(seed)
-    mask_t, mask_p = (
-        np.flatnonzero(np.random.default_rng(i).random(192) < 0.4) for i in (1, 2)
-    )
+    mask_t, mask_p = (np.flatnonzero(np.random.default_rng(i).random(192) < 0.4) for i in (1, 2))
     kept = {"T": (mask_t,), "EB": (mask_p,) * 2, "TEB": (mask_t, mask_p, mask_p)}[fields]
     pixels = Pixels(NSIDE, fields, kept)
     level = np.array([2.0 if s == "T" else 0.01 for s in pixels.stokes])
@@ -70,9 +68,7 @@ def draw(dense, dl, rng):
 
 
 def run(instruments, data, dl, route, **options):
-    engines = [
-        Engine(i, LMAX, route=route, backend=SMALL_TILES, **options) for i in instruments
-    ]
+    engines = [Engine(i, LMAX, route=route, backend=SMALL_TILES, **options) for i in instruments]
     result = measure(engines, [Maps.of(x) for x in data], dl)
     return {**vars(result), "y": result.y}
 
@@ -142,9 +138,7 @@ def test_a_kept_noise_matrix_serves_a_second_fiducial():
     for kind in ("parity", "no BB"):
         dl = sky("TEB", kind)
         result = measure([engine], [Maps.of(x)], dl)
-        assert_same_statistics(
-            {**vars(result), "y": result.y}, dense.statistics(dl, LMAX, x)
-        )
+        assert_same_statistics({**vars(result), "y": result.y}, dense.statistics(dl, LMAX, x))
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -160,6 +154,4 @@ def test_tiles_match_numpy_at_any_order(seed):
     np.testing.assert_allclose(tiles.solve(v), np.linalg.solve(a, v), atol=1e-12)
     tiles.invert_factor()
     tiles.square()
-    np.testing.assert_allclose(
-        tiles.columns(np.arange(order)), np.linalg.inv(a), atol=1e-12
-    )
+    np.testing.assert_allclose(tiles.columns(np.arange(order)), np.linalg.inv(a), atol=1e-12)

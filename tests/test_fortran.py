@@ -24,9 +24,7 @@ def run(case, out, **changes):
     lines = (REFERENCE / case / "case.ini").read_text().splitlines()
     keys = dict(line.split(" = ") for line in lines) | changes
     path = out / "case.ini"
-    path.write_text(
-        "".join(f"{k} = {v}  # note\n" for k, v in keys.items() if v is not None)
-    )
+    path.write_text("".join(f"{k} = {v}  # note\n" for k, v in keys.items() if v is not None))
     return main(["ini", case.split("_")[0], str(path), "--out", str(out / "out")])
 
 
@@ -69,9 +67,7 @@ def test_a_second_run_reuses_the_fisher_matrix(tmp_path):
 
 def test_the_fortran_example_files(tmp_path):
     shutil.copytree(
-        SHARED / "data" / "eclipse_example",
-        tmp_path / "data",
-        copy_function=shutil.copyfile,
+        SHARED / "data" / "eclipse_example", tmp_path / "data", copy_function=shutil.copyfile
     )
     (tmp_path / "data").chmod(0o700)
     shutil.copyfile("teb_n8/maps.fits", tmp_path / "data" / "maps.fits")

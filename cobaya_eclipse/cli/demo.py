@@ -40,10 +40,9 @@ def _write_data(folder: Path) -> dict[str, Any]:
     for kind in ("ground", "space"):
         mask = folder / f"{kind}_mask.fits"
         with drafts(mask) as (draft,):
-            write_tables(draft, [table_hdu({"MASK": toy_mask(kind, NSIDE)}, None, "G")])
+            write_tables(draft, [table_hdu({"MASK": toy_mask(kind, NSIDE)}, None, "Galactic")])
         maps = [
-            folder / f"{kind}_simulated{end}.fits"
-            for end in ("", "2")[: 1 + (kind == "space")]
+            folder / f"{kind}_simulated{end}.fits" for end in ("", "2")[: 1 + (kind == "space")]
         ]
         block = {"mask": str(mask), "noise_uK_arcmin": NOISE[kind], **COMMON}
         second = {"map2": np.zeros((3, 12 * NSIDE**2))} if len(maps) > 1 else {}
@@ -65,12 +64,7 @@ def run(args: argparse.Namespace) -> None:
     info = {
         "likelihood": {"cobaya_eclipse.RLikelihood": _write_data(folder)},
         "params": {
-            "r": {
-                "prior": {"min": 0, "max": 0.1},
-                "ref": 0.01,
-                "proposal": 0.002,
-                "latex": "r",
-            }
+            "r": {"prior": {"min": 0, "max": 0.1}, "ref": 0.01, "proposal": 0.002, "latex": "r"}
         },
         "sampler": {"mcmc": {"seed": 1, "Rminus1_stop": 0.003, "learn_every": "1000d"}},
         "output": str(chain),

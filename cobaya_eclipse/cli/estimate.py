@@ -12,10 +12,7 @@ from .inputs import read_input
 
 def run(args: argparse.Namespace) -> None:
     team, stem = args.team, args.out.name.removesuffix(".npz")
-    outputs = [
-        args.out,
-        *(args.out.with_name(stem + end) for end in (".txt", ".sacc.fits")),
-    ]
+    outputs = [args.out, *(args.out.with_name(stem + end) for end in (".txt", ".sacc.fits"))]
     with team.agreed():
         given = read_input(args)
     team.on_root(lambda: check_outputs(outputs, given.files))
@@ -27,9 +24,7 @@ def run(args: argparse.Namespace) -> None:
     def write() -> None:
         result = result_of(analysis)
         with drafts(*outputs) as paths:
-            for writer, path in zip(
-                (write_archive, write_text, write_sacc), paths, strict=False
-            ):
+            for writer, path in zip((write_archive, write_text, write_sacc), paths, strict=False):
                 writer(path, result)
 
     team.on_root(write)

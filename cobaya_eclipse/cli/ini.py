@@ -61,18 +61,13 @@ def _binning(config: Configuration, case: FortranCase) -> tuple[np.ndarray, Arra
     listed = read_edges(config.file(key), key)
     upper_edges(listed, case.lmax, case.lmin)
     if listed[-1] < case.lmax:
-        log.warning(
-            "%s ends at %d: its last bin is widened to l = %d.", key, listed[-1], case.lmax
-        )
+        log.warning("%s ends at %d: its last bin is widened to l = %d.", key, listed[-1], case.lmax)
     binning = make_binning(
         upper_edges(listed[:-1], case.lmax, case.lmin), case.fields, case.fiducial,
         noise_dl([case.instrument], case.lmax), weighted=config.on("Type_of_Bin_Center"),
         shaped=config.on("Type_of_Grouping"), flat_across_zero=False, lmin=case.lmin,
     )  # fmt: skip
-    return binning.matrix, {
-        "Positions": binning.centres,
-        "BinnedFiducial": binning.fiducial,
-    }
+    return binning.matrix, {"Positions": binning.centres, "BinnedFiducial": binning.fiducial}
 
 
 def _spectra(y: np.ndarray, fisher: np.ndarray, name: str) -> Arrays:
@@ -114,9 +109,7 @@ def run(args: argparse.Namespace) -> None:
         )
     team.on_root(lambda: check_outputs([out / "CoupledPower.dat"], config.inputs))
     machine = Machine(team)
-    plan = plan_for(
-        [case.instrument], case.fiducial, case.lmax, case.maps[0].count, lmin=case.lmin
-    )
+    plan = plan_for([case.instrument], case.fiducial, case.lmax, case.maps[0].count, lmin=case.lmin)
     machine.require(plan)
     log.info("Computing by %s.", plan.describe())
     engine = Engine(case.instrument, case.lmax, lmin=case.lmin, backend=machine.backend)
@@ -131,10 +124,7 @@ def run(args: argparse.Namespace) -> None:
         if not with_spectra:
             return
         known = reused | found
-        y, fisher = (
-            known["CoupledPower"] - debias * known["NoiseBias"],
-            known["FisherMatrix"],
-        )
+        y, fisher = (known["CoupledPower"] - debias * known["NoiseBias"], known["FisherMatrix"])
         if matrix is None:
             outputs = _spectra(y, fisher, "Dl")
         else:

@@ -77,9 +77,7 @@ def read_input(args: argparse.Namespace) -> Input:
             "under `likelihood`. Add one."
         )
     if len(chosen) != 1:
-        raise EclipseError(
-            f"{path} has the blocks {', '.join(ours)}. Pick one with --likelihood."
-        )
+        raise EclipseError(f"{path} has the blocks {', '.join(ours)}. Pick one with --likelihood.")
     block = info["likelihood"][chosen[0]] or {}
     options = Options({key: value for key, value in block.items() if key not in _NOT_DATA})
     return Input(path, info, chosen[0], kinds[chosen[0]] == "RLikelihood", options)
@@ -87,16 +85,12 @@ def read_input(args: argparse.Namespace) -> Input:
 
 def needs_data(given: Input, command: str) -> None:
     if given.options.product is not None:
-        raise EclipseError(
-            f"{command} needs the instrument, which a product lacks. Give `map`."
-        )
+        raise EclipseError(f"{command} needs the instrument, which a product lacks. Give `map`.")
 
 
 def simulated_sky(analysis: Analysis, args: argparse.Namespace) -> np.ndarray:
     """The spectrum that --r and --lmax-sky ask for."""
     lmax, top = args.lmax_sky or len(analysis.start) - 1, 4 * analysis.observation.nside
     if not analysis.selection.lmax <= lmax <= top:
-        raise EclipseError(
-            f"--lmax-sky must be from lmax = {analysis.selection.lmax} to {top}."
-        )
+        raise EclipseError(f"--lmax-sky must be from lmax = {analysis.selection.lmax} to {top}.")
     return analysis.sky(lmax) if args.r is None else analysis.templates.at(args.r, lmax)

@@ -29,9 +29,7 @@ def _at_least(low: float, kind: type = int) -> Callable[[str], float]:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        "cobaya-eclipse",
-        description="QML power spectra of masked CMB maps.",
-        allow_abbrev=False,
+        "cobaya-eclipse", description="QML power spectra of masked CMB maps.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -40,40 +38,21 @@ def _parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         sub.add_argument("--quiet", action="store_true", help="log only warnings")
         if cobaya_input:
-            sub.add_argument(
-                "input", type=_path, metavar="INPUT.yaml", help="a Cobaya input"
-            )
+            sub.add_argument("input", type=_path, metavar="INPUT.yaml", help="a Cobaya input")
             sub.add_argument(
                 "--likelihood", metavar="NAME", help="which block, if there are several"
             )
         return sub.add_argument
 
     def simulation_flags(add: Callable[..., object], skies: int, fewest: int) -> None:
-        add(
-            "--skies",
-            type=_at_least(fewest),
-            default=skies,
-            help=f"how many (default {skies})",
-        )
+        add("--skies", type=_at_least(fewest), default=skies, help=f"how many (default {skies})")
         add("--seed", type=_at_least(0), default=0, help="default 0")
-        add(
-            "--r",
-            type=_at_least(0, float),
-            help="draw from CAMB at this r, not the fiducial",
-        )
-        add(
-            "--lmax-sky",
-            type=_at_least(2),
-            help="the skies' last multipole (default lmax_signal)",
-        )
+        add("--r", type=_at_least(0, float), help="draw from CAMB at this r, not the fiducial")
+        add("--lmax-sky", type=_at_least(2), help="the skies' last multipole (default lmax_signal)")
 
     add = command("demo", "Run cobaya-run for r on a simulated sky.", cobaya_input=False)
     add("--out", type=_path, default=Path("eclipse_demo"), metavar="FOLDER")
-    add(
-        "--data-only",
-        action="store_true",
-        help="only write the maps that the examples read",
-    )
+    add("--data-only", action="store_true", help="only write the maps that the examples read")
 
     add = command("estimate", "Estimate the power spectra, with no sampling.")
     add("--out", type=_path, required=True, metavar="RESULT.npz")
@@ -95,16 +74,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--nside", type=_at_least(2), required=True)
     add("--out", type=_path, required=True, metavar="FOLDER")
     add("--fwhm-arcmin", type=_at_least(0, float), help="the new beam (default 2.4 pixels)")
-    add(
-        "--inpainted",
-        action="store_true",
-        help="masked pixels hold clean sky, and may be used",
-    )
+    add("--inpainted", action="store_true", help="masked pixels hold clean sky, and may be used")
     add("--seed", type=_at_least(0), default=0, help="of the regularising noise")
 
-    add = command(
-        "plot", "Plot a result of estimate, or the r posterior of a chain.", False
-    )
+    add = command("plot", "Plot a result of estimate, or the r posterior of a chain.", False)
     add("source", type=_path, metavar="RESULT.npz|CHAIN_PREFIX")
     add("--out", type=_path, required=True, metavar="FOLDER")
     add("--burn-in", type=_at_least(0, float), default=0.3, help="share of a chain to drop")
@@ -136,10 +109,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         team.gather(None)  # so that no rank exits before the first has spoken
         return 1
     except MemoryError:
-        print(
-            "cobaya-eclipse: error: out of memory. Lower lmax_signal or Nside.",
-            file=sys.stderr,
-        )
+        print("cobaya-eclipse: error: out of memory. Lower lmax_signal or Nside.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

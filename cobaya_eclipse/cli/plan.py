@@ -34,9 +34,7 @@ def run(args: argparse.Namespace) -> None:
     print(
         f"memory:  {plan.memory(ranks) / 1e9:.2f} GB{each} (this machine allows {memory_limit() / 1e9:.1f} GB)"
     )
-    print(
-        f"time:    {_duration(seconds)} for y and F, on {cores} cores like this machine's"
-    )
+    print(f"time:    {_duration(seconds)} for y and F, on {cores} cores like this machine's")
     if given.options.iterations:
         print(f"refresh: up to {given.options.iterations} further passes of that length")
     needed = fewest_ranks(max(cost.order for cost in plan.costs))

@@ -36,9 +36,7 @@ def run(args: argparse.Namespace) -> None:
     if source.is_file() or source.suffix == ".npz":
         result = read_archive(source, "plot")
         if "dl" not in result:
-            raise EclipseError(
-                f"{source} holds no bandpowers. Give a result of `estimate`."
-            )
+            raise EclipseError(f"{source} holds no bandpowers. Give a result of `estimate`.")
         figures = {
             "spectra": plots.spectra(result, title),
             "correlation": plots.correlation(result, title),

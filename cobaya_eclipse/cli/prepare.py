@@ -105,13 +105,9 @@ def run(args: argparse.Namespace) -> None:
     }  # fmt: skip
     covariance = None
     if options.noise_map is None:
-        variance = (
-            white_rms(high, options.noise_uK_arcmin, options.noise_pol_uK_arcmin) ** 2
-        )
+        variance = white_rms(high, options.noise_uK_arcmin, options.noise_pol_uK_arcmin) ** 2
         if np.isnan(variance).any():
-            raise EclipseError(
-                "No noise level is given. Set noise_uK_arcmin, or noise_map."
-            )
+            raise EclipseError("No noise level is given. Set noise_uK_arcmin, or noise_map.")
         noise_cl += variance * high.area * transfer**2
     else:
         needed = (
@@ -119,9 +115,7 @@ def run(args: argparse.Namespace) -> None:
             + 5.0 * Modes(fields, 2, lmax).size ** 2
             + 200.0 * high.npix * len(fields) ** 2
         )
-        require_memory(
-            needed, memory_limit(), "The dense noise covariance", "Lower --nside."
-        )
+        require_memory(needed, memory_limit(), "The dense noise covariance", "Lower --nside.")
         noise, blocks = (
             observation.map_noise[0].tocoo(),
             np.zeros((high.npix, len(fields), len(fields))),
@@ -130,9 +124,9 @@ def run(args: argparse.Namespace) -> None:
         if args.inpainted:
             blocks[:] = np.diag(variance)
         stokes = np.repeat(np.arange(len(fields)), [len(p) for p in high.kept])
-        blocks[
-            np.concatenate(high.kept)[noise.row], stokes[noise.row], stokes[noise.col]
-        ] = noise.data
+        blocks[np.concatenate(high.kept)[noise.row], stokes[noise.row], stokes[noise.col]] = (
+            noise.data
+        )
         covariance = downgrade.covariance(blocks, low)
         block |= {"noise_covariance": str(outputs[5]), "noise_units": "uK"}
     levels = REGULARISING * np.sqrt(variance * high.area) / ARCMIN
@@ -156,18 +150,14 @@ def run(args: argparse.Namespace) -> None:
             maps = downgrade.maps(used.paint(data_vectors(used, [sky])[:, 0], 0.0))
             yield low.paint(low.take(maps), np.nan)[None]
 
-    note = (
-        f"Written by cobaya-eclipse {__version__} prepare, format version {FORMAT_VERSION}"
-    )
+    note = f"Written by cobaya-eclipse {__version__} prepare, format version {FORMAT_VERSION}"
     with drafts(*outputs) as paths:
         write_skies(paths[0], smoothed(), low.stokes, observation.frame, len(skies) > 1)
         write_tables(
             paths[1],
             [
                 table_hdu(
-                    {"MASK_T": 1.0 * kept[0], "MASK_P": 1.0 * kept[-1]},
-                    None,
-                    observation.frame,
+                    {"MASK_T": 1.0 * kept[0], "MASK_P": 1.0 * kept[-1]}, None, observation.frame
                 )
             ],
         )
@@ -177,6 +167,4 @@ def run(args: argparse.Namespace) -> None:
         if covariance is not None:
             np.save(paths[5], covariance)
     print(f"Wrote {folder}. Use it in a Cobaya input beside that folder as")
-    print(
-        f"  likelihood:\n    cobaya_eclipse.RLikelihood: !defaults [{folder.name}/likelihood]"
-    )
+    print(f"  likelihood:\n    cobaya_eclipse.RLikelihood: !defaults [{folder.name}/likelihood]")

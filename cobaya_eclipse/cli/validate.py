@@ -44,9 +44,7 @@ def _report(found: Validation) -> list[str]:
             f"  form {r.form}: median 95% upper limit {np.median(r.posteriors.quantile(0.95)):.2e}"
         )
         if not r.truth:
-            lines.append(
-                "  No central interval holds r = 0. For coverage, run again with --r."
-            )
+            lines.append("  No central interval holds r = 0. For coverage, run again with --r.")
     lines += ["", "Goodness of fit of the data:"]
     for name, (observed, simulated) in found.chi2.items():
         lines.append(
@@ -66,19 +64,12 @@ def run(args: argparse.Namespace) -> None:
     if r is None and "BB" in analysis.selection.spectra:
         r = analysis.templates.nearest_r(fiducial)
         on_line = np.allclose(
-            fiducial,
-            analysis.as_fiducial(analysis.templates.at(r, len(fiducial) - 1)),
-            1e-6,
-            0,
+            fiducial, analysis.as_fiducial(analysis.templates.at(r, len(fiducial) - 1)), 1e-6, 0
         )
         args.r = r = r if on_line or given.of_r else None
     sky = simulated_sky(analysis, args)
-    only_r = given.of_r and not set(nuisance.PARAMETERS) & set(
-        given.info.get("params") or {}
-    )
-    found = validate(
-        analysis, sky, r, choice.choose(analysis, only_r)[0], args.skies, args.seed
-    )
+    only_r = given.of_r and not set(nuisance.PARAMETERS) & set(given.info.get("params") or {})
+    found = validate(analysis, sky, r, choice.choose(analysis, only_r)[0], args.skies, args.seed)
     source = "the input's fiducial" if r is None else f"CAMB at r = {r:g}"
     title = f"{args.skies} skies from {source}, with power up to l = {len(sky) - 1}"
     print("\n".join([title, *_report(found)]))

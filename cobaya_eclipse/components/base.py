@@ -33,9 +33,7 @@ speed: 1000
 
 def options_in(block: Mapping[str, Any] | None) -> Options:
     """The data options of a likelihood block."""
-    return Options(
-        {name: value for name, value in (block or {}).items() if name in defaults()}
-    )
+    return Options({name: value for name, value in (block or {}).items() if name in defaults()})
 
 
 class QMLLikelihood(Likelihood):
@@ -45,9 +43,7 @@ class QMLLikelihood(Likelihood):
     _only_r = False
 
     @classmethod
-    def get_associated_file_content(
-        cls, ext: str, file_root: str | None = None
-    ) -> str | None:
+    def get_associated_file_content(cls, ext: str, file_root: str | None = None) -> str | None:
         """Each class's YAML continues with the shared options; both cite one paper."""
         root = "eclipse" if ext == ".bibtex" else file_root
         own: str | None = super().get_associated_file_content(ext, root)
@@ -156,13 +152,9 @@ class QMLLikelihood(Likelihood):
                 self.mpi_info("Using form: %s (%s).", name, reason)
                 if not analysis.selection.whole:
                     rest = "held at the fiducial" if name == "exact" else "marginalised"
-                    self.mpi_info(
-                        "Spectra and multipoles that are not selected are %s.", rest
-                    )
+                    self.mpi_info("Spectra and multipoles that are not selected are %s.", rest)
                 if name == "exact" and analysis.bins is not None:
-                    self.mpi_info(
-                        "The exact form uses every multipole, so bins do not enter it."
-                    )
+                    self.mpi_info("The exact form uses every multipole, so bins do not enter it.")
                 self._form = self._build(name)
                 self._report(gaussian, name)
                 analysis.release()

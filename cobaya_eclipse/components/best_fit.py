@@ -36,14 +36,11 @@ def model_fit(info: dict[str, Any], name: str) -> ModelFit:
         model = get_model(info)
         likelihood, prior = model.likelihood[name], model.prior
         if not prior.d():
-            raise EclipseError(
-                "refresh: model needs a sampled parameter. Give one a prior."
-            )
+            raise EclipseError("refresh: model needs a sampled parameter. Give one a prior.")
         rng = np.random.default_rng(0)
         low, high = prior.bounds(confidence_for_unbounded=0.9999995).T
         point = np.median(
-            [prior.reference(random_state=rng, warn_if_no_ref=False) for _ in range(25)],
-            axis=0,
+            [prior.reference(random_state=rng, warn_if_no_ref=False) for _ in range(25)], axis=0
         )
 
         def fit(form: Gaussian) -> tuple[np.ndarray, float]:

@@ -34,9 +34,7 @@ class ClLikelihood(QMLLikelihood):
         with self._stopping():
             lmax = self._theory_lmax()
         spectra = [
-            n.lower()
-            for n in names(self._analysis.selection.fields)
-            if n not in ("TB", "EB")
+            n.lower() for n in names(self._analysis.selection.fields) if n not in ("TB", "EB")
         ]
         requirements = {"Cl": dict.fromkeys(spectra, lmax)}
         if "A_lens" in self._nuisance:
@@ -113,9 +111,7 @@ class RLikelihood(QMLLikelihood):
     def _report(self, gaussian: partial[Gaussian], name: str) -> None:
         form, templates = gaussian(), self._analysis.templates
         best, error = form.amplitude(templates.scalar, templates.tensor)
-        self.mpi_info(
-            "Closed form at this fiducial: r-hat = %.4g, Delta r = %.4g.", best[0], error
-        )
+        self.mpi_info("Closed form at this fiducial: r-hat = %.4g, Delta r = %.4g.", best[0], error)
         if name == "gaussian":
             diagnostics.check_fiducial(form, self._analysis.products, templates.tensor)
 

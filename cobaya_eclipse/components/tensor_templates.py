@@ -29,9 +29,7 @@ class _SlowPart(HelperTheory):
 
     def initialize_with_params(self) -> None:
         if both := sorted(set(self.input_params) & set(self.fixed)):
-            raise LoggedError(
-                self.log, "%s is in both params and extra_args. Keep one.", both[0]
-            )
+            raise LoggedError(self.log, "%s is in both params and extra_args. Keep one.", both[0])
 
     def get_can_provide(self) -> list[str]:
         return ["tensor_templates"]
@@ -40,17 +38,13 @@ class _SlowPart(HelperTheory):
         super().must_provide(**requirements)
         self.lmax = max(self.lmax, requirements["tensor_templates"]["lmax"])
 
-    def calculate(
-        self, state: dict[str, Any], want_derived: bool = True, **params: float
-    ) -> bool:
+    def calculate(self, state: dict[str, Any], want_derived: bool = True, **params: float) -> bool:
         import camb
 
         try:
             state["tensor_templates"] = run_camb({**self.fixed, **params}, self.lmax)
         except camb.baseconfig.CAMBUnknownArgumentError as error:
-            raise LoggedError(
-                self.log, "extra_args: %s. Correct the name.", error
-            ) from None
+            raise LoggedError(self.log, "extra_args: %s. Correct the name.", error) from None
         return True
 
 
@@ -78,39 +72,28 @@ class TensorTemplates(Theory):
     def must_provide(self, **requirements: Mapping[str, int]) -> dict[str, Any]:
         super().must_provide(**requirements)
         wanted = {
-            name.lower(): lmax
-            for group in requirements.values()
-            for name, lmax in group.items()
+            name.lower(): lmax for group in requirements.values() for name, lmax in group.items()
         }
         if extra := sorted(set(wanted) - {"tt", "ee", "bb", "te", "et", "pp"}):
             raise LoggedError(self.log, "There is no %s spectrum here. Use camb.", extra[0])
         return {"tensor_templates": {"lmax": int(max(wanted.values(), default=0))}}
 
-    def calculate(
-        self, state: dict[str, Any], want_derived: bool = True, **params: float
-    ) -> bool:
+    def calculate(self, state: dict[str, Any], want_derived: bool = True, **params: float) -> bool:
         state["templates"] = self.provider.get_result("tensor_templates")
         return True
 
     def _spectra(self, scalar: str, ell_factor: bool, units: str) -> dict[str, np.ndarray]:
         if units not in _UNITS:
-            raise LoggedError(
-                self.log, "Unknown units %r. Use one of %s.", units, list(_UNITS)
-            )
+            raise LoggedError(self.log, "Unknown units %r. Use one of %s.", units, list(_UNITS))
         templates, r = self.current_state["templates"], self.current_state["params"]["r"]
-        dl, pp = (
-            (templates[scalar] + r * templates["tensor"]) * _UNITS[units],
-            templates["pp"],
-        )
+        dl, pp = ((templates[scalar] + r * templates["tensor"]) * _UNITS[units], templates["pp"])
         if not ell_factor:
             factor = dl_to_cl(len(dl) - 1)
             dl, pp = dl * factor[:, None], pp * factor**2 / (2 * np.pi)
         spectra = {name.lower(): dl[:, i] for i, name in enumerate(CAMB_COLUMNS)}
         return {"ell": np.arange(len(dl)), **spectra, "et": spectra["te"], "pp": pp.copy()}
 
-    def get_Cl(
-        self, ell_factor: bool = False, units: str = "FIRASmuK2"
-    ) -> dict[str, np.ndarray]:
+    def get_Cl(self, ell_factor: bool = False, units: str = "FIRASmuK2") -> dict[str, np.ndarray]:
         return self._spectra("lensed_scalar", ell_factor, units)
 
     def get_unlensed_Cl(

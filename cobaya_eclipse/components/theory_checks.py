@@ -13,9 +13,7 @@ def check_camb(provider: Any, uses_bb: bool, warn: Callable[[str], None]) -> Non
         return
     settings = {**theory.extra_attrs, **theory.extra_args}
     fixed = theory.initial_power_args
-    tensors_off = (
-        not settings.get("WantTensors") or theory.extra_args.get("WantTensors") is False
-    )
+    tensors_off = not settings.get("WantTensors") or theory.extra_args.get("WantTensors") is False
     varies = "r" in provider.model.parameterization.sampled_params()
     if tensors_off and (fixed.get("r") or "r" in theory.input_params):
         raise EclipseError(
@@ -23,9 +21,7 @@ def check_camb(provider: Any, uses_bb: bool, warn: Callable[[str], None]) -> Non
             "extra_args, and do not set WantTensors: false."
         )
     if tensors_off and varies:
-        warn(
-            "r is sampled, but CAMB computes no tensors: r does not reach this likelihood."
-        )
+        warn("r is sampled, but CAMB computes no tensors: r does not reach this likelihood.")
     if not uses_bb:
         return
     causes = {

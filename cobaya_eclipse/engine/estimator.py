@@ -80,12 +80,7 @@ class Engine:
                 "route: harmonic needs noise in every pixel. Use route: auto, or set "
                 "regularising_noise_uK_arcmin."
             )
-        self.instrument, self.lmax, self.backend, self.keep = (
-            instrument,
-            lmax,
-            backend,
-            keep,
-        )
+        self.instrument, self.lmax, self.backend, self.keep = (instrument, lmax, backend, keep)
         self.modes = Modes(instrument.pixels.fields, lmin, instrument.lmax)
         self._route = route
         self._halves: list[Engine] = []

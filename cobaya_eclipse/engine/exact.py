@@ -37,9 +37,7 @@ def compress(
     solver.invert()
     matrix = Tiles(modes.size)
     for chunk in engine.modes.chunks(modes.lmin, modes.lmax):
-        matrix.set_columns(
-            engine.modes.entries(chunk) - start, solver.columns(chunk)[inside]
-        )
+        matrix.set_columns(engine.modes.entries(chunk) - start, solver.columns(chunk)[inside])
     return matrix, filtered
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -122,4 +123,4 @@ def runs(labels: np.ndarray) -> list[tuple[int, slice]]:
     if not len(labels):
         return []
     edges = [0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), len(labels)]
-    return [(int(labels[a]), slice(a, b)) for a, b in zip(edges, edges[1:], strict=False)]
+    return [(int(labels[a]), slice(a, b)) for a, b in pairwise(edges)]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +11,7 @@ from scipy import sparse
 from ..spectra import dl_to_cl, outer, restrict
 from .indexing import Pixels
 
-Noise = sparse.csr_array | np.ndarray
+Noise: TypeAlias = Any  # scipy.sparse.csr_array, or a dense numpy.ndarray
 
 
 def from_blocks(pixels: Pixels, blocks: np.ndarray) -> sparse.csr_array:
@@ -82,7 +83,7 @@ class Instrument:
         if pixels.fields != "TEB" or dl[:, 0, 1:].any():
             return None
         cut = len(pixels.kept[0])
-        in_t = self.templates[:cut].any(axis=0)
+        in_t = np.asarray(self.templates[:cut].any(axis=0))
         coupled = self.noise_spectrum[:, 0, 1:].any() or abs(self.noise[:cut, cut:]).max()
         if coupled or self.templates[cut:, in_t].any():
             return None

@@ -33,10 +33,7 @@ def fill_signal(
         lines, col_line = np.unique(basis.line[cols], return_inverse=True)
         factors = basis.on_lines(lines)
         terms = [
-            (
-                basis.to_lines(modes.times(s, factors)),
-                basis.trig[cols][:, channels ^ side].T,
-            )
+            (basis.to_lines(modes.times(s, factors)), basis.trig[cols][:, channels ^ side].T)
             for side, s in sides
         ]
 
@@ -139,14 +136,17 @@ class PixelSolver(Solver):
             for line, span in runs(basis.line[rows]):
                 folded[:, line, place] += left[:, span] @ values[span]
 
+        def add_whole(block: Block) -> None:
+            for piece in block.lower(0.5):
+                add(piece)
+
         def add_transposed(piece: Block) -> None:
             add(Block(piece.cols, piece.rows, piece.values.T))
 
         # Threads write apart: blocks differ in their columns, and the strips of one
         # block in their rows.
-        blocks = self._matrix.blocks
-        self._matrix.each(lambda block: [add(piece) for piece in block.lower(0.5)])
-        for block in blocks:
+        self._matrix.each(add_whole)
+        for block in self._matrix.blocks:
             strips = [strip for piece in block.lower(0.5) for strip in piece.strips(1020)]
             threads.parallel(add_transposed, strips, block.values.size)
         self._folded.update(enumerate(folded, 2 * m))
@@ -159,9 +159,7 @@ class PixelSolver(Solver):
         entries = self.modes.entries(chunk)
         factors = basis.legendre(entries) * self._scale[entries]
         weighted = np.empty((self._matrix.order, len(entries)))
-        picks = [
-            (c, np.flatnonzero(basis.channel[entries] == c)) for c in (2 * m, 2 * m + 1)
-        ]
+        picks = [(c, np.flatnonzero(basis.channel[entries] == c)) for c in (2 * m, 2 * m + 1)]
 
         def fill(span: slice) -> None:
             for channel, pick in picks:

@@ -65,9 +65,7 @@ class Reduction:
         selection[index, rows, cols] = selection[index, cols, rows] = 1
         sums = self.sums[lmin:, lmin:]
         sums = sums.reshape(*sums.shape[:2], *[width] * 4)
-        fisher = np.einsum(
-            "ifg,lkfpgq,jpq->jkil", selection, sums, selection, optimize=True
-        )
+        fisher = np.einsum("ifg,lkfpgq,jpq->jkil", selection, sums, selection, optimize=True)
         return 0.5 * fisher.reshape(len(rows) * sums.shape[1], -1)
 
 

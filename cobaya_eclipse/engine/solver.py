@@ -52,9 +52,7 @@ class Stream:
     def __init__(self, solver: Solver, lmax: int) -> None:
         modes, self._team = solver.modes, solver.backend.team
         self._reduction = Reduction(modes, lmax)
-        self._rows = np.array_split(np.arange(modes.count), self._team.size)[
-            self._team.rank
-        ]
+        self._rows = np.array_split(np.arange(modes.count), self._team.size)[self._team.rank]
         self.diagonal = np.zeros((modes.count, modes.width, modes.width))
 
     def add(self, chunk: np.ndarray, a: np.ndarray, b: np.ndarray | None = None) -> None:

@@ -28,8 +28,7 @@ class Tiles(Symmetric):
         self._spans = [(a, min(a + width, order)) for a in range(0, order, width)]
         index = np.arange(order)
         self.blocks = [
-            Block(index[a:], index[a:b], np.zeros((order - a, b - a)))
-            for a, b in self._spans
+            Block(index[a:], index[a:b], np.zeros((order - a, b - a))) for a, b in self._spans
         ]
 
     def _part(self, j: int, start: int, stop: int | None = None) -> np.ndarray:

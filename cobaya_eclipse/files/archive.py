@@ -24,12 +24,9 @@ def read_archive(path: Path, option: str) -> Arrays:
     """Read every array, which also checks each one's CRC."""
     first_bytes(path, option, 1)
     try:
-        with (
-            open(path, "rb") as file,
-            np.lib.npyio.NpzFile(file, allow_pickle=False) as stored,
-        ):
+        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
             arrays = {name: stored[name] for name in stored.files}
-            damaged = stored.zip.testzip()
+            damaged = zipfile.ZipFile(file).testzip()
         version = int(arrays.pop("format_version"))
         if damaged:
             raise ValueError(damaged)

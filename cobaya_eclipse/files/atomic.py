@@ -28,9 +28,7 @@ def check_outputs(outputs: Sequence[Path], inputs: Iterable[Path]) -> None:
             if path.is_dir():
                 raise EclipseError(f"The output {path} is a folder. Give a file name.")
             if path.exists() and any(path.samefile(other) for other in existing):
-                raise EclipseError(
-                    f"The output {path} is also an input. Choose another name."
-                )
+                raise EclipseError(f"The output {path} is also an input. Choose another name.")
             path.parent.mkdir(parents=True, exist_ok=True)
             draft = _draft(path)
             draft.touch()

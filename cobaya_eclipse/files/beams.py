@@ -28,17 +28,12 @@ def _meanings(words: list[str]) -> list[str]:
 
 def read_beam(path: Path, option: str, fields: str, given: str | None = None) -> np.ndarray:
     """(multipoles, fields) B_l from l = 0. One column serves every field."""
-    where, format_option = (
-        f"{option}: {path}",
-        re.sub(r"(2?)$", r"_format\1", option, count=1),
-    )
+    where, format_option = (f"{option}: {path}", re.sub(r"(2?)$", r"_format\1", option, count=1))
     fits = is_fits(path, option)
     if fits:
         with open_fits(path, option) as hdus:
             headers = [hdus[1].columns.names]
-            values = np.array(
-                [np.ravel(hdus[1].data.field(n)) for n in headers[0]], float
-            ).T
+            values = np.array([np.ravel(hdus[1].data.field(n)) for n in headers[0]], float).T
     else:
         table = read_table(path, option)
         values = table.values

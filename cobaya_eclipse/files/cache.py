@@ -30,7 +30,7 @@ def digest(*parts: Any) -> str:
             part = sorted(part.items())
         if isinstance(part, np.ndarray):
             state.update(f"{part.dtype}{part.shape}".encode())
-            state.update(np.ascontiguousarray(part).ravel())
+            state.update(np.ascontiguousarray(part).ravel().data)
         else:
             text = digest(*part) if isinstance(part, list | tuple) else ascii(part)
             state.update(f"{len(text)}:{text}".encode())

@@ -117,9 +117,7 @@ def _describe_array(source: Source, array: np.ndarray) -> None:
     names = {1: "T", 2: "QU", 3: "TQU", 6: ("II", "IQ", "IU", "QQ", "QU", "UU")}.get(each)
     for i in range(array.size // array.shape[-1]):
         number = str(i // each + 1) if array.ndim == 3 else ""
-        source.columns.append(
-            Column(names[i % each] + number if names else "row", "", 0, i)
-        )
+        source.columns.append(Column(names[i % each] + number if names else "row", "", 0, i))
 
 
 def _describe_file(source: Source, path: Path) -> str:
@@ -156,18 +154,12 @@ def _describe_file(source: Source, path: Path) -> str:
                 unit = str(header.get(f"TUNIT{i + 1}") or keys.get("BUNIT", ""))
                 source.columns.append(Column(names[i], unit, table, i))
     if not source.columns:
-        raise EclipseError(
-            f"{source} holds no HEALPix table. Write it with healpy.write_map."
-        )
+        raise EclipseError(f"{source} holds no HEALPix table. Write it with healpy.write_map.")
     frame = keys.get("COORDSYS", "").upper()
-    source.frame = _FRAMES.get(
-        "C" if frame.startswith(("EQ", "ICRS", "FK5")) else frame[:1]
-    )
+    source.frame = _FRAMES.get("C" if frame.startswith(("EQ", "ICRS", "FK5")) else frame[:1])
     convention = keys.get("POLCCONV", keys.get("POLCONV", "COSMO")).upper()
     if convention not in ("COSMO", "IAU"):
-        raise EclipseError(
-            f"{source} has POLCCONV = {convention!r}. Set it to COSMO or IAU."
-        )
+        raise EclipseError(f"{source} has POLCCONV = {convention!r}. Set it to COSMO or IAU.")
     source.iau = convention == "IAU"
     return keys.get("ORDERING", "").upper()
 

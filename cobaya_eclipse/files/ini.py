@@ -32,20 +32,14 @@ class Configuration:
         for number, line in enumerate(read_text(path, "ini").splitlines(), 1):
             if not line.split("#")[0].strip():
                 continue
-            match = re.fullmatch(
-                r"""\s*([^=#]+?)\s*=\s*('[^']*'|"[^"]*"|[^#]*?)\s*(#.*)?""", line
-            )
+            match = re.fullmatch(r"""\s*([^=#]+?)\s*=\s*('[^']*'|"[^"]*"|[^#]*?)\s*(#.*)?""", line)
             if not match:
-                raise EclipseError(
-                    f"{path}, line {number} is not `Key = value`. Correct it."
-                )
+                raise EclipseError(f"{path}, line {number} is not `Key = value`. Correct it.")
             key, value = match[1], match[2].strip("'\"")
             if key not in KEYS:
                 raise unknown(f"key in {path}, line {number}:", key, KEYS)
             if self._values.setdefault(key, value) != value:
-                raise EclipseError(
-                    f"{path} gives {key} twice, with different values. Keep one."
-                )
+                raise EclipseError(f"{path} gives {key} twice, with different values. Keep one.")
 
     def _text(self, key: str) -> str:
         if not self._values.get(key):

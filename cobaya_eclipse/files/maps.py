@@ -48,9 +48,7 @@ def _by_position(source: Source) -> list[dict[str, Column]]:
     if len(columns) == 1:
         return [{"T": columns[0]}]
     order = "QU" if len(columns) == 2 else "TQU"
-    if len(columns) % len(order) or not all(
-        _UNNAMED.fullmatch(c.name.upper()) for c in columns
-    ):
+    if len(columns) % len(order) or not all(_UNNAMED.fullmatch(c.name.upper()) for c in columns):
         return []
     groups = [
         dict(zip(order, columns[i : i + len(order)], strict=True))

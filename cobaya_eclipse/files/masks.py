@@ -30,9 +30,7 @@ def read_mask(
     maps = (np.nan_to_num(values) for values in source.read(chosen))
     values = next(maps)
     if any((other != values).any() for other in maps):
-        log.warning(
-            "%s has columns that differ. Using the first; %s picks.", source, option
-        )
+        log.warning("%s has columns that differ. Using the first; %s picks.", source, option)
     top = values.max()
     binary = top > 0 and ((values == 0) | (values == top)).all()
     if binary and top >= 1:

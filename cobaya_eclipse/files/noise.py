@@ -69,9 +69,7 @@ def read_noise_map(
         if kind == "hits":
             values = 1 / np.where(values > 0, values, np.nan)
         else:
-            values *= units.resolve(
-                column.unit, given_units, labels[1], str(source), _POWER[kind]
-            )
+            values *= units.resolve(column.unit, given_units, labels[1], str(source), _POWER[kind])
         if kind == "rms":
             values = values * np.abs(values)  # a negative rms stays bad
         if source.iau and name.count("U") == 1:
@@ -79,7 +77,7 @@ def read_noise_map(
         i, j = (order.index(s) for s in name)
         blocks[:, i, j] = blocks[:, j, i] = values
     if kind == "inverse_covariance":
-        good = np.isfinite(blocks).all(axis=(1, 2))
+        good = np.asarray(np.isfinite(blocks).all(axis=(1, 2)))
         spectrum = np.linalg.eigvalsh(np.where(good[:, None, None], blocks, 0))
         good &= spectrum[:, 0] > 1e-7 * spectrum[:, -1]  # the precision of float32 files
         blocks[good], blocks[~good] = np.linalg.inv(blocks[good]), np.nan
@@ -117,15 +115,12 @@ def read_covariance(
             hdu = next((h for h in hdus if h.is_image and h.header["NAXIS"]), hdus[0])
             for key, plain in (("ORDERING", "RING"), ("POLCCONV", "COSMO")):
                 if str(hdu.header.get(key, plain)).strip().upper() != plain:
-                    raise EclipseError(
-                        f"{where} has {key} = {hdu.header[key]}. Make it {plain}."
-                    )
+                    raise EclipseError(f"{where} has {key} = {hdu.header[key]}. Make it {plain}.")
             return cut(np.asarray(hdu.data), str(hdu.header.get("BUNIT", "")))
     try:
         stored = np.lib.format.open_memmap(origin, "r")
     except (ValueError, OSError, EOFError):
         raise EclipseError(
-            f"{where} is truncated, or neither a .npy array nor FITS. Write it with "
-            "numpy.save."
+            f"{where} is truncated, or neither a .npy array nor FITS. Write it with numpy.save."
         ) from None
     return cut(stored, "")

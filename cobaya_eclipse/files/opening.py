@@ -16,9 +16,7 @@ def first_bytes(path: Path, option: str, count: int = -1) -> bytes:
             return file.read(count)
     except FileNotFoundError:
         hint = "" if path.is_absolute() else f" It was looked for from {Path.cwd()}."
-        raise EclipseError(
-            f"{option}: {path} does not exist. Check the path.{hint}"
-        ) from None
+        raise EclipseError(f"{option}: {path} does not exist. Check the path.{hint}") from None
     except OSError as error:
         raise EclipseError(
             f"{option}: cannot read {path} ({error.strerror}). Give a readable file."
@@ -48,6 +46,5 @@ def open_fits(path: Path, option: str) -> Iterator[Any]:
     ) as error:  # fmt: skip
         cause = " ".join(str(error).split()).split(". ")[0][:120]
         raise EclipseError(
-            f"{option}: {path} is truncated, damaged or not FITS ({cause}). Copy or write "
-            "it again."
+            f"{option}: {path} is truncated, damaged or not FITS ({cause}). Copy or write it again."
         ) from None

@@ -66,9 +66,7 @@ def _layout(lines: list[str], count: int, where: str) -> _Layout:
     said_dl, said_cl = (re.search(_KIND.format(letter), lower) for letter in "dc")
     said_dl = said_dl or re.search(r"(?<![a-z])d_?(tt|ee|bb)\b", lower)
     is_dl = True if factor or said_dl else False if said_cl else None
-    denied = re.search(
-        r"\b(not?|without)\b[^\n]{0,25}(l\s*\+\s*1|\b[cd]_?(ell|l)\b)", lower
-    )
+    denied = re.search(r"\b(not?|without)\b[^\n]{0,25}(l\s*\+\s*1|\b[cd]_?(ell|l)\b)", lower)
     if denied or (said_dl and said_cl and not factor):
         is_dl = None
     scales = {units.parse(match[0]) for match in _UNIT.finditer(text)} - {None}
@@ -83,18 +81,14 @@ def _layout(lines: list[str], count: int, where: str) -> _Layout:
 def _read_fits(path: Path, option: str) -> tuple[np.ndarray, _Layout]:
     with open_fits(path, option) as hdus:
         table = hdus[1]
-        values = np.array(
-            [np.ravel(table.data.field(i)) for i in range(len(table.columns))]
-        )
+        values = np.array([np.ravel(table.data.field(i)) for i in range(len(table.columns))])
         words = [re.sub(r" ?C_L$", "", name.upper()) for name in table.columns.names]
         unit = table.columns[-1].unit or ""
     scale = units.parse(unit, 2)
     named = _column_names(" ".join(_HEALPIX.get(word, word) for word in words))
     known = len(named) == len(words) and set(named) & set(SPECTRA)
     is_dl = False if words[0] in _HEALPIX else None  # HEALPix tables hold C_l
-    return values.T.astype(float), _Layout(
-        named if known else None, is_dl, scale and scale**2
-    )
+    return values.T.astype(float), _Layout(named if known else None, is_dl, scale and scale**2)
 
 
 def _looks_like_dl_in_uk(table: dict[str, np.ndarray]) -> bool:
@@ -111,10 +105,7 @@ def read_spectrum(
     `given` is the format option. A noise spectrum needs no cross-spectra, and no
     convention says what it holds.
     """
-    where, format_option = (
-        f"{option}: {path}",
-        re.sub(r"(2?)$", r"_format\1", option, count=1),
-    )
+    where, format_option = (f"{option}: {path}", re.sub(r"(2?)$", r"_format\1", option, count=1))
     fits, lines = is_fits(path, option), []
     if fits:
         values, found = _read_fits(path, option)
@@ -161,17 +152,11 @@ def read_spectrum(
         agrees = is_dl is not False and scale in (None, 1)
         if not (agrees and (fixed or (convention and _looks_like_dl_in_uk(table)))):
             raise ask("its units" if is_dl is not None else "whether it holds C_l or D_l")
-        log.info(
-            "%s is read as D_l in uK^2, the convention of %s.",
-            where,
-            convention or "ECLIPSE",
-        )
+        log.info("%s is read as D_l in uK^2, the convention of %s.", where, convention or "ECLIPSE")
         is_dl, scale = True, 1.0
     needed = [n for n in names(fields) if n[0] == n[1] or (n == "TE" and not noise)]
     if missing := [name for name in needed if name not in table]:
-        raise EclipseError(
-            f"{where} has no {', '.join(missing)}. Add that, or change `fields`."
-        )
+        raise EclipseError(f"{where} has no {', '.join(missing)}. Add that, or change `fields`.")
     dl = restrict(from_columns(table, len(values)), fields) * scale
     if not np.isfinite(dl).all():
         raise EclipseError(f"{where} holds NaN or infinity. Correct those values.")

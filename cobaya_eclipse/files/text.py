@@ -12,9 +12,7 @@ from .opening import first_bytes
 
 LARGEST_TEXT = 64 * 2**20
 # Fortran writes 1.0D-05, and drops the letter from 1.0-105.
-_NUMBER = re.compile(
-    r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([+-]?\d+)|([+-]\d{3}))?", re.ASCII
-)
+_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
@@ -30,9 +28,7 @@ class Table:
 def read_text(path: Path, option: str, most: int = LARGEST_TEXT) -> str:
     data = first_bytes(path, option, most + 1)
     if len(data) > most:
-        raise EclipseError(
-            f"{option}: {path} is over {most >> 20} MB, too large for a text input."
-        )
+        raise EclipseError(f"{option}: {path} is over {most >> 20} MB, too large for a text input.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     try:
         text = data.decode(encoding)

@@ -25,9 +25,7 @@ def parse(text: str, power: int = 1) -> float | None:
     return _SCALES[match[1]] if match else None
 
 
-def resolve(
-    header: str, given: str | None, option: str, where: str, power: int = 1
-) -> float:
+def resolve(header: str, given: str | None, option: str, where: str, power: int = 1) -> float:
     """The factor to uK^power, from a header and an option that must agree."""
     from_option = None if given is None else parse(given, power)
     if given is not None and from_option is None:

@@ -35,9 +35,9 @@ def _why_not_exact(analysis: Analysis) -> str | None:
     fiducial = analysis.start[selection.low : selection.high + 1]
     for name in names(fields):
         held = name not in selection.spectra
-        if held and fiducial[:, fields.index(name[0]), fields.index(name[1])].any():
-            if set(name) & set(used):
-                return f"holding {name} fixed while its fields vary can make C indefinite"
+        present = fiducial[:, fields.index(name[0]), fields.index(name[1])].any()
+        if held and present and set(name) & set(used):
+            return f"holding {name} fixed while its fields vary can make C indefinite"
     return None
 
 
@@ -68,14 +68,9 @@ def usable_bands(analysis: Analysis) -> Bandpowers:
             near = (edges[0] - 1) / 2
             edges = [e for e in edges[:-1] if all(abs(e - end) > near for end in ends)]
             edges = sorted({*edges, *ends, products.lmax})
-            log.warning(
-                "This mask blurs single multipoles together: using bins: %s.", edges
-            )
+            log.warning("This mask blurs single multipoles together: using bins: %s.", edges)
             binning = analysis.binning_for(products, edges)
-        elif (
-            invert(binning.matrix.T @ products.statistics.fisher @ binning.matrix)
-            is not None
-        ):
+        elif invert(binning.matrix.T @ products.statistics.fisher @ binning.matrix) is not None:
             log.warning(
                 "These bins are narrower than the mask resolves, which makes form: hl "
                 "unreliable. Try bins: %s, and run `cobaya-eclipse validate`.", edges,
@@ -94,19 +89,14 @@ def _exact(analysis: Analysis) -> Exact:
 
     def compute() -> Arrays:
         matrix, filtered = exact.compress(engine, base, modes, data)
-        return {
-            "tiles": np.concatenate([b.values.ravel() for b in matrix.blocks]),
-            "u": filtered,
-        }
+        return {"tiles": np.concatenate([b.values.ravel() for b in matrix.blocks]), "u": filtered}
 
     stored = analysis.fetch("exact", (base, modes), compute)
     matrix, start = Tiles(modes.size), 0
     for block in matrix.blocks:
-        block.values.flat = stored["tiles"][start : start + block.values.size]
+        block.values.ravel()[:] = stored["tiles"][start : start + block.values.size]
         start += block.values.size
-    deviance = partial(
-        exact.harmonic_deviance, Tiles(modes.size), matrix, stored["u"], modes
-    )
+    deviance = partial(exact.harmonic_deviance, Tiles(modes.size), matrix, stored["u"], modes)
     return Exact(deviance, fiducial, selection)
 
 

@@ -16,9 +16,7 @@ class Gaussian:
         self._products, self._selection = products, selection
         statistics, matrix = products.statistics, binning.matrix
         rows = whitener(matrix.T @ statistics.variance @ matrix) @ matrix.T
-        free = np.delete(
-            rows @ statistics.fisher @ matrix, selection.bands(binning), axis=1
-        )
+        free = np.delete(rows @ statistics.fisher @ matrix, selection.bands(binning), axis=1)
         if free.size:
             left, strength, _ = np.linalg.svd(free / np.linalg.norm(free, axis=0))
             rows = left[:, (strength**2 > SINGULAR).sum() :].T @ rows

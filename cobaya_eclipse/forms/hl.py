@@ -29,9 +29,7 @@ def _offset(products: Products, bands: Bandpowers, fiducial: np.ndarray) -> np.n
     statistics, matrix, noise = products.statistics, bands.binning.matrix, []
     for fisher, bias in zip(statistics.auto_fisher, statistics.auto_bias, strict=True):
         rows = whitener(matrix.T @ fisher @ matrix)
-        noise.append(
-            nearest_physical(to_matrix(rows.T @ rows @ matrix.T @ bias, products.fields))
-        )
+        noise.append(nearest_physical(to_matrix(rows.T @ rows @ matrix.T @ bias, products.fields)))
     if not products.cross:
         return noise[0]
     # A cross-spectrum has no bias. This offset gives it its variance, which goes as
@@ -71,9 +69,7 @@ class HamimecheLewis:
         self._root = _compose(np.sqrt(values), vectors)
         chosen = selection.bands(bands.binning)
         rows = whitener(bands.covariance[np.ix_(chosen, chosen)])
-        inside = np.repeat(
-            [n in selection.spectra for n in names(self._fields)], self._bins.sum()
-        )
+        inside = np.repeat([n in selection.spectra for n in names(self._fields)], self._bins.sum())
         self._rows = np.zeros((len(rows), len(inside)))
         self._rows[:, inside] = rows
 
@@ -84,9 +80,7 @@ class HamimecheLewis:
 
     def __call__(self, dl: np.ndarray) -> np.ndarray:
         model = self._selection.merge(dl, self._products.fiducial)
-        values, vectors = np.linalg.eigh(
-            self._total(self._windows @ self._products.vector(model))
-        )
+        values, vectors = np.linalg.eigh(self._total(self._windows @ self._products.vector(model)))
         if values.min() <= 0:
             return np.full(len(self._estimate), -np.inf)
         inverse_root = _compose(values**-0.5, vectors)

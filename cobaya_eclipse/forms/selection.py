@@ -36,11 +36,7 @@ class Selection:
                 f"ell_range is [{low}, {high}]. Give [lowest, highest] within 2 to lmax = {lmax}."
             )
         return cls(
-            fields,
-            lmax,
-            tuple(n for n in available if n in (spectra or n.split())),
-            low,
-            high,
+            fields, lmax, tuple(n for n in available if n in (spectra or n.split())), low, high
         )
 
     @property
@@ -52,9 +48,7 @@ class Selection:
         """(multipoles, fields, fields) from l = 0 to lmax: true where selected."""
         ell = np.arange(self.lmax + 1)
         chosen = np.zeros(len(names(self.fields)) * len(ell))
-        chosen[
-            value_index(self.fields, self.spectra, (ell >= self.low) & (ell <= self.high))
-        ] = 1
+        chosen[value_index(self.fields, self.spectra, (ell >= self.low) & (ell <= self.high))] = 1
         return to_matrix(chosen, self.fields) > 0
 
     def merge(self, dl: np.ndarray, fiducial: np.ndarray) -> np.ndarray:

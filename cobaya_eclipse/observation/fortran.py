@@ -28,23 +28,17 @@ class FortranCase:
         self.lmax = config.whole("Lmax_Power_Spectrum", 2, end)
         kinds = ["Intensity" if s == "T" else "Polarization" for s in STOKES[fields]]
         masks = {kind: self._mask(kind) for kind in set(kinds)}
-        self.pixels = pixels = Pixels(
-            self.nside, fields, tuple(masks[kind] for kind in kinds)
-        )
+        self.pixels = pixels = Pixels(self.nside, fields, tuple(masks[kind] for kind in kinds))
 
         path = config.file("Fiducial_FileName")
-        fiducial = self._reaching(
-            read_spectrum(path, "Fiducial_FileName", fields), end, str(path)
-        )
+        fiducial = self._reaching(read_spectrum(path, "Fiducial_FileName", fields), end, str(path))
         fiducial[: self.lmin] = 0
         self.fiducial = physical(fiducial, f"Fiducial_FileName: {path}")
         beam = gaussian_beam(config.real("Beam_FWHM"), end, fields)
         if config.on("Pixel_Window"):
             key = "Healpix_Data_Folfer"
             path = config.folder(key) / f"pixel_window_n{self.nside:04d}.fits"
-            beam *= self._reaching(
-                read_pixel_window(path, key, fields, self.nside), end, str(path)
-            )
+            beam *= self._reaching(read_pixel_window(path, key, fields, self.nside), end, str(path))
         variance = np.concatenate([self._rms(kind, masks[kind]) for kind in kinds]) ** 2
         self.instrument = Instrument(
             pixels, beam, sparse.diags_array(variance, format="csr"), 0 * self.fiducial,
@@ -80,21 +74,15 @@ class FortranCase:
             return np.full(len(kept), config.real(f"{kind}_Noise"))
         source = self._source("Noise_Map_FileName")
         alone = self.fields != "TEB" and config.on(key)
-        (values,) = source.read(
-            [source.find(1 if alone or kind == "Intensity" else 2, key)]
-        )
+        (values,) = source.read([source.find(1 if alone or kind == "Intensity" else 2, key)])
         if not (values[kept] >= 0).all():
-            raise EclipseError(
-                f"{source} is negative or missing in kept pixels. Mask them."
-            )
+            raise EclipseError(f"{source} is negative or missing in kept pixels. Mask them.")
         return values[kept]
 
     def _maps(self, key: str) -> Maps:
         source, count = self._source(key), self._config.whole("Number_of_Maps")
         stokes = self.pixels.stokes
-        layout = (
-            stokes if self.fields != "TEB" and self._config.on("Type_of_Data") else "TQU"
-        )
+        layout = stokes if self.fields != "TEB" and self._config.on("Type_of_Data") else "TQU"
         if len(source.columns) < count * len(layout):
             raise EclipseError(
                 f"{source} has {len(source.columns)} columns, too few for {count} maps of "

@@ -50,10 +50,7 @@ def _dense(options: Options, pixels: Pixels) -> np.ndarray:
     for start in range(0, len(matrix), 256):
         rows = slice(start, start + 256)
         gap = np.abs(matrix[rows] - matrix[:, rows].T)
-        if (
-            not (gap <= 1e-5 * np.outer(scale[rows], scale)).all()
-            or matrix.diagonal().min() < 0
-        ):
+        if not (gap <= 1e-5 * np.outer(scale[rows], scale)).all() or matrix.diagonal().min() < 0:
             raise EclipseError(
                 f"{option} is not symmetric, or has NaN or a negative variance in the kept "
                 "pixels. Give a covariance matrix."

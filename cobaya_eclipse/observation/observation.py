@@ -95,9 +95,7 @@ class Observation:
             ]
             for one in self._per_map
         ]
-        self._noise_maps = [
-            described(o.noise_map, o.label("noise_map")) for o in self._per_map
-        ]
+        self._noise_maps = [described(o.noise_map, o.label("noise_map")) for o in self._per_map]
         self._templates = [
             describe(t, "templates", options.ordering) for t in options.templates or []
         ]
@@ -118,9 +116,7 @@ class Observation:
         def kept(source: Source | None, column: int | str | None) -> np.ndarray:
             if source is None:
                 return np.arange(12 * self.nside**2)
-            return np.flatnonzero(
-                read_mask(source, column, self.nside, options.mask_threshold)
-            )
+            return np.flatnonzero(read_mask(source, column, self.nside, options.mask_threshold))
 
         shared = mask_pol is None and options.mask_pol_column is None
         t = p = np.zeros(0, int)
@@ -176,12 +172,8 @@ class Observation:
         def reader(which: int, skies: list[Sky]) -> Maps:
             def read(span: slice) -> np.ndarray:
                 data = data_vectors(self.pixels, skies[span])
-                for column, index in enumerate(
-                    range(len(skies))[span] if rms.any() else []
-                ):
-                    rng = np.random.default_rng(
-                        [self.options.regularising_seed, which, index, 1]
-                    )
+                for column, index in enumerate(range(len(skies))[span] if rms.any() else []):
+                    rng = np.random.default_rng([self.options.regularising_seed, which, index, 1])
                     data[:, column] += rms * rng.standard_normal(len(rms))
                 return data
 
@@ -204,24 +196,17 @@ class Observation:
             name, width = one.label("beam"), one.label("fwhm_arcmin")
             if one.beam is None:
                 if one.fwhm_arcmin is None:
-                    log.warning(
-                        "No beam is given, so none is removed. Set %s (0 for none).", width
-                    )
+                    log.warning("No beam is given, so none is removed. Set %s (0 for none).", width)
                 own = {width: gaussian_beam(one.fwhm_arcmin or 0, top, self.fields)}
             elif one.fwhm_arcmin is None:
                 own = {
-                    f"{name}: {one.beam}": read_beam(
-                        one.beam, name, self.fields, one.beam_format
-                    )
+                    f"{name}: {one.beam}": read_beam(one.beam, name, self.fields, one.beam_format)
                 }
             else:
                 raise EclipseError(f"{name} and {width} each give the beam. Keep one.")
             windows.append(shared | own)
             for where, window in windows[-1].items():
-                if (
-                    not np.isfinite(window).all()
-                    or (window[2 : self.lmax + 1] < 1e-30).any()
-                ):
+                if not np.isfinite(window).all() or (window[2 : self.lmax + 1] < 1e-30).any():
                     raise EclipseError(
                         f"{where} gives a beam that is NaN, zero or negative below lmax = "
                         f"{self.lmax}. Check it, or lower lmax."
@@ -235,22 +220,16 @@ class Observation:
             spectra.append({})
             if one.noise_spectrum is not None:
                 name, path = one.label("noise_spectrum"), one.noise_spectrum
-                dl = read_spectrum(
-                    path, name, self.fields, one.noise_spectrum_format, noise=True
-                )
+                dl = read_spectrum(path, name, self.fields, one.noise_spectrum_format, noise=True)
                 cl = dl * dl_to_cl(len(dl) - 1)[:, None, None]
-                spectra[-1][f"{name}: {path}"] = physical(
-                    cl[: self._top + 1], f"{name}: {path}"
-                )
+                spectra[-1][f"{name}: {path}"] = physical(cl[: self._top + 1], f"{name}: {path}")
         return spectra
 
     @property
     def reach(self) -> dict[str, int]:
         """The last multipole of each input that is a function of l."""
         groups = self._windows + self._noise_spectra
-        return {
-            where: len(values) - 1 for group in groups for where, values in group.items()
-        }
+        return {where: len(values) - 1 for group in groups for where, values in group.items()}
 
     @cached_property
     def map_noise(self) -> list[Noise]:
@@ -260,18 +239,14 @@ class Observation:
 
     @cached_property
     def _noise(self) -> list[Noise]:
-        extra = sparse.diags_array(
-            regularising_rms(self.options, self.pixels) ** 2, format="csr"
-        )
+        extra = sparse.diags_array(regularising_rms(self.options, self.pixels) ** 2, format="csr")
         return [noise + extra if extra.data.any() else noise for noise in self.map_noise]
 
     @cached_property
     def _template_basis(self) -> np.ndarray:
         pixels, vectors = self.pixels, []
         if self.options.marginalise_monopole_dipole and "T" in self.fields:
-            direction = ducc0.healpix.Healpix_Base(self.nside, "RING").pix2vec(
-                pixels.kept[0]
-            )
+            direction = ducc0.healpix.Healpix_Base(self.nside, "RING").pix2vec(pixels.kept[0])
             for values in (np.ones(len(direction)), *direction.T):
                 vectors.append(np.pad(values, (0, pixels.size - len(values))))
         for source in self._templates:
@@ -283,29 +258,20 @@ class Observation:
                 )
             for group in groups:
                 vectors.append(np.zeros(pixels.size))
-                for s, kept, span in zip(
-                    pixels.stokes, pixels.kept, pixels.spans, strict=True
-                ):
+                for s, kept, span in zip(pixels.stokes, pixels.kept, pixels.spans, strict=True):
                     if s in group:
-                        sky = Sky(
-                            source, (group[s],), (-1 if s == "U" and source.iau else 1,)
-                        )
-                        vectors[-1][span] = data_vectors(
-                            Pixels(self.nside, "T", (kept,)), [sky]
-                        )[:, 0]
+                        sky = Sky(source, (group[s],), (-1 if s == "U" and source.iau else 1,))
+                        vectors[-1][span] = data_vectors(Pixels(self.nside, "T", (kept,)), [sky])[
+                            :, 0
+                        ]
         # Templates of T alone, and of Q and U alone, stay apart so that T and P can split.
         cut = len(pixels.kept[0]) if self.fields == "TEB" else 0
-        parts = [
-            [v for v in vectors if v[:cut].any()],
-            [v for v in vectors if v[cut:].any()],
-        ]
+        parts = [[v for v in vectors if v[:cut].any()], [v for v in vectors if v[cut:].any()]]
         if any(v[cut:].any() for v in parts[0]):
             parts = [vectors]
         basis = np.hstack([_orthonormal(part, pixels.size) for part in parts])
         if basis.shape[1] >= pixels.size:
-            raise EclipseError(
-                "The mask keeps no more pixels than there are templates. Keep more."
-            )
+            raise EclipseError("The mask keeps no more pixels than there are templates. Keep more.")
         return basis
 
     def beams_and_noise_spectra(self, lmax: int) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -44,9 +44,7 @@ def _pair_distances(nside: int) -> tuple[np.ndarray, np.ndarray]:
     gaps = (1 - points @ points.swapaxes(-1, -2)) * (shape_nside / nside) ** 2
     within = np.outer(weights, weights).ravel() / 4
     # Eight of the twelve faces are polar, like face 0.
-    share = (
-        np.array([2, 1]).reshape(2, 1, 1, 1) / (3 * samples**2) * np.outer(within, within)
-    )
+    share = np.array([2, 1]).reshape(2, 1, 1, 1) / (3 * samples**2) * np.outer(within, within)
 
     top, degree = gaps.max(), np.arange(_TERMS)
     unit = 2 * gaps / top - 1
@@ -67,7 +65,5 @@ def pixel_window(nside: int, lmax: int, fields: str) -> np.ndarray:
     gap, rule = _pair_distances(nside)
     ell = np.arange(lmax + 1)[:, None]
     scalar = eval_legendre(ell, 1 - gap) @ rule
-    tensor = (
-        (1 - gap / 2) ** 2 * eval_jacobi(np.maximum(ell - 2, 0), 0, 4, 1 - gap)
-    ) @ rule
+    tensor = ((1 - gap / 2) ** 2 * eval_jacobi(np.maximum(ell - 2, 0), 0, 4, 1 - gap)) @ rule
     return np.sqrt(np.stack([scalar if f == "T" else tensor for f in fields], axis=1))
