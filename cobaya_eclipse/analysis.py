@@ -61,7 +61,8 @@ class Analysis:
                 self.observation = Observation(options, planned, nside)
                 fields, lmax = options.fields, self.observation.lmax
             else:
-                self._last = saved_products(options.product)
+                self._last, edges = saved_products(options.product)
+                self.bins = edges if self.bins is None else self.bins
                 fields, lmax = self._last.fields, self._last.lmax
             self.selection = Selection.of(fields, lmax, options.spectra, options.ell_range)
             upper_edges(self.bins, lmax)
@@ -294,9 +295,12 @@ class Analysis:
         return self._last_pencil[1]
 
 
-def saved_products(path: Path) -> Products:
+def saved_products(path: Path) -> tuple[Products, list[int] | None]:
+    """With the upper edges of the bins that they were saved in."""
+    arrays = read_archive(path, "product")
     try:
-        return Products.from_arrays(read_archive(path, "product"))
+        binned = (arrays["ell_low"] != arrays["ell_high"]).any()
+        return Products.from_arrays(arrays), arrays["ell_high"].tolist() if binned else None
     except KeyError as missing:
         raise EclipseError(
             f"product: {path} has no {missing}. Give a result of `cobaya-eclipse estimate`."

@@ -66,7 +66,7 @@ def run(args: argparse.Namespace) -> None:
         "params": {
             "r": {"prior": {"min": 0, "max": 0.1}, "ref": 0.01, "proposal": 0.002, "latex": "r"}
         },
-        "sampler": {"mcmc": {"seed": 1, "Rminus1_stop": 0.003, "learn_every": "1000d"}},
+        "sampler": {"mcmc": {"seed": 1, "Rminus1_stop": 0.005, "learn_every": "2000d"}},
         "output": str(chain),
     }
     with drafts(marker) as (draft,):
@@ -87,6 +87,7 @@ def run(args: argparse.Namespace) -> None:
     low, high = samples.twoTailLimits("r", 0.95)
     print(f"\nSimulated sky with r = {TRUE_R}:")
     print(
-        f"  r = {samples.mean('r'):.4f} +- {samples.std('r'):.4f}, 95% interval {low:.4f} to {high:.4f}"
+        f"  r = {samples.mean('r'):.4f} +- {samples.std('r'):.4f}, "
+        f"95% interval {low:.4f} to {high:.4f}"
     )
     print(f"  plot: {path.absolute()}")

@@ -29,10 +29,12 @@ def run(args: argparse.Namespace) -> None:
     print(f"route:   {' + '.join(cost.route for cost in plan.costs)}")
     print(f"order:   {' + '.join(f'{cost.order:,}' for cost in plan.costs)}")
     print(
-        f"size:    {maps} map(s), lmax {analysis.selection.lmax}, lmax_signal {len(analysis.start) - 1}"
+        f"size:    {maps} map(s), lmax {analysis.selection.lmax}, "
+        f"lmax_signal {len(analysis.start) - 1}"
     )
     print(
-        f"memory:  {plan.memory(ranks) / 1e9:.2f} GB{each} (this machine allows {memory_limit() / 1e9:.1f} GB)"
+        f"memory:  {plan.memory(ranks) / 1e9:.2f} GB{each} "
+        f"(this machine allows {memory_limit() / 1e9:.1f} GB)"
     )
     print(f"time:    {_duration(seconds)} for y and F, on {cores} cores like this machine's")
     if given.options.iterations:

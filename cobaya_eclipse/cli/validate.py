@@ -15,7 +15,7 @@ def _report(found: Validation) -> list[str]:
     skies = len(found.pulls)
     lines = [
         "",
-        f"Bandpowers, in units of their error bars (chance alone gives a bias of {skies**-0.5:.3f}):",
+        f"Bandpowers, in units of their error bars (chance gives a bias of {skies**-0.5:.3f}):",
         "spectrum  mean bias  worst bias  scatter  within 1.96 sigma",
     ]
     for name, pulls in zip(
@@ -24,7 +24,8 @@ def _report(found: Validation) -> list[str]:
         bias = pulls.mean(axis=0)
         lines.append(
             f"{name:8}  {bias.mean():+9.3f}  {bias[np.abs(bias).argmax()]:+10.3f}  "
-            f"{np.sqrt(pulls.var(axis=0, ddof=1).mean()):7.3f}  {np.mean(np.abs(pulls) < 1.96):17.1%}"
+            f"{np.sqrt(pulls.var(axis=0, ddof=1).mean()):7.3f}  "
+            f"{np.mean(np.abs(pulls) < 1.96):17.1%}"
         )
     if r := found.r:
         scatter = r.estimates.std(ddof=1)

@@ -63,7 +63,7 @@ def usable_bands(analysis: Analysis) -> Bandpowers:
     weights, selection = analysis.options.bin_weights, analysis.selection
     if not well_separated(products, binning):
         edges = propose_bins(products, weights)
-        if analysis.options.bins is None and edges:
+        if analysis.bins is None and edges:
             ends = {selection.low - 1, selection.high} - {1}
             near = (edges[0] - 1) / 2
             edges = [e for e in edges[:-1] if all(abs(e - end) > near for end in ends)]

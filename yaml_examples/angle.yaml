@@ -1,0 +1,23 @@
+# r with the polarisation angle, in degrees, which EB measures.
+# From the top folder: cobaya-eclipse demo --data-only && cobaya-run yaml_examples/angle.yaml
+likelihood:
+  cobaya_eclipse.RLikelihood: !defaults [../likelihoods/space]
+
+params:
+  r:
+    prior: {min: 0, max: 0.1}
+    ref: 0.01
+    proposal: 0.002
+    latex: r
+  pol_angle:
+    prior: {min: -5, max: 5}
+    ref: 0
+    proposal: 0.2
+    latex: \alpha
+
+sampler:
+  mcmc:
+    seed: 1
+    learn_every: 40d
+
+output: chains/angle
