@@ -1,5 +1,6 @@
 """Figures. Text from users' files is never read as TeX."""
 
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ def panels(count: int, title: str, columns: int = 3) -> tuple[Figure, list[Any]]
     columns = min(count, columns)
     rows = -(-count // columns)
     figure = Figure((max(6.4, 4.2 * columns), 3.4 * rows + 0.6), layout="constrained")
-    figure.suptitle(title, parse_math=False, wrap=True)
+    figure.suptitle(textwrap.fill(title, max(60, 40 * columns)), parse_math=False)
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .analysis import Analysis
-from .bandpowers import bandpowers, propose_bins, well_separated
+from .bandpowers import bandpowers, binning_of, propose_bins, well_separated
 from .errors import EclipseError
 from .files.archive import Arrays
 from .forms.gaussian import Gaussian
@@ -47,11 +47,12 @@ def smooth_rule(analysis: Analysis) -> Rule:
     options, bins = analysis.options, analysis.bins
     first = analysis.products_at(analysis.start)
     if bins is None and not well_separated(first, analysis.binning_for(first)):
-        bins = propose_bins(first, options.bin_weights)
+        bins = propose_bins(first, "flat")
 
     def rule(dl: np.ndarray) -> Step:
         products = analysis.products_at(dl)
-        bands = bandpowers(products, analysis.binning_for(products, bins), options.bin_weights)
+        # Flat weights: the paper's jump whenever a cross-spectrum comes to change sign.
+        bands = bandpowers(products, binning_of(products, bins, "flat"), "flat")
         smoothed = smooth_fiducial(products, bands, options.smoothing_weights)
         return Step.to(analysis.as_fiducial(smoothed), products)
 

@@ -96,10 +96,10 @@ def on_disk(folder, options):
     }  # fmt: skip
 
 
-def write_input(folder, options, kind="ClLikelihood", name="input.yaml", **blocks):
+def write_input(folder, options, kind="ClLikelihood", **blocks):
     info = {"likelihood": {f"cobaya_eclipse.{kind}": on_disk(folder, options)}, **blocks}
-    (folder / name).write_text(yaml.safe_dump(info), "utf-8")
-    return str(folder / name)
+    (folder / "case.yaml").write_text(yaml.safe_dump(info), "utf-8")
+    return str(folder / "case.yaml")
 
 
 def pulls(result, dl):

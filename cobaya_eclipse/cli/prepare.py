@@ -14,7 +14,7 @@ from ..errors import EclipseError
 from ..files.archive import FORMAT_VERSION
 from ..files.atomic import check_outputs, drafts
 from ..files.healpix import table_hdu, write_tables
-from ..files.maps import write_skies
+from ..files.maps import MAPS_PER_TABLE, write_skies
 from ..observation.noise import white_rms
 from ..observation.observation import Observation, data_vectors
 from ..observation.windows import ARCMIN, gaussian_beam
@@ -146,9 +146,11 @@ def run(args: argparse.Namespace) -> None:
     )
 
     def smoothed() -> Any:
-        for sky in skies:
-            maps = downgrade.maps(used.paint(data_vectors(used, [sky])[:, 0], 0.0))
-            yield low.paint(low.take(maps), np.nan)[None]
+        at_once = int(np.clip(2**24 // used.size, 1, MAPS_PER_TABLE))
+        for start in range(0, len(skies), at_once):
+            data = data_vectors(used, skies[start : start + at_once])
+            maps = (downgrade.maps(used.paint(x, 0.0)) for x in data.T)
+            yield np.array([low.paint(low.take(one), np.nan) for one in maps])
 
     note = f"Written by cobaya-eclipse {__version__} prepare, format version {FORMAT_VERSION}"
     with drafts(*outputs) as paths:

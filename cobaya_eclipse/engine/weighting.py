@@ -38,9 +38,7 @@ def fill_weighted(
         for channel, span in runs(basis.channel[block.rows[by_channel]]):
             ring_sums[channel].take(col_channel, axis=0, out=scaled, mode="clip")
             scaled *= right
-            left = basis.legendre(block.rows[by_channel[span]])
-            if len(groups) > len(basis.lines):
-                left = left.take(left_line, axis=1)
+            left = basis.legendre(block.rows[by_channel[span]]).take(left_line, axis=1)
             block.values[by_channel[span]] = left @ scaled.T
         advance(2 * block.values.size / matrix.order**2 * matrix.team.size)
 
@@ -60,9 +58,11 @@ class Weighting:
             self._dense.invert()
             return
         self._inverse = instrument.blockwise(np.linalg.inv)
-        templates = instrument.templates
-        factor = np.linalg.cholesky(templates.T @ (self._inverse @ templates))
-        self._templates = np.linalg.solve(factor, templates.T).T  # Z^T N^-1 Z = I
+        self._templates = instrument.templates
+        # Z^T N^-1 Z = I. One round falls short where T and P differ much in their noise.
+        for _ in range(2):
+            factor = np.linalg.cholesky(self._templates.T @ (self._inverse @ self._templates))
+            self._templates = np.linalg.solve(factor, self._templates.T).T
         self._weighted = self._inverse @ self._templates
 
     def matrix(self) -> Symmetric:

@@ -72,8 +72,9 @@ class Source:
             # One table at a time, so that a file of many maps is never all in memory.
             with open_fits(self.origin, self.option) as hdus:
                 hdu = hdus[table]
-                for i in range(hdu.header["TFIELDS"]):  # astropy refuses repeated names
-                    hdu.header[f"TTYPE{i + 1}"] = f"C{i}"
+                keys = [f"TTYPE{i + 1}" for i in range(hdu.header["TFIELDS"])]
+                if len({hdu.header.get(key) for key in keys} - {None, ""}) < len(keys):
+                    hdu.header.update({key: key for key in keys})  # astropy needs unique names
                 pixel = np.ravel(hdu.data.field(0)).astype(int) if self.partial else None
                 maps = [self._tidy(hdu.data.field(c.index), pixel) for c in group]
             yield from maps
@@ -154,7 +155,9 @@ def _describe_file(source: Source, path: Path) -> str:
                 unit = str(header.get(f"TUNIT{i + 1}") or keys.get("BUNIT", ""))
                 source.columns.append(Column(names[i], unit, table, i))
     if not source.columns:
-        raise EclipseError(f"{source} holds no HEALPix table. Write it with healpy.write_map.")
+        raise EclipseError(
+            f"{source} holds no HEALPix table, or is truncated. Copy or write it again."
+        )
     frame = keys.get("COORDSYS", "").upper()
     source.frame = _FRAMES.get("C" if frame.startswith(("EQ", "ICRS", "FK5")) else frame[:1])
     convention = keys.get("POLCCONV", keys.get("POLCONV", "COSMO")).upper()

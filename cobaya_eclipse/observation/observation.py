@@ -24,6 +24,8 @@ from .noise import pixel_noise, regularising_rms
 from .windows import gaussian_beam, pixel_window
 
 LARGEST_NSIDE = 256
+# More pixel values than this are read from disk in batches, each time they are needed.
+HELD_VALUES = 10**7
 
 
 def physical(dl: np.ndarray, where: str) -> np.ndarray:
@@ -177,6 +179,8 @@ class Observation:
                     data[:, column] += rms * rng.standard_normal(len(rms))
                 return data
 
+            if len(skies) * self.pixels.size <= HELD_VALUES:
+                return Maps.of(read(slice(None)))
             return Maps(len(skies), read)
 
         return [reader(which, skies) for which, skies in enumerate(self.skies)]
