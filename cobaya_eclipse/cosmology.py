@@ -28,7 +28,7 @@ def run_camb(parameters: Mapping[str, Any], lmax: int = 0) -> Arrays:
     import camb
 
     lmax = max(lmax, LENSING_LMAX, parameters.get("lmax", 0))
-    fixed = dict(PLANCK_2018, nt=0, ntrun=0, lens_potential_accuracy=1)
+    fixed = dict(PLANCK_2018, nt=0, ntrun=0)
     if {"cosmomc_theta", "thetastar"} & set(parameters):
         del fixed["H0"]
     settings = camb.set_params(**{**fixed, **parameters, "lmax": lmax}, r=1, WantTensors=True)

@@ -28,11 +28,9 @@ def check_camb(provider: Any, uses_bb: bool, warn: Callable[[str], None]) -> Non
         "lens_potential_accuracy: 0": settings.get("lens_potential_accuracy") == 0,
         f"an lmax below {LENSING_LMAX}": settings["lmax"] < LENSING_LMAX,
         "lensing turned off": settings.get("DoLensing") is False,
-        "a low max_eta_k": (settings.get("max_eta_k") or 1e9) < 15000,
         "an AccuracyBoost below 1": settings.get("AccuracyBoost", 1) < 1,
         "linear lensing": theory.extra_args.get("NonLinear")
-        in (0, "NonLinear_none", "NonLinear_pk")
-        or settings.get("nonlinear") is False,
+        in (0, "NonLinear_none", "NonLinear_pk"),
     }
     if found := [cause for cause, present in causes.items() if present]:
         warn(
