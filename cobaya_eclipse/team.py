@@ -101,13 +101,17 @@ class Team:
         shared: T = self.comm.bcast(result)
         return shared
 
+    def share_of(self, count: int) -> slice:
+        """This rank's part of a range. Not collective."""
+        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
     def spread(self, work: Callable[[slice], np.ndarray], count: int) -> np.ndarray:
         """Share `count` columns out among the ranks, and join the results."""
         if self.comm is None:
             return work(slice(0, count))
-        start, stop = (count * (self.rank + i) // self.size for i in (0, 1))
+        mine = self.share_of(count)
         with self.agreed():
-            part = [work(slice(start, stop))] if stop > start else []
+            part = [work(mine)] if mine.stop > mine.start else []
         return np.concatenate([p for parts in self.gather(part) for p in parts], axis=-1)
 
 

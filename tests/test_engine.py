@@ -89,6 +89,12 @@ def test_fields(fields, route):
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(("kind", "templates"), [("parity", 2), ("split", 0)])
+def test_no_signal_above_lmax(kind, templates, route):
+    check("TEB", route, kind, lmax=LMAX, templates=templates)
+
+
+@pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("kind", ["no BB", "hole", "faint", "zero", "rank one", "split"])
 def test_awkward_fiducials(kind, route):
     check("TEB", route, kind)

@@ -121,21 +121,22 @@ class Basis:
         )
         return np.concatenate(parts)
 
-    def analyse(self, data: np.ndarray, team: Team = SOLO) -> np.ndarray:
-        """Y^T x, for (pixels, n) data vectors."""
-        return team.spread(lambda part: self._analyse(data[:, part]), data.shape[1])
+    def analyse(self, data: np.ndarray, team: Team = SOLO, least_m: int = 0) -> np.ndarray:
+        """Y^T x, for (pixels, n) data vectors, at the modes with |m| >= least_m."""
+        return team.spread(lambda part: self._analyse(data[:, part], 2 * least_m), data.shape[1])
 
-    def _analyse(self, data: np.ndarray) -> np.ndarray:
-        folded = np.empty((len(self.lines), self.nchannels, data.shape[1]))
-        result = np.empty((self.modes.size, data.shape[1]))
+    def _analyse(self, data: np.ndarray, first: int) -> np.ndarray:
+        folded = np.empty((len(self.lines), self.nchannels - first, data.shape[1]))
+        place = np.cumsum(self.channel >= first) - 1
+        result = np.empty((place[-1] + 1, data.shape[1]))
 
         def fold(i: int) -> None:
-            np.matmul(self.trig[self.lines[i]].T, data[self.lines[i]], out=folded[i])
+            np.matmul(self.trig[self.lines[i], first:].T, data[self.lines[i]], out=folded[i])
 
         def unfold(run: tuple[int, slice]) -> None:
             channel, span = run
-            result[self._entry[span]] = self._table[span] @ folded[:, channel]
+            result[place[self._entry[span]]] = self._table[span] @ folded[:, channel - first]
 
         threads.parallel(fold, range(len(folded)), folded.size)
-        threads.parallel(unfold, self._channels, folded.size)
+        threads.parallel(unfold, [run for run in self._channels if run[0] >= first], folded.size)
         return result

@@ -47,7 +47,7 @@ def cost(instrument: Instrument, lmin: int, lmax: int, maps: int, route: str) ->
 
     def streaming(columns: int) -> float:
         each = transform + 2 * n * lines + 3 * ELEMENTWISE * k
-        return columns * each + 6.0 * n**2 * channels
+        return columns * each * (0.7 if lmax == modes.lmax else 1) + 6.0 * n**2 * channels
 
     pixel = Cost(
         "pixel", n,

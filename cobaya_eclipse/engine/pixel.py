@@ -152,6 +152,9 @@ class PixelSolver(Solver):
         self._folded.update(enumerate(folded, 2 * m))
 
     def columns(self, chunk: np.ndarray) -> np.ndarray:
+        return self.upper_columns(chunk, np.arange(self.modes.count))
+
+    def upper_columns(self, chunk: np.ndarray, rows: np.ndarray) -> np.ndarray:
         basis, team = self._basis, self.backend.team
         m = abs(int(self.modes.m[chunk[0]]))
         if 2 * m not in self._folded:
@@ -167,10 +170,11 @@ class PixelSolver(Solver):
 
         spans = [slice(a, a + 2048) for a in range(0, len(weighted), 2048)]
         threads.parallel(fill, spans, weighted.size)
-        result = basis.analyse(team.sum(weighted), team)
-        result *= self._scale
+        result = basis.analyse(team.sum(weighted), team, int(abs(self.modes.m[rows]).min()))
+        wanted = self.modes.entries(rows)
+        result *= self._scale[wanted]
         if self._removed_modes.size:
-            result -= self._removed_modes @ self._removed_modes[entries].T
+            result -= self._removed_modes[wanted] @ self._removed_modes[entries].T
         return result
 
 

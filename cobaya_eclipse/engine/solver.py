@@ -35,36 +35,55 @@ class Solver(ABC):
     def apply(self, vectors: np.ndarray) -> np.ndarray:
         """M v."""
 
+    def upper_columns(self, chunk: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """`columns` at `rows`, the modes whose |m| is no less than the chunk's."""
+        return self.columns(chunk)[self.modes.entries(rows)]
+
     def reduce(self, lmax: int) -> tuple[np.ndarray, np.ndarray]:
         """The Fisher matrix of `Reduction`, and the diagonal field blocks of M."""
-        stream = Stream(self, lmax)
-        chunks = self.modes.chunks(self.modes.lmin, lmax)
+        modes, stream = self.modes, Stream(self, lmax)
+        chunks, order = modes.chunks(modes.lmin, lmax), abs(modes.m)
+        halved = lmax == modes.lmax  # F is then square, and M's symmetry spares half of it
         with stage("Fisher matrix", sum(map(len, chunks))) as advance:
             for chunk in chunks:
-                stream.add(chunk, self.columns(chunk))
+                if halved:
+                    rows = np.flatnonzero(order >= order[chunk[0]])
+                    block = self.upper_columns(chunk, rows)
+                    block[modes.entries(np.flatnonzero(order[rows] == order[chunk[0]]))] *= 0.5**0.5
+                    stream.add(chunk, block, rows=rows)
+                else:
+                    stream.add(chunk, self.columns(chunk))
                 advance(len(chunk))
-        return stream.fisher(), stream.diagonal
+        return stream.fisher(halved), stream.diagonal * (2**0.5 if halved else 1)
 
 
 class Stream:
-    """Reduces whole columns as they come. Each rank takes a share of the rows."""
+    """Reduces columns as they come. Each rank takes a share of the rows."""
 
     def __init__(self, solver: Solver, lmax: int) -> None:
         modes, self._team = solver.modes, solver.backend.team
         self._reduction = Reduction(modes, lmax)
-        self._rows = np.array_split(np.arange(modes.count), self._team.size)[self._team.rank]
         self.diagonal = np.zeros((modes.count, modes.width, modes.width))
 
-    def add(self, chunk: np.ndarray, a: np.ndarray, b: np.ndarray | None = None) -> None:
-        width = self.diagonal.shape[1]
+    def add(
+        self,
+        chunk: np.ndarray,
+        a: np.ndarray,
+        b: np.ndarray | None = None,
+        rows: np.ndarray | None = None,
+    ) -> None:
+        count, width, _ = self.diagonal.shape
+        rows = np.arange(count) if rows is None else rows
         blocks = a.reshape(-1, width, len(chunk), width)
-        self.diagonal[chunk] = blocks[chunk, :, np.arange(len(chunk))]
-        if len(self._rows):
-            top = self._rows[0] * width
-            self._reduction.add(self._rows, chunk, a[top:], None if b is None else b[top:])
+        self.diagonal[chunk] = blocks[np.searchsorted(rows, chunk), :, np.arange(len(chunk))]
+        mine = self._team.share_of(len(rows))
+        top = mine.start * width
+        self._reduction.add(rows[mine], chunk, a[top:], None if b is None else b[top:])
 
-    def fisher(self) -> np.ndarray:
+    def fisher(self, mirror: bool = False) -> np.ndarray:
         self._team.sum(self._reduction.sums)
+        if mirror:
+            self._reduction.mirror()
         return self._reduction.fisher()
 
 
