@@ -28,7 +28,8 @@ from .files.text import read_edges
 from .forms.exact import ExactInR
 from .forms.selection import Selection
 from .machine import Machine, plan_for
-from .observation.observation import Observation, physical
+from .observation.harmonic_inputs import physical, up_to
+from .observation.observation import Observation
 from .options import Options
 from .products import Products
 from .progress import log, stage
@@ -45,9 +46,13 @@ class Analysis:
     """
 
     def __init__(
-        self, options: Options, team: Team = SOLO, refresher: Refresher | None = None,
-        planned: bool = False, nside: int | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        options: Options,
+        team: Team = SOLO,
+        refresher: Refresher | None = None,
+        planned: bool = False,
+        nside: int | None = None,
+    ) -> None:
         self.options, self.team, self._refresher = options, team, refresher
         self.cache = Cache.at(options.cache, team)
         self._maps_digest = ""
@@ -79,23 +84,19 @@ class Analysis:
     def sky(self, lmax: int | None) -> np.ndarray:
         """The fiducial as the options give it, up to `lmax` or as far as it matters."""
         options, observation = self.options, self.observation
+        name = f"fiducial: {options.fiducial}"
         with self.team.agreed():
-            reach, name = observation.reach, f"fiducial: {options.fiducial}"
+            reach = {where: end for one in observation.harmonic for where, end in one.reach.items()}
             if options.fiducial is not None:
                 dl = read_spectrum(
                     options.fiducial, "fiducial", options.fields, options.fiducial_format
                 )
                 reach[name] = len(dl) - 1
             end = lmax or max(observation.lmax, min(4 * observation.nside, *reach.values()))
-            if reach.get(name, end) < end:
-                raise EclipseError(
-                    f"{name} is too short: it ends at l = {reach[name]}, and l = {end} is "
-                    "needed. Extend it, or lower lmax and lmax_signal."
-                )
             instruments = observation.instruments(end)
         if options.fiducial is None:
             dl = self.templates.at(options.fiducial_r, end)
-        dl = physical(dl[: end + 1] * (np.arange(end + 1) > 1)[:, None, None], name)
+        dl = physical(up_to(dl, end, name) * (np.arange(end + 1) > 1)[:, None, None], name)
         if lmax is None:
             shortest = min(reach, key=reach.__getitem__) if end < 4 * observation.nside else None
             end = default_lmax_signal(instruments, dl, observation.lmax, shortest)
@@ -212,9 +213,13 @@ class Analysis:
                 "Computing y and F of %d pixel values by %s.", first.pixels.size, plan.describe()
             )
             return Products(
-                first.pixels.fields, lmax, measure(self.engines, self.maps, dl), dl,
-                noise_dl(self.instruments, lmax), first.pixels.size - first.templates.shape[1],
-            ).to_arrays()  # fmt: skip
+                first.pixels.fields,
+                lmax,
+                measure(self.engines, self.maps, dl),
+                dl,
+                noise_dl(self.instruments, lmax),
+                first.pixels.size - first.templates.shape[1],
+            ).to_arrays()
 
         self._last = Products.from_arrays(self.fetch("products", dl, compute))
         return self._last
@@ -269,8 +274,9 @@ class Analysis:
     def exact_order(self) -> int:
         return exact.exact_order(self.instruments[0], self.exact_modes)
 
-    def require_exact_memory(self, copies: float) -> None:
-        """Refuse an exact form that holds this many full matrices, if they do not fit."""
+    def require_exact_memory(self, only_r: bool) -> None:
+        """An eigendecomposition holds about 3.5 full matrices, a factorisation 1.7."""
+        copies = 3.5 if only_r else 1.7
         self.machine.require_on_each(8.0 * copies * self.exact_order**2, self.exact_order)
 
     def exact_in_r(self, fiducial: np.ndarray) -> ExactInR:
@@ -280,7 +286,6 @@ class Analysis:
         slope = selection.merge(templates.tensor, 0 * fiducial)
         key = digest(base, slope)
         if self._last_pencil is None or self._last_pencil[0] != key:
-            self.require_exact_memory(copies=3.5)
 
             def compute() -> Arrays:
                 log.info("Diagonalising the r problem, of order %d.", self.exact_order)

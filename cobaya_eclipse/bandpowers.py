@@ -39,9 +39,13 @@ def binning_of(
 ) -> Binning:
     paper = weights == "fiducial"
     return make_binning(
-        upper_edges(bins, products.lmax), products.fields, products.fiducial,
-        products.noise_dl, weighted=paper, shaped=paper,
-    )  # fmt: skip
+        upper_edges(bins, products.lmax),
+        products.fields,
+        products.fiducial,
+        products.noise_dl,
+        weighted=paper,
+        shaped=paper,
+    )
 
 
 def well_separated(products: Products, binning: Binning) -> bool:

@@ -39,9 +39,16 @@ def upper_edges(bins: int | Sequence[int] | None, lmax: int, lmin: int = 2) -> n
 
 
 def make_binning(
-    edges: np.ndarray, fields: str, fiducial: np.ndarray, noise_dl: np.ndarray, *,
-    weighted: bool = True, shaped: bool = True, flat_across_zero: bool = True, lmin: int = 2,
-) -> Binning:  # fmt: skip
+    edges: np.ndarray,
+    fields: str,
+    fiducial: np.ndarray,
+    noise_dl: np.ndarray,
+    *,
+    weighted: bool = True,
+    shaped: bool = True,
+    flat_across_zero: bool = True,
+    lmin: int = 2,
+) -> Binning:
     """The paper's section on the binned estimator.
 
     `weighted` averages with 1 / (Delta D_l)^2, and `shaped` takes f = D_l / B_b; each

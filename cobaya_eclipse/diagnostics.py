@@ -23,16 +23,21 @@ def check_chi2(products: Products) -> None:
             cause = "a noise level that is too high, or a beam that is too narrow"
         log.warning(
             "%s: chi2 / n = %.3g where 1 +- %.2g is expected, so the covariance does not "
-            "describe this map. The likely cause is %s.", name, ratio, np.sqrt(2 / dof), cause,
-        )  # fmt: skip
+            "describe this map. The likely cause is %s.",
+            name,
+            ratio,
+            np.sqrt(2 / dof),
+            cause,
+        )
 
 
 def check_refresh(products: Products) -> None:
     if not products.converged:
         log.warning(
             "The fiducial refresh has not converged: another step would move it by %.3g "
-            "sigma. Raise `iterations`.", products.history[-1, 0],
-        )  # fmt: skip
+            "sigma. Raise `iterations`.",
+            products.history[-1, 0],
+        )
 
 
 def check_fiducial(form: Gaussian, products: Products, tensor: np.ndarray | None) -> None:
@@ -53,5 +58,6 @@ def check_fiducial(form: Gaussian, products: Products, tensor: np.ndarray | None
         log.warning(
             "The fiducial lies far from what the data prefer (%.1f sigma in %s), so the "
             "intervals of form: gaussian are wrong. Use form: auto, or set `iterations`.",
-            pulls[worst], worst,
-        )  # fmt: skip
+            pulls[worst],
+            worst,
+        )

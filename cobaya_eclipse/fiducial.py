@@ -46,16 +46,18 @@ def default_lmax_signal(
 
     The inputs end together, at 4 Nside or where the one named by `shortest` does.
     """
-    ratio = np.max([
-        diagonal(one.observed(dl)) / np.maximum(white_cl(one), 1e-100) for one in instruments
-    ], axis=(0, 2))  # fmt: skip
+    ratio = np.max(
+        [diagonal(one.observed(dl)) / np.maximum(white_cl(one), 1e-100) for one in instruments],
+        axis=(0, 2),
+    )
     end = len(ratio) - 1
     chosen = max(lmax, int(np.flatnonzero(ratio > NEGLIGIBLE).max(initial=0)))
     if ratio[end] <= NEGLIGIBLE:
         log.info(
             "lmax_signal = %d: above it the signal is under %.0f%% of the noise.",
-            chosen, 100 * NEGLIGIBLE,
-        )  # fmt: skip
+            chosen,
+            100 * NEGLIGIBLE,
+        )
         return chosen
     level = f"the signal is still {ratio[end]:.2g} times the noise"
     if not all(one.noisy for one in instruments):
@@ -68,6 +70,8 @@ def default_lmax_signal(
     log.warning(
         "lmax_signal = %d, the end of %s, where %s. Power above it biases the top "
         "multipoles: smooth the map further, or count that power as noise.",
-        end, shortest or "what Nside allows", level,
-    )  # fmt: skip
+        end,
+        shortest or "what Nside allows",
+        level,
+    )
     return end

@@ -15,9 +15,13 @@ from .team import Team
 
 
 def plan_for(
-    instruments: Sequence[Instrument], dl: np.ndarray, lmax: int, maps: int,
-    route: str = "auto", lmin: int = 2,
-) -> Plan:  # fmt: skip
+    instruments: Sequence[Instrument],
+    dl: np.ndarray,
+    lmax: int,
+    maps: int,
+    route: str = "auto",
+    lmin: int = 2,
+) -> Plan:
     engines = [Engine(one, lmax, lmin=lmin, route=route) for one in instruments]
     costs = [cost for engine in engines for cost in engine.costs(dl, maps)]
     dense = sum(one.noise.nbytes for one in instruments if one.dense)

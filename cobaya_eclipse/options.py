@@ -44,7 +44,7 @@ def defaults_text() -> str:
 
 @cache
 def defaults() -> dict[str, Any]:
-    return dict(yaml.safe_load(defaults_text()))
+    return dict(yaml.load(defaults_text(), getattr(yaml, "CSafeLoader", yaml.SafeLoader)))
 
 
 def _number(low: float, high: float = math.inf, whole: bool = False) -> Check:

@@ -96,9 +96,14 @@ def posterior(samples: Any, title: str, truth: float | None = None) -> Figure:
         low, high = samples.twoTailLimits("r", level)
         inside = (density.x >= low) & (density.x <= high)
         ax.fill_between(
-            density.x, density.P, where=inside, color="C0", alpha=alpha, lw=0,
+            density.x,
+            density.P,
+            where=inside,
+            color="C0",
+            alpha=alpha,
+            lw=0,
             label=f"central {level:.0%}",
-        )  # fmt: skip
+        )
     if truth is not None:
         ax.axvline(truth, color="C3", ls="--", label=f"simulated r = {truth:g}")
     ax.set(xlabel="$r$", ylabel="posterior / its peak", ylim=(0, 1.05))

@@ -50,16 +50,25 @@ class Products:
     def to_arrays(self) -> Arrays:
         return {
             **{_PREFIX + name: value for name, value in vars(self.statistics).items()},
-            "fields": self.fields, "lmax": self.lmax, "fiducial": self.fiducial,
-            "noise_dl": self.noise_dl, "chi2_dof": self.chi2_dof,
-            "refresh_history": self.history, "refresh_converged": self.converged,
-        }  # fmt: skip
+            "fields": self.fields,
+            "lmax": self.lmax,
+            "fiducial": self.fiducial,
+            "noise_dl": self.noise_dl,
+            "chi2_dof": self.chi2_dof,
+            "refresh_history": self.history,
+            "refresh_converged": self.converged,
+        }
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "Products":
         statistics = Statistics(*(arrays[_PREFIX + f.name] for f in dataclass_fields(Statistics)))
         return cls(
-            str(arrays["fields"]), int(arrays["lmax"]), statistics, arrays["fiducial"],
-            arrays["noise_dl"], int(arrays["chi2_dof"]), arrays["refresh_history"],
+            str(arrays["fields"]),
+            int(arrays["lmax"]),
+            statistics,
+            arrays["fiducial"],
+            arrays["noise_dl"],
+            int(arrays["chi2_dof"]),
+            arrays["refresh_history"],
             bool(arrays["refresh_converged"]),
-        )  # fmt: skip
+        )

@@ -23,9 +23,8 @@ def stage(name: str, total: float = 1.0) -> Iterator[Advance]:
     on_terminal = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     bar = tqdm(
-        desc=name, total=total, delay=1, leave=False, disable=not on_terminal,
-        bar_format=layout,
-    )  # fmt: skip
+        desc=name, total=total, delay=1, leave=False, disable=not on_terminal, bar_format=layout
+    )
 
     def advance(work: float) -> None:
         nonlocal done, last

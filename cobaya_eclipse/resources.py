@@ -42,9 +42,10 @@ def _cgroup_limits(root: Path, membership: Path) -> list[float]:
 
 
 def memory_limit(
-    ranks_here: int = 1, cgroups: Path = Path("/sys/fs/cgroup"),
+    ranks_here: int = 1,
+    cgroups: Path = Path("/sys/fs/cgroup"),
     membership: Path = Path("/proc/self/cgroup"),
-) -> float:  # fmt: skip
+) -> float:
     """The bytes that one of the ranks on this machine may use."""
     limits = [float(psutil.virtual_memory().total), *_cgroup_limits(cgroups, membership)]
 

@@ -12,7 +12,6 @@ from .errors import EclipseError
 from .files.archive import Arrays
 from .forms.gaussian import Gaussian
 from .refresh import Step, refresh
-from .smoothing import smooth_fiducial
 from .spectra import nearest_physical
 
 Rule = Callable[[np.ndarray], Step]
@@ -25,9 +24,12 @@ def r_rule(analysis: Analysis, diagonalised: bool) -> Rule:
     scalar, tensor = templates.scalar[: end + 1], templates.tensor[: end + 1]
     # The exact form's eigenvectors then diagonalise every step too.
     shortcut = (
-        diagonalised and end == selection.lmax and selection.whole and options.bins is None
+        diagonalised
+        and end == selection.lmax
+        and selection.whole
+        and options.bins is None
         and (options.fiducial_te or selection.fields != "TEB")
-    )  # fmt: skip
+    )
 
     def rule(dl: np.ndarray) -> Step:
         now = templates.nearest_r(dl)
@@ -44,6 +46,8 @@ def r_rule(analysis: Analysis, diagonalised: bool) -> Rule:
 
 
 def smooth_rule(analysis: Analysis) -> Rule:
+    from .smoothing import smooth_fiducial  # scipy.optimize is slow to import
+
     options, bins = analysis.options, analysis.bins
     first = analysis.products_at(analysis.start)
     if bins is None and not well_separated(first, analysis.binning_for(first)):
@@ -98,9 +102,11 @@ def refreshed(
             )
         # Every rank follows the first, so that rounding cannot set them apart.
         fiducial, history = refresh(
-            analysis.start, lambda dl: team.gather(rule(dl))[0], options.iterations,
+            analysis.start,
+            lambda dl: team.gather(rule(dl))[0],
+            options.iterations,
             options.refresh_tolerance,
-        )  # fmt: skip
+        )
         return {"fiducial": fiducial, "history": history}
 
     def depends_on() -> Any:

@@ -63,10 +63,15 @@ def _binning(config: Configuration, case: FortranCase) -> tuple[np.ndarray, Arra
     if listed[-1] < case.lmax:
         log.warning("%s ends at %d: its last bin is widened to l = %d.", key, listed[-1], case.lmax)
     binning = make_binning(
-        upper_edges(listed[:-1], case.lmax, case.lmin), case.fields, case.fiducial,
-        noise_dl([case.instrument], case.lmax), weighted=config.on("Type_of_Bin_Center"),
-        shaped=config.on("Type_of_Grouping"), flat_across_zero=False, lmin=case.lmin,
-    )  # fmt: skip
+        upper_edges(listed[:-1], case.lmax, case.lmin),
+        case.fields,
+        case.fiducial,
+        noise_dl([case.instrument], case.lmax),
+        weighted=config.on("Type_of_Bin_Center"),
+        shaped=config.on("Type_of_Grouping"),
+        flat_across_zero=False,
+        lmin=case.lmin,
+    )
     return binning.matrix, {"Positions": binning.centres, "BinnedFiducial": binning.fiducial}
 
 

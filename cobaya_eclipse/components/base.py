@@ -28,6 +28,8 @@ _CITIZEN_YAML = """
 input_hash:
 type: CMB
 speed: 1000
+# An error stops the run, and never passes as ln L = -inf.
+stop_at_error: true
 """
 
 
@@ -91,6 +93,10 @@ class QMLLikelihood(Likelihood):
                     )
                 analysis.require_one_map()
             analysis.check()
+            self._choice()  # refuses a form that cannot be had, before the work
+            # These two refreshes wait until Cobaya has told us the parameters.
+            if not (options.iterations and (self._only_r or options.refresh == "model")):
+                analysis.products  # noqa: B018
 
     def get_version(self) -> str:
         return __version__

@@ -51,9 +51,12 @@ def model_fit(info: dict[str, Any], name: str) -> ModelFit:
                 return min(-model.logpost(low + np.clip(unit, 0, 1) * (high - low)), 1e30)
 
             found = minimize(
-                cost, (point - low) / (high - low), method="COBYQA", bounds=[(0, 1)] * len(low),
+                cost,
+                (point - low) / (high - low),
+                method="COBYQA",
+                bounds=[(0, 1)] * len(low),
                 options={"initial_tr_radius": 0.05, "final_tr_radius": 1e-5},
-            )  # fmt: skip
+            )
             point = low + np.clip(found.x, 0, 1) * (high - low)
             if not np.isfinite(model.logpost(point)):
                 raise EclipseError(

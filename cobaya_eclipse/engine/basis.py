@@ -34,9 +34,13 @@ def _legendre(ell: int, theta: np.ndarray, spin: int) -> np.ndarray:
     alm = np.zeros((1 + spin // 2, ell + 1, ell + 1), complex)
     alm[0, :, ell] = np.where(orders == 0, 1.0, np.sqrt(2))
     leg = ducc0.sht.alm2leg(
-        alm=alm.reshape(len(alm), -1), lmax=ell, theta=theta, spin=spin, mval=orders,
+        alm=alm.reshape(len(alm), -1),
+        lmax=ell,
+        theta=theta,
+        spin=spin,
+        mval=orders,
         mstart=orders * np.uintp(ell + 1),
-    )  # fmt: skip
+    )
     return np.asarray(leg).swapaxes(1, 2)
 
 
@@ -48,8 +52,7 @@ class Basis:
         geometry = ducc0.healpix.Healpix_Base(pixels.nside, "RING").sht_info()
         starts = ring_starts(pixels.nside)
         pixel = np.concatenate(pixels.kept)
-        stokes = np.repeat(["TQU".index(s) for s in pixels.stokes],
-                           [len(p) for p in pixels.kept])  # fmt: skip
+        stokes = np.repeat(["TQU".index(s) for s in pixels.stokes], [len(p) for p in pixels.kept])
         ring = np.searchsorted(starts, pixel, "right") - 1
         labels, self.line = np.unique(stokes * len(starts) + ring, return_inverse=True)
         self.lines = [span for _, span in runs(self.line)]

@@ -50,11 +50,16 @@ def cost(instrument: Instrument, lmin: int, lmax: int, maps: int, route: str) ->
         return columns * each * (0.7 if lmax == modes.lmax else 1) + 6.0 * n**2 * channels
 
     pixel = Cost(
-        "pixel", n,
-        n**3 + channels * n * (n + ELEMENTWISE * lines) + streaming(wanted)
+        "pixel",
+        n,
+        n**3
+        + channels * n * (n + ELEMENTWISE * lines)
+        + streaming(wanted)
         + maps * (2.0 * n**2 + transform),
-        wanted * 2 * (n**2 + transform), held, max(batch, folds + chunk),
-    )  # fmt: skip
+        wanted * 2 * (n**2 + transform),
+        held,
+        max(batch, folds + chunk),
+    )
     flops = k**3 + k * lines * (k + ELEMENTWISE * channels) + 5.0 * ELEMENTWISE * k**2
     flops += maps * (2.0 * k**2 + transform)
     work = max(batch, 8.0 * channels**2 * lines)

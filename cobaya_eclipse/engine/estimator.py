@@ -72,9 +72,15 @@ class Engine:
     """
 
     def __init__(
-        self, instrument: Instrument, lmax: int, *, lmin: int = 2, route: str = "auto",
-        backend: Backend = SERIAL, keep: bool = False,
-    ) -> None:  # fmt: skip
+        self,
+        instrument: Instrument,
+        lmax: int,
+        *,
+        lmin: int = 2,
+        route: str = "auto",
+        backend: Backend = SERIAL,
+        keep: bool = False,
+    ) -> None:
         if route == "harmonic" and not instrument.noisy:
             raise EclipseError(
                 "route: harmonic needs noise in every pixel. Use route: auto, or set "
@@ -103,10 +109,16 @@ class Engine:
         if halves is None:
             return [self]
         self._halves = self._halves or [
-            Engine(half, self.lmax, lmin=self.modes.lmin, route=self._route,
-                   backend=self.backend, keep=self.keep)
+            Engine(
+                half,
+                self.lmax,
+                lmin=self.modes.lmin,
+                route=self._route,
+                backend=self.backend,
+                keep=self.keep,
+            )
             for half in halves
-        ]  # fmt: skip
+        ]
         return self._halves
 
     def _cost(self, maps: int = 1) -> Cost:
@@ -189,14 +201,15 @@ def measure(engines: Sequence[Engine], maps: Sequence[Maps], dl: np.ndarray) -> 
         response, signal, autos = _reduce_pair(solvers[0], solvers[1], dl, lmax)
         variance = square(response + signal) / 2
     # N = C - Y S Y^T, so b_i = 1/2 tr(D_i M) - sum_j F_ij c_j over every multipole.
-    auto_bias = np.array([
-        half_traces(modes, lmax, diagonal) - fisher[:, inside] @ fiducial[inside]
-        for fisher, diagonal in autos
-    ])  # fmt: skip
+    auto_bias = np.array(
+        [
+            half_traces(modes, lmax, diagonal) - fisher[:, inside] @ fiducial[inside]
+            for fisher, diagonal in autos
+        ]
+    )
     signal_bias = response[:, ~inside] @ fiducial[~inside]
     noise_bias = auto_bias[0] - signal_bias if len(autos) == 1 else 0 * signal_bias
     auto_fisher = np.array([square(fisher) for fisher, _ in autos])
     return Statistics(
-        power, noise_bias, signal_bias, square(response), variance, chi2, auto_fisher,
-        auto_bias,
-    )  # fmt: skip
+        power, noise_bias, signal_bias, square(response), variance, chi2, auto_fisher, auto_bias
+    )

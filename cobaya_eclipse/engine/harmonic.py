@@ -31,9 +31,14 @@ class HarmonicSolver(Solver):
     """For fewer modes than pixels. `kept` is an A to leave untouched for later use."""
 
     def __init__(
-        self, weighting: Weighting, modes: Modes, cl: np.ndarray, backend: Backend,
-        response: np.ndarray, kept: Symmetric | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        weighting: Weighting,
+        modes: Modes,
+        cl: np.ndarray,
+        backend: Backend,
+        response: np.ndarray,
+        kept: Symmetric | None = None,
+    ) -> None:
         self.modes, self.backend, self._weighting = modes, backend, weighting
         self._matrix = matrix = backend.matrix(modes.size) if kept else weighting.matrix()
         self._s = root(cl, LEAST_SIGNAL / (kept or matrix).diagonal().max())

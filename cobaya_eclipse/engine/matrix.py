@@ -131,9 +131,8 @@ class Symmetric(ABC):
             self.each(add)
 
     def transform(
-        self, modes: Modes, s: np.ndarray, sign: float = 1.0,
-        source: "Symmetric | None" = None,
-    ) -> None:  # fmt: skip
+        self, modes: Modes, s: np.ndarray, sign: float = 1.0, source: "Symmetric | None" = None
+    ) -> None:
         """Store sign * s^T A s, for one lower triangular field matrix s per multipole.
 
         A is this matrix, or `source` if that is given. The field matrix of each

@@ -38,9 +38,12 @@ def fill_signal(
         ]
 
         def fill(
-            run: tuple[int, slice], rows: np.ndarray = rows, out: np.ndarray = values,
-            terms: list = terms, col_line: np.ndarray = col_line,
-        ) -> None:  # fmt: skip
+            run: tuple[int, slice],
+            rows: np.ndarray = rows,
+            out: np.ndarray = values,
+            terms: list = terms,
+            col_line: np.ndarray = col_line,
+        ) -> None:
             line, span = run
             right = sum(sums[line].take(col_line, axis=1) * trig for sums, trig in terms)
             out[span] = basis.trig[rows[span]] @ right
@@ -62,9 +65,13 @@ class PixelSolver(Solver):
     """For fewer pixels than modes, and for noise that has no inverse."""
 
     def __init__(
-        self, instrument: Instrument, basis: Basis, cl: np.ndarray, backend: Backend,
+        self,
+        instrument: Instrument,
+        basis: Basis,
+        cl: np.ndarray,
+        backend: Backend,
         response: np.ndarray,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.modes, self.backend, self._basis = basis.modes, backend, basis
         self._scale = response[self.modes.ell].reshape(-1, 1)
         self._templates = templates = instrument.templates

@@ -19,9 +19,14 @@ class Reduction:
         self.sums = np.zeros((modes.lmax + 1, lmax + 1, modes.width**2, modes.width**2))
 
     def add(
-        self, rows: np.ndarray, cols: np.ndarray, a: np.ndarray,
-        b: np.ndarray | None = None, *, lower: bool = False,
-    ) -> None:  # fmt: skip
+        self,
+        rows: np.ndarray,
+        cols: np.ndarray,
+        a: np.ndarray,
+        b: np.ndarray | None = None,
+        *,
+        lower: bool = False,
+    ) -> None:
         """Add the blocks of A and B at some ascending row and column modes.
 
         With `lower`, A = B is symmetric and only its lower triangle counts; call

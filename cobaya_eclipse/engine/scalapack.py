@@ -31,10 +31,12 @@ def _candidates() -> list[list[str]]:
     blacs = "mkl_blacs_openmpi_lp64" if open_mpi else "mkl_blacs_intelmpi_lp64"
     sets = [
         ["scalapack-openmpi" if open_mpi else "scalapack-mpich"],
-        ["sci_gnu_mpi"], ["sci_cray_mpi"], ["sci_intel_mpi"],
+        ["sci_gnu_mpi"],
+        ["sci_cray_mpi"],
+        ["sci_intel_mpi"],
         ["mkl_core", "mkl_sequential", "mkl_intel_lp64", blacs, "mkl_scalapack_lp64"],
         ["scalapack"],
-    ]  # fmt: skip
+    ]
     return [[ctypes.util.find_library(n) or f"lib{n}.so" for n in s] for s in sets]
 
 
@@ -190,9 +192,21 @@ class Cyclic(Symmetric):
         count = vectors.shape[1]
         given, result = self._scatter(vectors), self._scatter(np.zeros_like(vectors))
         _call(
-            self._grid.library, "pdsymm", "L", "U", self.order, count, 1.0,
-            self._local, 1, 1, self._describe, *given, 0.0, *result,
-        )  # fmt: skip
+            self._grid.library,
+            "pdsymm",
+            "L",
+            "U",
+            self.order,
+            count,
+            1.0,
+            self._local,
+            1,
+            1,
+            self._describe,
+            *given,
+            0.0,
+            *result,
+        )
         return self._collect(result[0], count)
 
 

@@ -31,9 +31,15 @@ def read_archive(path: Path, option: str) -> Arrays:
         if damaged:
             raise ValueError(damaged)
     except (
-        OSError, ValueError, TypeError, EOFError, KeyError, RuntimeError, zipfile.BadZipFile,
+        OSError,
+        ValueError,
+        TypeError,
+        EOFError,
+        KeyError,
+        RuntimeError,
+        zipfile.BadZipFile,
         zlib.error,
-    ):  # fmt: skip
+    ):
         raise EclipseError(
             f"{option}: {path} is damaged, or was not written by cobaya-eclipse. Write it "
             "again with `cobaya-eclipse estimate`."

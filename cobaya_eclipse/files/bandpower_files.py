@@ -42,9 +42,11 @@ def write_sacc(path: Path, result: Arrays) -> None:
 
     data = sacc.Sacc()
     data.metadata.update(
-        format_version=FORMAT_VERSION, quantity="D_l", units="uK^2",
+        format_version=FORMAT_VERSION,
+        quantity="D_l",
+        units="uK^2",
         provenance=str(result["provenance"]),
-    )  # fmt: skip
+    )
     for name, quantity in (("T", "cmb_temperature"), ("P", "cmb_polarization")):
         if (name == "T" and "TT" in result["spectra"]) or (
             name == "P" and "EE" in result["spectra"]
@@ -56,8 +58,11 @@ def write_sacc(path: Path, result: Arrays) -> None:
         weights = result["windows"][bands, i * len(ell) : (i + 1) * len(ell)]
         tracers = ["cmb_T" if field == "T" else "cmb_P" for field in name]
         data.add_ell_cl(
-            _SACC_TYPES[name], *tracers, result["ell_centre"][bands], result["dl"][0, bands],
+            _SACC_TYPES[name],
+            *tracers,
+            result["ell_centre"][bands],
+            result["dl"][0, bands],
             window=sacc.BandpowerWindow(ell, weights.T),
-        )  # fmt: skip
+        )
     data.add_covariance(result["covariance"])
     data.save_fits(str(path), overwrite=True)

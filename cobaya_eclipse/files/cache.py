@@ -52,9 +52,12 @@ class Cache:
         return cls(Path(home, "cobaya_eclipse") if option else None, team)
 
     def fetch(
-        self, kind: str, depends_on: Callable[[], Any], compute: Callable[[], Arrays],
+        self,
+        kind: str,
+        depends_on: Callable[[], Any],
+        compute: Callable[[], Arrays],
         everywhere: bool = False,
-    ) -> Arrays:  # fmt: skip
+    ) -> Arrays:
         """The stored result, or a new one: from the first rank, or from all together."""
         team, path, key = self.team, None, ""
         if self.folder is not None:

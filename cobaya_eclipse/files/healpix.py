@@ -58,6 +58,10 @@ class Source:
             )
         return found[0]
 
+    def sign(self, stokes: str) -> float:
+        """What takes a Stokes parameter, or a product of two, to the COSMO convention."""
+        return -1.0 if self.iau and stokes.count("U") == 1 else 1.0
+
     def listing(self) -> str:
         more = ", ..." if len(self.columns) > 9 else ""
         return ", ".join(repr(c.name) for c in self.columns[:9]) + more
@@ -213,15 +217,24 @@ def table_hdu(
     """A RING table of full-sky maps. NaN becomes UNSEEN."""
     from astropy.io import fits
 
-    hdu = fits.BinTableHDU.from_columns([
-        fits.Column(name, "D", unit, array=np.where(np.isnan(values), UNSEEN, values))
-        for name, values in columns.items()
-    ])  # fmt: skip
+    hdu = fits.BinTableHDU.from_columns(
+        [
+            fits.Column(name, "D", unit, array=np.where(np.isnan(values), UNSEEN, values))
+            for name, values in columns.items()
+        ]
+    )
     npix = hdu.header["NAXIS2"]
     hdu.header.update(
-        PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=_nside_of(npix), FIRSTPIX=0,
-        LASTPIX=npix - 1, INDXSCHM="IMPLICIT", OBJECT="FULLSKY", POLCCONV="COSMO", **cards,
-    )  # fmt: skip
+        PIXTYPE="HEALPIX",
+        ORDERING="RING",
+        NSIDE=_nside_of(npix),
+        FIRSTPIX=0,
+        LASTPIX=npix - 1,
+        INDXSCHM="IMPLICIT",
+        OBJECT="FULLSKY",
+        POLCCONV="COSMO",
+        **cards,
+    )
     if frame:
         hdu.header["COORDSYS"] = next(k for k, name in _FRAMES.items() if name == frame)
     return hdu

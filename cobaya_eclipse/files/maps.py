@@ -55,9 +55,11 @@ def _by_position(source: Source) -> list[dict[str, Column]]:
         for i in range(0, len(columns), len(order))
     ]
     log.warning(
-        "%s does not name its columns: read as %d map(s) of %s.", source, len(groups),
+        "%s does not name its columns: read as %d map(s) of %s.",
+        source,
+        len(groups),
         ", ".join(order),
-    )  # fmt: skip
+    )
     return groups
 
 
@@ -87,14 +89,16 @@ def choose_columns(
 
 
 def find_skies(
-    source: Source, stokes: str, chosen: Sequence[int | str] | None, given_units: str | None,
+    source: Source,
+    stokes: str,
+    chosen: Sequence[int | str] | None,
+    given_units: str | None,
     labels: tuple[str, str] = ("map_columns", "units"),
-) -> list[Sky]:  # fmt: skip
+) -> list[Sky]:
     skies = []
     for columns in choose_columns(source, stokes, chosen, labels[0]):
         factors = tuple(
-            units.resolve(column.unit, given_units, labels[1], str(source))
-            * (-1 if s == "U" and source.iau else 1)
+            units.resolve(column.unit, given_units, labels[1], str(source)) * source.sign(s)
             for s, column in zip(stokes, columns, strict=True)
         )
         skies.append(Sky(source, columns, factors))
@@ -111,9 +115,13 @@ def read_skies(skies: Sequence[Sky]) -> Iterator[tuple[Sky, np.ndarray]]:
 
 
 def write_skies(
-    path: Path, batches: Iterable[np.ndarray], stokes: str, frame: str | None, numbered: bool,
+    path: Path,
+    batches: Iterable[np.ndarray],
+    stokes: str,
+    frame: str | None,
+    numbered: bool,
     **cards: object,
-) -> None:  # fmt: skip
+) -> None:
     """Write batches of (maps, Stokes, npix) in uK, a table for each."""
 
     def tables() -> Iterator[object]:

@@ -43,8 +43,10 @@ def read_mask(
     elif top > 0:
         log.warning(
             "%s is apodised. QML needs no apodisation: keeping the pixels at or above "
-            "mask_threshold = %g, with equal weight.", source, threshold,
-        )  # fmt: skip
+            "mask_threshold = %g, with equal weight.",
+            source,
+            threshold,
+        )
     if source.nside != nside:
         if source.nside.bit_count() != 1 or nside.bit_count() != 1:
             raise EclipseError(
@@ -53,9 +55,12 @@ def read_mask(
             )
         rule = f"keeping pixels whose mean over sub-pixels is at least {threshold:g}"
         log.warning(
-            "%s has Nside %d, the map Nside %d: %s.", source, source.nside, nside,
+            "%s has Nside %d, the map Nside %d: %s.",
+            source,
+            source.nside,
+            nside,
             rule if source.nside > nside else "each pixel takes its parent's value",
-        )  # fmt: skip
+        )
     kept = regrade(values, nside) >= threshold - 1e-12
     if not kept.any():
         raise EclipseError(

@@ -56,9 +56,14 @@ def _columns(
 
 
 def read_noise_map(
-    source: Source, kind: str, stokes: str, pixel: np.ndarray,
-    chosen: Sequence[int | str] | None, given_units: str | None, labels: tuple[str, str],
-) -> np.ndarray:  # fmt: skip
+    source: Source,
+    kind: str,
+    stokes: str,
+    pixel: np.ndarray,
+    chosen: Sequence[int | str] | None,
+    given_units: str | None,
+    labels: tuple[str, str],
+) -> np.ndarray:
     """(pixels, Stokes, Stokes) covariances in uK^2, or 1 / hits. NaN marks bad ones."""
     columns = _columns(source, kind, stokes, chosen, labels[0])
     order = [s for s in "TQU" if s * 2 in columns]
@@ -72,10 +77,8 @@ def read_noise_map(
             values *= units.resolve(column.unit, given_units, labels[1], str(source), _POWER[kind])
         if kind == "rms":
             values = values * np.abs(values)  # a negative rms stays bad
-        if source.iau and name.count("U") == 1:
-            values = -values
         i, j = (order.index(s) for s in name)
-        blocks[:, i, j] = blocks[:, j, i] = values
+        blocks[:, i, j] = blocks[:, j, i] = values * source.sign(name)
     if kind == "inverse_covariance":
         good = np.asarray(np.isfinite(blocks).all(axis=(1, 2)))
         spectrum = np.linalg.eigvalsh(np.where(good[:, None, None], blocks, 0))
@@ -86,9 +89,14 @@ def read_noise_map(
 
 
 def read_covariance(
-    origin: Path | np.ndarray, option: str, npix: int, stokes: str,
-    kept: Sequence[np.ndarray], given_units: str | None, units_option: str,
-) -> np.ndarray:  # fmt: skip
+    origin: Path | np.ndarray,
+    option: str,
+    npix: int,
+    stokes: str,
+    kept: Sequence[np.ndarray],
+    given_units: str | None,
+    units_option: str,
+) -> np.ndarray:
     """The kept part, in uK^2, of a RING matrix over the kept pixels or the whole sky."""
     where = f"{option}: {origin if isinstance(origin, Path) else 'the array'}"
 

@@ -41,9 +41,16 @@ def open_fits(path: Path, option: str) -> Iterator[Any]:
             with open(path, "rb") as file, fits.open(file) as hdus:
                 yield hdus
     except (
-        OSError, EOFError, ValueError, TypeError, KeyError, IndexError, zlib.error,
-        fits.VerifyError, Warning,
-    ) as error:  # fmt: skip
+        OSError,
+        EOFError,
+        ValueError,
+        TypeError,
+        KeyError,
+        IndexError,
+        zlib.error,
+        fits.VerifyError,
+        Warning,
+    ) as error:
         cause = " ".join(str(error).split()).split(". ")[0][:120]
         raise EclipseError(
             f"{option}: {path} is truncated, damaged or not FITS ({cause}). Copy or write it again."

@@ -8,7 +8,7 @@ import numpy as np
 from ..analysis import Analysis
 from ..bandpowers import Bandpowers, bandpowers, invert, propose_bins, well_separated
 from ..engine import exact
-from ..engine.tiles import Tiles
+from ..engine.tiles import Tiles, tile_width
 from ..errors import EclipseError
 from ..files.archive import Arrays
 from ..progress import log
@@ -46,6 +46,8 @@ def choose(analysis: Analysis, only_r: bool) -> tuple[str, str]:
     asked, obstacle = analysis.options.form, _why_not_exact(analysis)
     if asked == "exact" and obstacle:
         raise EclipseError(f"form: exact is not possible, since {obstacle}. Use form: hl.")
+    if asked == "exact":
+        analysis.require_exact_memory(only_r)
     if asked != "auto":
         return asked, "as the input asks"
     if obstacle:
@@ -53,6 +55,7 @@ def choose(analysis: Analysis, only_r: bool) -> tuple[str, str]:
     order = analysis.exact_order
     price = "one eigendecomposition" if only_r else "a factorisation for each sample"
     if order <= (AFFORDABLE_ONCE if only_r else AFFORDABLE_PER_SAMPLE):
+        analysis.require_exact_memory(only_r)
         return "exact", f"it is affordable, at {price} of order {order:,}"
     return "hl", f"exact would take {price} of order {order:,}"
 
@@ -73,15 +76,15 @@ def usable_bands(analysis: Analysis) -> Bandpowers:
         elif invert(binning.matrix.T @ products.statistics.fisher @ binning.matrix) is not None:
             log.warning(
                 "These bins are narrower than the mask resolves, which makes form: hl "
-                "unreliable. Try bins: %s, and run `cobaya-eclipse validate`.", edges,
-            )  # fmt: skip
+                "unreliable. Try bins: %s, and run `cobaya-eclipse validate`.",
+                edges,
+            )
     return bandpowers(products, binning, weights)
 
 
 def _exact(analysis: Analysis) -> Exact:
     engine, modes, data = analysis.engines[0], analysis.exact_modes, analysis.data
     fiducial, selection = analysis.fiducial, analysis.selection
-    analysis.require_exact_memory(copies=1.5)
     if exact.in_pixels(engine.instrument, modes):
         return Exact(partial(exact.pixel_deviance, engine, data=data), fiducial, selection)
     base = fiducial.copy()
@@ -91,7 +94,7 @@ def _exact(analysis: Analysis) -> Exact:
         matrix, filtered = exact.compress(engine, base, modes, data)
         return {"tiles": np.concatenate([b.values.ravel() for b in matrix.blocks]), "u": filtered}
 
-    stored = analysis.fetch("exact", (base, modes), compute)
+    stored = analysis.fetch("exact", (base, modes, tile_width(modes.size)), compute)
     matrix, start = Tiles(modes.size), 0
     for block in matrix.blocks:
         block.values.ravel()[:] = stored["tiles"][start : start + block.values.size]

@@ -14,9 +14,11 @@ class Exact:
     """One factorisation for each sample. ln L is 0 at the fiducial."""
 
     def __init__(
-        self, deviance: Callable[[np.ndarray], np.ndarray], fiducial: np.ndarray,
+        self,
+        deviance: Callable[[np.ndarray], np.ndarray],
+        fiducial: np.ndarray,
         selection: Selection,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._deviance, self._fiducial, self._selection = deviance, fiducial, selection
         self._reference = deviance(fiducial)
 

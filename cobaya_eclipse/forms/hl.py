@@ -52,10 +52,9 @@ class HamimecheLewis:
         self._fields = "".join(f for f in fields if f in used)
         crosses = [name for name in selection.spectra if name[0] != name[1]]
         linked = "".join(crosses)  # among three fields, any two links share one
-        self._keep = np.array([
-            [f == g or (f in linked and g in linked) for g in self._fields]
-            for f in self._fields
-        ])  # fmt: skip
+        self._keep = np.array(
+            [[f == g or (f in linked and g in linked) for g in self._fields] for f in self._fields]
+        )
         fiducial = to_matrix(bands.windows @ products.vector(products.fiducial), fields)
         self._offset = _offset(products, bands, fiducial)
         self._estimate = self._total(bands.dl)

@@ -8,9 +8,12 @@ PARAMETERS = ("A_lens", "calibration", "pol_angle")
 
 
 def apply(
-    dl: np.ndarray, unlensed_bb: np.ndarray | None, A_lens: float = 1.0,
-    calibration: float = 1.0, pol_angle: float = 0.0,
-) -> np.ndarray:  # fmt: skip
+    dl: np.ndarray,
+    unlensed_bb: np.ndarray | None,
+    A_lens: float = 1.0,
+    calibration: float = 1.0,
+    pol_angle: float = 0.0,
+) -> np.ndarray:
     """What the instrument sees of a (multipoles, fields, fields) sky.
 
     `A_lens` scales the lensing B modes, `calibration` the map, and `pol_angle`, in

@@ -21,9 +21,12 @@ class Selection:
 
     @classmethod
     def of(
-        cls, fields: str, lmax: int, spectra: Sequence[str] | None = None,
+        cls,
+        fields: str,
+        lmax: int,
+        spectra: Sequence[str] | None = None,
         ell_range: Sequence[int] | None = None,
-    ) -> "Selection":  # fmt: skip
+    ) -> "Selection":
         available = names(fields)
         if extra := [name for name in spectra or [] if name not in available]:
             raise EclipseError(

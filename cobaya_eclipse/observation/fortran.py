@@ -13,7 +13,9 @@ from ..files.ini import Configuration
 from ..files.maps import Sky
 from ..files.spectrum import read_spectrum
 from ..spectra import STOKES
-from .observation import LARGEST_NSIDE, data_vectors, physical
+from .data import data_vectors
+from .harmonic_inputs import physical, up_to
+from .observation import LARGEST_NSIDE
 from .windows import gaussian_beam
 
 
@@ -31,30 +33,34 @@ class FortranCase:
         self.pixels = pixels = Pixels(self.nside, fields, tuple(masks[kind] for kind in kinds))
 
         path = config.file("Fiducial_FileName")
-        fiducial = self._reaching(read_spectrum(path, "Fiducial_FileName", fields), end, str(path))
+        fiducial = up_to(
+            read_spectrum(path, "Fiducial_FileName", fields),
+            end,
+            str(path),
+            "Lmax_Covariance_Matrix",
+        )
         fiducial[: self.lmin] = 0
         self.fiducial = physical(fiducial, f"Fiducial_FileName: {path}")
         beam = gaussian_beam(config.real("Beam_FWHM"), end, fields)
         if config.on("Pixel_Window"):
             key = "Healpix_Data_Folfer"
             path = config.folder(key) / f"pixel_window_n{self.nside:04d}.fits"
-            beam *= self._reaching(read_pixel_window(path, key, fields, self.nside), end, str(path))
+            beam *= up_to(
+                read_pixel_window(path, key, fields, self.nside),
+                end,
+                str(path),
+                "Lmax_Covariance_Matrix",
+            )
         variance = np.concatenate([self._rms(kind, masks[kind]) for kind in kinds]) ** 2
         self.instrument = Instrument(
-            pixels, beam, sparse.diags_array(variance, format="csr"), 0 * self.fiducial,
+            pixels,
+            beam,
+            sparse.diags_array(variance, format="csr"),
+            0 * self.fiducial,
             np.zeros((pixels.size, 0)),
-        )  # fmt: skip
+        )
         keys = ["Maps_FileName"] + ["Maps2Cross_FileName"] * config.on("Type_of_Analysis")
         self.maps = [self._maps(key) for key in keys]
-
-    @staticmethod
-    def _reaching(values: np.ndarray, end: int, where: str) -> np.ndarray:
-        if len(values) <= end:
-            raise EclipseError(
-                f"{where} is too short: it ends at l = {len(values) - 1}. Extend it, or lower "
-                "Lmax_Covariance_Matrix."
-            )
-        return values[: end + 1]
 
     def _source(self, key: str) -> Source:
         source = describe(self._config.file(key), key, "RING")
@@ -88,7 +94,7 @@ class FortranCase:
                 f"{source} has {len(source.columns)} columns, too few for {count} maps of "
                 f"{', '.join(layout)}. Check Number_of_Maps and Type_of_Data."
             )
-        signs = tuple(-1.0 if s == "U" and source.iau else 1.0 for s in stokes)
+        signs = tuple(map(source.sign, stokes))
         skies = [
             Sky(
                 source,

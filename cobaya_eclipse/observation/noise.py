@@ -1,7 +1,6 @@
 """The pixel noise that the options describe."""
 
 import numpy as np
-from scipy import sparse
 
 from ..engine.indexing import Pixels
 from ..engine.instrument import Noise, from_blocks
@@ -9,11 +8,12 @@ from ..errors import EclipseError
 from ..files.healpix import Source
 from ..files.noise import read_covariance, read_noise_map
 from ..options import Options
+from ..resources import memory_limit, require_memory
 from ..spectra import diagonal, lowest_correlation, outer
 from .windows import ARCMIN
 
 
-def white_rms(pixels: Pixels, level: float | None, pol: float | None) -> np.ndarray:
+def _white_rms(pixels: Pixels, level: float | None, pol: float | None) -> np.ndarray:
     """The rms per pixel of each Stokes map, from levels in uK arcmin. NaN if unset."""
     levels = [level if s == "T" or pol is None else pol for s in pixels.stokes]
     return np.array(levels, float) * ARCMIN / np.sqrt(pixels.area)
@@ -22,30 +22,38 @@ def white_rms(pixels: Pixels, level: float | None, pol: float | None) -> np.ndar
 def regularising_rms(options: Options, pixels: Pixels) -> np.ndarray:
     """For each value of a data vector."""
     levels = options.regularising_noise_uK_arcmin, options.regularising_noise_pol_uK_arcmin
-    return np.repeat(white_rms(pixels, *levels), [len(kept) for kept in pixels.kept])
+    return np.repeat(_white_rms(pixels, *levels), [len(kept) for kept in pixels.kept])
 
 
-def checked_blocks(pixels: Pixels, blocks: np.ndarray, where: str) -> sparse.csr_array:
-    """Sparse noise from per-pixel covariances, each of which must be a real one."""
-    kept = outer(pixels.sites >= 0)
-    blocks = np.where(kept, blocks, np.eye(blocks.shape[1]))
+def _checked(pixels: Pixels, blocks: np.ndarray, where: str) -> np.ndarray:
+    """Per-pixel covariances, each of which must be a real one. Masked entries become 0."""
+    masked = ~outer(pixels.sites >= 0)
+    np.copyto(blocks, np.eye(blocks.shape[1]), where=masked)
     bad = ~np.isfinite(blocks).all(axis=(1, 2)) | (diagonal(blocks) <= 0).any(axis=1)
-    bad[~bad] = lowest_correlation(blocks[~bad]) < 1e-7
+    coupled = ~bad & (np.count_nonzero(blocks, axis=(1, 2)) > blocks.shape[1])
+    bad[coupled] = lowest_correlation(blocks[coupled]) < 1e-7
     if bad.any():
         raise EclipseError(
             f"{where}: in {bad.sum()} kept pixels the noise is negative, zero, missing or "
             f"singular (the first is RING pixel {pixels.union[bad][0]}). Mask them, or "
             "correct the noise."
         )
-    return from_blocks(pixels, blocks)
+    blocks[masked] = 0
+    return blocks
 
 
 def _dense(options: Options, pixels: Pixels) -> np.ndarray:
     option = options.label("noise_covariance")
+    require_memory(24.0 * pixels.size**2, memory_limit(), option, "Lower Nside, or keep less sky.")
     matrix = read_covariance(
-        options.noise_covariance, option, pixels.npix, pixels.stokes, pixels.kept,
-        options.noise_units, options.label("noise_units"),
-    )  # fmt: skip
+        options.noise_covariance,
+        option,
+        pixels.npix,
+        pixels.stokes,
+        pixels.kept,
+        options.noise_units,
+        options.label("noise_units"),
+    )
     scale = np.sqrt(np.abs(matrix.diagonal()))
     for start in range(0, len(matrix), 256):
         rows = slice(start, start + 256)
@@ -58,41 +66,66 @@ def _dense(options: Options, pixels: Pixels) -> np.ndarray:
     return matrix
 
 
-def pixel_noise(options: Options, pixels: Pixels, noise_map: Source | None) -> Noise:
-    """The noise of one map, before any regularising noise."""
+def _check_one_model(options: Options) -> None:
     label, kind = options.label, options.noise_type
-    levels = options.noise_uK_arcmin, options.noise_pol_uK_arcmin
-    if (noise_map is None) != (kind is None):
+    if (options.noise_map is None) != (kind is None):
         raise EclipseError(
             f"{label('noise_map')} and {label('noise_type')} go together. Set the type to "
             "rms, variance, hits, covariance or inverse_covariance."
         )
+    levels = options.noise_uK_arcmin, options.noise_pol_uK_arcmin
     models = {
         "noise_uK_arcmin": levels != (None, None) or kind == "hits",
-        "noise_map": noise_map is not None and kind != "hits",
+        "noise_map": kind not in (None, "hits"),
         "noise_covariance": options.noise_covariance is not None,
     }
     given = [label(name) for name, on in models.items() if on]
     if len(given) > 1:
         raise EclipseError(f"{' and '.join(given)} each give the pixel noise. Keep one.")
-    if models["noise_covariance"]:
-        return _dense(options, pixels)
-    if not given and options.noise_spectrum is not None:
+
+
+def _white_variance(options: Options, pixels: Pixels) -> np.ndarray:
+    levels = options.noise_uK_arcmin, options.noise_pol_uK_arcmin
+    if levels == (None, None) and options.noise_spectrum and options.noise_map is None:
         levels = 0.0, None
-    rms = np.ones(len(pixels.stokes)) if models["noise_map"] else white_rms(pixels, *levels)
-    if np.isnan(rms).any():
-        raise EclipseError(
-            f"No noise level is given. Set {label('noise_uK_arcmin')} (0 for none), or "
-            f"describe the noise by {label('noise_map')} or {label('noise_covariance')}."
+    variance = _white_rms(pixels, *levels) ** 2
+    if np.isnan(variance).any():
+        level, per_pixel, dense = map(
+            options.label, ("noise_uK_arcmin", "noise_map", "noise_covariance")
         )
+        raise EclipseError(
+            f"No noise level is given. Set {level} (0 for none), or describe the noise by "
+            f"{per_pixel} or {dense}."
+        )
+    return variance
+
+
+def noise_blocks(options: Options, pixels: Pixels, noise_map: Source | None) -> np.ndarray:
+    """A Stokes covariance for each row of `pixels.sites`, or one for all if it is white."""
+    _check_one_model(options)
     if noise_map is None:
-        return from_blocks(pixels, np.tile(np.diag(rms**2), (len(pixels.sites), 1, 1)))
+        return np.diag(_white_variance(options, pixels))
     blocks = read_noise_map(
-        noise_map, kind, pixels.stokes, pixels.union, options.noise_columns,
-        options.noise_units, (label("noise_columns"), label("noise_units")),
-    )  # fmt: skip
-    noise = checked_blocks(pixels, blocks, str(noise_map))
-    if kind == "hits":
-        for span, level in zip(pixels.spans, rms, strict=True):
-            noise.data[span] *= level**2 * np.mean(1 / noise.data[span])
-    return noise
+        noise_map,
+        options.noise_type,
+        pixels.stokes,
+        pixels.union,
+        options.noise_columns,
+        options.noise_units,
+        (options.label("noise_columns"), options.label("noise_units")),
+    )
+    blocks = _checked(pixels, blocks, str(noise_map))
+    if options.noise_type == "hits":
+        kept = pixels.sites >= 0
+        mean_hits = np.mean(1 / np.where(kept, diagonal(blocks), 1), axis=0, where=kept)
+        blocks *= _white_variance(options, pixels) * mean_hits
+    return blocks
+
+
+def pixel_noise(options: Options, pixels: Pixels, noise_map: Source | None) -> Noise:
+    """The noise of one map, before any regularising noise."""
+    if options.noise_covariance is not None:
+        _check_one_model(options)
+        return _dense(options, pixels)
+    blocks = noise_blocks(options, pixels, noise_map)
+    return from_blocks(pixels, np.broadcast_to(blocks, (len(pixels.sites), *blocks.shape[-2:])))

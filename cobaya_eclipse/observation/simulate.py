@@ -6,10 +6,12 @@ import numpy as np
 from scipy.linalg import eigh
 
 from ..engine.basis import Basis
+from ..engine.cost import cost
 from ..engine.estimator import Maps
 from ..engine.indexing import Modes
 from ..engine.instrument import Instrument
 from ..engine.threads import safe_for
+from ..resources import memory_limit, require_memory
 from ..spectra import root
 
 
@@ -30,6 +32,10 @@ def simulated_maps(
     """
     first = instruments[0]
     modes = Modes(first.pixels.fields, 2, first.lmax)
+    size = cost(first, 2, first.lmax, count, "harmonic")
+    require_memory(
+        size.held + size.work, memory_limit(), "Simulating", "Lower --lmax-sky or Nside."
+    )
     basis = Basis(first.pixels, modes)
 
     def normal(span: slice, size: int, *stream: int) -> np.ndarray:

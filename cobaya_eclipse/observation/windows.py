@@ -35,22 +35,25 @@ def _pair_distances(nside: int) -> tuple[np.ndarray, np.ndarray]:
     corner = (np.arange(samples) + 0.5) * shape_nside / samples - 0.5
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     place = ((corner[:, None] + (nodes + 1) / 2) * 2**16).astype(np.int64)
-    x, y, face = np.broadcast_arrays(
-        place[:, None, :, None], place[None, :, None, :],
-        np.array([0, 4]).reshape(2, 1, 1, 1, 1),
-    )  # fmt: skip
+    # A face is symmetric about its diagonal, and a pair of points in its order.
+    i, j = np.triu_indices(samples)
+    first, second = np.triu_indices(_NODES**2)
+    faces = np.array([0, 4]).reshape(2, 1, 1, 1)
+    x, y, face = np.broadcast_arrays(place[i, :, None], place[j, None, :], faces)
     pixel = fine.xyf2pix(np.stack([x, y, face], axis=-1).reshape(-1, 3))
-    points = fine.pix2vec(pixel).reshape(2, samples**2, _NODES**2, 3)
-    gaps = (1 - points @ points.swapaxes(-1, -2)) * (shape_nside / nside) ** 2
+    points = fine.pix2vec(pixel).reshape(2, len(i), _NODES**2, 3)
+    gaps = 1 - (points @ points.swapaxes(-1, -2))[..., first, second]
+    gaps = gaps.ravel() * (shape_nside / nside) ** 2
     within = np.outer(weights, weights).ravel() / 4
     # Eight of the twelve faces are polar, like face 0.
-    share = np.array([2, 1]).reshape(2, 1, 1, 1) / (3 * samples**2) * np.outer(within, within)
+    of_pixel = np.outer([2, 1], 2 - (i == j)) / (3 * samples**2)
+    share = np.outer(of_pixel, within[first] * within[second] * (2 - (first == second))).ravel()
 
     top, degree = gaps.max(), np.arange(_TERMS)
     unit = 2 * gaps / top - 1
     moments, last, now = [], unit, np.ones_like(unit)
     for _ in degree:
-        moments.append((now * share).sum())
+        moments.append(np.einsum("i,i", now, share))
         last, now = now, 2 * unit * now - last
     angle = np.pi * (degree + 0.5) / _TERMS
     rule = np.cos(np.outer(angle, degree)) @ (np.where(degree, 2, 1) * moments) / _TERMS

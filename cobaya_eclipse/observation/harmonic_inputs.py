@@ -1,0 +1,89 @@
+"""The inputs of one map that are functions of l: beam, pixel window and noise spectrum."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import EclipseError
+from ..files.beams import read_beam, read_pixel_window
+from ..files.spectrum import read_spectrum
+from ..options import Options
+from ..progress import log
+from ..spectra import dl_to_cl, lowest_correlation, nearest_physical
+from .windows import gaussian_beam, pixel_window
+
+
+def physical(dl: np.ndarray, where: str) -> np.ndarray:
+    """Refuse a spectrum that no sky has, and mend one that misses by its rounding."""
+    bad = np.flatnonzero(lowest_correlation(dl) < -1e-4)
+    if len(bad):
+        raise EclipseError(
+            f"{where} is not positive semi-definite at l = {bad[0]}: an auto-spectrum is "
+            "negative, or a cross-spectrum too large. Check the values and column order."
+        )
+    return nearest_physical(dl)
+
+
+def up_to(
+    values: np.ndarray, lmax: int, where: str, limits: str = "lmax and lmax_signal"
+) -> np.ndarray:
+    """The rows to `lmax` of an input that must reach it."""
+    if len(values) <= lmax:
+        raise EclipseError(
+            f"{where} is too short: it ends at l = {len(values) - 1}, and l = {lmax} is needed. "
+            f"Extend it, or lower {limits}."
+        )
+    return values[: lmax + 1]
+
+
+def _windows(options: Options, nside: int, top: int) -> dict[str, np.ndarray]:
+    fields, pixwin, windows = options.fields, options.pixwin, {}
+    if isinstance(pixwin, Path):
+        windows[f"pixwin: {pixwin}"] = read_pixel_window(pixwin, "pixwin", fields, nside)
+    elif pixwin:
+        windows["pixwin"] = pixel_window(nside, top, fields)
+    name, width = options.label("beam"), options.label("fwhm_arcmin")
+    if options.beam is None:
+        if options.fwhm_arcmin is None:
+            log.warning("No beam is given, so none is removed. Set %s (0 for none).", width)
+        return windows | {width: gaussian_beam(options.fwhm_arcmin or 0, top, fields)}
+    if options.fwhm_arcmin is not None:
+        raise EclipseError(f"{name} and {width} each give the beam. Keep one.")
+    beam = read_beam(options.beam, name, fields, options.beam_format)
+    return windows | {f"{name}: {options.beam}": beam}
+
+
+class HarmonicInputs:
+    """Read as far as `top`, and checked as far as `lmax`. Each goes by its origin."""
+
+    def __init__(self, options: Options, nside: int, lmax: int, top: int) -> None:
+        self._width = len(options.fields)
+        self._windows = _windows(options, nside, top)
+        for where, window in self._windows.items():
+            if not np.isfinite(window).all() or (window[2 : lmax + 1] < 1e-30).any():
+                raise EclipseError(
+                    f"{where} gives a beam that is NaN, zero or negative below lmax = {lmax}. "
+                    "Check it, or lower lmax."
+                )
+        self._noise = {}
+        if options.noise_spectrum is not None:
+            name, path = options.label("noise_spectrum"), options.noise_spectrum
+            dl = read_spectrum(
+                path, name, options.fields, options.noise_spectrum_format, noise=True
+            )
+            cl = (dl * dl_to_cl(len(dl) - 1)[:, None, None])[: top + 1]
+            self._noise[f"{name}: {path}"] = physical(cl, f"{name}: {path}")
+
+    @property
+    def reach(self) -> dict[str, int]:
+        """The last multipole of each."""
+        return {where: len(rows) - 1 for where, rows in (self._windows | self._noise).items()}
+
+    def beam(self, lmax: int) -> np.ndarray:
+        """(multipoles, fields), with the pixel window."""
+        return np.prod([up_to(rows, lmax, where) for where, rows in self._windows.items()], axis=0)
+
+    def noise_spectrum(self, lmax: int) -> np.ndarray:
+        """(multipoles, fields, fields) C_l."""
+        nothing = np.zeros((lmax + 1, self._width, self._width))
+        return sum((up_to(rows, lmax, where) for where, rows in self._noise.items()), nothing)
