@@ -1,0 +1,241 @@
+"""Time and memory of this package beside the bare LAPACK floor and QUBE.
+
+Every measurement is a process of its own, and they run one after another. Results
+are added to WORK/speed.json, and the plot is drawn from all that it holds.
+"""
+
+import json
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import yaml
+
+# name: (experiment, Nside, fields, maps)
+CASES = {
+    "n16": ("space", 16, "EB", 1),
+    "n32": ("space", 32, "EB", 1),
+    "n64": ("space", 64, "EB", 5000),
+    "n64-teb": ("space", 64, "TEB", 5000),
+    "ground": ("ground", 128, "EB", 1000),
+}
+LARGEST_FLOOR = 12_000  # the bare call crashes not far above
+
+
+def measured(*command: object) -> tuple[str, float, float]:
+    """The output, seconds and peak GB of a process."""
+    start = time.perf_counter()
+    with subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True) as job:
+        text = job.stdout.read()
+        _, status, usage = os.wait4(job.pid, 0)
+    if status:
+        sys.exit(f"{command} failed")
+    return text, time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+
+
+def floor(order: str) -> None:
+    from scipy.linalg import lapack
+
+    size, best = min(int(order), LARGEST_FLOOR), np.inf
+    for _ in range(5 if size < 4000 else 1):
+        matrix = np.random.default_rng(0).random((size, size)).T
+        matrix[np.diag_indices(size)] += size
+        start = time.perf_counter()
+        lapack.dpotrf(matrix, lower=1, clean=0, overwrite_a=1)
+        lapack.dpotri(matrix, lower=1, overwrite_c=1)
+        best = min(best, time.perf_counter() - start)
+    print(best * (int(order) / size) ** 3)
+
+
+def ours(folder: str) -> None:
+    """From reading the maps to y and F, with no cache. Imports are not counted."""
+    import astropy.io.fits  # noqa: F401
+
+    from cobaya_eclipse.analysis import Analysis
+    from cobaya_eclipse.files.archive import write_archive
+    from cobaya_eclipse.options import Options
+    from cobaya_eclipse.progress import log
+    from cobaya_eclipse.results import result_of
+
+    stages = Counter()
+
+    def record(entry: logging.LogRecord) -> bool:
+        stages.update(dict([entry.stage]) if hasattr(entry, "stage") else {})
+        return True
+
+    logging.basicConfig(level=logging.WARNING)
+    log.setLevel(logging.DEBUG)
+    log.addFilter(record)
+    (block,) = yaml.safe_load(Path(folder, "case.yaml").read_text())["likelihood"].values()
+    start = time.perf_counter()
+    analysis = Analysis(Options(block))
+    analysis.check()
+    assert np.isfinite(analysis.products.statistics.y).all()
+    seconds = time.perf_counter() - start
+    write_archive(Path(folder, "result.npz"), result_of(analysis))
+    plan = analysis.plan(analysis.maps[0].count)
+    stages["Other"] = seconds - stages.total()
+    print(
+        json.dumps(
+            {
+                "seconds": seconds,
+                "stages": stages,
+                "route": plan.costs[0].route,
+                "order": plan.costs[0].order,
+                "planned_gb": plan.memory() / 1e9,
+            }
+        )
+    )
+
+
+def write_case(folder: str, name: str, masks: str) -> None:
+    import healpy as hp
+    from common import TRUE_R, analysis_of, experiment, paper_bins, templates
+
+    from cobaya_eclipse.cli.simulate import write_simulations
+    from cobaya_eclipse.spectra import to_vector
+
+    kind, nside, fields, count = CASES[name]
+    options = experiment(Path(masks) if masks else None, kind, nside, fields)
+    analysis, here = analysis_of(options), Path(folder)
+    write_simulations(analysis, analysis.start, [here / "maps.fits"], count, seed=1)
+    hp.write_map(here / "mask.fits", options["mask"], dtype=np.uint8, overwrite=True)
+    table = to_vector(templates("TEB").at(TRUE_R, 2 * nside), "TEB").reshape(6, -1).T
+    np.savetxt(here / "fiducial.dat", np.c_[np.arange(len(table)), table])
+    options |= {
+        key: str(here / file)
+        for key, file in (("map", "maps.fits"), ("mask", "mask.fits"), ("fiducial", "fiducial.dat"))
+    }
+    options |= {"fiducial_r": 0, "bins": paper_bins(2 * nside) if kind == "ground" else None}
+    (here / "case.yaml").write_text(
+        yaml.safe_dump({"likelihood": {"cobaya_eclipse.RLikelihood": options}})
+    )
+    if count == 1:
+        one = analysis.instruments[0]
+        np.savez(
+            here / "qube_input.npz",
+            mask=hp.read_map(here / "mask.fits"),
+            dl=table,
+            beam=one.beam[:, 0],
+            variance=one.noise.diagonal(),
+        )
+
+
+def science(folder: str) -> None:
+    from common import templates
+
+    from cobaya_eclipse.files.archive import read_archive
+    from cobaya_eclipse.products import Products
+
+    result = read_archive(Path(folder, "result.npz"), "result")
+    products = Products.from_arrays(result)
+    expected = result["windows"] @ products.vector(products.fiducial)
+    pulls = (result["dl"] - expected) / np.sqrt(result["covariance"].diagonal())
+    spectra = templates(products.fields)
+    scalar, tensor = products.vector(spectra.scalar), products.vector(spectra.tensor)
+    weights = products.statistics.fisher @ tensor
+    r = (products.statistics.y @ tensor - weights @ scalar) / (weights @ tensor)
+    print(
+        json.dumps(
+            {
+                "bias_rms_in_standard_errors": np.sqrt(len(pulls) * np.mean(pulls.mean(0) ** 2)),
+                "scatter_over_error": [f(pulls.std(0)) for f in (np.min, np.mean, np.max)],
+                "r_mean": r.mean(),
+                "r_scatter": r.std(),
+                "delta_r": (weights @ tensor) ** -0.5,
+            }
+        )
+    )
+
+
+def run_case(name: str, folder: Path, masks: Path | None, qube: str | None) -> dict:
+    def step(*arguments: object) -> tuple[str, float, float]:
+        return measured(sys.executable, __file__, "--step", *arguments)
+
+    folder.mkdir(parents=True, exist_ok=True)
+    step("write_case", folder, name, masks or "")
+    small = CASES[name][3] == 1
+    runs = [step("ours", folder) for _ in range(3 if small else 1)]
+    row = min((json.loads(text) | {"gb": gb} for text, _, gb in runs), key=lambda r: r["seconds"])
+    row["floor"] = min(float(step("floor", row["order"])[0]) for _ in runs)
+    row["floors"] = row["seconds"] / row["floor"]
+    if not small:
+        (folder / "maps.fits").unlink()
+        return row | json.loads(step("science", folder)[0])
+    command = ["-m", "cobaya_eclipse", "estimate", folder / "case.yaml", "--quiet", "--out"]
+    whole = min(measured(sys.executable, *command, folder / "whole.npz")[1] for _ in runs)
+    row |= {"whole_process": whole, "whole_floors": whole / row["floor"]}
+    if qube:
+        text, _, row["qube_gb"] = measured(qube, Path(__file__).with_name("qube_fisher.py"), folder)
+        row["qube"] = float(text.split()[-1])
+        row["faster_than_qube"] = row["qube"] / row["seconds"]
+        fisher = np.load(folder / "result.npz")["fisher"]
+        scale = np.sqrt(np.outer(fisher.diagonal(), fisher.diagonal()))
+        row["fisher_gap"] = np.abs((np.load(folder / "qube_fisher.npy") - fisher) / scale).max()
+        if not row["fisher_gap"] < 1e-7:
+            sys.exit(f"The two Fisher matrices differ by {row['fisher_gap']:.1e}")
+    return row
+
+
+def plot(rows: dict) -> None:
+    from common import FIGURES
+
+    from cobaya_eclipse import plots
+
+    figure, (times, memory) = plots.panels(
+        2, "Space mask, EB, lmax = 2 Nside (5,000 maps at Nside 64)"
+    )
+    for ax, key, label, style in (
+        (times, "seconds", "cobaya-eclipse", "C0o-"),
+        (times, "floor", "bare inversion", "k:"),
+        (times, "qube", "QUBE", "C1s-"),
+        (memory, "gb", "cobaya-eclipse", "C0o-"),
+        (memory, "qube_gb", "QUBE", "C1s-"),
+    ):
+        names = [name for name in ("n16", "n32", "n64") if key in rows.get(name, {})]
+        ax.loglog(
+            [CASES[name][1] for name in names],
+            [rows[name][key] for name in names],
+            style,
+            label=label,
+        )
+    for ax, label in ((times, "time [s]"), (memory, "peak memory [GB]")):
+        ax.set(xlabel="Nside", ylabel=label)
+        ax.set_xticks([], minor=True)
+        ax.set_xticks([16, 32, 64], ["16", "32", "64"])
+        ax.legend()
+    plots.save(figure, FIGURES / "speed.png")
+
+
+def main() -> None:
+    # A child's peak memory starts from its parent's, so this process imports little.
+    from argparse import ArgumentParser
+
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=["n16", "n32"], help=", ".join(CASES))
+    parser.add_argument("--masks", type=Path, help="as for the other benchmarks")
+    parser.add_argument("--qube", metavar="PYTHON", help="of an environment that has qube-qml")
+    parser.add_argument("--work", type=Path, default=Path(tempfile.gettempdir(), "eclipse_speed"))
+    args = parser.parse_args()
+    record = args.work / "speed.json"
+    rows = json.loads(record.read_text()) if record.exists() else {}
+    for name in args.cases:
+        rows[name] = run_case(name, args.work / name, args.masks, args.qube)
+        print(
+            yaml.safe_dump({name: json.loads(json.dumps(rows[name]))}, sort_keys=False), flush=True
+        )
+        record.write_text(json.dumps(rows))
+    plot(rows)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--step"]:
+        {f.__name__: f for f in (floor, ours, write_case, science)}[sys.argv[2]](*sys.argv[3:])
+    else:
+        main()
