@@ -175,8 +175,9 @@ _CHECKS: dict[str, Check] = {
 
 def unknown(kind: str, name: object, known: Any) -> EclipseError:
     """The error for a misspelt name, with the nearest right one."""
-    near = difflib.get_close_matches(str(name), list(known), n=1)
-    mend = f"Did you mean {near[0]}?" if near else "Remove it."
+    spelt = {right.lower(): right for right in known}
+    near = difflib.get_close_matches(str(name).lower(), spelt, n=1)
+    mend = f"Did you mean {spelt[near[0]]}?" if near else "Remove it."
     return EclipseError(f"Unknown {kind} {name!r}. {mend}")
 
 
