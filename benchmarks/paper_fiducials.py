@@ -115,9 +115,10 @@ def smoothing(masks, nside: int = 4, count: int = 500) -> None:
     needed, spread, least = [], [], np.inf
     for sky in range(count):
         analysis.maps, analysis._last = [Maps.of(data.read(slice(sky, sky + 1)))], None
-        rule, estimates = smooth_rule(analysis), []
+        estimates = []
         for start in starts(2 * nside).values():
-            seen = []
+            analysis.start = start
+            rule, seen = smooth_rule(analysis), []
 
             def watched(dl, rule=rule, seen=seen):
                 products = analysis.products_at(dl)

@@ -1,7 +1,7 @@
 """The three rules by which the data propose a new fiducial."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,10 @@ from .refresh import Step, refresh
 from .spectra import nearest_physical
 
 Rule = Callable[[np.ndarray], Step]
+
+# Error bars follow the fiducial, and the smoothed curve follows them. For a few skies in a
+# thousand that loop never settles, so after this many steps the error bars are kept.
+STEPS_WITH_NEW_ERRORS = 10
 
 
 def r_rule(analysis: Analysis, diagonalised: bool) -> Rule:
@@ -52,11 +56,14 @@ def smooth_rule(analysis: Analysis) -> Rule:
     first = analysis.products_at(analysis.start)
     if bins is None and not well_separated(first, analysis.binning_for(first)):
         bins = propose_bins(first, "flat")
+    covariances: list[np.ndarray] = []
 
     def rule(dl: np.ndarray) -> Step:
         products = analysis.products_at(dl)
         # Flat weights: the paper's jump whenever a cross-spectrum comes to change sign.
         bands = bandpowers(products, binning_of(products, bins, "flat"), "flat")
+        covariances.append(bands.covariance)
+        bands = replace(bands, covariance=covariances[:STEPS_WITH_NEW_ERRORS][-1])
         smoothed = smooth_fiducial(products, bands, options.smoothing_weights)
         return Step.to(analysis.as_fiducial(smoothed), products)
 

@@ -15,8 +15,14 @@ LEAST_POWER = 0.5
 CORRELATION_MARGIN = 0.1
 
 
-def smooth(values: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The q that minimises sum L_l M_l (the paper's appendix on smoothing)."""
+def smooth(
+    values: np.ndarray, errors: np.ndarray, weights: np.ndarray, start: np.ndarray
+) -> np.ndarray:
+    """The q that minimises sum L_l M_l (the paper's appendix on smoothing).
+
+    The sum has several minima where a point stands out: q may follow it or pass it by.
+    Taking the one nearest `start` keeps a refresh from flipping between them for ever.
+    """
     if len(values) < 2:
         return values
     pair_variance = errors[1:] ** 2 + errors[:-1] ** 2
@@ -31,18 +37,18 @@ def smooth(values: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.nd
         gradient[:-1] += -by_step * errors[:-1] + length * pull[:-1]
         return float(length @ misfit), gradient
 
-    found = minimize(cost, np.zeros_like(values), jac=True, method="L-BFGS-B", tol=1e-10)
+    found = minimize(cost, (start - values) / errors, jac=True, method="L-BFGS-B", tol=1e-10)
     return np.asarray(values + errors * found.x)
 
 
 def smooth_fiducial(products: Products, bands: Bandpowers, weights: Sequence[float]) -> np.ndarray:
     """A positive definite fiducial from the first map's estimates. Above lmax it stays."""
     ell, count = np.arange(2, products.lmax + 1), len(products.spectra)
-    columns = (a.reshape(count, -1) for a in (bands.dl[0], bands.errors))
+    columns = (a.reshape(count, -1) for a in (bands.dl[0], bands.errors, bands.binning.fiducial))
     centres = (bands.binning.low + bands.binning.high) / 2
     curves = []
-    for name, values, errors in zip(products.spectra, *columns, strict=True):
-        curve = smooth(values, errors, np.interp(centres, [2, products.lmax], weights))
+    for name, values, errors, now in zip(products.spectra, *columns, strict=True):
+        curve = smooth(values, errors, np.interp(centres, [2, products.lmax], weights), now)
         if name[0] == name[1]:
             curve = np.maximum(curve, LEAST_POWER * errors)
         curves.append(np.interp(ell, centres, curve))

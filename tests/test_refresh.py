@@ -92,4 +92,4 @@ def test_smoothing_minimises_the_function_of_the_paper(seed):
             for i in range(7)
         )
 
-    np.testing.assert_allclose(smooth(d, e, w), minimize(delta, d).x, atol=1e-3)
+    np.testing.assert_allclose(smooth(d, e, w, d), minimize(delta, d).x, atol=1e-3)

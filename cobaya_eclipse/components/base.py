@@ -62,41 +62,45 @@ class QMLLikelihood(Likelihood):
             return defaults  # `initialize` reports it
 
     @contextmanager
-    def _stopping(self) -> Iterator[None]:
-        """Cobaya turns any other error into ln L = -inf, and goes on."""
+    def _stopping(self, team: Team = SOLO) -> Iterator[None]:
+        """Stop the run with a short message. Of a team's ranks, only the first speaks."""
         try:
-            with quiet_unless(mpi.is_main_process()):
+            with quiet_unless(team.rank == 0):
                 yield
         except EclipseError as error:
-            level = "error" if mpi.is_main_process() else "debug"
+            level = "debug" if team.rank else "error"
             raise LoggedError(self.log, "%s", error, level=level) from None
+
+    def _open(self, options: Options, team: Team) -> None:
+        self._analysis = analysis = Analysis(options, team, self._refresh)
+        with team.agreed():
+            if self.input_hash not in (None, digest(options.hashes)):
+                raise EclipseError(
+                    "The input files have changed since input_hash was recorded, so this chain "
+                    "cannot go on. Restore them, or start anew from an input without input_hash."
+                )
+            analysis.require_one_map()
+        analysis.check()
 
     def initialize(self) -> None:
         self._form: choice.Form | None = None
         self._nuisance: list[str] = []
         self._model_info: dict[str, Any] | None = None
-        team = Team(mpi.get_mpi_comm()) if mpi.more_than_one_process() else SOLO
-        with self._stopping():
-            with team.agreed():
+        world = Team(mpi.get_mpi_comm()) if mpi.more_than_one_process() else SOLO
+        with self._stopping(world):
+            with world.agreed():
                 options = options_in({name: getattr(self, name) for name in defaults()})
-                current = digest(options.hashes)
-            # Ranks that were given different jobs must not share one product.
-            jobs = team.gather(digest(options.record(), current))
-            team = team if len(set(jobs)) == 1 else SOLO
-            self._analysis = analysis = Analysis(options, team, self._refresh)
-            with team.agreed():
-                if self.input_hash not in (None, current):
-                    raise EclipseError(
-                        "The input files have changed since input_hash was recorded, so this "
-                        "chain cannot go on. Restore them, or start anew from an input "
-                        "without input_hash."
-                    )
-                analysis.require_one_map()
-            analysis.check()
+            if len(set(world.gather(digest(options.record(), options.hashes)))) == 1:
+                self._open(options, world)
+            else:  # ranks that see different inputs must not share one product
+                with world.agreed():
+                    self._open(options, SOLO)
+                self.mpi_warning("The ranks' options or files differ, so each works alone.")
+        with self._stopping(self._analysis.team):
             self._choice()  # refuses a form that cannot be had, before the work
             # These two refreshes wait until Cobaya has told us the parameters.
             if not (options.iterations and (self._only_r or options.refresh == "model")):
-                analysis.products  # noqa: B018
+                self._analysis.products  # noqa: B018
 
     def get_version(self) -> str:
         return __version__
@@ -149,7 +153,7 @@ class QMLLikelihood(Likelihood):
     def _ready(self) -> choice.Form:
         """The form, which stays one fixed function from here on."""
         if self._form is None:
-            with self._stopping():
+            with self._stopping(self._analysis.team):
                 analysis = self._analysis
                 name, reason = self._choice()
                 gaussian = partial(
