@@ -169,8 +169,8 @@ def run_case(name: str, folder: Path, masks: Path | None, qube: str | None) -> d
         (folder / "maps.fits").unlink()
         return row | json.loads(step("science", folder)[0])
     command = ["-m", "cobaya_eclipse", "estimate", folder / "case.yaml", "--quiet", "--out"]
-    whole = min(measured(sys.executable, *command, folder / "whole.npz")[1] for _ in runs)
-    row |= {"whole_process": whole, "whole_floors": whole / row["floor"]}
+    whole, gb = min(measured(sys.executable, *command, folder / "whole.npz")[1:] for _ in runs)
+    row |= {"whole_process": whole, "whole_floors": whole / row["floor"], "whole_gb": gb}
     if qube:
         text, _, row["qube_gb"] = measured(qube, Path(__file__).with_name("qube_fisher.py"), folder)
         row["qube"] = float(text.split()[-1])

@@ -16,8 +16,8 @@ from .errors import EclipseError
 
 # Python with NumPy, SciPy, Astropy and Cobaya, and the buffers of BLAS.
 INTERPRETER_BYTES = 0.2e9
-# ScaLAPACK's rate on each core, relative to a serial matrix product.
-DISTRIBUTED_EFFICIENCY = 0.8
+# ScaLAPACK's rate on each core, relative to a serial matrix product (benchmarks/ranks.py).
+DISTRIBUTED_EFFICIENCY = 0.6
 
 
 def _cgroup_limits(root: Path, membership: Path) -> list[float]:
