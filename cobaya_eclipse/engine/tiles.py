@@ -18,7 +18,7 @@ from .matrix import Backend, Block, Symmetric
 
 def tile_width(order: int) -> int:
     """Wide enough for BLAS, narrow enough to waste little; whole modes."""
-    return 24 * int(np.clip(order // (24 * 10), 10, 42))
+    return 24 * min(42, order // (24 * 3) + 1)
 
 
 class Tiles(Symmetric):

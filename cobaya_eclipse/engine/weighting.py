@@ -33,17 +33,23 @@ def fill_weighted(
 
     def fill(block: Block) -> None:
         right = basis.legendre(block.cols).take(right_line, axis=1)
-        col_channel, scaled = basis.channel[block.cols], np.empty_like(right)
+        col_channel = basis.channel[block.cols]
         by_channel = np.argsort(basis.channel[block.rows], kind="stable")
-        for channel, span in runs(basis.channel[block.rows[by_channel]]):
-            ring_sums[channel].take(col_channel, axis=0, out=scaled, mode="clip")
+
+        def fill_channel(run: tuple[int, slice]) -> None:
+            channel, span = run
+            scaled = ring_sums[channel].take(col_channel, axis=0)
             scaled *= right
             left = basis.legendre(block.rows[by_channel[span]]).take(left_line, axis=1)
             block.values[by_channel[span]] = left @ scaled.T
-        advance(2 * block.values.size / matrix.order**2 * matrix.team.size)
+
+        channels = runs(basis.channel[block.rows[by_channel]])
+        threads.parallel(fill_channel, channels, right.size * len(channels))
 
     threads.parallel(sum_rings, range(0, len(groups), 8), ring_sums.size)
-    matrix.each(fill)
+    for block in matrix.blocks:
+        fill(block)
+        advance(2 * block.values.size / matrix.order**2 * matrix.team.size)
 
 
 class Weighting:
