@@ -31,6 +31,12 @@ _PER_MAP = (("map",), ("map_columns",), ("units",), BEAM, NOISE)
 _WITH_PRODUCT = {
     "product", "bins", "bin_weights", "form", "spectra", "ell_range", "cosmology", "cache",
 }  # fmt: skip
+# Keys of a block that concern Cobaya or the theory, and not the data.
+NOT_DATA = {
+    "class", "python_path", "params", "type", "speed", "stop_at_error", "version", "delay",
+    "input_params", "output_params", "input_params_prefix", "output_params_prefix",
+    "requires", "provides", "external", "renames", "packages_path", "input_hash", "theory_lmax",
+}  # fmt: skip
 _FILES = (
     "map", "map2", "product", "mask", "mask_pol", "bins", "beam", "beam2", "pixwin",
     "noise_map", "noise_map2", "noise_covariance", "noise_covariance2", "noise_spectrum",

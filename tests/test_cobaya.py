@@ -62,6 +62,17 @@ def test_the_model_rule_on_any_theory(tmp_path):
     assert peak == pytest.approx(0, abs=2e-3)
 
 
+def test_a_misspelt_option_is_caught_in_a_direct_call(tmp_path, caplog):
+    class Mine(ClLikelihood):
+        mask_pol2 = None
+
+    Mine(small_case(tmp_path, mask_pol2=1, comment="a trial"))
+    assert "'comment' is no option" in caplog.text
+    assert "mask_pol2" not in caplog.text
+    with pytest.raises(LoggedError, match="Did you mean mask_pol"):
+        ClLikelihood(small_case(tmp_path, maskpol="mask.fits"))
+
+
 def test_a_short_theory_stops_the_run(tmp_path):
     model = get_model(toy_info({"cobaya_eclipse.ClLikelihood": small_case(tmp_path)}, top=5))
     with pytest.raises(LoggedError, match="no ee spectrum up to l = 8"):

@@ -10,17 +10,11 @@ import numpy as np
 from ..analysis import Analysis
 from ..errors import EclipseError
 from ..files.text import read_text
-from ..options import Options
+from ..options import NOT_DATA, Options
 from ..rules import refreshed
 from ..team import SOLO, Team
 
 _CLASSES = ("ClLikelihood", "RLikelihood")
-# Keys of a block that concern Cobaya or the theory, and not the data.
-_NOT_DATA = {
-    "class", "python_path", "params", "type", "speed", "stop_at_error", "version", "delay",
-    "input_params", "output_params", "input_params_prefix", "output_params_prefix",
-    "requires", "provides", "input_hash", "theory_lmax",
-}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -79,7 +73,7 @@ def read_input(args: argparse.Namespace) -> Input:
     if len(chosen) != 1:
         raise EclipseError(f"{path} has the blocks {', '.join(ours)}. Pick one with --likelihood.")
     block = info["likelihood"][chosen[0]] or {}
-    options = Options({key: value for key, value in block.items() if key not in _NOT_DATA})
+    options = Options({key: value for key, value in block.items() if key not in NOT_DATA})
     return Input(path, info, chosen[0], kinds[chosen[0]] == "RLikelihood", options)
 
 

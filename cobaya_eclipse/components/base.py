@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from difflib import get_close_matches
 from functools import partial
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..errors import EclipseError
 from ..files.cache import digest
 from ..forms import choice, nuisance
 from ..forms.gaussian import Gaussian
-from ..options import Options, defaults, defaults_text
+from ..options import NOT_DATA, Options, defaults, defaults_text, unknown
 from ..progress import quiet_unless
 from ..rules import refreshed
 from ..team import SOLO, Team
@@ -43,6 +44,10 @@ class QMLLikelihood(Likelihood):
 
     _at_resume_prefer_new = (*Likelihood._at_resume_prefer_new, "cache")
     _only_r = False
+
+    def __init__(self, info: Mapping[str, Any] | None = None, *args: Any, **kwargs: Any) -> None:
+        self._given = set(info or {})
+        super().__init__(info or {}, *args, **kwargs)
 
     @classmethod
     def get_associated_file_content(cls, ext: str, file_root: str | None = None) -> str | None:
@@ -71,6 +76,14 @@ class QMLLikelihood(Likelihood):
             level = "debug" if team.rank else "error"
             raise LoggedError(self.log, "%s", error, level=level) from None
 
+    def _check_names(self) -> None:
+        """Cobaya looks for misspelt options in an input, but not in a direct call."""
+        known = {*NOT_DATA, *self.get_defaults(), *dir(type(self))}
+        for name in sorted(self._given - known):
+            if get_close_matches(name.lower(), map(str.lower, defaults()), cutoff=0.8):
+                raise unknown("option", name, defaults())
+            self.log.warning("%r is no option of this likelihood, so it does nothing.", name)
+
     def _open(self, options: Options, team: Team) -> None:
         self._analysis = analysis = Analysis(options, team, self._refresh)
         with team.agreed():
@@ -89,6 +102,7 @@ class QMLLikelihood(Likelihood):
         world = Team(mpi.get_mpi_comm()) if mpi.more_than_one_process() else SOLO
         with self._stopping(world):
             with world.agreed():
+                self._check_names()
                 options = options_in({name: getattr(self, name) for name in defaults()})
             if len(set(world.gather(digest(options.record(), options.hashes)))) == 1:
                 self._open(options, world)
