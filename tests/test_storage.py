@@ -12,10 +12,14 @@ import numpy as np
 import pytest
 import sacc
 from cobaya.log import LoggedError
+from scipy import sparse
 from support import NAMES, assert_same_result, on_disk, small_case, toy_dl, write_input, write_map
 
 from cobaya_eclipse import ClLikelihood, EclipseError, analysis, estimate
 from cobaya_eclipse.cli.main import main
+from cobaya_eclipse.engine.indexing import Modes
+from cobaya_eclipse.files.archive import read_archive, write_archive
+from cobaya_eclipse.files.cache import digest
 from cobaya_eclipse.resources import memory_limit
 
 THEORY = dict(zip(NAMES, toy_dl(r=0.02), strict=True))
@@ -45,6 +49,26 @@ def test_the_cache_follows_contents_and_mends_itself(tmp_path, monkeypatch, capl
     for change in ({"noise_pol_uK_arcmin": 3}, {"pixwin": True}, {"lmax": 7}):
         estimate(**options | change)
     assert len(calls) == 8
+
+
+def test_the_hash_that_names_stored_work_never_changes():
+    """Another would orphan users' caches, and stop their chains from resuming."""
+    for form in (sparse.csr_array, sparse.coo_array):
+        parts = {"b": [1, 2.5], "a": None}, np.arange(3.0), form(np.eye(2)), Modes("EB", 2, 4)
+        assert digest(*parts) == "50c43d2d81d766359292e02461c372ab3776aea0b4997e72f04c610f0f4c352b"
+
+
+def test_a_flipped_byte_is_noticed_or_harmless(tmp_path):
+    path, rng = tmp_path / "a.npz", np.random.default_rng(0)
+    write_archive(path, {"x": np.arange(9.0)})
+    whole, refused = path.read_bytes(), 0
+    for position in rng.choice(len(whole), 300, replace=False):
+        path.write_bytes(whole[:position] + bytes([whole[position] ^ 16]) + whole[position + 1 :])
+        try:
+            assert read_archive(path, "product")["x"].tolist() == list(range(9))
+        except EclipseError:
+            refused += 1
+    assert refused > 150
 
 
 def test_an_unwritable_cache_costs_only_a_warning(tmp_path, caplog):

@@ -1,7 +1,6 @@
 """Arrays in an .npz file with a format version. Nothing is ever pickled."""
 
 import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -21,25 +20,16 @@ def write_archive(path: Path, arrays: Arrays) -> None:
 
 
 def read_archive(path: Path, option: str) -> Arrays:
-    """Read every array, which also checks each one's CRC."""
+    """Every array, after a check of every byte."""
     first_bytes(path, option, 1)
     try:
-        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
-            arrays = {name: stored[name] for name in stored.files}
-            damaged = zipfile.ZipFile(file).testzip()
+        with open(path, "rb") as file:
+            if zipfile.ZipFile(file).testzip():
+                raise ValueError("a checksum fails")
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
+                arrays = {name: stored[name] for name in stored.files}
         version = int(arrays.pop("format_version"))
-        if damaged:
-            raise ValueError(damaged)
-    except (
-        OSError,
-        ValueError,
-        TypeError,
-        EOFError,
-        KeyError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ):
+    except Exception:  # damaged bytes make zipfile and NumPy raise almost anything
         raise EclipseError(
             f"{option}: {path} is damaged, or was not written by cobaya-eclipse. Write it "
             "again with `cobaya-eclipse estimate`."

@@ -22,7 +22,8 @@ def digest(*parts: Any) -> str:
     """The SHA-256 of arrays, dataclasses, containers and plain values."""
     state = hashlib.sha256()
     for part in parts:
-        if isinstance(part, sparse.csr_array):
+        if sparse.issparse(part):
+            part = sparse.csr_array(part)
             part = (part.data, part.indices, part.indptr)
         elif is_dataclass(part):
             part = [getattr(part, field.name) for field in fields(part)]
