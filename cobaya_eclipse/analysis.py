@@ -276,6 +276,11 @@ class Analysis:
 
     def require_exact_memory(self, only_r: bool) -> None:
         """An eigendecomposition holds about 3.5 full matrices, a factorisation 1.7."""
+        if only_r and self.exact_order > exact.LARGEST_EIGENPROBLEM:
+            raise EclipseError(
+                f"form: exact at order {self.exact_order:,} is past LAPACK's limit of "
+                f"{exact.LARGEST_EIGENPROBLEM:,}. Use form: hl, or lower lmax or ell_range."
+            )
         copies = 3.5 if only_r else 1.7
         self.machine.require_on_each(8.0 * copies * self.exact_order**2, self.exact_order)
 

@@ -9,7 +9,7 @@ from dense import Dense
 from scipy.linalg import sqrtm
 from support import NAMES, as_matrix, patch_mask, pixel_rms, skies, small_case, toy_dl
 
-from cobaya_eclipse import ClLikelihood, estimate
+from cobaya_eclipse import ClLikelihood, EclipseError, estimate
 from cobaya_eclipse.analysis import Analysis
 from cobaya_eclipse.forms import choice, nuisance
 from cobaya_eclipse.forms.gaussian import Gaussian
@@ -174,6 +174,12 @@ def test_exact_gives_way_where_it_costs_too_much(tmp_path):
     analysis = Analysis(Options(small_case(tmp_path, nside=32)))
     assert choice.choose(analysis, only_r=True)[0] == "exact"
     assert choice.choose(analysis, only_r=False)[0] == "hl"
+
+
+def test_exact_is_refused_past_the_limit_of_lapack(tmp_path):
+    analysis = Analysis(Options(small_case(tmp_path, nside=64, form="exact")))
+    with pytest.raises(EclipseError, match="order 33,274 is past"):
+        choice.choose(analysis, only_r=True)
 
 
 def test_exact_is_refused_for_cross_spectra(tmp_path):

@@ -205,6 +205,16 @@ def test_bad_maps_are_refused(case, tmp_path):
         ({"map": tmp_path / "cut.fits.gz"}, "truncated"),
         ({"map": tmp_path / "unordered.fits"}, "RING or NESTED"),
         ({"map": saved("gap.fits", gap, dtype=np.float32)}, f"UNSEEN.*RING pixel {first}"),
+        (
+            {
+                "map": saved(
+                    "bad.fits",
+                    np.where(gap < -1e30, -999, gap),
+                    extra_header=[("BAD_DATA", -999.0)],
+                )
+            },
+            f"RING pixel {first}",
+        ),
         ({"units": None}, "states no units"),
         ({"units": "Jy"}, "unknown units 'Jy'"),
         ({"map": saved("rj.fits", column_units="K_RJ")}, "unknown units 'K_RJ'"),

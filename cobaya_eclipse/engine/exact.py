@@ -17,6 +17,9 @@ from .pixel import PixelSolver, add_noise, fill_signal
 from .threads import safe_for
 from .tiles import SERIAL, Tiles
 
+# The eigensolver's workspace, 2 order^2, must fit a 32-bit index.
+LARGEST_EIGENPROBLEM = 32_766
+
 
 def in_pixels(instrument: Instrument, modes: Modes) -> bool:
     return instrument.pixels.size < modes.size or not instrument.noisy

@@ -80,12 +80,17 @@ class Source:
                 if len({hdu.header.get(key) for key in keys} - {None, ""}) < len(keys):
                     hdu.header.update({key: key for key in keys})  # astropy needs unique names
                 pixel = np.ravel(hdu.data.field(0)).astype(int) if self.partial else None
-                maps = [self._tidy(hdu.data.field(c.index), pixel) for c in group]
+                maps = [
+                    self._tidy(hdu.data.field(c.index), pixel, hdu.header.get("BAD_DATA"))
+                    for c in group
+                ]
             yield from maps
 
-    def _tidy(self, raw: np.ndarray, pixel: np.ndarray | None) -> np.ndarray:
+    def _tidy(self, raw: np.ndarray, pixel: np.ndarray | None, blank: object = None) -> np.ndarray:
         values, npix = np.array(raw, float).ravel(), 12 * self.nside**2
         values[~(np.abs(values) < 1e30)] = np.nan  # UNSEEN in any precision, and infinity
+        if isinstance(blank, int | float) and blank:
+            values[np.isclose(values, blank, rtol=1e-6, atol=0)] = np.nan
         if pixel is not None:
             inside = len(pixel) and pixel.min() >= 0 and pixel.max() < npix
             if not inside or len(np.unique(pixel)) < len(pixel):
