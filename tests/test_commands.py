@@ -8,6 +8,7 @@ import healpy as hp
 import numpy as np
 import pytest
 import yaml
+from cobaya.yaml import yaml_load_file
 from matplotlib.image import imread
 from support import (
     assert_unbiased,
@@ -22,8 +23,9 @@ from support import (
     write_map,
 )
 
-from cobaya_eclipse import estimate
+from cobaya_eclipse import EclipseError, estimate
 from cobaya_eclipse.cli.main import main
+from cobaya_eclipse.files.cobaya_input import read_cobaya_input
 
 
 def test_simulated_skies_are_seeded_and_unbiased(tmp_path):
@@ -132,7 +134,27 @@ def test_plan_does_no_work_and_imports_little(tmp_path):
     ).stdout
     assert re.search(r"route: +harmonic\norder: +33,274", out)
     assert 4.5 < float(re.search(r"memory: +([\d.]+) GB", out)[1]) < 7
-    assert not {"camb", "matplotlib", "cobaya.samplers.mcmc", "healpy"} & set(out.split())
+    assert not {"camb", "matplotlib", "cobaya", "healpy"} & set(out.split())
+
+
+def test_an_input_is_read_as_cobaya_reads_it(tmp_path, monkeypatch):
+    monkeypatch.setenv("SKY", "/data")
+    (tmp_path / "base.yaml").write_text("lmax: 8")
+    rng, path = np.random.default_rng(0), tmp_path / "in.yaml"
+    numbers = ["".join(rng.choice(list("0011e.E-+_:"), rng.integers(1, 6))) for _ in range(1500)]
+    others = ["${SKY}/m.fits", "!defaults base", "{b: 1, b: 2}", "{<<: {b: 1}}", "[&b 1e3, *b]"]
+    floats = 0
+    for value in [*numbers, *others, "'1e3'", "1.5e3", "off", "~", "2020-13-45", "{[1]: 2}"]:
+        path.write_text(f"a: {value}\n")
+        try:
+            expected = yaml_load_file(str(path))
+        except Exception:
+            with pytest.raises(EclipseError, match="no valid Cobaya input"):
+                read_cobaya_input(path)
+        else:
+            assert repr(read_cobaya_input(path)) == repr(expected), value
+            floats += "e" in value and isinstance(expected["a"], float)
+    assert floats > 10
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..analysis import Analysis
 from ..errors import EclipseError
-from ..files.text import read_text
+from ..files.cobaya_input import read_cobaya_input
 from ..options import NOT_DATA, Options
 from ..rules import refreshed
 from ..team import SOLO, Team
@@ -49,14 +49,8 @@ class Input:
 
 
 def read_input(args: argparse.Namespace) -> Input:
-    from cobaya.yaml import yaml_load_file
-
     path = args.input
-    text = read_text(path, "input")
-    try:
-        info = yaml_load_file(str(path), text)
-    except Exception as error:  # the YAML library's errors, and Cobaya's own
-        raise EclipseError(f"{path} is no valid Cobaya input: {error}") from None
+    info = read_cobaya_input(path)
     blocks = info.get("likelihood") if isinstance(info, dict) else None
     kinds = {
         name: str((block or {}).get("class") or name).rpartition(".")[2]
