@@ -31,9 +31,11 @@ class Block(NamedTuple):
     def lower(self, diagonal_weight: float) -> Iterator["Block"]:
         """The entries that count, in pieces with the others set to zero."""
         top = int(np.searchsorted(self.rows, self.cols[-1], "right"))
-        rows = self.rows[:top, None]
-        weight = (rows > self.cols) + diagonal_weight * (rows == self.cols)
-        yield Block(self.rows[:top], self.cols, self.values[:top] * weight)
+        for rows, cols, values in Block(self.rows[:top], self.cols, self.values[:top]).strips(120):
+            first, stop = np.searchsorted(cols, [rows[0], rows[-1] + 1])
+            gap, part = rows[:, None] - cols[first:stop], values[:, :stop].copy()
+            part[:, first:] *= (gap > 0) + diagonal_weight * (gap == 0)
+            yield Block(rows, cols[:stop], part)
         yield Block(self.rows[top:], self.cols, self.values[top:])
 
     def strips(self, height: int) -> Iterator["Block"]:
