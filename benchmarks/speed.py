@@ -26,6 +26,7 @@ CASES = {
     "ground": ("ground", 128, "EB", 1000),
 }
 LARGEST_FLOOR = 12_000  # the bare call crashes not far above
+REPEATS = 3  # the best counts, for every floor and for both codes in the small cases
 
 
 def measured(*command: object) -> tuple[str, float, float]:
@@ -67,7 +68,7 @@ def ours(folder: str) -> None:
 
     def record(entry: logging.LogRecord) -> bool:
         stages.update(dict([entry.stage]) if hasattr(entry, "stage") else {})
-        return True
+        return entry.levelno > logging.DEBUG
 
     logging.basicConfig(level=logging.WARNING)
     log.setLevel(logging.DEBUG)
@@ -161,9 +162,9 @@ def run_case(name: str, folder: Path, masks: Path | None, qube: str | None) -> d
     folder.mkdir(parents=True, exist_ok=True)
     step("write_case", folder, name, masks or "")
     small = CASES[name][3] == 1
-    runs = [step("ours", folder) for _ in range(3 if small else 1)]
+    runs = [step("ours", folder) for _ in range(REPEATS if small else 1)]
     row = min((json.loads(text) | {"gb": gb} for text, _, gb in runs), key=lambda r: r["seconds"])
-    row["floor"] = min(float(step("floor", row["order"])[0]) for _ in runs)
+    row["floor"] = min(float(step("floor", row["order"])[0]) for _ in range(REPEATS))
     row["floors"] = row["seconds"] / row["floor"]
     if not small:
         (folder / "maps.fits").unlink()
@@ -172,8 +173,8 @@ def run_case(name: str, folder: Path, masks: Path | None, qube: str | None) -> d
     whole, gb = min(measured(sys.executable, *command, folder / "whole.npz")[1:] for _ in runs)
     row |= {"whole_process": whole, "whole_floors": whole / row["floor"], "whole_gb": gb}
     if qube:
-        text, _, row["qube_gb"] = measured(qube, Path(__file__).with_name("qube_fisher.py"), folder)
-        row["qube"] = float(text.split()[-1])
+        peer = [measured(qube, Path(__file__).with_name("qube_fisher.py"), folder) for _ in runs]
+        row["qube"], row["qube_gb"] = min((float(text.split()[-1]), gb) for text, _, gb in peer)
         row["faster_than_qube"] = row["qube"] / row["seconds"]
         fisher = np.load(folder / "result.npz")["fisher"]
         scale = np.sqrt(np.outer(fisher.diagonal(), fisher.diagonal()))
