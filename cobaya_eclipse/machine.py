@@ -10,7 +10,7 @@ from .engine.estimator import Engine
 from .engine.instrument import Instrument
 from .engine.tiles import SERIAL
 from .progress import log
-from .resources import INTERPRETER_BYTES, Plan, memory_limit, require_memory
+from .resources import Plan, interpreter_bytes, memory_limit, require_memory
 from .team import Team
 
 
@@ -72,7 +72,7 @@ class Machine:
         """For the exact form, which no rank shares with another."""
         mend = "Use form: hl, or lower lmax or ell_range."
         require_memory(
-            INTERPRETER_BYTES + needed, self._each, f"form: exact at order {order:,}", mend
+            interpreter_bytes() + needed, self._each, f"form: exact at order {order:,}", mend
         )
 
     @contextmanager

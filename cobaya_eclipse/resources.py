@@ -2,6 +2,7 @@
 
 import os
 import resource
+import sys
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,8 +15,6 @@ from scipy.linalg import blas
 from .engine.cost import Cost
 from .errors import EclipseError
 
-# Python with NumPy, SciPy, Astropy and Cobaya, and the buffers of BLAS.
-INTERPRETER_BYTES = 0.2e9
 # ScaLAPACK's rate on each core, relative to a serial matrix product (benchmarks/ranks.py).
 DISTRIBUTED_EFFICIENCY = 0.6
 
@@ -59,6 +58,11 @@ def memory_limit(
     return min(min(limits) / ranks_here, own if own > 0 else np.inf)
 
 
+def interpreter_bytes() -> float:
+    """Python with NumPy, SciPy, Astropy and the buffers of BLAS, and Cobaya if it runs."""
+    return 0.2e9 if "cobaya" in sys.modules else 0.12e9
+
+
 def flop_rate() -> float:
     """Of this machine's matrix product, with the threads in force."""
     matrix, best = np.ones((1000, 1000), order="F"), np.inf
@@ -85,7 +89,7 @@ class Plan:
         work = [cost.work for cost in self.costs]
         streamed = sum(cost.work for cost in self.costs if cost.route == "pixel")
         held = sum(cost.held for cost in self.costs) + max(*work, streamed)
-        return INTERPRETER_BYTES + self.extra + held + self.matrix_bytes(ranks)
+        return interpreter_bytes() + self.extra + held + self.matrix_bytes(ranks)
 
     def seconds(self, rate: float, ranks: int = 1) -> float:
         """For one pass, where each rank multiplies matrices at `rate`."""
