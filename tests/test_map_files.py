@@ -7,6 +7,7 @@ from astropy.io import fits
 from support import SHARED, assert_same_result, needs_shared, pixel_rms, small_case, write_map
 
 from cobaya_eclipse import EclipseError, estimate
+from cobaya_eclipse.files.healpix import describe
 
 RMS = pixel_rms(np.array([500, 2.5, 2.5]), 4)
 
@@ -255,3 +256,25 @@ def test_bad_maps_are_refused(case, tmp_path):
 def test_a_wrong_chi2_names_its_cause(changes, cause, case, caplog):
     result_of(case, fields="EB", **changes)
     assert (cause or "chi2") in caplog.text if cause else "chi2" not in caplog.text
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_table_is_read_as_astropy_reads_it(seed, tmp_path):
+    rng, path = np.random.default_rng(seed), tmp_path / "m.fits"
+    repeat, hdus = rng.choice([1, 4, 48]), [fits.PrimaryHDU(np.ones(seed + 1))]
+    for scaled in (False, True, False):
+        columns = [
+            fits.Column(name, f"{repeat}{kind}", array=rng.normal(size=(48 // repeat, repeat)))
+            for name, kind in zip("abc", rng.choice(["E", "D"], 3), strict=True)
+        ]
+        hdus.append(fits.BinTableHDU.from_columns(columns))
+        hdus[-1].header["TNOTE2" if scaled else "TNOTE3"] = 3.0
+    fits.HDUList(hdus).writeto(path)
+    path.write_bytes(path.read_bytes().replace(b"TNOTE2", b"TSCAL2"))
+    source = describe(path, "map", "RING")
+    assert [bool(table) for table in source.plain.values()] == [True, False, True]
+    expected = [fits.getdata(path, c.table).field(c.index).ravel() for c in source.columns]
+    np.testing.assert_array_equal(list(source.read(source.columns)), expected)
+    path.write_bytes(path.read_bytes()[:-2880])
+    with pytest.raises(EclipseError, match="truncated"):
+        list(source.read(source.columns))

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..errors import EclipseError
 from .opening import open_fits
+from .plain_table import PlainTable
 
 UNSEEN = -1.6375e30
 LARGEST_NSIDE = 8192
@@ -41,6 +42,8 @@ class Source:
     iau: bool = False
     frame: str | None = None
     columns: list[Column] = field(default_factory=list)
+    plain: dict[int, PlainTable | None] = field(default_factory=dict)
+    blanks: dict[int, object] = field(default_factory=dict)  # BAD_DATA of each table
 
     def __str__(self) -> str:
         return f"{self.option}: {self.origin if isinstance(self.origin, Path) else 'the array'}"
@@ -74,16 +77,18 @@ class Source:
             return
         for table, group in groupby(columns, lambda column: column.table):
             # One table at a time, so that a file of many maps is never all in memory.
+            blank = self.blanks[table]
+            if plain := self.plain[table]:
+                raw = plain.columns(self.origin, self.option)
+                yield from (self._tidy(raw[c.index], None, blank) for c in group)
+                continue
             with open_fits(self.origin, self.option) as hdus:
                 hdu = hdus[table]
                 keys = [f"TTYPE{i + 1}" for i in range(hdu.header["TFIELDS"])]
                 if len({hdu.header.get(key) for key in keys} - {None, ""}) < len(keys):
                     hdu.header.update({key: key for key in keys})  # astropy needs unique names
                 pixel = np.ravel(hdu.data.field(0)).astype(int) if self.partial else None
-                maps = [
-                    self._tidy(hdu.data.field(c.index), pixel, hdu.header.get("BAD_DATA"))
-                    for c in group
-                ]
+                maps = [self._tidy(hdu.data.field(c.index), pixel, blank) for c in group]
             yield from maps
 
     def _tidy(self, raw: np.ndarray, pixel: np.ndarray | None, blank: object = None) -> np.ndarray:
@@ -160,6 +165,8 @@ def _describe_file(source: Source, path: Path) -> str:
                             keys[key] = str(cards[key]).strip()
             elif (nside, partial) != (source.nside, source.partial):
                 continue
+            source.plain[table] = None if partial else PlainTable.of(hdu)
+            source.blanks[table] = header.get("BAD_DATA")
             for i in range(int(partial), count):
                 unit = str(header.get(f"TUNIT{i + 1}") or keys.get("BUNIT", ""))
                 source.columns.append(Column(names[i], unit, table, i))

@@ -33,13 +33,21 @@ def open_fits(path: Path, option: str) -> Iterator[Any]:
     """The HDUs of a FITS file. Damage met inside the block is reported too."""
     from astropy.io import fits
 
+    with reporting_damage(path, option), open(path, "rb") as file, fits.open(file) as hdus:
+        yield hdus
+
+
+@contextmanager
+def reporting_damage(path: Path, option: str) -> Iterator[None]:
+    """Around the reading of a FITS file."""
+    from astropy.io import fits
+
     first_bytes(path, option, 1)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             warnings.filterwarnings("error", "(?s).*(truncated|Error validating header)")
-            with open(path, "rb") as file, fits.open(file) as hdus:
-                yield hdus
+            yield
     except (
         OSError,
         EOFError,
