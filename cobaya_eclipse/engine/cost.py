@@ -58,11 +58,11 @@ def cost(instrument: Instrument, lmin: int, lmax: int, maps: int, route: str) ->
         + maps * (2.0 * n**2 + transform),
         wanted * 2 * (n**2 + transform),
         held,
-        max(batch, folds + chunk),
+        max(batch, folds + chunk, 8.0 * n * tile_width(n)),
     )
     flops = k**3 + k * lines * (k + ELEMENTWISE * channels) + 5.0 * ELEMENTWISE * k**2
     flops += maps * (2.0 * k**2 + transform)
-    work = max(batch, 8.0 * channels**2 * lines)
+    work = max(batch, 8.0 * channels**2 * lines, 8.0 * k * tile_width(k))
     if instrument.dense:
         flops, work = flops + n**3 + streaming(k), pixel.work
     cross = wanted * k * (2.0 * k + 10 * ELEMENTWISE)

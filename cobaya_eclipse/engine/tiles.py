@@ -81,18 +81,19 @@ class Tiles(Symmetric):
             advance(_middle_share(a / n, b / n))
 
     def square(self, advance: Advance = unreported) -> None:
-        n = self.order
-        for i, (a, b) in enumerate(self._spans):
-            corner = self._part(i, a, b)
-            for j in range(i):  # R_ij = sum over k >= i of X_ki^T X_kj
-                here = self._part(j, a, b)
-                blas.dtrmm(1.0, corner, here, side=1, trans_a=1, overwrite_b=1)
-                if b < n:
-                    _add_product(here, 1.0, self._part(j, b), self._part(i, b), trans_b=1)
+        # A band of rows at a time: BLAS is faster at this than at long inner products.
+        for k, (a, b) in enumerate(self._spans):
+            corner, band = self._part(k, a, b), np.empty((a, b - a))
+            for j, (c, d) in enumerate(self._spans[:k]):
+                band[c:d] = here = self._part(j, a, b)
+                blas.dtrmm(1.0, corner, here, side=1, trans_a=1, overwrite_b=1)  # X_kk^T X_kj
             lapack.dlauum(corner, overwrite_c=1)
-            if b < n:
-                blas.dsyrk(1.0, self._part(i, b), 1.0, corner, overwrite_c=1)
-            advance(_middle_share(a / n, b / n))
+            for j, (c, d) in enumerate(self._spans[:k]):  # R_ij += X_ki^T X_kj
+                blas.dsyrk(1.0, band[c:d].T, 1.0, self._part(j, c, d), trans=1, overwrite_c=1)
+                if d < a:
+                    _add_product(self._part(j, d, a), 1.0, band[c:d].T, band[d:].T, trans_a=1)
+            del band  # before the next is made
+            advance((b**3 - a**3) / self.order**3)
 
     def multiply(self, vectors: np.ndarray) -> np.ndarray:
         given = np.ascontiguousarray(vectors)
