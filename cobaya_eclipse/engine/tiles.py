@@ -36,6 +36,14 @@ class Tiles(Symmetric):
         offset = self._spans[j][0]
         return self.blocks[j].values[start - offset : (stop or self.order) - offset].T
 
+    def _add_gram(self, j: int, factor: float, band: np.ndarray) -> None:
+        """Add factor B^T B to tile j, from its diagonal down as far as B has columns."""
+        a, b = self._spans[j]
+        top, rest = band[:, : b - a], band[:, b - a :]
+        blas.dsyrk(factor, top, 1.0, self._part(j, a, b), trans=1, overwrite_c=1)
+        if rest.size:
+            _add_product(self._part(j, b, b + rest.shape[1]), factor, top, rest, trans_a=1)
+
     def cholesky(self, advance: Advance = unreported) -> None:
         n = self.order
         for j, (a, b) in enumerate(self._spans):
@@ -44,11 +52,8 @@ class Tiles(Symmetric):
                 raise np.linalg.LinAlgError("the matrix is not positive definite")
             if b < n:  # L_ij = A_ij L_jj^-T
                 blas.dtrsm(1.0, corner, self._part(j, b), trans_a=1, overwrite_b=1)
-            for i, (c, d) in enumerate(self._spans[j + 1 :], j + 1):
-                top = self._part(j, c, d)  # A_ki -= L_kj L_ij^T
-                blas.dsyrk(-1.0, top, 1.0, self._part(i, c, d), trans=1, overwrite_c=1)
-                if d < n:
-                    _add_product(self._part(i, d), -1.0, top, self._part(j, d), trans_a=1)
+            for i, (c, _) in enumerate(self._spans[j + 1 :], j + 1):
+                self._add_gram(i, -1.0, self._part(j, c))  # A_ki -= L_kj L_ij^T
             advance(((n - a) ** 3 - (n - b) ** 3) / n**3)
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
@@ -88,10 +93,8 @@ class Tiles(Symmetric):
                 band[c:d] = here = self._part(j, a, b)
                 blas.dtrmm(1.0, corner, here, side=1, trans_a=1, overwrite_b=1)  # X_kk^T X_kj
             lapack.dlauum(corner, overwrite_c=1)
-            for j, (c, d) in enumerate(self._spans[:k]):  # R_ij += X_ki^T X_kj
-                blas.dsyrk(1.0, band[c:d].T, 1.0, self._part(j, c, d), trans=1, overwrite_c=1)
-                if d < a:
-                    _add_product(self._part(j, d, a), 1.0, band[c:d].T, band[d:].T, trans_a=1)
+            for j, (c, _) in enumerate(self._spans[:k]):
+                self._add_gram(j, 1.0, band[c:].T)  # R_ij += X_ki^T X_kj
             del band  # before the next is made
             advance((b**3 - a**3) / self.order**3)
 
