@@ -179,11 +179,17 @@ _CHECKS: dict[str, Check] = {
 }  # fmt: skip
 
 
+def nearest(name: object, known: Any, cutoff: float = 0.6) -> str | None:
+    """The known name most like this one, in any case, if one is like enough."""
+    spelt: dict[str, str] = {right.lower(): right for right in known}
+    near = difflib.get_close_matches(str(name).lower(), spelt, n=1, cutoff=cutoff)
+    return spelt[near[0]] if near else None
+
+
 def unknown(kind: str, name: object, known: Any) -> EclipseError:
     """The error for a misspelt name, with the nearest right one."""
-    spelt = {right.lower(): right for right in known}
-    near = difflib.get_close_matches(str(name).lower(), spelt, n=1)
-    mend = f"Did you mean {spelt[near[0]]}?" if near else "Remove it."
+    near = nearest(name, known)
+    mend = f"Did you mean {near}?" if near else "Remove it."
     return EclipseError(f"Unknown {kind} {name!r}. {mend}")
 
 

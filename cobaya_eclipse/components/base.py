@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from difflib import get_close_matches
 from functools import partial
 from typing import Any
 
@@ -17,7 +16,7 @@ from ..errors import EclipseError
 from ..files.cache import digest
 from ..forms import choice, nuisance
 from ..forms.gaussian import Gaussian
-from ..options import NOT_DATA, Options, defaults, defaults_text, unknown
+from ..options import NOT_DATA, Options, defaults, defaults_text, nearest, unknown
 from ..progress import quiet_unless
 from ..rules import refreshed
 from ..team import SOLO, Team
@@ -80,7 +79,7 @@ class QMLLikelihood(Likelihood):
         """Cobaya looks for misspelt options in an input, but not in a direct call."""
         known = {*NOT_DATA, *self.get_defaults(), *dir(type(self))}
         for name in sorted(self._given - known):
-            if get_close_matches(name.lower(), map(str.lower, defaults()), cutoff=0.8):
+            if nearest(name, defaults(), cutoff=0.8):
                 raise unknown("option", name, defaults())
             self.log.warning("%r is no option of this likelihood, so it does nothing.", name)
 
