@@ -94,7 +94,7 @@ class Source:
     def _tidy(self, raw: np.ndarray, pixel: np.ndarray | None, blank: object = None) -> np.ndarray:
         values, npix = np.array(raw, float).ravel(), 12 * self.nside**2
         values[~(np.abs(values) < 1e30)] = np.nan  # UNSEEN in any precision, and infinity
-        if isinstance(blank, int | float) and blank:
+        if isinstance(blank, int | float) and blank not in (0, UNSEEN):
             values[np.isclose(values, blank, rtol=1e-6, atol=0)] = np.nan
         if pixel is not None:
             inside = len(pixel) and pixel.min() >= 0 and pixel.max() < npix
