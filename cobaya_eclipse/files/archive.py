@@ -29,6 +29,8 @@ def read_archive(path: Path, option: str) -> Arrays:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
                 arrays = {name: stored[name] for name in stored.files}
         version = int(arrays.pop("format_version"))
+    except MemoryError:
+        raise
     except Exception:  # damaged bytes make zipfile and NumPy raise almost anything
         raise EclipseError(
             f"{option}: {path} is damaged, or was not written by cobaya-eclipse. Write it "
