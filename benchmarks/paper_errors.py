@@ -5,8 +5,8 @@ import numpy as np
 from common import FIGURES, analysis_of, draw, experiment, paper_bins, parser, truth
 
 from cobaya_eclipse import plots
-from cobaya_eclipse.bandpowers import SingularFisher, bandpowers
 from cobaya_eclipse.engine.estimator import Maps
+from cobaya_eclipse.estimates.bandpowers import SingularFisher, bandpowers
 from cobaya_eclipse.forms.gaussian import Gaussian
 from cobaya_eclipse.spectra import SPECTRA, diagonal, outer, to_vector
 

@@ -5,11 +5,11 @@ from common import FIGURES, TRUE_R, analysis_of, draw, experiment, parser, templ
 from scipy.interpolate import CubicSpline
 
 from cobaya_eclipse import plots
-from cobaya_eclipse.bandpowers import bandpowers, binning_of
 from cobaya_eclipse.engine.estimator import Maps
+from cobaya_eclipse.estimates.bandpowers import bandpowers, binning_of
 from cobaya_eclipse.forms.gaussian import Gaussian
-from cobaya_eclipse.refresh import refresh
-from cobaya_eclipse.rules import refreshed, smooth_rule
+from cobaya_eclipse.refresh.loop import refresh
+from cobaya_eclipse.refresh.rules import refreshed, smooth_rule
 from cobaya_eclipse.spectra import SPECTRA, lowest_correlation
 
 BINS = [4, 8, 12, 16, 20, 24, 28, 32]

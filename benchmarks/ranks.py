@@ -13,9 +13,9 @@ from threadpoolctl import threadpool_limits
 
 from cobaya_eclipse.engine.estimator import Engine, measure
 from cobaya_eclipse.engine.scalapack import fewest_ranks
-from cobaya_eclipse.machine import Machine
-from cobaya_eclipse.resources import flop_rate
-from cobaya_eclipse.team import world
+from cobaya_eclipse.jobs.machine import Machine
+from cobaya_eclipse.runtime.memory import flop_rate
+from cobaya_eclipse.runtime.team import world
 
 
 def worker(masks) -> None:

@@ -11,7 +11,7 @@ from common import analysis_of, draw, experiment, parser, templates
 from scipy.linalg import lapack
 
 from cobaya_eclipse import ClLikelihood, RLikelihood
-from cobaya_eclipse.cosmology import PLANCK_2018
+from cobaya_eclipse.sky.cosmology import PLANCK_2018
 
 
 def best(call: Callable[[], object], number: int) -> float:

@@ -58,11 +58,11 @@ def ours(folder: str) -> None:
     """From reading the maps to y and F, with no cache. Imports are not counted."""
     import astropy.io.fits  # noqa: F401
 
-    from cobaya_eclipse.analysis import Analysis
     from cobaya_eclipse.files.archive import write_archive
-    from cobaya_eclipse.options import Options
-    from cobaya_eclipse.progress import log
-    from cobaya_eclipse.results import result_of
+    from cobaya_eclipse.jobs.estimate import result_of
+    from cobaya_eclipse.jobs.setup import Analysis
+    from cobaya_eclipse.options.options import Options
+    from cobaya_eclipse.runtime.progress import log
 
     stages = Counter()
 
@@ -131,8 +131,8 @@ def write_case(folder: str, name: str, masks: str) -> None:
 def science(folder: str) -> None:
     from common import templates
 
+    from cobaya_eclipse.estimates.products import Products
     from cobaya_eclipse.files.archive import read_archive
-    from cobaya_eclipse.products import Products
 
     result = read_archive(Path(folder, "result.npz"), "result")
     products = Products.from_arrays(result)

@@ -8,20 +8,34 @@ from typing import TYPE_CHECKING, Any
 
 from .errors import EclipseError
 
-__version__ = "0.1.0"
-__all__ = ["ClLikelihood", "EclipseError", "RLikelihood", "TensorTemplates", "estimate"]
+__version__ = "0.2.0"
+__all__ = [
+    "ClLikelihood",
+    "EclipseError",
+    "RLikelihood",
+    "TensorTemplates",
+    "estimate",
+    "plan",
+    "prepare",
+    "simulate",
+    "validate",
+]
 
 if TYPE_CHECKING:
     from .components.likelihoods import ClLikelihood, RLikelihood
     from .components.tensor_templates import TensorTemplates
-    from .results import estimate
+    from .jobs.estimate import estimate
+    from .jobs.plan import plan
+    from .jobs.prepare import prepare
+    from .jobs.simulate import simulate
+    from .jobs.validate import validate
 
 # Imported on first use, so that the command starts without Cobaya or CAMB.
 _HOMES = {
     "ClLikelihood": ".components.likelihoods",
     "RLikelihood": ".components.likelihoods",
     "TensorTemplates": ".components.tensor_templates",
-    "estimate": ".results",
+    **{name: f".jobs.{name}" for name in ("estimate", "plan", "prepare", "simulate", "validate")},
 }
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from .estimates.products import Products
 from .files.archive import Arrays
 from .files.atomic import drafts
-from .products import Products
-from .validation import Validation
+from .jobs.validate import Validation
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -50,6 +50,14 @@ def from_columns(columns: dict[str, np.ndarray], length: int) -> np.ndarray:
     return to_matrix(np.concatenate(table), "TEB")
 
 
+def without_te(dl: np.ndarray) -> np.ndarray:
+    """The spectrum with TE = TB = 0."""
+    dl = dl.copy()
+    if dl.shape[1] == 3:
+        dl[:, 0, 1:] = dl[:, 1:, 0] = 0
+    return dl
+
+
 def dl_to_cl(lmax: int) -> np.ndarray:
     """2 pi / l(l + 1) from l = 0, where it is 0."""
     ell = np.arange(1.0, lmax + 1)

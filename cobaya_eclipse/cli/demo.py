@@ -10,12 +10,10 @@ import ducc0
 import numpy as np
 import yaml
 
-from ..analysis import Analysis
 from ..errors import EclipseError
 from ..files.atomic import drafts
 from ..files.healpix import table_hdu, write_tables
-from ..options import Options
-from .simulate import write_simulations
+from ..jobs.simulate import simulate
 
 NSIDE, TRUE_R = 16, 0.01
 # The paper's two experiments. The skies end at lmax, as the paper's do.
@@ -45,10 +43,8 @@ def _write_data(folder: Path) -> dict[str, Any]:
             folder / f"{kind}_simulated{end}.fits" for end in ("", "2")[: 1 + (kind == "space")]
         ]
         block = {"mask": str(mask), "noise_uK_arcmin": NOISE[kind], **COMMON}
-        second = {"map2": np.zeros((3, 12 * NSIDE**2))} if len(maps) > 1 else {}
-        options = Options({**block, **second, "fields": "TEB", "fiducial_r": TRUE_R})
-        analysis = Analysis(options, planned=True)
-        write_simulations(analysis, analysis.start, maps, skies=1, seed=1)
+        second: dict[str, Any] = {"map2": np.zeros((3, 12 * NSIDE**2))} if len(maps) > 1 else {}
+        simulate(**block, **second, fields="TEB", fiducial_r=TRUE_R, seed=1).write(*maps)
         block = {"map": str(maps[0]), **block}
     return block
 

@@ -5,8 +5,8 @@ import argparse
 from ..files.archive import write_archive
 from ..files.atomic import check_outputs, drafts
 from ..files.bandpower_files import write_sacc, write_text
-from ..progress import log
-from ..results import result_of
+from ..jobs.estimate import result_of
+from ..runtime.progress import log
 from .inputs import read_input
 
 
@@ -16,13 +16,11 @@ def run(args: argparse.Namespace) -> None:
     with team.agreed():
         given = read_input(args)
     team.on_root(lambda: check_outputs(outputs, given.files))
-    analysis = given.analysis(team)
-    products = analysis.products
-    if len(products.statistics.y) > 1:
+    result = result_of(given.job(team), given.model(team))
+    if len(result["dl"]) > 1:
         outputs.pop()  # SACC holds one data vector
 
     def write() -> None:
-        result = result_of(analysis)
         with drafts(*outputs) as paths:
             for writer, path in zip((write_archive, write_text, write_sacc), paths, strict=False):
                 writer(path, result)

@@ -1,51 +1,96 @@
 """The likelihood block of a Cobaya input, without building a Cobaya model."""
 
 import argparse
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ..analysis import Analysis
 from ..errors import EclipseError
 from ..files.cobaya_input import read_cobaya_input
-from ..options import NOT_DATA, Options
-from ..rules import refreshed
-from ..team import SOLO, Team
+from ..jobs.fiducial import ModelFitter
+from ..jobs.job import Job, open_job
+from ..options.options import Options
+from ..options.table import NOT_DATA
+from ..runtime.progress import log
+from ..runtime.team import SOLO, Team
+from ..sky.parameters import claimed_by, declared_in, roles_of, values_of
 
 _CLASSES = ("ClLikelihood", "RLikelihood")
 
 
+def _fixed_value(entry: Any) -> float | None:
+    value = entry.get("value") if isinstance(entry, Mapping) else entry
+    return float(value) if isinstance(value, Real) else None
+
+
 @dataclass(frozen=True)
 class Input:
+    """`blocks` are this package's likelihoods in the input, and `name` the chosen one."""
+
     path: Path
     info: dict[str, Any]
+    blocks: dict[str, dict[str, Any]]
     name: str
     of_r: bool
-    options: Options
+
+    @property
+    def block(self) -> dict[str, Any]:
+        """The data options, as they are written."""
+        return {key: value for key, value in self.blocks[self.name].items() if key not in NOT_DATA}
+
+    @cached_property
+    def options(self) -> Options:
+        return Options.of(self.block)
 
     @property
     def files(self) -> list[Path]:
         return [self.path, *self.options.files]
 
-    def analysis(self, team: Team = SOLO) -> Analysis:
-        """The checked analysis of the block's maps."""
-        if self.options.refresh != "model" or not self.options.iterations:
-            analysis = Analysis(self.options, team, refreshed)
-            analysis.check()
-            return analysis
-        from cobaya.log import LoggedError
-        from cobaya.model import get_model
+    @cached_property
+    def _parameters(self) -> dict[str, Any]:
+        listed = (part.get("params") for part in (*self.blocks.values(), self.info))
+        groups = [group for group in listed if isinstance(group, Mapping)]
+        return {name: one for group in groups for name, one in group.items() if one is not None}
 
-        self.info["likelihood"][self.name]["form"] = "gaussian"  # the cheapest; unused here
-        try:
-            model = get_model(self.info)
-        except LoggedError as error:
-            raise EclipseError(str(error)) from None
-        found: Analysis = model.likelihood[self.name]._analysis
-        found.options = self.options
-        return found
+    def samples(self, name: str) -> bool:
+        return name in self._parameters and _fixed_value(self._parameters[name]) is None
+
+    @cached_property
+    def _nuisance(self) -> tuple[dict[str, float], list[str]]:
+        """The fixed nuisance parameters, and the sampled ones."""
+        others = [claimed_by(block) for name, block in self.blocks.items() if name != self.name]
+        own = declared_in(self.blocks[self.name])
+        roles = roles_of(self.options.nuisance, own, set().union(*others))
+        known = {name: _fixed_value(entry) for name, entry in self._parameters.items()}
+        fixed = values_of(roles, {name: v for name, v in known.items() if v is not None})
+        free = [role for role, one in roles.items() if isinstance(one, str) and self.samples(one)]
+        for role in set(self.options.nuisance or {}) & set(roles) - {*fixed, *free}:
+            raise EclipseError(f"nuisance names {roles[role]}, which `params` lacks. Add it there.")
+        if free:
+            log.info(
+                "%s is not fixed, so the fiducial and any simulated sky take it as neutral.",
+                ", ".join(free),
+            )
+        return fixed, free
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """For the Python functions: the block, with the values of its fixed parameters."""
+        return self.block | {"nuisance": self._nuisance[0]}
+
+    def job(self, team: Team = SOLO, one_sky: bool = False) -> Job:
+        return open_job(self.options, team, one_sky).with_nuisance(*self._nuisance)
+
+    def model(self, team: Team = SOLO) -> ModelFitter | None:
+        """For `refresh: model`, which alone needs Cobaya."""
+        if self.options.refresh != "model" or not self.options.iterations:
+            return None
+        from ..components.best_fit import model_fitter
+
+        return model_fitter(self.info, self.name, team)
 
 
 def read_input(args: argparse.Namespace) -> Input:
@@ -57,7 +102,7 @@ def read_input(args: argparse.Namespace) -> Input:
         for name, block in (blocks.items() if isinstance(blocks, dict) else [])
         if isinstance(block or {}, dict)
     }
-    ours = [name for name, kind in kinds.items() if kind in _CLASSES]
+    ours = {name: info["likelihood"][name] or {} for name in kinds if kinds[name] in _CLASSES}
     chosen = [name for name in ours if args.likelihood in (None, name)]
     if not ours:
         raise EclipseError(
@@ -66,19 +111,4 @@ def read_input(args: argparse.Namespace) -> Input:
         )
     if len(chosen) != 1:
         raise EclipseError(f"{path} has the blocks {', '.join(ours)}. Pick one with --likelihood.")
-    block = info["likelihood"][chosen[0]] or {}
-    options = Options({key: value for key, value in block.items() if key not in NOT_DATA})
-    return Input(path, info, chosen[0], kinds[chosen[0]] == "RLikelihood", options)
-
-
-def needs_data(given: Input, command: str) -> None:
-    if given.options.product is not None:
-        raise EclipseError(f"{command} needs the instrument, which a product lacks. Give `map`.")
-
-
-def simulated_sky(analysis: Analysis, args: argparse.Namespace) -> np.ndarray:
-    """The spectrum that --r and --lmax-sky ask for."""
-    lmax, top = args.lmax_sky or len(analysis.start) - 1, 4 * analysis.observation.nside
-    if not analysis.selection.lmax <= lmax <= top:
-        raise EclipseError(f"--lmax-sky must be from lmax = {analysis.selection.lmax} to {top}.")
-    return analysis.sky(lmax) if args.r is None else analysis.templates.at(args.r, lmax)
+    return Input(path, info, ours, chosen[0], kinds[chosen[0]] == "RLikelihood")

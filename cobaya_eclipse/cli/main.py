@@ -66,6 +66,7 @@ def _parser() -> argparse.ArgumentParser:
     add = command("validate", "Check bias, scatter, coverage and fit on simulations.")
     add("--out", type=_path, default=Path("validation.png"), metavar="PLOT.png")
     simulation_flags(add, 500, 10)
+    add("--tau", type=_at_least(0, float), help="check tau too (default: if the input samples it)")
 
     add = command("plan", "Print the route, order, memory and time, without the work.")
     add("--ranks", type=_at_least(1), default=1, help="MPI ranks with one thread each")
@@ -91,8 +92,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
-    from ..progress import log, quiet_unless
-    from ..team import SOLO, world
+    from ..runtime.progress import log, quiet_unless
+    from ..runtime.team import SOLO, world
 
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(levelname)s: %(message)s"))

@@ -2,13 +2,8 @@
 
 import argparse
 
-from threadpoolctl import threadpool_limits
-
-from ..analysis import Analysis
-from ..engine import threads
-from ..engine.scalapack import fewest_ranks
-from ..resources import flop_rate, memory_limit
-from .inputs import needs_data, read_input
+from ..jobs.plan import plan
+from .inputs import read_input
 
 
 def _duration(seconds: float) -> str:
@@ -19,26 +14,17 @@ def _duration(seconds: float) -> str:
 
 def run(args: argparse.Namespace) -> None:
     given, ranks = read_input(args), args.ranks
-    needs_data(given, "plan")
-    analysis = Analysis(given.options, planned=True)
-    maps = max(1, len(analysis.observation.skies[0]))
-    plan = analysis.plan(maps)
-    with threadpool_limits(1 if ranks > 1 else None):
-        seconds, cores = plan.seconds(flop_rate(), ranks), threads.count() * ranks
+    found = plan(ranks=ranks, **given.keywords)
     each = f" on each of {ranks} ranks" if ranks > 1 else ""
-    print(f"route:   {' + '.join(cost.route for cost in plan.costs)}")
-    print(f"order:   {' + '.join(f'{cost.order:,}' for cost in plan.costs)}")
+    print(f"route:   {' + '.join(found.routes)}")
+    print(f"order:   {' + '.join(f'{order:,}' for order in found.orders)}")
+    print(f"size:    {found.maps} map(s), lmax {found.lmax}, lmax_signal {found.lmax_signal}")
     print(
-        f"size:    {maps} map(s), lmax {analysis.selection.lmax}, "
-        f"lmax_signal {len(analysis.start) - 1}"
+        f"memory:  {found.memory_gb:.2f} GB{each} (this machine allows {found.available_gb:.1f} GB)"
     )
-    print(
-        f"memory:  {plan.memory(ranks) / 1e9:.2f} GB{each} "
-        f"(this machine allows {memory_limit() / 1e9:.1f} GB)"
-    )
-    print(f"time:    {_duration(seconds)} for y and F, on {cores} cores like this machine's")
+    duration = _duration(found.seconds)
+    print(f"time:    {duration} for y and F, on {found.cores} cores like this machine's")
     if given.options.iterations:
         print(f"refresh: up to {given.options.iterations} further passes of that length")
-    needed = fewest_ranks(max(cost.order for cost in plan.costs))
-    if 1 < ranks < needed:
-        print(f"limit:   ScaLAPACK's 32-bit indices need at least {needed} ranks")
+    if 1 < ranks < found.fewest_ranks:
+        print(f"limit:   ScaLAPACK's 32-bit indices need at least {found.fewest_ranks} ranks")

@@ -6,9 +6,17 @@ import numpy as np
 
 from .. import plots
 from ..files.atomic import check_outputs
-from ..forms import choice, nuisance
-from ..validation import Validation, validate
-from .inputs import needs_data, read_input, simulated_sky
+from ..jobs.job import lacks_maps
+from ..jobs.validate import Recovery, Trial, Validation, validation_of
+from .inputs import read_input
+
+
+def _coverage(found: Recovery, skies: int) -> list[str]:
+    return [
+        f"  form {found.form}: coverage of the central {level:.0%} interval "
+        f"{found.coverage(level):.1%} +- {np.sqrt(level * (1 - level) / skies):.1%}"
+        for level in (0.68, 0.95)
+    ]
 
 
 def _report(found: Validation) -> list[str]:
@@ -35,17 +43,20 @@ def _report(found: Validation) -> list[str]:
             f"  r-hat: bias {r.estimates.mean() - r.truth:+.2e} +- {scatter / skies**0.5:.1e}, "
             f"scatter {scatter:.2e}, Delta r {r.error:.2e}",
         ]
-        for level in (0.68, 0.95) if r.truth > 0 else ():
-            share = r.posteriors.coverage(r.truth, level)
-            lines.append(
-                f"  form {r.form}: coverage of the central {level:.0%} interval {share:.1%} "
-                f"+- {np.sqrt(level * (1 - level) / skies):.1%}"
-            )
+        lines += _coverage(r, skies) if r.truth > 0 else []
         lines.append(
             f"  form {r.form}: median 95% upper limit {np.median(r.posteriors.quantile(0.95)):.2e}"
         )
         if not r.truth:
             lines.append("  No central interval holds r = 0. For coverage, run again with --r.")
+    if tau := found.tau:
+        lines += [
+            "",
+            f"tau, with a true value of {tau.truth:g} and everything else known:",
+            f"  posterior median: bias {tau.estimates.mean() - tau.truth:+.2e} +- "
+            f"{tau.estimates.std(ddof=1) / skies**0.5:.1e}, width {tau.error:.2e}",
+            *_coverage(tau, skies),
+        ]
     lines += ["", "Goodness of fit of the data:"]
     for name, (observed, simulated) in found.chi2.items():
         lines.append(
@@ -57,22 +68,14 @@ def _report(found: Validation) -> list[str]:
 
 def run(args: argparse.Namespace) -> None:
     given = read_input(args)
-    needs_data(given, "validate")
+    if given.options.product is not None:
+        raise lacks_maps("validate")
     check_outputs([args.out], given.files)
-    analysis = given.analysis()
-    analysis.require_one_map()
-    fiducial, r = analysis.fiducial, args.r
-    if r is None and "BB" in analysis.selection.spectra:
-        r = analysis.templates.nearest_r(fiducial)
-        on_line = np.allclose(
-            fiducial, analysis.as_fiducial(analysis.templates.at(r, len(fiducial) - 1)), 1e-6, 0
-        )
-        args.r = r = r if on_line or given.of_r else None
-    sky = simulated_sky(analysis, args)
-    only_r = given.of_r and not set(nuisance.PARAMETERS) & set(given.info.get("params") or {})
-    found = validate(analysis, sky, r, choice.choose(analysis, only_r)[0], args.skies, args.seed)
-    source = "the input's fiducial" if r is None else f"CAMB at r = {r:g}"
-    title = f"{args.skies} skies from {source}, with power up to l = {len(sky) - 1}"
-    print("\n".join([title, *_report(found)]))
-    plots.save(plots.validation(found, f"{given.path.name}: {title}"), args.out)
+    job, tau = given.job(one_sky=True), args.tau
+    if tau is None and given.samples("tau") and "EE" in job.selection.spectra:
+        tau = job.sky.tau
+    trial = Trial(args.skies, args.seed, args.r, tau, args.lmax_sky, given.of_r)
+    found = validation_of(job, trial, given.model())
+    print("\n".join([found.title, *_report(found)]))
+    plots.save(plots.validation(found, f"{given.path.name}: {found.title}"), args.out)
     print(f"\nPlot: {args.out}")

@@ -2,51 +2,67 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
-from cobaya import mpi
 from cobaya.likelihood import Likelihood
 from cobaya.log import LoggedError
 
-from .. import __version__, diagnostics
-from ..analysis import Analysis
+from .. import __version__
 from ..errors import EclipseError
 from ..files.cache import digest
-from ..forms import choice, nuisance
-from ..forms.gaussian import Gaussian
-from ..options import NOT_DATA, Options, defaults, defaults_text, nearest, unknown
-from ..progress import quiet_unless
-from ..rules import refreshed
-from ..team import SOLO, Team
-from .best_fit import model_fit
+from ..jobs import resume
+from ..jobs.choice import choose
+from ..jobs.fiducial import ModelFitter
+from ..jobs.job import open_job
+from ..jobs.likelihood import OfSky
+from ..jobs.ready import Ready, ready
+from ..options.checks import nearest, unknown
+from ..options.options import Options
+from ..options.table import NOT_DATA, NUISANCE, OPTIONS, defaults_yaml
+from ..runtime.progress import log, quiet_unless
+from ..runtime.team import SOLO, Team
+from ..sky.parameters import Roles, claimed_by, declared_in, roles_of, values_of
+from . import binding
+from .best_fit import model_fitter
+from .ranks import building_team
 
 _CITIZEN_YAML = """
 # Filled in for you: a hash of the input files, which stops a chain from resuming on
-# changed data.
+# changed data; and the nuisance parameters that this block lists as its own.
 input_hash:
+own_params:
 type: CMB
 speed: 1000
 # An error stops the run, and never passes as ln L = -inf.
 stop_at_error: true
 """
+_LATER = [name for name, option in OPTIONS.items() if option.later]
 
 
 def options_in(block: Mapping[str, Any] | None) -> Options:
     """The data options of a likelihood block."""
-    return Options({name: value for name, value in (block or {}).items() if name in defaults()})
+    return Options.of({name: value for name, value in (block or {}).items() if name in OPTIONS})
+
+
+def input_hash(options: Options) -> str:
+    """Of the files' contents, and of the options that Cobaya is told not to compare."""
+    record = options.record()
+    later = {name: record[name] for name in options.changed if name in _LATER}
+    return digest(options.hashes, later) if later else digest(options.hashes)
 
 
 class QMLLikelihood(Likelihood):
-    """Computes y and F once, before sampling, and evaluates one form of them."""
+    """Measures the maps once, before sampling, and evaluates one form of the result."""
 
-    _at_resume_prefer_new = (*Likelihood._at_resume_prefer_new, "cache")
-    _only_r = False
+    _at_resume_prefer_new = (*Likelihood._at_resume_prefer_new, "cache", "own_params", *_LATER)
+    _of_r = False
 
     def __init__(self, info: Mapping[str, Any] | None = None, *args: Any, **kwargs: Any) -> None:
         self._given = set(info or {})
         super().__init__(info or {}, *args, **kwargs)
+        if kwargs.get("standalone", True) and hasattr(self, "_job") and not self._needs_model():
+            self._ready()
 
     @classmethod
     def get_associated_file_content(cls, ext: str, file_root: str | None = None) -> str | None:
@@ -54,16 +70,20 @@ class QMLLikelihood(Likelihood):
         root = "eclipse" if ext == ".bibtex" else file_root
         own: str | None = super().get_associated_file_content(ext, root)
         if own and ext == ".yaml" and QMLLikelihood in cls.__bases__:
-            return f"{own}\n{defaults_text()}{_CITIZEN_YAML}"
+            return f"{own}{defaults_yaml()}{_CITIZEN_YAML}"
         return own
 
     @classmethod
     def get_modified_defaults(cls, defaults: Any, input_options: Any = None) -> Any:
-        """Cobaya compares options when it resumes, so the files' hash becomes one."""
+        """Cobaya compares options when it resumes, so the files' hash becomes one.
+
+        It also forgets a block's own `params`, so those are recorded.
+        """
         try:
-            return {**defaults, "input_hash": digest(options_in(input_options).hashes)}
+            found = input_hash(options_in(input_options))
         except EclipseError:
             return defaults  # `initialize` reports it
+        return {**defaults, "input_hash": found, "own_params": declared_in(input_options or {})}
 
     @contextmanager
     def _stopping(self, team: Team = SOLO) -> Iterator[None]:
@@ -79,109 +99,125 @@ class QMLLikelihood(Likelihood):
         """Cobaya looks for misspelt options in an input, but not in a direct call."""
         known = {*NOT_DATA, *self.get_defaults(), *dir(type(self))}
         for name in sorted(self._given - known):
-            if nearest(name, defaults(), cutoff=0.8):
-                raise unknown("option", name, defaults())
+            if nearest(name, OPTIONS, cutoff=0.8):
+                raise unknown("option", name, OPTIONS)
             self.log.warning("%r is no option of this likelihood, so it does nothing.", name)
 
     def _open(self, options: Options, team: Team) -> None:
-        self._analysis = analysis = Analysis(options, team, self._refresh)
+        self._job = open_job(options, team, one_sky=True)
         with team.agreed():
-            if self.input_hash not in (None, digest(options.hashes)):
+            if self.input_hash not in (None, input_hash(options)):
                 raise EclipseError(
                     "The input files have changed since input_hash was recorded, so this chain "
                     "cannot go on. Restore them, or start anew from an input without input_hash."
                 )
-            analysis.require_one_map()
-        analysis.check()
 
     def initialize(self) -> None:
-        self._form: choice.Form | None = None
-        self._nuisance: list[str] = []
-        self._model_info: dict[str, Any] | None = None
-        world = Team(mpi.get_mpi_comm()) if mpi.more_than_one_process() else SOLO
+        self._built: Ready | None = None
+        self._model: ModelFitter | None = None
+        self._lone = True  # whether r is its only parameter
+        self._old_chain = str(getattr(self, "version", None)) == resume.FIRST_RELEASE
+        world = building_team()
         with self._stopping(world):
             with world.agreed():
                 self._check_names()
-                options = options_in({name: getattr(self, name) for name in defaults()})
+                options = options_in({name: getattr(self, name) for name in OPTIONS})
             if len(set(world.gather(digest(options.record(), options.hashes)))) == 1:
                 self._open(options, world)
             else:  # ranks that see different inputs must not share one product
                 with world.agreed():
                     self._open(options, SOLO)
-                self.mpi_warning("The ranks' options or files differ, so each works alone.")
-        with self._stopping(self._analysis.team):
-            self._choice()  # refuses a form that cannot be had, before the work
-            # These two refreshes wait until Cobaya has told us the parameters.
-            if not (options.iterations and (self._only_r or options.refresh == "model")):
-                self._analysis.products  # noqa: B018
+                log.warning("The ranks' options or files differ, so each works alone.")
+        with self._stopping(self._job.team):
+            if not self._old_chain:
+                choose(self._job, False)  # refuses a form that cannot be had, before the work
+        self._binding = binding.Binding.of(self._roles([]), {})
 
     def get_version(self) -> str:
-        return __version__
+        """That of the chain, so that every later resume knows where it began."""
+        return resume.FIRST_RELEASE if self._old_chain else __version__
+
+    def _own_block(self) -> dict[str, Any]:
+        return {"own_params": self.own_params or [], "nuisance": self.nuisance}
 
     def get_can_support_params(self) -> list[str]:
-        return list(nuisance.PARAMETERS)
+        named = roles_of(self._job.options.nuisance, self.own_params or [])
+        return [one for one in named.values() if isinstance(one, str)] + ["r"] * self._of_r
+
+    def _roles(self, given: list[str], others: tuple["QMLLikelihood", ...] = ()) -> Roles:
+        """The roles that act, when the parameters `given` reach this likelihood."""
+        claimed = set().union(*(claimed_by(other._own_block()) for other in others))
+        roles = roles_of(self._job.options.nuisance, self.own_params or [], claimed)
+        present = {k: one for k, one in roles.items() if not isinstance(one, str) or one in given}
+        return binding.acting(present, self._job.selection)
+
+    def _roles_in(self, model: Any) -> Roles:
+        ours = (one for one in model.likelihood.values() if isinstance(one, QMLLikelihood))
+        return self._roles(list(self.input_params), tuple(one for one in ours if one is not self))
 
     def initialize_with_params(self) -> None:
-        self._nuisance = [name for name in nuisance.PARAMETERS if name in self.input_params]
-        idle = [name for name in self._nuisance if name != "calibration"]
-        if idle and self._analysis.selection.fields == "T":
-            self.mpi_warning("%s acts on polarisation, so it does nothing here.", idle[0])
-            self._nuisance = [name for name in self._nuisance if name not in idle]
+        given = list(self.input_params)
+        with self._stopping(self._job.team):
+            binding.check_named(self._job.options.nuisance, given)
+            if self._of_r and "r" not in given:
+                raise EclipseError("RLikelihood needs the parameter r. Add it to `params`.")
+        self._binding = binding.Binding.of(self._roles(given), {})
 
     def initialize_with_provider(self, provider: Any) -> None:
         super().initialize_with_provider(provider)
-        if self._analysis.options.refresh == "model":
-            self._model_info = provider.model.info()
-        with self._stopping():
+        model, given = provider.model, list(self.input_params)
+        constants, roles = model.parameterization.constant_params(), self._roles_in(model)
+        elsewhere: set[Any] = set()
+        for other in model.components:
+            if isinstance(other, QMLLikelihood):
+                elsewhere |= {*other._roles_in(model).values(), *["r"] * other._of_r}
+            else:
+                elsewhere |= set(other.input_params)
+        with self._stopping(self._job.team):
+            if self._old_chain and roles != self._binding.roles:
+                raise resume.refusal("a nuisance parameter of another block moved this one too")
+            used = {*roles.values(), *["r"] * self._of_r}
+            binding.check_idle([name for name in given if name not in used], constants, elsewhere)
+            self._bind(binding.Binding.of(roles, constants))
+            binding.describe(self._binding)
             self._check_theory(provider)
+        self._lone = not set(given) & set(NUISANCE) or not roles
+        if self._needs_model():
+            self._model = model_fitter(model.info(), self.get_name(), self._job.team)
         self._ready()
+
+    def _bind(self, found: binding.Binding) -> None:
+        job = self._job.with_nuisance(found.fixed, found.free)
+        if job.sky != self._job.sky:
+            self._built = None
+        self._binding, self._job = found, job
+
+    def _needs_model(self) -> bool:
+        return bool(self._job.options.refresh == "model" and self._job.options.iterations)
 
     def _check_theory(self, provider: Any) -> None:
         raise NotImplementedError
 
     def _sky(self, lmax: int, **params: float) -> np.ndarray:
-        """The model's (multipoles, fields, fields) D_l at the current sample."""
+        """The model's (multipoles, fields, fields) D_l at the current sample, as far as given."""
         raise NotImplementedError
 
-    def _choice(self) -> tuple[str, str]:
-        return choice.choose(self._analysis, self._only_r and not self._nuisance)
+    def _nuisance_at(self, params: Mapping[str, float]) -> dict[str, float]:
+        return self._binding.fixed | values_of(self._binding.roles, params)
 
-    def _refresh(self, analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
-        model = self._model_info and model_fit(self._model_info, self.get_name())
-        diagonalised = self._only_r and not self._nuisance and self._choice()[0] == "exact"
-        return refreshed(analysis, model or None, diagonalised)
-
-    def _build(self, name: str) -> choice.Form:
-        return choice.build(self._analysis, name)
-
-    def _report(self, gaussian: partial[Gaussian], name: str) -> None:
-        if name == "gaussian":
-            diagnostics.check_fiducial(gaussian(), self._analysis.products, None)
-
-    def _use(self, form: choice.Form) -> None:
+    def _use(self, form: OfSky) -> None:
         """Take another form. Only the private model of a refresh is ever given one."""
-        self._form = form
+        self._built = Ready(self._job.selection.lmax, of_sky=form)
         self._states.clear()
 
-    def _ready(self) -> choice.Form:
+    def _ready(self) -> Ready:
         """The form, which stays one fixed function from here on."""
-        if self._form is None:
-            with self._stopping(self._analysis.team):
-                analysis = self._analysis
-                name, reason = self._choice()
-                gaussian = partial(
-                    Gaussian, analysis.products, analysis.binning, analysis.selection
-                )
-                self.mpi_info("Using form: %s (%s).", name, reason)
-                if not analysis.selection.whole:
-                    rest = "held at the fiducial" if name == "exact" else "marginalised"
-                    self.mpi_info("Spectra and multipoles that are not selected are %s.", rest)
-                if name == "exact" and analysis.bins is not None:
-                    self.mpi_info("The exact form uses every multipole, so bins do not enter it.")
-                self._form = self._build(name)
-                self._report(gaussian, name)
-                analysis.release()
-        return self._form
+        if self._built is None:
+            first_release = (self._of_r and self._lone) if self._old_chain else None
+            with self._stopping(self._job.team):
+                self._built = ready(self._job, self._of_r, self._model, first_release)
+        return self._built
 
     def _evaluate(self, sky: np.ndarray) -> float:
-        return float(self._ready()(sky)[0]) if np.isfinite(sky).all() else -np.inf
+        form = self._ready().of_sky
+        return float(form(sky)[0]) if form and np.isfinite(sky).all() else -np.inf

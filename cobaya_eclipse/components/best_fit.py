@@ -1,39 +1,40 @@
 """The best fit of a Cobaya model, for `refresh: model`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from cobaya.log import LoggedError
 from cobaya.model import get_model
-from cobaya.yaml import yaml_dump
+from cobaya.tools import deepcopy_where_possible
 from scipy.optimize import minimize
 
 from ..errors import EclipseError
 from ..forms.gaussian import Gaussian
-from ..rules import ModelFit
+from ..jobs.fiducial import ModelFitter
+from ..refresh.rules import ModelFit
+from ..runtime.team import Team
+from .ranks import built_by
 
 
-def model_fit(info: dict[str, Any], name: str) -> ModelFit:
+def model_fitter(given: dict[str, Any], name: str, team: Team) -> ModelFitter:
     """Fit a copy of the model, in which likelihood `name` takes each step's form.
 
     Every prior and every other likelihood counts. The Gaussian form is enough here: a
-    fiducial that is its own best fit maximises the exact likelihood.
+    fiducial that is its own best fit maximises the exact likelihood. The fit is never
+    cached, since what a model depends on cannot be known.
     """
+    info = deepcopy_where_possible(given)
     for block in info["likelihood"].values():
         if isinstance(block, dict) and block.get("refresh") == "model":
-            block.update(iterations=0, refresh="r", form="gaussian")
-    try:
-        description = None if "external" in repr(info) else yaml_dump(info)
-    except Exception:  # whatever an object that YAML cannot hold raises
-        description = None
-    if description and "<" in description:  # the address of a function or an object
-        description = None
+            block.update(iterations=0, refresh="r", form="gaussian", exact_lmax=None)
+            block.pop("input_hash", None)
 
-    def prepare(lmax: int) -> Callable[[Gaussian], tuple[np.ndarray, float]]:
-        own = info["likelihood"][name]
-        if "theory_lmax" in own and own["theory_lmax"] is None and own["fields"] == "T":
-            own["theory_lmax"] = lmax
-        model = get_model(info)
+    def prepare(lmax: int) -> ModelFit:
+        try:
+            with built_by(team):
+                model = get_model(info)
+        except LoggedError as error:
+            raise EclipseError(str(error)) from None
         likelihood, prior = model.likelihood[name], model.prior
         if not prior.d():
             raise EclipseError("refresh: model needs a sampled parameter. Give one a prior.")
@@ -65,8 +66,13 @@ def model_fit(info: dict[str, Any], name: str) -> ModelFit:
                 )
             values = model.provider.params
             sky = likelihood._sky(lmax, **{p: values[p] for p in likelihood.input_params})
+            if len(sky) <= lmax:
+                raise EclipseError(
+                    f"refresh: model needs the theory's spectra up to lmax_signal = {lmax}. Raise "
+                    "theory_lmax, or lower lmax_signal."
+                )
             return sky, float(values.get("r", np.nan))
 
         return fit
 
-    return ModelFit(description, prepare)
+    return prepare

@@ -1,31 +1,33 @@
 """The likelihoods of C_l and of r."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .. import diagnostics
-from ..cosmology import LENSING_LMAX
 from ..errors import EclipseError
-from ..forms import nuisance
-from ..forms.exact import ExactInR
-from ..forms.gaussian import Gaussian
+from ..jobs import resume
+from ..runtime.progress import log
+from ..sky.cosmology import LENSING_LMAX
+from ..sky.model import observed
 from ..spectra import from_columns, names, restrict
+from . import theory_checks
 from .base import QMLLikelihood
-from .theory_checks import check_camb
+from .binding import Binding
 
 
 class ClLikelihood(QMLLikelihood):
     """QML likelihood of the CMB spectra from any theory that provides `Cl`."""
 
+    _lensing_to_check = False
+    _short_theory_seen = False
+
     def _theory_lmax(self) -> int:
-        selection, options = self._analysis.selection, self._analysis.options
-        refreshes = options.refresh == "model" and options.iterations
-        needed = len(self._analysis.start) - 1 if refreshes else selection.lmax
+        selection, top = self._job.selection, len(self._job.start) - 1
+        needed = top if self._needs_model() else selection.lmax
         if self.theory_lmax is None:
-            return needed if selection.fields == "T" else max(needed, LENSING_LMAX)
+            wanted = needed if self._old_chain else top
+            return wanted if selection.fields == "T" else max(wanted, LENSING_LMAX)
         if not isinstance(self.theory_lmax, int) or self.theory_lmax < needed:
             raise EclipseError(f"theory_lmax must be a whole number of at least {needed}.")
         return self.theory_lmax
@@ -33,31 +35,47 @@ class ClLikelihood(QMLLikelihood):
     def get_requirements(self) -> dict[str, Any]:
         with self._stopping():
             lmax = self._theory_lmax()
-        spectra = [
-            n.lower() for n in names(self._analysis.selection.fields) if n not in ("TB", "EB")
-        ]
+        spectra = [n.lower() for n in names(self._job.selection.fields) if n not in ("TB", "EB")]
         requirements = {"Cl": dict.fromkeys(spectra, lmax)}
-        if "A_lens" in self._nuisance:
+        if "A_lens" in self._binding.roles:
             requirements["unlensed_Cl"] = {"bb": lmax}
         return requirements
 
     def _check_theory(self, provider: Any) -> None:
-        check_camb(provider, "BB" in self._analysis.selection.spectra, self.mpi_warning)
+        theory, uses_bb = (
+            provider.requirement_providers.get("Cl"),
+            "BB" in self._job.selection.spectra,
+        )
+        theory_checks.check_camb(theory, provider.model, uses_bb)
+        if uses_bb and theory_checks.sharpen_class(theory) and self._old_chain:
+            raise resume.refusal("CLASS's lensed BB was too low")
+        # Every rank asks for the templates now, since samples are drawn by each alone.
+        self._lensing_to_check = uses_bb and bool(self._job.sky.templates.arrays)
 
-    def _matrix(self, dl: Mapping[str, Any], lmax: int) -> np.ndarray:
-        selection = self._analysis.selection
+    def _matrix(self, dl: Mapping[str, Any], wanted: int) -> np.ndarray:
+        """The spectra up to `wanted`, or to where they end if that is past lmax."""
+        selection = self._job.selection
         columns = {}
         for name in names(selection.fields):
             values = dl.get(name.lower())
             if values is None and (name in ("TB", "EB") or name not in selection.spectra):
                 continue
-            if values is None or len(values) <= lmax:
+            if values is None or len(values) <= selection.lmax:
                 raise EclipseError(
-                    f"The theory gives no {name.lower()} spectrum up to l = {lmax}. Give D_l "
-                    "from l = 0 under that key, or lower lmax."
+                    f"The theory gives no {name.lower()} spectrum up to l = {selection.lmax}. "
+                    "Give D_l from l = 0 under that key, or lower lmax."
                 )
             columns[name] = np.asarray(values, float)
-        matrix = restrict(from_columns(columns, lmax + 1), selection.fields)
+        end = min(max(wanted, selection.lmax) + 1, *map(len, columns.values()), 10**9)
+        if end <= wanted and not self._short_theory_seen:
+            self._short_theory_seen = True
+            log.warning(
+                "The spectra end at l = %d, so from there to lmax_signal = %d they are held at "
+                "the fiducial. Give them that far.",
+                end - 1,
+                wanted,
+            )
+        matrix = restrict(from_columns(columns, end), selection.fields)
         matrix[:2] = 0
         return matrix
 
@@ -65,58 +83,56 @@ class ClLikelihood(QMLLikelihood):
         spectra = self.provider.get_Cl(ell_factor=True, units="muK2")
         with self._stopping():
             dl = self._matrix(spectra, lmax)
-        params = {name: params[name] for name in self._nuisance}
-        if not params:
-            return dl
-        unlensed = None
-        if "A_lens" in params:
-            unlensed = self.provider.get_unlensed_Cl(ell_factor=True, units="muK2")["bb"][
-                : lmax + 1
-            ]
-        return nuisance.apply(dl, unlensed, **params)
+        if self._lensing_to_check:
+            self._lensing_to_check = False
+            theory_checks.check_lensing(spectra, self._job.sky.templates.arrays)
+        nuisance, lensing = self._nuisance_at(params), np.zeros_like(dl)
+        if "A_lens" in nuisance:
+            unlensed = self.provider.get_unlensed_Cl(ell_factor=True, units="muK2")["bb"]
+            lensing[2:, -1, -1] = dl[2:, -1, -1] - unlensed[2 : len(dl)]
+        return observed(dl, lensing, **nuisance) if nuisance else dl
 
     def loglike(self, dl: Mapping[str, Any]) -> float:
-        """ln L of D_l arrays in uK^2 from l = 0: tt, ee, bb, te, and optionally tb, eb."""
+        """ln L of some spectra, with no sampler or theory.
+
+        Parameters
+        ----------
+        dl
+            D_l arrays in uK^2 from l = 0, under the keys tt, ee, bb, te, and optionally tb, eb.
+            They must reach `lmax`, and are used as far as `lmax_signal`. Of the nuisance
+            parameters, only the values written in the option `nuisance` are applied.
+        """
+        named = (self._job.options.nuisance or {}).items()
+        fixed = {role: value for role, value in named if isinstance(value, float)}
         with self._stopping():
-            return self._evaluate(self._matrix(dl, self._analysis.selection.lmax))
+            sky = self._matrix(dl, self._ready().lmax)
+            lensing = self._job.sky.templates.lensing[: len(sky)] if "A_lens" in fixed else 0.0
+            return self._evaluate(observed(sky, lensing, **fixed) if fixed else sky)
 
     def logp(self, _derived: Any = None, **params: float) -> float:
-        return self._evaluate(self._sky(self._analysis.selection.lmax, **params))
+        return self._evaluate(self._sky(self._ready().lmax, **params))
 
 
 class RLikelihood(QMLLikelihood):
     """QML likelihood of the tensor-to-scalar ratio r, at a fixed cosmology."""
 
-    _only_r = True
+    _of_r = True
 
     def _check_theory(self, provider: Any) -> None:
         if provider.model.theory:
-            self.mpi_warning(
+            log.warning(
                 "RLikelihood takes its spectra from the option `cosmology`, and ignores the "
                 "theory block. To vary the cosmology, use ClLikelihood with TensorTemplates."
             )
 
     def _sky(self, lmax: int, **params: float) -> np.ndarray:
-        templates = self._analysis.templates
-        dl = templates.at(params["r"], lmax)
-        params = {name: params[name] for name in self._nuisance}
-        unlensed = templates.unlensed[: lmax + 1, -1, -1] if "A_lens" in params else None
-        return nuisance.apply(dl, unlensed, **params)
-
-    def _build(self, name: str) -> Any:
-        if name == "exact" and not self._nuisance:
-            return self._analysis.exact_in_r(self._analysis.fiducial)
-        return super()._build(name)
-
-    def _report(self, gaussian: partial[Gaussian], name: str) -> None:
-        form, templates = gaussian(), self._analysis.templates
-        best, error = form.amplitude(templates.scalar, templates.tensor)
-        self.mpi_info("Closed form at this fiducial: r-hat = %.4g, Delta r = %.4g.", best[0], error)
-        if name == "gaussian":
-            diagnostics.check_fiducial(form, self._analysis.products, templates.tensor)
+        return self._job.sky.at(params["r"], lmax, **self._nuisance_at(params))
 
     def logp(self, _derived: Any = None, **params: float) -> float:
-        form: object = self._ready()
-        if isinstance(form, ExactInR):
-            return float(form(params["r"])[0])
-        return self._evaluate(self._sky(self._analysis.selection.lmax, **params))
+        if len(params) > 1 and getattr(self, "provider", None) is None:  # a direct call
+            roles = self._binding.roles | self._roles(list(params))
+            self._bind(Binding.of(roles, {}))
+        built = self._ready()
+        if built.of_r:
+            return float(built.of_r(params["r"])[0])
+        return self._evaluate(self._sky(max(built.lmax, self._job.selection.lmax), **params))

@@ -1,1 +1,5 @@
-"""From pixels, noise and a fiducial to y, F and b. No files, YAML, CAMB or Cobaya."""
+"""The linear algebra of QML. It knows no file, YAML, CAMB or Cobaya.
+
+In: an `Instrument`, data vectors and a fiducial. Out: `Statistics`, which hold y, F and b.
+The entry point is `estimator.measure`.
+"""

@@ -13,8 +13,8 @@ and Y itself is never stored. Signs follow HEALPix (the COSMO convention).
 import ducc0
 import numpy as np
 
-from ..team import SOLO, Team
-from . import threads
+from ..runtime import threads
+from ..runtime.team import SOLO, Team
 from .indexing import Modes, Pixels, runs
 
 

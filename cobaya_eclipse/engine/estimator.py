@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import EclipseError
-from ..progress import stage
+from ..runtime.progress import stage
 from ..spectra import restrict, to_vector
 from .basis import Basis
 from .cost import MAPS_AT_ONCE, Cost, cost
@@ -63,6 +63,29 @@ class Statistics:
     @property
     def y(self) -> np.ndarray:
         return self.coupled_power - self.noise_bias - self.signal_bias
+
+    def within(self, inside: np.ndarray, fiducial: np.ndarray) -> "Statistics":
+        """Of the values marked `inside`, with the others known to be the fiducial's."""
+        square, above = np.ix_(inside, inside), np.where(inside, 0, fiducial)
+        return Statistics(
+            self.coupled_power[:, inside],
+            self.noise_bias[inside],
+            (self.signal_bias + self.fisher @ above)[inside],
+            self.fisher[square],
+            self.variance[square],
+            self.chi2,
+            np.array([fisher[square] for fisher in self.auto_fisher]),
+            (self.auto_bias + self.auto_fisher @ above)[:, inside],
+        )
+
+
+@dataclass(frozen=True)
+class LowBlock:
+    """M and the (size, maps) u at a few low multipoles: their whole likelihood."""
+
+    modes: Modes
+    matrix: np.ndarray
+    filtered: np.ndarray
 
 
 class Engine:
@@ -144,10 +167,10 @@ class Engine:
 
 
 def filter_maps(
-    solvers: Sequence[Solver], maps: Sequence[Maps], lmax: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The (maps, values) coupled power and the (instruments, maps) chi2."""
-    power, chi2 = [], []
+    solvers: Sequence[Solver], maps: Sequence[Maps], lmax: int, kept: slice = slice(0)
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The (maps, values) coupled power, the (instruments, maps) chi2, and `kept` of u."""
+    power, chi2, filtered = [], [], []
     streams = [m.batches(s.backend) for s, m in zip(solvers, maps, strict=True)]
     with stage("Maps", maps[0].count) as advance:
         for batches in zip(*streams, strict=True):
@@ -155,8 +178,9 @@ def filter_maps(
             u, v = results[0][0], results[-1][0]
             power.append(coupled_power(solvers[0].modes, lmax, u, v))
             chi2.append([result[1] for result in results])
+            filtered.append(u[kept].copy())
             advance(u.shape[1])
-    return np.concatenate(power), np.concatenate(chi2, axis=1)
+    return np.concatenate(power), np.hstack(chi2), np.hstack(filtered)
 
 
 def _reduce_pair(
@@ -178,13 +202,30 @@ def _reduce_pair(
     return response.fisher(), signal.fisher(), autos
 
 
-def measure(engines: Sequence[Engine], maps: Sequence[Maps], dl: np.ndarray) -> Statistics:
-    """The statistics of one set of maps, or of two crossed, under the fiducial `dl`."""
+def measure(
+    engines: Sequence[Engine], maps: Sequence[Maps], dl: np.ndarray, low: Modes | None = None
+) -> tuple[Statistics, LowBlock | None]:
+    """Weight the maps by the inverse of their covariance, and square them.
+
+    Parameters
+    ----------
+    engines, maps
+        One of each for auto-spectra, and two for cross-spectra.
+    dl
+        The fiducial: (multipoles, fields, fields) D_l in uK^2, as far as the beam goes.
+    low
+        Multipoles at which to keep M and u as well.
+
+    Returns
+    -------
+    y, F and b up to the engines' lmax, and the block at `low` if that is given.
+    """
     modes, lmax = engines[0].modes, engines[0].lmax
     solvers = [engine.solver(dl) for engine in engines]
-    power, chi2 = filter_maps(solvers, maps, lmax)
+    power, chi2, filtered = filter_maps(solvers, maps, lmax, modes.span(low) if low else slice(0))
     for solver in solvers:
         solver.invert()
+    block = LowBlock(low, solvers[0].corner(low), filtered) if low else None
 
     fiducial = to_vector(dl[modes.lmin :], modes.fields)
     ells = np.arange(modes.lmin, modes.lmax + 1)
@@ -210,6 +251,7 @@ def measure(engines: Sequence[Engine], maps: Sequence[Maps], dl: np.ndarray) -> 
     signal_bias = response[:, ~inside] @ fiducial[~inside]
     noise_bias = auto_bias[0] - signal_bias if len(autos) == 1 else 0 * signal_bias
     auto_fisher = np.array([square(fisher) for fisher, _ in autos])
-    return Statistics(
+    statistics = Statistics(
         power, noise_bias, signal_bias, square(response), variance, chi2, auto_fisher, auto_bias
     )
+    return statistics, block

@@ -8,13 +8,12 @@ import numpy as np
 from scipy import linalg
 
 from ..errors import EclipseError
+from ..runtime.threads import safe_for
 from ..spectra import outer, root
 from .estimator import Engine
-from .harmonic import whiten
 from .indexing import Modes
 from .instrument import Instrument
 from .pixel import PixelSolver, add_noise, fill_signal
-from .threads import safe_for
 from .tiles import SERIAL, Tiles
 
 # The eigensolver's workspace, 2 order^2, must fit a 32-bit index.
@@ -34,13 +33,13 @@ def compress(
 ) -> tuple[Tiles, np.ndarray]:
     """M and u of the covariance of `dl`, at some of its modes."""
     solver = engine.solver(dl)
-    start = engine.modes.first(modes.lmin) * modes.width
-    inside = slice(start, start + modes.size)
+    inside = engine.modes.span(modes)
     filtered = solver.filter(data)[0][inside]
     solver.invert()
     matrix = Tiles(modes.size)
     for chunk in engine.modes.chunks(modes.lmin, modes.lmax):
-        matrix.set_columns(engine.modes.entries(chunk) - start, solver.columns(chunk)[inside])
+        columns = solver.columns(chunk)[inside]
+        matrix.set_columns(engine.modes.entries(chunk) - inside.start, columns)
     return matrix, filtered
 
 
@@ -53,6 +52,20 @@ def _dense(matrix: Tiles) -> np.ndarray:
     return result
 
 
+def diagonalise(
+    matrix: Tiles, filtered: np.ndarray, modes: Modes, slope: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`pencil`, from M and u at r = 0. The matrix is used up."""
+    t = root(slope)
+    matrix.transform(modes, t)
+    square = _dense(matrix)
+    matrix.blocks.clear()
+    with safe_for(modes.size):
+        values, vectors = linalg.eigh(square, overwrite_a=True, driver="evd")
+    z = modes.times(t.swapaxes(1, 2), filtered).T @ vectors
+    return np.maximum(values, 0), z**2
+
+
 def pencil(
     engine: Engine, base: np.ndarray, slope: np.ndarray, modes: Modes, data: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -63,14 +76,7 @@ def pencil(
     instrument = engine.instrument
     if not in_pixels(instrument, modes):
         matrix, filtered = compress(engine, base, modes, data)
-        t = root(slope)
-        matrix.transform(modes, t)
-        square = _dense(matrix)
-        del matrix
-        with safe_for(modes.size):
-            values, vectors = linalg.eigh(square, overwrite_a=True, driver="evd")
-        z = modes.times(t.swapaxes(1, 2), filtered).T @ vectors
-        return np.maximum(values, 0), z**2
+        return diagonalise(matrix, filtered, modes, slope)
 
     # With C_0 = L L^T and the templates projected out, diagonalise L^-1 C_T L^-T.
     size, templates = instrument.pixels.size, instrument.templates
@@ -84,7 +90,7 @@ def pencil(
     except np.linalg.LinAlgError:
         raise EclipseError(
             "form: exact needs a regular covariance at r = 0. Set "
-            "regularising_noise_uK_arcmin, or choose form: hl."
+            "regularising_noise_uK_arcmin, or choose form: hybrid."
         ) from None
     lower, square = _dense(factor), _dense(slope_matrix)
     del factor, slope_matrix
@@ -101,18 +107,6 @@ def pencil(
     white = white[:, : data.shape[1]]
     values = np.maximum(values, 0)
     return values, values * ((white - gone @ (gone.T @ white)).T @ vectors) ** 2
-
-
-def harmonic_deviance(
-    work: Tiles, compressed: Tiles, filtered: np.ndarray, modes: Modes, dl: np.ndarray
-) -> np.ndarray:
-    """-2 ln L of each map, from `compress` with no signal at `modes`: one factorisation."""
-    s = root(dl, 1e-40)
-    whiten(work, modes, s, compressed)
-    work.cholesky()
-    projected = modes.times(s.swapaxes(1, 2), filtered)
-    quadratic = np.einsum("kn,kn->n", projected, work.solve(projected))
-    return np.asarray(2 * np.log(work.diagonal()).sum() - quadratic)
 
 
 def pixel_deviance(engine: Engine, dl: np.ndarray, data: np.ndarray) -> np.ndarray:

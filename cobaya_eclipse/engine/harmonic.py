@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..errors import EclipseError
-from ..progress import stage
+from ..runtime.progress import stage
 from ..spectra import root
 from .indexing import Modes
 from .matrix import Backend, Symmetric
@@ -15,16 +15,6 @@ from .weighting import Weighting
 LEAST_SIGNAL = 1e-22
 # Past this, adding the identity to s^T A s is lost in rounding.
 MOST_SIGNAL = 1e13
-
-
-def whiten(
-    matrix: Symmetric, modes: Modes, s: np.ndarray, source: Symmetric | None = None
-) -> np.ndarray:
-    """Store K = I + s^T A s, and return the diagonal of s^T A s."""
-    matrix.transform(modes, s, source=source)
-    signal_to_noise = matrix.diagonal()
-    matrix.set_diagonal(1 + signal_to_noise)
-    return signal_to_noise
 
 
 class HarmonicSolver(Solver):
@@ -45,7 +35,9 @@ class HarmonicSolver(Solver):
         self._back = np.tril(np.linalg.inv(self._s)) * response[:, None, :]
         try:
             with stage("Factorisation") as advance:
-                self._signal_to_noise = whiten(matrix, modes, self._s, kept)
+                matrix.transform(modes, self._s, source=kept)
+                self._signal_to_noise = matrix.diagonal()
+                matrix.set_diagonal(1 + self._signal_to_noise)
                 if self._signal_to_noise.max() > MOST_SIGNAL:
                     raise np.linalg.LinAlgError
                 matrix.cholesky(advance)
@@ -83,6 +75,10 @@ class HarmonicSolver(Solver):
 
     def columns(self, chunk: np.ndarray) -> np.ndarray:
         return self._matrix.columns(self.modes.entries(chunk))
+
+    def corner(self, low: Modes) -> np.ndarray:
+        span = self.modes.span(low)
+        return self._matrix.corner(span.start, span.stop)
 
     def apply(self, vectors: np.ndarray) -> np.ndarray:
         return self._matrix.multiply(vectors)

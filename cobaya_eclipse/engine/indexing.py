@@ -106,6 +106,11 @@ class Modes:
         """Positions of all fields of some modes in a harmonic vector."""
         return (modes[:, None] * self.width + np.arange(self.width)).ravel()
 
+    def span(self, part: "Modes") -> slice:
+        """Where a range of multipoles lies in a harmonic vector."""
+        start = self.first(part.lmin) * self.width
+        return slice(start, start + part.size)
+
     def times(self, matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """Multiply (size, n) vectors by one field matrix per multipole."""
         stacked = vectors.reshape(self.count, self.width, -1)

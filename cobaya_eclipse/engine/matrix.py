@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..progress import Advance, unreported
-from ..team import Team
-from . import threads
+from ..runtime import threads
+from ..runtime.progress import Advance, unreported
+from ..runtime.team import Team
 from .indexing import Modes
 
 
@@ -115,6 +115,15 @@ class Symmetric(ABC):
                 above = cols[:, None] < index[out]
                 result[cols[:, None], out] += values[here].T * above
         return self.team.sum(result)
+
+    def corner(self, start: int, stop: int) -> np.ndarray:
+        """The square of some consecutive rows and columns, as one array."""
+        result = np.zeros((stop - start, stop - start))
+        for rows, cols, values in self.blocks:
+            i, j = (slice(*np.searchsorted(index, [start, stop])) for index in (rows, cols))
+            result[rows[i, None] - start, cols[j] - start] = values[i, j]
+        result = np.tril(self.team.sum(result))
+        return np.asarray(result + np.tril(result, -1).T)
 
     def set_columns(self, index: np.ndarray, columns: np.ndarray) -> None:
         for rows, cols, values in self.blocks:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..runtime import threads
 from ..spectra import pairs
-from . import threads
 from .indexing import Modes, runs
 
 

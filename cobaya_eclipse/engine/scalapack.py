@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import EclipseError
-from ..progress import Advance, unreported
-from ..team import Team
+from ..runtime.progress import Advance, unreported
+from ..runtime.team import Team
 from .matrix import Backend, Block, Symmetric
 
 VARIABLE = "COBAYA_ECLIPSE_SCALAPACK"

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..progress import stage
+from ..runtime.progress import stage
 from .indexing import Modes
 from .matrix import Backend
 from .reduction import Reduction
@@ -38,6 +38,13 @@ class Solver(ABC):
     def upper_columns(self, chunk: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """`columns` at `rows`, the modes whose |m| is no less than the chunk's."""
         return self.columns(chunk)[self.modes.entries(rows)]
+
+    def corner(self, low: Modes) -> np.ndarray:
+        """M at a range of multipoles."""
+        span, result = self.modes.span(low), np.empty((low.size, low.size))
+        for chunk in self.modes.chunks(low.lmin, low.lmax):
+            result[:, self.modes.entries(chunk) - span.start] = self.columns(chunk)[span]
+        return np.asarray((result + result.T) / 2)
 
     def reduce(self, lmax: int) -> tuple[np.ndarray, np.ndarray]:
         """The Fisher matrix of `Reduction`, and the diagonal field blocks of M."""

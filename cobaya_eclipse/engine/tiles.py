@@ -11,8 +11,8 @@ place. That is why each call below is the transpose of the formula beside it.
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..progress import Advance, unreported
-from ..team import SOLO
+from ..runtime.progress import Advance, unreported
+from ..runtime.team import SOLO
 from .matrix import Backend, Block, Symmetric
 
 
@@ -30,6 +30,17 @@ class Tiles(Symmetric):
         self.blocks = [
             Block(index[a:], index[a:b], np.zeros((order - a, b - a))) for a, b in self._spans
         ]
+
+    @classmethod
+    def of(cls, matrix: np.ndarray) -> "Tiles":
+        """A copy of a small symmetric array, in one tile."""
+        tiles = cls(len(matrix), len(matrix))
+        tiles.blocks[0].values[:] = matrix
+        return tiles
+
+    @property
+    def width(self) -> int:
+        return self._spans[0][1]
 
     def _part(self, j: int, start: int, stop: int | None = None) -> np.ndarray:
         """The transpose of some rows of tile j."""

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from ..progress import Advance, stage, unreported
-from . import threads
+from ..runtime import threads
+from ..runtime.progress import Advance, stage, unreported
 from .basis import Basis
 from .indexing import runs
 from .instrument import Instrument

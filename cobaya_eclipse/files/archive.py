@@ -9,7 +9,8 @@ import numpy as np
 from ..errors import EclipseError
 from .opening import first_bytes
 
-FORMAT_VERSION = 1
+# Version 2 adds the keys that start with `expansion_`. Version 1 is read as it is.
+FORMAT_VERSION = 2
 
 Arrays = dict[str, Any]
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import EclipseError
-from ..progress import log
+from ..runtime.progress import log
 from .opening import is_fits, open_fits
 from .text import from_zero, read_table
 

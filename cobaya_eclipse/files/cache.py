@@ -10,12 +10,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .. import __version__
 from ..errors import EclipseError
-from ..progress import log
-from ..team import SOLO, Team
-from .archive import FORMAT_VERSION, Arrays, read_archive, write_archive
+from ..runtime.progress import log
+from ..runtime.team import SOLO, Team
+from .archive import Arrays, read_archive, write_archive
 from .atomic import drafts
+
+# Part of every key. Change it when the same inputs come to give other numbers, so that a
+# corrected result never meets an old one.
+REVISION = (1, "0.1.0")
 
 
 def digest(*parts: Any) -> str:
@@ -58,15 +61,18 @@ class Cache:
         depends_on: Callable[[], Any],
         compute: Callable[[], Arrays],
         everywhere: bool = False,
+        suffices: Callable[[Arrays], bool] = bool,
     ) -> Arrays:
-        """The stored result, or a new one: from the first rank, or from all together."""
+        """The stored result, or a new one: from the first rank, or from all together.
+
+        A stored result that lacks something, as `suffices` judges, is replaced.
+        """
         team, path, key = self.team, None, ""
         if self.folder is not None:
-            # With the version in the key, a corrected result never meets an old one.
-            key = digest(kind, FORMAT_VERSION, __version__, depends_on())
+            key = digest(kind, *REVISION, depends_on())
             path = self.folder / f"{kind}-{key[:32]}.npz"
         stored = team.on_root(lambda: _load(path, key))
-        if stored is not None:
+        if stored is not None and suffices(stored):
             return stored
         arrays = compute() if everywhere else team.on_root(compute)
         team.on_root(lambda: _store(path, key, arrays))

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import EclipseError
-from ..options import unknown
+from ..options.checks import unknown
 from .text import parse_number, read_text
 
 # The last three have no effect on any result. Two names are misspelt in the original.

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import EclipseError
-from ..progress import log
+from ..runtime.progress import log
 from . import units
 from .healpix import Column, Source, table_hdu, write_tables
 

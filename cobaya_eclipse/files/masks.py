@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..errors import EclipseError
-from ..progress import log
+from ..runtime.progress import log
 from .healpix import Source, ring_to_nest
 
 
@@ -22,7 +22,7 @@ def regrade(values: np.ndarray, nside: int) -> np.ndarray:
 
 
 def read_mask(
-    source: Source, column: int | str | None, nside: int, threshold: float = 0.5
+    source: Source, column: int | str | None, nside: int, threshold: float = 0.5, stokes: str = "T"
 ) -> np.ndarray:
     """Which RING pixels at `nside` are kept. A pixel with no value is not."""
     option = f"{source.option}_column"

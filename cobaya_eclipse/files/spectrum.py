@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import EclipseError
-from ..progress import log
+from ..runtime.progress import log
 from ..spectra import SPECTRA, dl_to_cl, from_columns, names, restrict
 from . import units
 from .opening import is_fits, open_fits

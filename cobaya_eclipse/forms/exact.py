@@ -1,4 +1,4 @@
-"""The pixel likelihood as a form. Unselected power is held at the fiducial."""
+"""The pixel likelihood as a form."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,30 +6,30 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import EclipseError
-from ..spectra import lowest_correlation, nearest_physical
 from .selection import Selection
 
 
-class Exact:
-    """One factorisation for each sample. ln L is 0 at the fiducial."""
+class Selected:
+    """ln L from a pixel deviance, -2 ln L. What is not selected stays at `held`.
+
+    It is -inf for a sky whose pixel covariance is not positive definite.
+    """
 
     def __init__(
         self,
         deviance: Callable[[np.ndarray], np.ndarray],
-        fiducial: np.ndarray,
+        held: np.ndarray,
         selection: Selection,
+        reference: np.ndarray,
     ) -> None:
-        self._deviance, self._fiducial, self._selection = deviance, fiducial, selection
-        self._reference = deviance(fiducial)
+        self._deviance, self._held, self._selection = deviance, held, selection
+        self._reference = reference
 
     def __call__(self, dl: np.ndarray) -> np.ndarray:
-        sky = self._selection.merge(dl, self._fiducial)
         try:
-            if lowest_correlation(sky).min() > -1e-4:
-                return -0.5 * (self._deviance(nearest_physical(sky)) - self._reference)
+            return -0.5 * (self._deviance(self._selection.merge(dl, self._held)) - self._reference)
         except (EclipseError, np.linalg.LinAlgError):
-            pass  # with no noise, a sky that lacks power cannot have made these data
-        return np.full(len(self._reference), -np.inf)
+            return np.full(len(self._reference), -np.inf)
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..bandpowers import SINGULAR, whitener
-from ..binning import Binning
 from ..errors import EclipseError
-from ..products import Products
+from ..estimates.bandpowers import SINGULAR, whitener
+from ..estimates.binning import Binning
+from ..estimates.products import Products
 from .selection import Selection
 
 

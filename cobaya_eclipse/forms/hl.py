@@ -6,9 +6,9 @@ signed transform of Mangilli, Plaszczynski and Tristram (arXiv:1503.01347).
 
 import numpy as np
 
-from ..bandpowers import Bandpowers, whitener
 from ..errors import EclipseError
-from ..products import Products
+from ..estimates.bandpowers import Bandpowers, whitener
+from ..estimates.products import Products
 from ..spectra import diagonal, names, nearest_physical, restrict, to_matrix, to_vector
 from .selection import Selection
 

@@ -1,13 +1,13 @@
 """Which spectra and multipoles enter a likelihood."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..binning import Binning
 from ..errors import EclipseError
+from ..estimates.binning import Binning
 from ..spectra import names, to_matrix, value_index
 
 
@@ -46,6 +46,10 @@ class Selection:
     def whole(self) -> bool:
         return self == Selection.of(self.fields, self.lmax)
 
+    def reaching(self, top: int) -> "Selection":
+        """For a form that knows the sky up to `top`. A range that ends at lmax runs on to it."""
+        return replace(self, lmax=top, high=top if self.high == self.lmax else self.high)
+
     @cached_property
     def mask(self) -> np.ndarray:
         """(multipoles, fields, fields) from l = 0 to lmax: true where selected."""
@@ -55,9 +59,9 @@ class Selection:
         return to_matrix(chosen, self.fields) > 0
 
     def merge(self, dl: np.ndarray, fiducial: np.ndarray) -> np.ndarray:
-        """`dl` where selected, and the fiducial elsewhere, to the fiducial's end."""
-        merged = fiducial.copy()
-        np.copyto(merged[: self.lmax + 1], dl[: self.lmax + 1], where=self.mask)
+        """`dl` where it is given and selected, and the fiducial elsewhere, to its end."""
+        merged, given = fiducial.copy(), slice(min(len(dl), self.lmax + 1))
+        np.copyto(merged[given], dl[given], where=self.mask[given])
         return merged
 
     def bins(self, binning: Binning) -> np.ndarray:

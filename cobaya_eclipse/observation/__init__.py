@@ -1,1 +1,5 @@
-"""From options and files to what the engine takes: pixels, noise, beams and maps."""
+"""What was observed.
+
+In: options and files. Out: an `Observation`, which gives the engine its pixels, noise, beams,
+templates and data vectors. The entry point is `observation.observe`.
+"""

@@ -4,11 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ..engine.indexing import Pixels
 from ..errors import EclipseError
 from ..files.beams import read_beam, read_pixel_window
 from ..files.spectrum import read_spectrum
-from ..options import Options
-from ..progress import log
+from ..options.options import MapOptions
+from ..runtime.progress import log
 from ..spectra import dl_to_cl, lowest_correlation, nearest_physical
 from .windows import gaussian_beam, pixel_window
 
@@ -36,8 +37,22 @@ def up_to(
     return values[: lmax + 1]
 
 
-def _windows(options: Options, nside: int, top: int) -> dict[str, np.ndarray]:
-    fields, pixwin, windows = options.fields, options.pixwin, {}
+def _by_field(values: np.ndarray, option: str, fields: str) -> np.ndarray:
+    """(multipoles, fields) from an array over l, with one column or one for each field."""
+    if values.shape[1:] not in ((), (1,), (len(fields),)) or not values.ndim:
+        raise EclipseError(
+            f"{option} has shape {values.shape}. Give (multipoles,) from l = 0, or "
+            f"(multipoles, {len(fields)}) for {', '.join(fields)}."
+        )
+    if not np.isfinite(values).all():
+        raise EclipseError(f"{option} holds NaN or infinity. Correct those values.")
+    return np.asarray(values.reshape(len(values), -1) * np.ones(len(fields)))
+
+
+def _windows(
+    options: MapOptions, pixels: Pixels, pixwin: bool | Path, top: int
+) -> dict[str, np.ndarray]:
+    fields, nside, windows = pixels.fields, pixels.nside, {}
     if isinstance(pixwin, Path):
         windows[f"pixwin: {pixwin}"] = read_pixel_window(pixwin, "pixwin", fields, nside)
     elif pixwin:
@@ -49,6 +64,8 @@ def _windows(options: Options, nside: int, top: int) -> dict[str, np.ndarray]:
         return windows | {width: gaussian_beam(options.fwhm_arcmin or 0, top, fields)}
     if options.fwhm_arcmin is not None:
         raise EclipseError(f"{name} and {width} each give the beam. Keep one.")
+    if isinstance(options.beam, np.ndarray):
+        return windows | {f"{name}: the array": _by_field(options.beam, name, fields)}
     beam = read_beam(options.beam, name, fields, options.beam_format)
     return windows | {f"{name}: {options.beam}": beam}
 
@@ -56,9 +73,11 @@ def _windows(options: Options, nside: int, top: int) -> dict[str, np.ndarray]:
 class HarmonicInputs:
     """Read as far as `top`, and checked as far as `lmax`. Each goes by its origin."""
 
-    def __init__(self, options: Options, nside: int, lmax: int, top: int) -> None:
-        self._width = len(options.fields)
-        self._windows = _windows(options, nside, top)
+    def __init__(
+        self, options: MapOptions, pixels: Pixels, pixwin: bool | Path, lmax: int, top: int
+    ) -> None:
+        self._width = len(pixels.fields)
+        self._windows = _windows(options, pixels, pixwin, top)
         for where, window in self._windows.items():
             if not np.isfinite(window).all() or (window[2 : lmax + 1] < 1e-30).any():
                 raise EclipseError(
@@ -66,11 +85,12 @@ class HarmonicInputs:
                     "Check it, or lower lmax."
                 )
         self._noise = {}
-        if options.noise_spectrum is not None:
-            name, path = options.label("noise_spectrum"), options.noise_spectrum
-            dl = read_spectrum(
-                path, name, options.fields, options.noise_spectrum_format, noise=True
-            )
+        name, path = options.label("noise_spectrum"), options.noise_spectrum
+        if isinstance(path, np.ndarray):
+            cl = _by_field(path, name, pixels.fields)[: top + 1, :, None] * np.eye(self._width)
+            self._noise[f"{name}: the array"] = physical(cl, name)
+        elif path is not None:
+            dl = read_spectrum(path, name, pixels.fields, options.noise_spectrum_format, noise=True)
             cl = (dl * dl_to_cl(len(dl) - 1)[:, None, None])[: top + 1]
             self._noise[f"{name}: {path}"] = physical(cl, f"{name}: {path}")
 

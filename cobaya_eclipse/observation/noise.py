@@ -7,8 +7,8 @@ from ..engine.instrument import Noise, from_blocks
 from ..errors import EclipseError
 from ..files.healpix import Source
 from ..files.noise import read_covariance, read_noise_map
-from ..options import Options
-from ..resources import memory_limit, require_memory
+from ..options.options import MapOptions, Options
+from ..runtime.memory import memory_limit, require_memory
 from ..spectra import diagonal, lowest_correlation, outer
 from .windows import ARCMIN
 
@@ -42,7 +42,7 @@ def _checked(pixels: Pixels, blocks: np.ndarray, where: str) -> np.ndarray:
     return blocks
 
 
-def _dense(options: Options, pixels: Pixels) -> np.ndarray:
+def _dense(options: MapOptions, pixels: Pixels) -> np.ndarray:
     option = options.label("noise_covariance")
     require_memory(24.0 * pixels.size**2, memory_limit(), option, "Lower Nside, or keep less sky.")
     matrix = read_covariance(
@@ -66,7 +66,7 @@ def _dense(options: Options, pixels: Pixels) -> np.ndarray:
     return matrix
 
 
-def _check_one_model(options: Options) -> None:
+def _check_one_model(options: MapOptions) -> None:
     label, kind = options.label, options.noise_type
     if (options.noise_map is None) != (kind is None):
         raise EclipseError(
@@ -84,9 +84,9 @@ def _check_one_model(options: Options) -> None:
         raise EclipseError(f"{' and '.join(given)} each give the pixel noise. Keep one.")
 
 
-def _white_variance(options: Options, pixels: Pixels) -> np.ndarray:
+def _white_variance(options: MapOptions, pixels: Pixels) -> np.ndarray:
     levels = options.noise_uK_arcmin, options.noise_pol_uK_arcmin
-    if levels == (None, None) and options.noise_spectrum and options.noise_map is None:
+    if levels == (None, None) and options.noise_spectrum is not None and options.noise_map is None:
         levels = 0.0, None
     variance = _white_rms(pixels, *levels) ** 2
     if np.isnan(variance).any():
@@ -100,7 +100,7 @@ def _white_variance(options: Options, pixels: Pixels) -> np.ndarray:
     return variance
 
 
-def noise_blocks(options: Options, pixels: Pixels, noise_map: Source | None) -> np.ndarray:
+def noise_blocks(options: MapOptions, pixels: Pixels, noise_map: Source | None) -> np.ndarray:
     """A Stokes covariance for each row of `pixels.sites`, or one for all if it is white."""
     _check_one_model(options)
     if noise_map is None:
@@ -122,7 +122,9 @@ def noise_blocks(options: Options, pixels: Pixels, noise_map: Source | None) -> 
     return blocks
 
 
-def pixel_noise(options: Options, pixels: Pixels, noise_map: Source | None) -> Noise:
+def pixel_noise(
+    options: MapOptions, pixels: Pixels, noise_map: Source | None, ordering: str | None
+) -> Noise:
     """The noise of one map, before any regularising noise."""
     if options.noise_covariance is not None:
         _check_one_model(options)

@@ -10,8 +10,8 @@ from ..engine.cost import cost
 from ..engine.estimator import Maps
 from ..engine.indexing import Modes
 from ..engine.instrument import Instrument
-from ..engine.threads import safe_for
-from ..resources import memory_limit, require_memory
+from ..runtime.memory import memory_limit, require_memory
+from ..runtime.threads import safe_for
 from ..spectra import root
 
 

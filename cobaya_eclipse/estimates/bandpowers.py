@@ -1,0 +1,100 @@
+"""Power spectrum estimates: (R^T F R)^-1 R^T y, with R = I when there are no bins."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import EclipseError
+from ..spectra import outer
+from .binning import Binning, make_binning, upper_edges
+from .products import Products
+
+# Eigenvalues of a correlation matrix below this are rounding.
+SINGULAR = 1e-10
+# Bins work well once no band's variance grows by more than this through its neighbours.
+MOST_INFLATION = 20.0
+
+
+class SingularFisher(EclipseError):
+    """The mask cannot tell these multipoles or bins apart."""
+
+
+def whitener(matrix: np.ndarray) -> np.ndarray:
+    """W with W^T W the (pseudo-)inverse: one row for each direction that is not null."""
+    scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-150))
+    values, vectors = np.linalg.eigh(matrix / outer(scale))
+    kept = values > SINGULAR
+    return np.asarray((vectors[:, kept] / np.sqrt(values[kept])).T / scale)
+
+
+def invert(matrix: np.ndarray) -> np.ndarray | None:
+    """The inverse of a Fisher matrix, or None where it is singular."""
+    rows = whitener(matrix)
+    return rows.T @ rows if len(rows) == len(matrix) else None
+
+
+def binning_of(
+    products: Products, bins: int | Sequence[int] | None, weights: str = "fiducial"
+) -> Binning:
+    paper = weights == "fiducial"
+    return make_binning(
+        upper_edges(bins, products.lmax),
+        products.fields,
+        products.fiducial,
+        products.noise_dl,
+        weighted=paper,
+        shaped=paper,
+    )
+
+
+def well_separated(products: Products, binning: Binning) -> bool:
+    """Whether the bands can be estimated without large errors from their coupling."""
+    fisher = binning.matrix.T @ products.statistics.fisher @ binning.matrix
+    inverse = invert(fisher)
+    return inverse is not None and (inverse.diagonal() * fisher.diagonal()).max() < MOST_INFLATION
+
+
+def propose_bins(products: Products, weights: str = "fiducial") -> list[int] | None:
+    """Upper edges of the narrowest even bins that the mask supports."""
+    lmax, width = products.lmax, 2
+    while width < 2 * lmax:
+        edges = [*range(1 + width, lmax - width // 2, width), lmax]
+        if well_separated(products, binning_of(products, edges, weights)):
+            return edges
+        width += max(1, width // 4)
+    return None
+
+
+@dataclass(frozen=True)
+class Bandpowers:
+    """Estimates in D_l, whose mean is windows @ (the sky's D_l)."""
+
+    binning: Binning
+    dl: np.ndarray  # (maps, bands)
+    fisher: np.ndarray
+    covariance: np.ndarray
+    windows: np.ndarray  # (bands, values)
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(self.covariance.diagonal())
+
+
+def bandpowers(products: Products, binning: Binning, weights: str = "fiducial") -> Bandpowers:
+    statistics, matrix = products.statistics, binning.matrix
+    fisher = matrix.T @ statistics.fisher @ matrix
+    inverse = invert(fisher)
+    if inverse is None:
+        edges = propose_bins(products, weights)
+        what = "single multipoles" if binning.single else "these bins"
+        mend = f"Set bins: {edges}, which works." if edges else "Keep more sky, or lower lmax."
+        raise SingularFisher(
+            f"The Fisher matrix is singular: this mask and beam cannot tell {what} apart, so "
+            f"they have no estimates. {mend}"
+        )
+    estimator = inverse @ matrix.T
+    covariance = estimator @ statistics.variance @ estimator.T if products.cross else inverse
+    return Bandpowers(
+        binning, statistics.y @ estimator.T, fisher, covariance, estimator @ statistics.fisher
+    )

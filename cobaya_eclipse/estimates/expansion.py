@@ -1,0 +1,136 @@
+"""The pixel likelihood near one fiducial: all that the score and hybrid forms need."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..engine.estimator import LowBlock, Statistics
+from ..engine.indexing import Modes
+from ..files.archive import Arrays
+from ..spectra import diagonal, outer, to_vector
+
+_PREFIX = "expansion_"
+_PLAIN = ("fiducial", "score", "fisher", "noise", "chi2")
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """Vectors run over every spectrum from l = 2 to `lmax`, in D_l and uK^2.
+
+    Attributes
+    ----------
+    lmin
+        The modes below it were projected out of the data.
+    fiducial
+        (multipoles, fields, fields) from l = 0, at least as far as `lmax`.
+    score, fisher
+        The (maps, values) slope of ln L at the fiducial, and its mean curvature.
+    noise
+        (multipoles, fields) from l = 2: the power that adds to the variance alone.
+    chi2, dof
+        (instruments, maps) x^T C^-1 x, and its expectation.
+    low
+        The exact part. Cross-spectra have none.
+    """
+
+    fields: str
+    lmin: int
+    fiducial: np.ndarray
+    score: np.ndarray
+    fisher: np.ndarray
+    noise: np.ndarray
+    chi2: np.ndarray
+    dof: int
+    low: LowBlock | None = None
+
+    @property
+    def lmax(self) -> int:
+        return len(self.noise) + 1
+
+    @property
+    def total(self) -> np.ndarray:
+        """(multipoles, fields, fields) from l = 2: the fiducial with its noise."""
+        noise = self.noise[:, :, None] * np.eye(len(self.fields))
+        return np.asarray(self.fiducial[2 : self.lmax + 1] + noise)
+
+    def of_maps(self, which: np.ndarray) -> "Expansion":
+        low = self.low and replace(self.low, filtered=self.low.filtered[:, which])
+        return replace(self, score=self.score[which], chi2=self.chi2[:, which], low=low)
+
+    def exact_to(self, lmax: int) -> "Expansion":
+        """With an exact part that ends no later than `lmax`."""
+        if self.low is None or lmax >= self.low.modes.lmax:
+            return self
+        modes = replace(self.low.modes, lmax=max(lmax, self.low.modes.lmin))
+        part = slice(modes.size)
+        return replace(
+            self, low=LowBlock(modes, self.low.matrix[part, part], self.low.filtered[part])
+        )
+
+    def to_arrays(self) -> Arrays:
+        arrays = {name: getattr(self, name) for name in (*_PLAIN, "lmin", "dof")}
+        if low := self.low:
+            arrays |= {
+                "exact_lmax": low.modes.lmax,
+                "matrix": low.matrix[np.tri(low.modes.size, dtype=bool)],
+                "filtered": low.filtered,
+            }
+        return {_PREFIX + name: value for name, value in arrays.items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "Expansion | None":
+        """None for arrays of format version 1, and for those of many maps."""
+        own = {k.removeprefix(_PREFIX): v for k, v in arrays.items() if k.startswith(_PREFIX)}
+        if not own:
+            return None
+        fields, lmin, low = str(arrays["fields"]), int(own["lmin"]), None
+        if "matrix" in own:
+            modes = Modes(fields, lmin, int(own["exact_lmax"]))
+            matrix, lower = np.empty((modes.size, modes.size)), np.tri(modes.size, dtype=bool)
+            matrix[lower] = matrix.T[lower] = own["matrix"]
+            low = LowBlock(modes, matrix, own["filtered"])
+        return cls(fields, lmin, **{n: own[n] for n in _PLAIN}, dof=int(own["dof"]), low=low)
+
+
+def _noise_power(
+    fisher: np.ndarray, bias: np.ndarray, fiducial: np.ndarray, fields: str
+) -> np.ndarray:
+    """(multipoles, fields) n > 0 with F n close to b, which needs no inverse of F."""
+    count = len(fields) * len(fiducial)
+    signal, autos = diagonal(fiducial).T.ravel(), fisher[:count, :count]
+    known = fisher[:count] @ to_vector(fiducial, fields)
+    own = np.kron(np.eye(len(fields)), np.ones((len(fiducial),) * 2))
+    tiny = np.finfo(float).tiny ** 0.25
+    # Each multipole's share of the bias, were the noise flat across its neighbours.
+    noise = np.maximum(bias[:count], tiny) / np.maximum((autos * own).sum(axis=1), tiny)
+    least, wanted = 0.1 * noise, np.maximum(known + bias[:count], tiny)
+    for _ in range(200):
+        ratio = wanted / np.maximum(known + autos @ noise, tiny)
+        noise = np.maximum((signal + noise) * np.sqrt(ratio) - signal, least)
+    return np.asarray(noise.reshape(len(fields), -1).T)
+
+
+def expand(
+    statistics: Statistics,
+    fields: str,
+    fiducial: np.ndarray,
+    dof: int,
+    lmin: int = 2,
+    low: LowBlock | None = None,
+) -> Expansion:
+    """The expansion, as far in l as the statistics go."""
+    count = len(statistics.fisher) * 2 // (len(fields) * (len(fields) + 1))
+    inside, fisher = fiducial[2 : count + 2], statistics.fisher
+    score = statistics.y - fisher @ to_vector(inside, fields)
+    pairs = zip(statistics.auto_fisher, statistics.auto_bias, strict=True)
+    noise, *other = (_noise_power(one, bias, inside, fields) for one, bias in pairs)
+    if other:
+        # A cross-spectrum's variance goes as (S + N_a)(S + N_b) + S^2, where that of an
+        # auto-spectrum goes as 2 (S + N)^2, and it is less than its response W.
+        signal = diagonal(inside)
+        noise = np.sqrt(((signal + noise) * (signal + other[0]) + signal**2) / 2) - signal
+        noise = np.maximum(noise, 1e-12 * signal)
+        variance = statistics.variance.diagonal()
+        gain = np.where(variance > 0, fisher.diagonal() / np.where(variance > 0, variance, 1), 1)
+        score, fisher = score * gain, fisher * outer(np.sqrt(np.abs(gain)))
+    return Expansion(fields, lmin, fiducial, score, fisher, noise, statistics.chi2, dof, low)

@@ -1,0 +1,69 @@
+"""What a job needs of the machine."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import blas
+
+from ..engine.cost import Cost
+from ..engine.estimator import Engine
+from ..engine.instrument import Instrument
+from ..runtime.memory import interpreter_bytes
+
+# ScaLAPACK's rate on each core, relative to a serial matrix product (benchmarks/ranks.py).
+DISTRIBUTED_EFFICIENCY = 0.6
+
+
+def flop_rate() -> float:
+    """Of this machine's matrix product, with the threads in force."""
+    matrix, best = np.ones((1000, 1000), order="F"), np.inf
+    for _ in range(4):
+        start = time.perf_counter()
+        blas.dgemm(1.0, matrix, matrix)
+        best = min(best, time.perf_counter() - start)
+    return float(2e9 / best)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The inversions of one job. `extra` is what it holds besides, such as dense noise."""
+
+    costs: Sequence[Cost]
+    cross: bool
+    extra: float = 0.0
+
+    def matrix_bytes(self, ranks: int = 1) -> float:
+        return sum(cost.matrix_bytes(ranks) for cost in self.costs)
+
+    def memory(self, ranks: int = 1) -> float:
+        """The peak on each rank, in bytes."""
+        work = [cost.work for cost in self.costs]
+        streamed = sum(cost.work for cost in self.costs if cost.route == "pixel")
+        held = sum(cost.held for cost in self.costs) + max(*work, streamed)
+        return interpreter_bytes() + self.extra + held + self.matrix_bytes(ranks)
+
+    def seconds(self, rate: float, ranks: int = 1) -> float:
+        """For one pass, where each rank multiplies matrices at `rate`."""
+        flops = sum(cost.flops + self.cross * cost.cross_flops for cost in self.costs)
+        return flops / (rate * ranks * (DISTRIBUTED_EFFICIENCY if ranks > 1 else 1))
+
+    def describe(self) -> str:
+        return " and ".join(f"the {c.route} route at order {c.order:,}" for c in self.costs)
+
+
+def budget_for(
+    instruments: Sequence[Instrument],
+    dl: np.ndarray,
+    lmax: int,
+    maps: int,
+    route: str = "auto",
+    lmin: int = 2,
+) -> Budget:
+    engines = [Engine(one, lmax, lmin=lmin, route=route) for one in instruments]
+    costs = [cost for engine in engines for cost in engine.costs(dl, maps)]
+    dense = sum(one.noise.nbytes for one in instruments if one.dense)
+    dense += 4 * instruments[0].templates.nbytes
+    values = (lmax + 1) * len(dl[0]) * (len(dl[0]) + 1) // 2
+    return Budget(costs, len(instruments) == 2, dense + 8.0 * values * (3 * maps + 8 * values))

@@ -1,0 +1,107 @@
+"""What the log says of a fit: the best r, and warnings that the model misses the data."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..estimates.expansion import Expansion
+from ..estimates.products import Products
+from ..forms.exact import Selected
+from ..forms.gaussian import Gaussian
+from ..forms.hybrid import Hybrid
+from ..forms.posteriors import Posteriors
+from ..forms.score import Score
+from ..forms.selection import Selection
+from ..refresh.follow import best_fits
+from ..refresh.rules import fit_nuisance
+from ..runtime.progress import log
+from ..sky.model import SkyModel
+from .likelihood import OfR
+
+# Of a file of many maps, this many are fitted for the chi2 check.
+_MOST_FITTED = 25
+
+
+def _change_at_best_fit(expansion: Expansion, sky: SkyModel) -> float:
+    """Of chi2. Only r, tau's part and the sampled parameters vary, so that no noise is absorbed."""
+    some = expansion.of_maps(np.arange(min(len(expansion.score), _MOST_FITTED)))
+    score, fits = Score(some), best_fits(some, sky, ("reionisation", *sky.free))
+    changes = [
+        score.chi2_change(fit.point.spectrum(sky, some.lmax))[i] if fit.point else 0.0
+        for i, fit in enumerate(fits)
+    ]
+    return float(np.median(changes))
+
+
+def check_chi2(expansion: Expansion, sky: SkyModel, names: Sequence[str]) -> None:
+    """x^T C^-1 x should be close to the number of pixels, where the data put the model."""
+    dof, where = expansion.dof, ""
+    ratios, margin = np.median(expansion.chi2, axis=1) / dof, max(5 * np.sqrt(2 / dof), 0.1)
+    if np.abs(ratios - 1).max() > margin and 1e-4 < ratios.min() <= ratios.max() < 1e4:
+        change = _change_at_best_fit(expansion, sky) / dof
+        # The score form gives that change only roughly.
+        ratios, margin, where = ratios + change, margin + 0.1 * abs(change), " at the best fit"
+    for name, ratio in zip(names, ratios, strict=False):
+        if abs(ratio - 1) < margin:
+            log.info("%s: chi2 / n = %.3f%s for n = %d.", name, ratio, where, dof)
+            continue
+        if not 1e-4 < abs(ratio) < 1e4:
+            cause = "wrong units of the map or the noise (a factor 1000 gives 1e6)"
+        elif ratio > 1:
+            cause = "a noise level that is too low, a beam that is too wide, or foregrounds"
+        else:
+            cause = "a noise level that is too high, or a beam that is too narrow"
+        log.warning(
+            "%s: chi2 / n = %.3g%s where 1 +- %.2g is expected, so the covariance does not "
+            "describe this map. The likely cause is %s.",
+            name,
+            ratio,
+            where,
+            np.sqrt(2 / dof),
+            cause,
+        )
+
+
+def report_r(
+    expansion: Expansion, sky: SkyModel, selection: Selection, loglike: OfR | None = None
+) -> None:
+    """Log the r of greatest likelihood, and half the central 68% of its posterior.
+
+    `loglike` is the form in use, where that is a pixel form of r alone.
+    """
+    nuisance: dict[str, float] = {}
+    if loglike is None:
+        hybrid, held, top = Hybrid(expansion), expansion.fiducial, expansion.lmax
+        selection = selection.reaching(top)
+        form = Selected(hybrid, held, selection, np.zeros(1))
+        nuisance = fit_nuisance(lambda dl: -2 * float(form(dl)[0]), sky, top, sky.nearest_r(held))
+        scalar, tensor = sky.line(top, **nuisance)
+        loglike = hybrid.in_r(selection.merge(scalar, held), selection.merge(tensor, 0 * held))
+    posterior = Posteriors.of(loglike, 1e-3)
+    grid = np.linspace(0, posterior.quantile(0.9)[0], 1500)
+    best = grid[np.argmax([loglike(r)[0] for r in grid])]
+    others = "".join(f", with {name} at its best fit of {v:.4g}" for name, v in nuisance.items())
+    log.info("Best fit: r-hat = %.3g, Delta r = %.3g%s.", best, posterior.width()[0], others)
+
+
+def check_fiducial(form: Gaussian, products: Products, tensor: np.ndarray | None) -> None:
+    """The Gaussian form has the fiducial's errors, which are wrong if the sky differs."""
+    fiducial, fields = products.fiducial, products.fields
+    slopes = {} if tensor is None else {"r": tensor}
+    for i, field in enumerate(fields):
+        slopes[f"the amplitude of {field * 2}"] = fiducial * np.diag(np.arange(len(fields)) == i)
+    pulls = {}
+    for name, slope in slopes.items():
+        shift, error = form.amplitude(fiducial, slope)
+        pulls[name] = abs(shift[0]) / error
+    excess = -2 * form(fiducial)[0] / form.dof - 1
+    # Low multipoles give chi2 long tails, hence the wider margin.
+    pulls["the shape of the spectra"] = excess / np.sqrt(2 / form.dof) / 1.5
+    worst = max(pulls, key=pulls.__getitem__)
+    if pulls[worst] > 3:
+        log.warning(
+            "The fiducial lies far from what the data prefer (%.1f sigma in %s), so the "
+            "intervals of form: gaussian are wrong. Use form: auto, or set `iterations`.",
+            pulls[worst],
+            worst,
+        )

@@ -1,0 +1,88 @@
+"""`estimate`: power spectra, as arrays under the names that users' scripts rely on."""
+
+import json
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..estimates.bandpowers import bandpowers
+from ..estimates.products import Products
+from ..files.archive import Arrays
+from ..options.options import Options
+from . import diagnostics
+from .fiducial import ModelFitter, refreshed
+from .job import Job, open_job
+from .ready import map_names
+from .saved import Saved
+
+
+def _final_products(job: Job, model: ModelFitter | None) -> Products:
+    """Those of one map carry the expansion of the selected multipoles."""
+    fiducial, source = refreshed(job, model), job.source
+    if isinstance(source, Saved) or source.whole.data.count > 1:
+        return fiducial.products(job)
+    expansion = source.selected.expansion(fiducial.dl)
+    return replace(fiducial.products(job), expansion=expansion)
+
+
+def result_of(job: Job, model: ModelFitter | None = None) -> Arrays:
+    """Refresh the fiducial, measure the maps and bin the result."""
+    products, options = _final_products(job, model), job.options
+    diagnostics.check_chi2(products.expanded(), job.sky, map_names(job))
+    binning = job.binning(products)
+    statistics, matrix = products.statistics, binning.matrix
+    bands = bandpowers(products, binning, options.bin_weights)
+    provenance = {"version": __version__, "sha256": options.hashes, "options": options.record()}
+    arrays = {
+        **products.to_arrays(),
+        "spectra": products.spectra,
+        "ell": binning.low if binning.single else (binning.low + binning.high) / 2,
+        "ell_low": binning.low,
+        "ell_high": binning.high,
+        "ell_centre": binning.centres,
+        "dl": bands.dl,
+        "y": statistics.y @ matrix,
+        "fisher": bands.fisher,
+        "noise_bias": statistics.noise_bias @ matrix,
+        "covariance": bands.covariance,
+        "windows": bands.windows,
+        "chi2": statistics.chi2[0],
+        "provenance": json.dumps(provenance, sort_keys=True),
+    }
+    if products.cross:
+        arrays["chi2_map2"] = statistics.chi2[1]
+    return {name: np.asarray(value) for name, value in arrays.items()}
+
+
+def estimate(**options: Any) -> dict[str, np.ndarray]:
+    """Estimate power spectra, as `cobaya-eclipse estimate` does.
+
+    Parameters
+    ----------
+    **options
+        The options of the likelihoods. An array may stand in for any HEALPix file: `map` is
+        (Stokes, pixels), or (skies, Stokes, pixels), in `units`, and `mask` is (pixels,).
+
+    Returns
+    -------
+    The arrays of the command's .npz file, in D_l and uK^2 with the beam removed. `dl` is
+    (skies, bands) and `covariance` (bands, bands), where bands run through `ell` for each of
+    `spectra`. docs/results.md lists the rest.
+
+    Raises
+    ------
+    EclipseError
+        On bad input.
+
+    Examples
+    --------
+    >>> import numpy as np, cobaya_eclipse as eclipse
+    >>> instrument = dict(fwhm_arcmin=2000, noise_uK_arcmin=2.5, mask=np.ones(192))
+    >>> sky = eclipse.simulate(**instrument).maps[0]
+    >>> result = eclipse.estimate(map=sky, units="uK", **instrument)
+    >>> result["spectra"].tolist(), result["dl"].shape
+    (['EE', 'BB', 'EB'], (1, 21))
+    """
+    return result_of(open_job(Options.of(options)))

@@ -1,0 +1,131 @@
+"""The fiducial that a job ends with: refreshed as the options ask, then moved if need be."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..engine.indexing import Modes
+from ..errors import EclipseError
+from ..estimates.expansion import Expansion
+from ..estimates.products import Products
+from ..forms.exact import ExactInR
+from ..refresh import rules
+from ..refresh.follow import Fit, Point, best_fits
+from ..refresh.loop import refresh
+from ..runtime.progress import log
+from .job import Job
+from .saved import Saved
+
+# Takes the last multipole that is wanted.
+ModelFitter = Callable[[int], rules.ModelFit]
+MOST_MOVES = 3
+
+
+@dataclass(frozen=True)
+class Refreshed:
+    """`history` has a row for each step: its change in sigma, and its r."""
+
+    dl: np.ndarray
+    history: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+    converged: bool = True
+
+    def products(self, job: Job) -> Products:
+        return replace(job.products(self.dl), history=self.history, converged=self.converged)
+
+
+def _exact_steps(job: Job) -> Callable[[], ExactInR] | None:
+    """Where the exact form's eigenvectors diagonalise every step of `refresh: r` too."""
+    options, selection, start = job.options, job.selection, job.start
+    whole = len(start) - 1 == selection.lmax and selection.whole and options.bins is None
+    if not whole or not (options.fiducial_te or selection.fields != "TEB"):
+        return None
+    line = [selection.merge(part, 0 * start) for part in job.sky.line(selection.lmax)]
+    modes = Modes(selection.fields, 2, selection.lmax)
+    return lambda: job.measured("refresh").whole.exact_in_r(line[0], line[1], modes)
+
+
+def refreshed(job: Job, model: ModelFitter | None = None, diagonalised: bool = False) -> Refreshed:
+    """The fiducial after the refresh that `iterations` asks for.
+
+    `diagonalised` says that the exact form in r will be built anyway.
+    """
+    options, start = job.options, job.start
+    if isinstance(job.source, Saved):
+        found = Refreshed(start, job.source.products.history, job.source.products.converged)
+    elif not options.iterations:
+        found = Refreshed(start)
+    else:
+        evidence = rules.Evidence(job.products, job.gaussian, job.source.setup.as_fiducial)
+        if options.refresh == "r":
+            rule = rules.r_rule(evidence, job.sky, _exact_steps(job) if diagonalised else None)
+        elif options.refresh == "smooth":
+            weights = options.bin_weights, options.smoothing_weights
+            rule = rules.smooth_rule(evidence, start, job.bins, *weights)
+        elif model is None:
+            raise EclipseError(
+                "refresh: model needs a Cobaya model. Run it from a Cobaya input, or choose "
+                "refresh: r or smooth."
+            )
+        else:
+            rule = rules.model_rule(evidence, model(len(start) - 1))
+        tolerance = options.refresh_tolerance
+        # Every rank follows the first, so that rounding cannot set them apart.
+        dl, history = refresh(
+            start, lambda dl: job.team.gather(rule(dl))[0], options.iterations, tolerance
+        )
+        found = Refreshed(dl, history, bool(history[-1, 0] <= tolerance))
+    if not found.converged:
+        log.warning(
+            "The fiducial refresh has not converged: another step would move it by %.3g "
+            "sigma. Raise `iterations`.",
+            found.history[-1, 0],
+        )
+    return found
+
+
+@dataclass(frozen=True)
+class Settled:
+    """Some skies of a job, expanded about a fiducial that suits them, with each one's fit."""
+
+    skies: np.ndarray
+    expansion: Expansion
+    fits: list[Fit]
+
+
+def settle(job: Job, dl: np.ndarray, exact_part: bool = True) -> Iterator[Settled]:
+    """Move the fiducial from `dl` to wherever each sky lies too far from it.
+
+    Skies that go to one place share its inversion. A saved product stays where it is.
+    """
+
+    def fitted(expansion: Expansion) -> tuple[Expansion, list[Fit]]:
+        expansion = expansion if exact_part else replace(expansion, low=None)
+        return expansion, job.team.gather(best_fits(expansion, job.sky))[0]
+
+    if isinstance(job.source, Saved):
+        stored = job.source.products.expanded()
+        expansion, fits = fitted(stored.exact_to(job.options.exact_lmax or stored.lmax))
+        yield Settled(np.arange(len(fits)), expansion, fits)
+        return
+    setup, measurement = job.source.setup, job.source.selected
+    count = measurement.data.count
+    waiting: dict[Point | None, list[int]] = {None: list(range(count))}
+    moves = np.zeros(count, int)
+    while waiting:
+        point = max(waiting, key=lambda one: len(waiting[one]))
+        skies = np.array(sorted(waiting.pop(point)))
+        if point is not None:
+            log.info("The data lie far from the fiducial, so it moves to %s.", point)
+            dl = setup.as_fiducial(point.spectrum(job.sky, len(dl) - 1))
+        expansion, fits = fitted(measurement.expansion(dl).of_maps(skies))
+        staying = []
+        for i, (sky, fit) in enumerate(zip(skies, fits, strict=True)):
+            if fit.far and fit.point != point and moves[sky] < MOST_MOVES:
+                moves[sky] += 1
+                waiting.setdefault(fit.point, []).append(sky)
+            else:
+                staying.append(i)
+        if staying:
+            kept = np.array(staying)
+            yield Settled(skies[kept], expansion.of_maps(kept), [fits[i] for i in kept])

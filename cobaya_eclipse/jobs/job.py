@@ -1,0 +1,190 @@
+"""One job: its checked inputs, and the data that it measures."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..engine.estimator import Maps
+from ..errors import EclipseError
+from ..estimates.bandpowers import binning_of
+from ..estimates.binning import Binning, upper_edges
+from ..estimates.products import Products
+from ..files.cache import Cache, digest
+from ..files.text import read_edges
+from ..forms.gaussian import Gaussian
+from ..forms.selection import Selection
+from ..observation.observation import observe
+from ..options.options import Options
+from ..runtime.progress import stage
+from ..runtime.team import SOLO, Team
+from ..sky.cosmology import Templates
+from ..sky.model import SkyModel
+from ..spectra import without_te
+from .budget import Budget, budget_for
+from .machine import Machine
+from .measurement import Data, Measurement
+from .saved import Saved, read_saved
+from .setup import Setup
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A job's maps. `selected` is `whole`, unless `ell_range` cuts the lowest multipoles."""
+
+    setup: Setup
+    whole: Measurement
+    selected: Measurement
+
+    def of(self, data: Data) -> "Measured":
+        """The same for other data."""
+        whole = self.whole.of(data)
+        return Measured(
+            self.setup, whole, whole if self.whole is self.selected else self.selected.of(data)
+        )
+
+    def release(self) -> None:
+        self.whole.release()
+        self.selected.release()
+
+
+@dataclass(frozen=True)
+class Job:
+    options: Options
+    sky: SkyModel
+    selection: Selection
+    bins: int | Sequence[int] | None
+    source: Measured | Saved
+    team: Team = SOLO
+
+    @property
+    def cross(self) -> bool:
+        source = self.source
+        return source.products.cross if isinstance(source, Saved) else len(source.whole.given) > 1
+
+    @property
+    def start(self) -> np.ndarray:
+        """The fiducial before any refresh."""
+        source = self.source
+        return (
+            source.products.fiducial if isinstance(source, Saved) else source.setup.start(self.sky)
+        )
+
+    def measured(self, purpose: str) -> Measured:
+        if isinstance(self.source, Saved):
+            raise lacks_maps(purpose)
+        return self.source
+
+    def products(self, dl: np.ndarray) -> Products:
+        """Of all multipoles, under a fiducial. A saved product has only its own."""
+        source = self.source
+        return source.products if isinstance(source, Saved) else source.whole.products(dl)
+
+    def binning(self, products: Products, bins: Sequence[int] | None = None) -> Binning:
+        return binning_of(products, bins or self.bins, self.options.bin_weights)
+
+    def gaussian(self, products: Products) -> Gaussian:
+        return Gaussian(products, self.binning(products), self.selection)
+
+    def with_nuisance(self, fixed: Mapping[str, float], free: Sequence[str] = ()) -> "Job":
+        return replace(self, sky=replace(self.sky, fixed=dict(fixed), free=tuple(free)))
+
+
+def lacks_maps(purpose: str) -> EclipseError:
+    return EclipseError(f"{purpose} needs the instrument, which a product lacks. Give `map`.")
+
+
+def _require_one(count: int, option: str) -> None:
+    if count > 1:
+        raise EclipseError(
+            f"{option} holds {count} skies, but a likelihood or a refresh takes one. Give one, "
+            "or pick its columns with map_columns."
+        )
+
+
+def sky_of(options: Options, templates: Templates) -> SkyModel:
+    """With the nuisance parameters that the options fix."""
+    named = (options.nuisance or {}).items()
+    return SkyModel(templates, {k: v for k, v in named if isinstance(v, float)})
+
+
+def planned_setup(options: Options, purpose: str, nside: int | None = None) -> Setup:
+    """For maps that need not exist."""
+    if options.product is not None:
+        raise lacks_maps(purpose)
+    templates = Templates(options.cosmology, options.fields, Cache.at(options.cache))
+    return Setup(observe(options, planned=True, nside=nside), templates)
+
+
+def _least_budget(setup: Setup, count: int) -> Budget:
+    """A lower bound, with no wait for CAMB."""
+    options, observation = setup.options, setup.observation
+    with setup.team.agreed():
+        instruments = observation.instruments(options.lmax_signal or observation.lmax)
+    dl = np.ones_like(instruments[0].noise_spectrum)
+    dl = setup.as_fiducial(dl) if options.fiducial is None else without_te(dl)
+    return budget_for(instruments, dl, observation.lmax, count, options.route)
+
+
+def _read_all(maps: Sequence[Maps], team: Team) -> Data:
+    """With the hash of every map. Reading them is what finds the bad ones."""
+    with stage("Reading"), team.agreed():
+        mine = [
+            (which, start, digest(one.read(slice(start, start + 50))))
+            for which, one in enumerate(maps)
+            for start in range(0, one.count, 50)[team.rank :: team.size]
+        ]
+    return Data(maps, digest(sorted(part for parts in team.gather(mine) for part in parts)))
+
+
+def _measured(setup: Setup, selection: Selection, one_sky: bool) -> Measured:
+    options, team = setup.options, setup.team
+    with team.agreed():
+        count = setup.observation.count
+        if one_sky or options.iterations:
+            _require_one(count, "map")
+        maps = setup.observation.data()
+    machine = Machine(team)
+    machine.require(_least_budget(setup, count))
+    data = _read_all(maps, team)
+    whole = Measurement(
+        setup.instruments,
+        data,
+        selection.lmax,
+        machine,
+        setup.templates.cache,
+        options.route,
+        exact_lmax=options.exact_lmax,
+        repeated=options.iterations > 0,
+    )
+    return Measured(
+        setup, whole, replace(whole, lmin=selection.low) if selection.low > 2 else whole
+    )
+
+
+def open_job(options: Options, team: Team = SOLO, one_sky: bool = False) -> Job:
+    """Read and check every input, and refuse a job that cannot fit, before anything slow.
+
+    Every rank of `team` must call this, and whatever is then asked of the job, together.
+    `one_sky` refuses a file of many maps.
+    """
+    with team.agreed():
+        bins = read_edges(options.bins, "bins") if isinstance(options.bins, Path) else options.bins
+        if options.product is None:
+            observation = observe(options)
+            fields, lmax = options.fields, observation.lmax
+        else:
+            saved = read_saved(options.product)
+            fields, lmax = saved.products.fields, saved.products.lmax
+            bins = saved.edges if bins is None else bins
+            _require_one(len(saved.products.statistics.y) if one_sky else 1, "product")
+        selection = Selection.of(fields, lmax, options.spectra, options.ell_range)
+        upper_edges(bins, lmax)
+        templates = Templates(options.cosmology, fields, Cache.at(options.cache, team))
+    source: Measured | Saved
+    if options.product is None:
+        source = _measured(Setup(observation, templates, team), selection, one_sky)
+    else:
+        source = saved
+    return Job(options, sky_of(options, templates), selection, bins, source, team)

@@ -1,0 +1,212 @@
+"""Running the engine on some maps, through the cache and on the ranks at hand."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ..engine import exact
+from ..engine.estimator import Engine, Maps, measure
+from ..engine.indexing import Modes
+from ..engine.instrument import Instrument
+from ..engine.tiles import Tiles, tile_width
+from ..estimates.expansion import Expansion, expand
+from ..estimates.products import Products
+from ..files.archive import Arrays
+from ..files.cache import Cache, digest
+from ..forms.block import Block
+from ..forms.exact import ExactInR
+from ..observation.cut import without_low_multipoles
+from ..observation.depth import noise_dl
+from ..runtime.progress import log, stage
+from ..spectra import names, to_vector
+from .budget import budget_for
+from .machine import Machine
+
+# The default exact part ends before this order: 20 MB in a product, 50 ms for a sample.
+LARGEST_LOW_BLOCK = 2200
+
+
+def default_exact_lmax(instrument: Instrument, lmin: int) -> int:
+    """Less sky has fewer modes at each multipole, and stays far from Gaussian for longer."""
+    pixels = instrument.pixels
+    share = min(map(len, pixels.kept)) / pixels.npix
+    affordable = int((LARGEST_LOW_BLOCK / len(pixels.fields) + lmin**2) ** 0.5) - 1
+    return max(lmin, min(lmin - 2 + round(16 / share**0.5), affordable))
+
+
+@dataclass(frozen=True)
+class Data:
+    """A set of data vectors for each instrument, and the hash of them all."""
+
+    maps: Sequence[Maps]
+    digest: str = ""
+
+    @property
+    def count(self) -> int:
+        return self.maps[0].count
+
+    def of_skies(self, which: np.ndarray) -> "Data":
+        """Some of the skies, in memory. They have no hash, and are not cached."""
+
+        def picked(maps: Maps) -> Maps:
+            return Maps.of(np.hstack([maps.read(slice(i, i + 1)) for i in which]))
+
+        return Data([picked(maps) for maps in self.maps])
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """Gives the statistics of the data under any fiducial. Every method is collective.
+
+    Attributes
+    ----------
+    lmax
+        Of the estimates. Expansions go on to the end of the instruments' covariance.
+    lmin
+        The modes below it are projected out.
+    exact_lmax
+        Where an expansion's exact part ends; None to choose.
+    repeated
+        Whether several fiducials are expected, so that A is worth keeping.
+    """
+
+    given: Sequence[Instrument]
+    data: Data
+    lmax: int
+    machine: Machine
+    cache: Cache
+    route: str = "auto"
+    lmin: int = 2
+    exact_lmax: int | None = None
+    repeated: bool = False
+
+    @cached_property
+    def instruments(self) -> Sequence[Instrument]:
+        if self.lmin == 2:
+            return self.given
+        return self.machine.team.on_root(lambda: without_low_multipoles(self.given, self.lmin))
+
+    @cached_property
+    def _held(self) -> dict[Any, Any]:
+        """The engines, and the last result of each kind."""
+        return {}
+
+    def release(self) -> None:
+        """Free the engines' matrices, once sampling is all that is left."""
+        self._held.clear()
+
+    def of(self, data: Data) -> "Measurement":
+        """The same for other data."""
+        return replace(self, data=data)
+
+    @property
+    def low_modes(self) -> Modes | None:
+        if len(self.given) > 1:
+            return None
+        first = self.given[0]
+        last = self.exact_lmax or default_exact_lmax(first, self.lmin)
+        return Modes(first.pixels.fields, self.lmin, min(max(last, self.lmin), first.lmax))
+
+    def _engines(self, dl: np.ndarray, lmax: int) -> list[Engine]:
+        if ("engines", lmax) not in self._held:
+            budget = budget_for(self.instruments, dl, lmax, self.data.count, self.route)
+            self.machine.require(budget)
+            keep = self.repeated and self.machine.has_room_for_copy(budget)
+            self._held["engines", lmax] = [
+                Engine(one, lmax, route=self.route, backend=self.machine.backend, keep=keep)
+                for one in self.instruments
+            ]
+        return list(self._held["engines", lmax])
+
+    def _fetch(
+        self,
+        kind: str,
+        inputs: Any,
+        compute: Callable[[], Arrays],
+        suffices: Callable[[Arrays], bool] = bool,
+    ) -> Arrays:
+        """Run the engines, or take what they gave for the same data and `inputs`."""
+        key, last = digest(inputs), self._held.get(kind)
+        if not last or last[0] != key or not suffices(last[1]):
+            common = self.data.digest, list(self.instruments), self.lmax, self.route
+            cache = self.cache if self.data.digest else replace(self.cache, folder=None)
+            with self.machine.working():
+                arrays = cache.fetch(
+                    kind, lambda: (common, inputs), compute, self.machine.distributed, suffices
+                )
+            last = self._held[kind] = key, arrays
+        return dict(last[1])
+
+    def products(self, dl: np.ndarray, expanded: bool = False) -> Products:
+        """The products under a fiducial. Those of one map get an expansion at little cost."""
+        first, low = self.instruments[0], self.low_modes
+        fields, dof = first.pixels.fields, first.pixels.size - first.templates.shape[1]
+        wide = expanded or self.data.count == 1
+        engines = self._engines(dl, first.lmax if wide else self.lmax)
+
+        def compute() -> Arrays:
+            budget = budget_for(self.instruments, dl, engines[0].lmax, 1, self.route)
+            log.info(
+                "Computing y and F of %d pixel values by %s.", first.pixels.size, budget.describe()
+            )
+            statistics, block = measure(engines, self.data.maps, dl, low if wide else None)
+            expansion = None
+            if wide:
+                expansion = expand(statistics, fields, dl, dof, self.lmin, block)
+                inside = np.tile(np.arange(2, len(dl)) <= self.lmax, len(names(fields)))
+                statistics = statistics.within(inside, to_vector(dl[2:], fields))
+            noise = noise_dl(self.instruments, self.lmax)
+            found = Products(fields, self.lmax, statistics, dl, noise, dof, expansion=expansion)
+            return found.to_arrays()
+
+        def suffices(arrays: Arrays) -> bool:
+            reached = arrays.get("expansion_exact_lmax", 0) >= (low.lmax if low else 0)
+            return not expanded or ("expansion_score" in arrays and reached)
+
+        products = Products.from_arrays(self._fetch("products", dl, compute, suffices))
+        if products.expansion and low:
+            return replace(products, expansion=products.expansion.exact_to(low.lmax))
+        return products
+
+    def expansion(self, dl: np.ndarray) -> Expansion:
+        return self.products(dl, expanded=True).expanded()
+
+    def _whole_data(self) -> np.ndarray:
+        return self.data.maps[0].read(slice(0, self.data.count))
+
+    def exact_in_r(self, base: np.ndarray, slope: np.ndarray, modes: Modes) -> ExactInR:
+        """The pixel likelihood of base + r slope, where the slope lies within `modes`."""
+        engine = self._engines(base, self.given[0].lmax)[0]
+
+        def compute() -> Arrays:
+            order = exact.exact_order(engine.instrument, modes)
+            log.info("Diagonalising the r problem, of order %d.", order)
+            with stage("Exact likelihood"):
+                found = exact.pencil(engine, base, slope, modes, self._whole_data())
+            return dict(zip(("eigenvalues", "squares"), found, strict=True))
+
+        return ExactInR(**self._fetch("pencil", (digest(base, slope), modes), compute))
+
+    def exact_deviance(self, held: np.ndarray, modes: Modes) -> Callable[[np.ndarray], np.ndarray]:
+        """-2 ln L of each map, for skies that differ from `held` only within `modes`."""
+        engine, data = self._engines(held, self.given[0].lmax)[0], self._whole_data()
+        if exact.in_pixels(engine.instrument, modes):
+            return partial(exact.pixel_deviance, engine, data=data)
+        base = held.copy()
+        base[modes.lmin : modes.lmax + 1] = 0
+
+        def compute() -> Arrays:
+            matrix, filtered = exact.compress(engine, base, modes, data)
+            flat = np.concatenate([block.values.ravel() for block in matrix.blocks])
+            return {"tiles": flat, "u": filtered}
+
+        stored = self._fetch("exact", (base, modes, tile_width(modes.size)), compute)
+        del self._held["exact"]
+        matrix, start = Tiles(modes.size), 0
+        for block in matrix.blocks:
+            block.values.ravel()[:] = stored["tiles"][start : start + block.values.size]
+            start += block.values.size
+        return Block(matrix, stored["u"], modes, base)

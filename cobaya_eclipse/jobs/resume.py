@@ -1,0 +1,84 @@
+"""Chains begun by release 0.1.0: the likelihood that they had, or why it was wrong."""
+
+import numpy as np
+
+from ..errors import EclipseError
+from ..observation.depth import lmax_signal_by_diagonal
+from ..refresh.follow import best_fits
+from ..sky.model import NEUTRAL
+from ..spectra import to_vector
+from .choice import exact_order, obstacle, require_room_for_exact
+from .job import Job
+from .likelihood import Likelihood, exact_likelihood, likelihoods
+from .saved import Saved
+
+FIRST_RELEASE = "0.1.0"
+# The largest orders at which its `auto` took the exact form: in r alone, and otherwise.
+_AFFORDABLE = {True: 9000, False: 3500}
+# It held unselected multipoles at the fiducial. A bias of fewer sigma than this is no fault.
+_HARMLESS = 0.3
+
+
+def refusal(reason: str) -> EclipseError:
+    return EclipseError(
+        f"This chain was begun by cobaya-eclipse {FIRST_RELEASE}, whose likelihood was wrong "
+        f"here: {reason}. It cannot be resumed. Start it anew, with --force or another "
+        "`output`, from an input that has no `version`."
+    )
+
+
+def first_form(job: Job, only_r: bool) -> str:
+    """The form that it took. There, any nuisance parameter counted as varying."""
+    form = str(job.options.form)
+    if form == "auto":
+        possible = not obstacle(job, "exact")
+        cheap = possible and exact_order(job, job.selection) <= _AFFORDABLE[only_r]
+        form = "exact" if cheap else "hl"
+    if form == "exact":
+        require_room_for_exact(job, exact_order(job, job.selection), only_r)
+    return form
+
+
+def check_inputs(job: Job, of_r: bool, form: str) -> None:
+    """Refuse what it is known to have got wrong, before any work."""
+    options, sky = job.options, job.sky
+    acting = [name for name, value in sky.fixed.items() if value != NEUTRAL[name]]
+    if of_r and "A_lens" in (*acting, *sky.free):
+        raise refusal("A_lens scaled the tensors too")
+    if acting and options.iterations and options.refresh == "r" and form != "exact":
+        raise refusal(f"refresh: r ignored the fixed {acting[0]}")
+    if form == "exact" and job.selection.low > 2:
+        raise refusal("the multipoles below ell_range leaked into form: exact")
+    if isinstance(job.source, Saved):
+        return
+    setup = job.source.setup
+    if options.lmax_signal is None and any(one.dense for one in setup.instruments):
+        instruments, dl, _ = setup.furthest()
+        if lmax_signal_by_diagonal(instruments, dl, job.selection.lmax) != setup.lmax_signal:
+            raise refusal("its default lmax_signal stopped too early for this noise_covariance")
+
+
+def _bias_from_above(job: Job, dl: np.ndarray) -> float:
+    """In sigma of r, from holding the multipoles above the selection at `dl`."""
+    expansion = job.measured("resume").whole.expansion(dl)
+    (fit,), top = best_fits(expansion, job.sky), expansion.lmax
+    if fit.point is None:
+        return 0.0
+    above = (np.arange(top + 1) > job.selection.high)[:, None, None]
+    parts = (fit.point.spectrum(job.sky, top) - dl) * above, job.sky.line(top)[1] * ~above
+    missed, tensor = (to_vector(part[2:], expansion.fields) for part in parts)
+    response = expansion.fisher @ tensor
+    return float(abs(missed @ response) / np.sqrt(tensor @ response))
+
+
+def first_likelihood(job: Job, form: str, dl: np.ndarray) -> Likelihood:
+    if form != "exact":
+        return next(likelihoods(job, form, dl))
+    if job.selection.high < len(dl) - 1:
+        bias = job.team.gather(_bias_from_above(job, dl))[0]
+        if bias > _HARMLESS:
+            raise refusal(
+                f"it held the multipoles above l = {job.selection.high} at a fiducial that the "
+                f"data reject, which biases the result by {bias:.1f} sigma"
+            )
+    return exact_likelihood(job, job.measured(form).whole, job.selection, dl)

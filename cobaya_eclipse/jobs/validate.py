@@ -1,0 +1,206 @@
+"""`validate`: bias, scatter, coverage and goodness of fit, on skies like the user's own."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import EclipseError
+from ..estimates.bandpowers import Bandpowers, bandpowers, whitener
+from ..forms.posteriors import Posteriors
+from ..observation.simulate import simulated_maps
+from ..options import checks
+from ..options.options import Options
+from ..sky.model import TAU_RANGE
+from . import diagnostics
+from .choice import choose
+from .fiducial import ModelFitter, refreshed
+from .job import Job, lacks_maps, open_job
+from .likelihood import likelihoods, usable_bands
+from .measurement import Data
+from .ready import map_names
+from .simulate import check_draw, true_sky
+
+# Of ln L in tau, evenly in its logarithm.
+_TAU_NODES = 25
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """How one parameter comes out, under a flat prior and with all else known.
+
+    Attributes
+    ----------
+    estimates, error
+        For r, the paper's (skies,) r-hat and Delta r at the fiducial. For tau, the posteriors'
+        medians and their median width.
+    posteriors
+        Gives each sky's `quantile(share)`, and `coverage(truth, level)` over all of them.
+    """
+
+    form: str
+    truth: float
+    estimates: np.ndarray
+    error: float
+    posteriors: Posteriors
+
+    def coverage(self, level: float = 0.95) -> float:
+        """The share of central intervals that hold the truth."""
+        return self.posteriors.coverage(self.truth, level)
+
+
+@dataclass(frozen=True)
+class Validation:
+    """What `validate` found.
+
+    Attributes
+    ----------
+    title
+        Says what the skies were drawn from.
+    bands
+        The simulations' bandpowers: `bands.dl` is (skies, bands) in uK^2, for `spectra`.
+    pulls
+        (skies, bands): (estimate - expectation) / error.
+    chi2
+        For "pixels" and for "bandpowers": the data's, and the (skies,) simulations'.
+    r, tau
+        None where the parameter was not checked.
+    """
+
+    title: str
+    spectra: list[str]
+    bands: Bandpowers
+    pulls: np.ndarray
+    chi2: dict[str, tuple[float, np.ndarray]]
+    r: Recovery | None
+    tau: Recovery | None
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The skies to draw, and the likelihood to try: of the sky model's r, or of a theory's."""
+
+    skies: int = 500
+    seed: int = 0
+    r: float | None = None
+    tau: float | None = None
+    lmax_sky: int | None = None
+    of_r: bool = True
+
+
+def _at_tau(job: Job, tau: float) -> Job:
+    """With the sky model at another tau."""
+    checks.checked("tau", tau, checks.number(TAU_RANGE[0] + 0.01, TAU_RANGE[1] - 0.02))
+    if "EE" not in job.selection.spectra:
+        raise EclipseError("validate finds tau from EE. Add it to `fields` and `spectra`.")
+    templates = job.sky.templates
+    cosmology = {k: v for k, v in (templates.cosmology or {}).items() if k != "zrei"}
+    if tau != job.sky.tau:
+        templates = replace(templates, cosmology=cosmology | {"tau": tau})
+    return replace(job, sky=replace(job.sky, templates=templates))
+
+
+def _true_r(job: Job, fiducial: np.ndarray, trial: Trial) -> float | None:
+    """The fiducial's own r, unless the trial gives one or the skies are not CAMB's."""
+    if trial.r is not None or ("BB" not in job.selection.spectra and trial.tau is None):
+        return trial.r
+    r, setup = job.sky.nearest_r(fiducial), job.measured("validate").setup
+    on_line = np.allclose(fiducial, setup.as_fiducial(job.sky.at(r, len(fiducial) - 1)), 1e-6, 0)
+    return r if on_line or trial.of_r or trial.tau is not None else None
+
+
+def _recoveries(
+    job: Job, form: str, fiducial: np.ndarray, r: float, tau: float | None
+) -> tuple[Recovery, Recovery | None]:
+    products, top = job.products(fiducial), len(fiducial) - 1
+    estimates, error = job.gaussian(products).amplitude(*job.sky.line(top))
+    spectrum = None if tau is None else job.sky.in_tau(r, top)
+    of_r, of_tau = [], []
+    for one in likelihoods(job, form, fiducial):
+        of_r.append((one.skies, Posteriors.of(one.of_r(), r + min(error, 1.0))))
+        if spectrum:
+            loglike, nodes = one.of_sky(), np.geomspace(*TAU_RANGE, _TAU_NODES)
+            found = Posteriors.between(lambda t, f=loglike: f(spectrum(t)), nodes)  # type: ignore[misc]
+            of_tau.append((one.skies, found))
+    check = Recovery(form, r, estimates, error, Posteriors.joined(of_r))
+    if tau is None:
+        return check, None
+    taus = Posteriors.joined(of_tau)
+    return check, Recovery(form, tau, taus.quantile(0.5), float(np.median(taus.width())), taus)
+
+
+def validation_of(job: Job, trial: Trial, model: ModelFitter | None = None) -> Validation:
+    """Analyse simulated skies as the data are, starting from the data's refreshed fiducial."""
+    measured = job.measured("validate")
+    form = choose(job, trial.of_r and not job.sky.free and trial.tau is None)[0]
+    fiducial = refreshed(job, model).dl
+    data = job.products(fiducial)
+    diagnostics.check_chi2(data.expanded(), job.sky, map_names(job))
+    observed, r = usable_bands(job, data), _true_r(job, fiducial, trial)
+
+    true = job if trial.tau is None else _at_tau(job, trial.tau)
+    sky = true_sky(measured.setup, true.sky, r, trial.lmax_sky)
+    instruments = measured.setup.observation.instruments(len(sky) - 1)
+    maps = simulated_maps(instruments, sky, trial.skies, trial.seed)
+    source = measured.of(Data(maps))
+    measured.release()
+    products = source.whole.products(fiducial, expanded=r is not None)
+    bands = bandpowers(products, observed.binning)
+    expected, rows = bands.windows @ products.vector(sky), whitener(bands.covariance)
+
+    def misfit(dl: np.ndarray) -> np.ndarray:
+        return np.asarray((((dl - expected) @ rows.T) ** 2).sum(axis=-1))
+
+    chi2 = {
+        "pixels": (float(data.statistics.chi2[0, 0]), products.statistics.chi2[0]),
+        "bandpowers": (float(misfit(observed.dl[0])), misfit(bands.dl)),
+    }
+    origin, of_r, of_tau = "the input's fiducial", None, None
+    if r is not None:
+        fixed = {"r": r, "tau": trial.tau, **job.sky.fixed}
+        origin = "CAMB at " + ", ".join(f"{k} = {v:g}" for k, v in fixed.items() if v is not None)
+        of_r, of_tau = _recoveries(replace(true, source=source), form, fiducial, r, trial.tau)
+    title = f"{trial.skies} skies from {origin}, with power up to l = {len(sky) - 1}"
+    pulls = (bands.dl - expected) / bands.errors
+    return Validation(title, products.spectra, bands, pulls, chi2, of_r, of_tau)
+
+
+def validate(
+    *,
+    skies: int = 500,
+    seed: int = 0,
+    r: float | None = None,
+    tau: float | None = None,
+    lmax_sky: int | None = None,
+    **options: Any,
+) -> Validation:
+    """Check a set-up on simulated skies, as `cobaya-eclipse validate` does for `RLikelihood`.
+
+    Parameters
+    ----------
+    skies, seed, r, lmax_sky
+        As for `simulate`. The default r is the fiducial's.
+    tau
+        Draw the skies at this optical depth, and check its posterior too.
+    **options
+        The options of the likelihoods, as for `estimate`, with one sky as `map`.
+
+    Returns
+    -------
+    A `Validation`: the bandpowers' (skies, bands) `pulls`, the data's `chi2` among the
+    simulations', and the recovery of `r` and of `tau`.
+
+    Examples
+    --------
+    >>> import numpy as np, cobaya_eclipse as eclipse
+    >>> instrument = dict(fwhm_arcmin=2000, noise_uK_arcmin=2.5, mask=np.ones(192))
+    >>> sky = eclipse.simulate(r=0.05, **instrument).maps[0]
+    >>> found = eclipse.validate(map=sky, units="uK", r=0.05, skies=200, **instrument)
+    >>> found.r.form, found.r.coverage(0.95) > 0.9
+    ('exact', True)
+    """
+    check_draw(skies, seed, r, lmax_sky, 10)
+    checked = Options.of(options)
+    if checked.product is not None:
+        raise lacks_maps("validate")
+    return validation_of(open_job(checked, one_sky=True), Trial(skies, seed, r, tau, lmax_sky))

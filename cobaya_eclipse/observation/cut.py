@@ -1,0 +1,80 @@
+"""Taking the lowest multipoles out of the data, for `ell_range`.
+
+A mask spreads those modes over their neighbours. So the patterns that they can make on the
+kept pixels become templates of unknown amplitude, down to the faintest that matters.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ..engine.basis import Basis
+from ..engine.indexing import Modes, Pixels
+from ..engine.instrument import Instrument
+from ..engine.tiles import Tiles
+from ..engine.weighting import fill_weighted
+from ..errors import EclipseError
+from ..runtime.memory import memory_limit, require_memory
+from ..runtime.progress import log, stage
+from ..runtime.threads import safe_for
+
+# A pattern stays in the data only if contamination with this D_l in uK^2, 30,000 times the
+# CMB's, would be lost in its noise. These do not follow the fiducial, so neither does the cut.
+CONTAMINATION = {"T": 3e7, "EB": 300.0}
+# The faintest sky that is measured, as white noise in uK^2 sr: T at l = 100, and lensing.
+_FAINTEST = {"T": 0.6, "EB": 2e-6}
+
+
+def weakest_pattern(instrument: Instrument, fields: str, lowest: int) -> float:
+    """The pixel variance that a D_l of 1 uK^2 below `lowest` may put in a pattern that stays."""
+    pixels, column = instrument.pixels, instrument.pixels.fields.index(fields[0])
+    noise = np.median(instrument.noise.diagonal()[pixels.spans[column]])
+    beam = instrument.beam[min(2 * lowest, instrument.lmax), column]
+    return float(noise + _FAINTEST[fields] * beam**2 / pixels.area) / CONTAMINATION[fields]
+
+
+def _patterns(instruments: Sequence[Instrument], fields: str, lowest: int) -> np.ndarray:
+    """(pixels, patterns) of T, or of Q and U, as the most sensitive map sees them."""
+    whole = instruments[0].pixels
+    part = slice(0, 1) if fields == "T" else slice(-2, None)
+    pixels, modes = Pixels(whole.nside, fields, whole.kept[part]), Modes(fields, 2, lowest - 1)
+    needed = 8.0 * modes.size * (4 * modes.size + 3 * pixels.size)
+    require_memory(needed, memory_limit(), "ell_range", "Lower its first multipole, or Nside.")
+    scales = [
+        one.response[:lowest, part] / weakest_pattern(one, fields, lowest) ** 0.5
+        for one in instruments
+    ]
+    scale = np.max(scales, axis=0)[modes.ell].reshape(-1, 1)
+    basis, gram = Basis(pixels, modes), Tiles(modes.size)
+    fill_weighted(gram, basis, sparse.eye_array(pixels.size, format="csr"))
+    with safe_for(modes.size):
+        values, vectors = linalg.eigh(scale * gram.corner(0, modes.size) * scale.T, driver="evd")
+    strong = values > max(1.0, 1e-14 * values[-1])
+    if not strong.any():
+        return np.zeros((whole.size, 0))
+    found = basis.synthesise(scale * vectors[:, strong] / np.sqrt(values[strong]))
+    before = 0 if fields == "T" else whole.size - pixels.size
+    return np.pad(found, ((before, whole.size - before - pixels.size), (0, 0)))
+
+
+def without_low_multipoles(instruments: Sequence[Instrument], lowest: int) -> list[Instrument]:
+    """The same instruments, blind to every mode below `lowest`."""
+    pixels, templates = instruments[0].pixels, instruments[0].templates
+    with stage("Cutting the low multipoles"):
+        for fields in (name for name in ("T", "EB") if name in pixels.fields):
+            new = _patterns(instruments, fields, lowest)
+            for _ in range(2):  # the second round takes out the rounding of the first
+                new -= templates @ (templates.T @ new)
+                values, vectors = np.linalg.eigh(new.T @ new)
+                new = new @ (vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12]))
+            templates = np.hstack([templates, new])
+    if templates.shape[1] >= pixels.size:
+        raise EclipseError(
+            f"ell_range starts at l = {lowest}, and on this mask the multipoles below that can "
+            "make any map at all. Start it lower, or use a higher Nside or more sky."
+        )
+    count = templates.shape[1] - instruments[0].templates.shape[1]
+    log.info("ell_range: %d patterns that l < %d can make are projected out.", count, lowest)
+    return [replace(one, templates=templates) for one in instruments]

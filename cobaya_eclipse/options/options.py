@@ -1,0 +1,133 @@
+"""The checked options of one job, and those of each of its maps."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import EclipseError
+from .checks import checked, split_extension, unknown
+from .table import OPTIONS, PER_MAP
+
+
+@dataclass(frozen=True, eq=False)
+class _Attributes:
+    values: Mapping[str, Any]
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(self).get("values", ()):
+            raise AttributeError(name)
+        return self.values[name]
+
+
+@dataclass(frozen=True, eq=False)
+class MapOptions(_Attributes):
+    """One map with its beam and its noise, under the names of the top level."""
+
+    labels: Mapping[str, str]
+
+    def label(self, name: str) -> str:
+        """The name under which the user gave an option, or would."""
+        return self.labels.get(name, name)
+
+
+@dataclass(frozen=True, eq=False)
+class Options(_Attributes):
+    """Every option, as an attribute."""
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Options":
+        """Check what the user gave. An option set to null takes its default."""
+        values = {name: option.default for name, option in OPTIONS.items()}
+        for name, value in given.items():
+            if name not in OPTIONS:
+                raise unknown("option", name, OPTIONS)
+            if value is not None:
+                values[name] = checked(name, value, OPTIONS[name].check)
+        options = cls(values)
+        options._check_combinations()
+        return options
+
+    def but(self, **changes: Any) -> "Options":
+        """A copy with other values, which must be checked ones."""
+        return Options({**self.values, **changes})
+
+    @property
+    def changed(self) -> list[str]:
+        """The options that are not at their default."""
+        return [
+            name
+            for name, value in self.values.items()
+            if value is not None
+            and (OPTIONS[name].default is None or value != OPTIONS[name].default)
+        ]
+
+    def _check_combinations(self) -> None:
+        if self.product is not None:
+            if idle := [name for name in self.changed if not OPTIONS[name].with_product]:
+                raise EclipseError(
+                    f"{', '.join(idle)} cannot change a saved product. Remove that, or "
+                    "give `map` in place of `product`."
+                )
+        elif self.map2 is None and (idle := [n for n in self.changed if n.endswith("2")]):
+            raise EclipseError(f"{idle[0]} describes map2, which is not set. Set map2.")
+        if self.fiducial is not None and self.fiducial_r:
+            raise EclipseError("fiducial_r does not apply to a fiducial file. Keep one.")
+
+    def _map_with(self, own: Mapping[str, Any], label: str) -> MapOptions:
+        """A map that takes from the top level each group of which `own` sets nothing."""
+        groups = {PER_MAP[name].group for name, value in own.items() if value is not None}
+        mine = [name for name, option in PER_MAP.items() if option.group in groups]
+        values = {name: own.get(name) if name in mine else self.values[name] for name in PER_MAP}
+        return MapOptions(values, {name: label.format(name) for name in mine})
+
+    @cached_property
+    def maps(self) -> list[MapOptions]:
+        """The job's maps. `map2` and the options ending in 2 write a list of two."""
+        first = self._map_with({}, "")
+        if self.map2 is None:
+            return [first]
+        return [first, self._map_with({name: self.values[name + "2"] for name in PER_MAP}, "{}2")]
+
+    def _sources(self) -> Iterator[tuple[str, Path | np.ndarray]]:
+        for name, value in self.values.items():
+            for source in value if isinstance(value, list) else [value]:
+                if isinstance(source, Path) and name != "cache":
+                    yield name, split_extension(source)[0]
+                elif isinstance(source, np.ndarray):
+                    yield name, source
+
+    @property
+    def files(self) -> list[Path]:
+        return [source for _, source in self._sources() if isinstance(source, Path)]
+
+    @cached_property
+    def hashes(self) -> dict[str, list[str]]:
+        """The SHA-256 of every input, by option. An unreadable one has none."""
+        hashes: dict[str, list[str]] = {}
+        for name, source in self._sources():
+            if isinstance(source, np.ndarray):
+                digest = hashlib.sha256(np.ascontiguousarray(source).data).hexdigest()
+            else:
+                try:
+                    with open(source, "rb") as file:
+                        digest = hashlib.file_digest(file, "sha256").hexdigest()
+                except OSError:
+                    digest = "unreadable"
+            hashes.setdefault(name, []).append(digest)
+        return hashes
+
+    def record(self) -> dict[str, Any]:
+        """The options as plain data."""
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, np.ndarray):
+                return f"array of shape {value.shape}"
+            return dict(value) if isinstance(value, Mapping) else str(value)
+
+        return dict(json.loads(json.dumps(self.values, default=plain)))

@@ -1,0 +1,127 @@
+"""Where the data put the sky, and whether the fiducial is too far from there.
+
+The sky model is fitted through the score form, on ladders of values. So the fit does not
+depend on where it starts, and skies that are alike share one fiducial.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..estimates.expansion import Expansion
+from ..forms.score import Score
+from ..sky.model import NEUTRAL, SkyModel
+from ..spectra import diagonal, outer
+
+_LADDERS = {
+    "r": 3e-4 * (1.25 ** np.arange(42) - 1),
+    "reionisation": 1.15 ** np.arange(-14, 15),
+    "calibration": 1.03 ** np.arange(-16, 17),
+    "A_lens": np.concatenate([[0], 1.15 ** np.arange(-16, 13)]),
+    "pol_angle": np.sinh(np.arange(-30, 31) / 7) / 3,
+}
+# Any parameter but r moves only if -2 ln L gains this much by it.
+SIGNIFICANT = 9.0
+# The estimated error of a form, in sigma, above which the fiducial is too far.
+TOLERATED = 0.05
+
+
+class Point(NamedTuple):
+    """A sky. The nuisance parameters count from their fixed values.
+
+    `reionisation` scales the E power below l = 16, and stands in for tau.
+    """
+
+    r: float = 0.0
+    reionisation: float = 1.0
+    calibration: float = 1.0
+    A_lens: float = 1.0
+    pol_angle: float = 0.0
+
+    def spectrum(self, sky: SkyModel, lmax: int) -> np.ndarray:
+        fixed = NEUTRAL | dict(sky.fixed)
+        dl = sky.at(
+            self.r,
+            lmax,
+            calibration=fixed["calibration"] * self.calibration,
+            A_lens=fixed["A_lens"] * self.A_lens,
+            pol_angle=fixed["pol_angle"] + self.pol_angle,
+        )
+        if self.reionisation == 1:
+            return dl
+        bump = (self.reionisation - 1) / (1 + (np.arange(lmax + 1) / 16) ** 6)
+        is_e = [field == "E" for field in sky.templates.fields]
+        return np.asarray(dl * outer(np.sqrt(1 + np.outer(bump, is_e))))
+
+    def __str__(self) -> str:
+        words = {"reionisation": "low-l EE x", "calibration": "calibration x", "A_lens": "A_lens x"}
+        moved = [n for n in self._fields[1:] if getattr(self, n) != self._field_defaults[n]]
+        others = (f"{words.get(n, 'pol_angle +')} {getattr(self, n):.2f}" for n in moved)
+        return ", ".join([f"r = {self.r:.2g}", *others])
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`point` is None where the fiducial fits no worse. `error` is in sigma."""
+
+    point: Point | None
+    error: float
+
+    @property
+    def far(self) -> bool:
+        return self.error > TOLERATED
+
+
+def expected_error(expansion: Expansion, dl: np.ndarray) -> float:
+    """Roughly how many sigma a form errs by, for a sky `dl` that is not its fiducial.
+
+    The error follows the change of signal plus noise where the score form serves. The
+    factors are fitted to the shifts from the exact posterior, on a space and a ground mask.
+    """
+    ell = np.arange(2, expansion.lmax + 1)
+    change = diagonal(dl[ell] - expansion.fiducial[ell]) / diagonal(expansion.total)
+    change[ell < expansion.lmin] = 0
+    distance = float(np.abs(np.log(np.maximum(1 + change, 1e-6))).max())
+    if expansion.low is None:
+        return 0.1 * distance
+    above = np.abs(change[ell > expansion.low.modes.lmax])
+    return max(0.3 * float(above.max()), 0.012 * distance) if above.size else 0.0
+
+
+def best_fits(
+    expansion: Expansion, sky: SkyModel, varied: Collection[str] = tuple(_LADDERS)
+) -> list[Fit]:
+    """For each map: the best r, with whichever of `varied` its data demand."""
+    score, lmax = Score(expansion), expansion.lmax
+    polarised = "E" in expansion.fields
+    axes = [n for n in _LADDERS if n in varied and n != "r" and (polarised or n == "calibration")]
+    tables: dict[tuple[str, Point], np.ndarray] = {}
+
+    def along(axis: str, point: Point, which: int) -> tuple[float, Point]:
+        ladder = [point._replace(**{axis: float(value)}) for value in _LADDERS[axis]]
+        if (axis, ladder[0]) not in tables:
+            skies = np.array([one.spectrum(sky, lmax) for one in ladder])
+            tables[axis, ladder[0]] = score.deviance(skies)
+        column = tables[axis, ladder[0]][:, which]
+        return float(column.min()), ladder[int(column.argmin())]
+
+    def fit(which: int) -> Fit:
+        (deviance, point), moving = along("r", Point(), which), set()
+        for _ in range(12):
+            trials = []
+            for axis in axes:
+                value, trial = along("r", along(axis, point, which)[1], which)
+                trials.append(
+                    (value + (1e-3 if axis in moving else SIGNIFICANT), value, trial, axis)
+                )
+            if not trials or min(trials)[0] >= deviance:
+                break
+            _, deviance, point, axis = min(trials)
+            moving.add(axis)
+        if not deviance < -1e-6:
+            return Fit(None, 0.0)
+        return Fit(point, expected_error(expansion, point.spectrum(sky, lmax)))
+
+    return [fit(which) for which in range(len(expansion.score))]

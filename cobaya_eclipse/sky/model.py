@@ -1,0 +1,91 @@
+"""The sky's spectra as a map holds them: scalars, lensing, tensors and nuisance parameters."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..spectra import restrict
+from .cosmology import Templates, with_defaults
+
+NEUTRAL = {"A_lens": 1.0, "calibration": 1.0, "pol_angle": 0.0}
+TAU_RANGE = (0.01, 0.15)
+
+
+def observed(
+    dl: np.ndarray,
+    lensing: np.ndarray | float = 0.0,
+    A_lens: float = 1.0,
+    calibration: float = 1.0,
+    pol_angle: float = 0.0,
+) -> np.ndarray:
+    """What an instrument sees of a (multipoles, fields, fields) D_l.
+
+    `A_lens` scales `lensing`, the part of `dl` that is lensing B modes. `calibration`
+    scales the map. `pol_angle`, in degrees, turns Q + iU by exp(2i angle) in the HEALPix
+    convention.
+    """
+    dl = calibration**2 * (dl + (A_lens - 1) * lensing)
+    if pol_angle:
+        cos, sin = np.cos(np.radians(2 * pol_angle)), np.sin(np.radians(2 * pol_angle))
+        turn = np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
+        turn = restrict(turn, "TEB"[-dl.shape[-1] :] if dl.shape[-1] > 1 else "T")
+        dl = turn @ dl @ turn.T
+    return dl
+
+
+@dataclass(frozen=True)
+class SkyModel:
+    """D_l in uK^2 as a function of r and the nuisance parameters.
+
+    Attributes
+    ----------
+    fixed
+        Nuisance parameters with a known value.
+    free
+        Those that are sampled. They are neutral unless a call gives them.
+    """
+
+    templates: Templates
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    free: tuple[str, ...] = ()
+
+    def line(self, lmax: int, **nuisance: float) -> tuple[np.ndarray, np.ndarray]:
+        """c_S and c_T of c_S + r c_T, each (multipoles, fields, fields) from l = 0."""
+        parts, values, ell = self.templates, {**self.fixed, **nuisance}, slice(lmax + 1)
+        scalar = observed(parts.scalar[ell], parts.lensing[ell], **values)
+        return scalar, observed(parts.tensor[ell], **values)
+
+    def at(self, r: float, lmax: int, **nuisance: float) -> np.ndarray:
+        scalar, tensor = self.line(lmax, **nuisance)
+        return np.asarray(scalar + r * tensor)
+
+    def nearest_r(self, dl: np.ndarray) -> float:
+        """The r, not below 0, whose last auto-spectrum (BB, or TT alone) fits `dl` best."""
+        scalar, tensor = (part[:, -1, -1] for part in self.line(len(dl) - 1))
+        return max(0.0, round(float((dl[:, -1, -1] - scalar) @ tensor / (tensor @ tensor)), 15))
+
+    @property
+    def tau(self) -> float | None:
+        """None where the cosmology gives zrei."""
+        return with_defaults(self.templates.cosmology).get("tau")
+
+    def in_tau(self, r: float, lmax: int) -> Callable[[float], np.ndarray]:
+        """D_l as a function of tau within TAU_RANGE, at a fixed A_s.
+
+        It is `at` at the model's own tau. The change from there is interpolated between
+        runs without lensing, whose B modes go as exp(-2 tau).
+        """
+        from scipy.interpolate import CubicSpline
+
+        parts, own, nodes = self.templates, self.tau or 0.0, np.linspace(*TAU_RANGE, 11)
+        scalar, tensor = parts.without_lensing(nodes, lmax).swapaxes(0, 1)
+        curve = CubicSpline(nodes, scalar + r * tensor)
+        lensing = parts.lensing[: lmax + 1]
+        rest = (parts.scalar + r * parts.tensor)[: lmax + 1] - lensing - curve(own)
+
+        def spectrum(tau: float) -> np.ndarray:
+            damped = lensing * np.exp(2 * (own - tau))
+            return observed(rest + curve(tau) + damped, damped, **self.fixed)
+
+        return spectrum

@@ -1,0 +1,24 @@
+"""The package's own likelihoods of many skies at once, which a Cobaya model cannot give."""
+
+from cobaya_eclipse.forms.posteriors import Posteriors
+from cobaya_eclipse.jobs.job import open_job
+from cobaya_eclipse.jobs.likelihood import likelihoods
+from cobaya_eclipse.options.options import Options
+
+
+def job_of(options):
+    return open_job(Options.of(options))
+
+
+def likelihood_of(options, form):
+    """For a form that keeps one fiducial for all skies."""
+    job = job_of(options)
+    (one,) = likelihoods(job, form, job.start)
+    return one
+
+
+def posteriors_of(options, form, guess=0.01):
+    """Of r, for every sky."""
+    job = job_of(options)
+    groups = likelihoods(job, form, job.start)
+    return Posteriors.joined([(one.skies, Posteriors.of(one.of_r(), guess)) for one in groups])
