@@ -4,6 +4,7 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
+import ducc0
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -11,7 +12,9 @@ from matplotlib.ticker import MaxNLocator
 from .estimates.products import Products
 from .files.archive import Arrays
 from .files.atomic import drafts
+from .jobs.inspect import Inspection
 from .jobs.validate import Validation
+from .spectra import STOKES
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -108,6 +111,55 @@ def posterior(samples: Any, title: str, truth: float | None = None) -> Figure:
         ax.axvline(truth, color="C3", ls="--", label=f"simulated r = {truth:g}")
     ax.set(xlabel="$r$", ylabel="posterior / its peak", ylim=(0, 1.05))
     ax.legend()
+    return figure
+
+
+def sky_map(ax: Any, values: np.ndarray, title: str, signed: bool = True) -> None:
+    """A RING map in Mollweide's projection, with longitude rising to the left. NaN is grey."""
+    x, y = np.meshgrid(np.linspace(-2, 2, 480), np.linspace(-1, 1, 240))
+    inside = x**2 / 4 + y**2 < 1
+    angle = np.arcsin(y[inside])
+    theta = np.arccos((2 * angle + np.sin(2 * angle)) / np.pi)
+    phi = -np.pi * x[inside] / (2 * np.cos(angle)) % (2 * np.pi)
+    base = ducc0.healpix.Healpix_Base(round((len(values) / 12) ** 0.5), "RING")
+    image = np.full(x.shape, np.nan)
+    image[inside] = values[base.ang2pix(np.column_stack([theta, phi]))]
+    low, high = np.nanpercentile(values, [0.5, 99.5])
+    low, high = (-max(-low, high), max(-low, high)) if signed else (0.99 * low, 1.01 * high)
+    ax.imshow(np.where(inside, 0.8, np.nan), cmap="gray", vmin=0, vmax=1, origin="lower")
+    colours = "RdBu_r" if signed else "viridis"
+    drawn = ax.imshow(
+        image, cmap=colours, vmin=low, vmax=high, origin="lower", interpolation="nearest"
+    )
+    ax.figure.colorbar(drawn, ax=ax, orientation="horizontal", shrink=0.7, pad=0.02)
+    ax.set_title(title, parse_math=False)
+    ax.set_axis_off()
+
+
+def inspection(found: Inspection, title: str) -> Figure:
+    """A row for each of the first four maps, and one for the beams and the spectra."""
+    stokes, shown = STOKES[found.fields], found.names[:4]
+    columns = len(stokes) + 1
+    figure, axes = panels(len(shown) * columns + 2, title, columns)
+    for row, name in enumerate(shown):
+        for i, s in enumerate(stokes):
+            sky_map(axes[row * columns + i], found.maps[row][i], f"{name}: {s} [uK]")
+        label = f"{name}: noise rms of {stokes[-1]} [uK]"
+        sky_map(axes[row * columns + len(stokes)], found.rms[row][-1], label, signed=False)
+    beams, power = axes[-2:]
+    ell = np.arange(2, len(found.fiducial))
+    for i, field in enumerate(found.fields):
+        power.loglog(ell, found.fiducial[2:, i, i], f"C{i}", label=f"fiducial {field * 2}")
+        for row in range(len(found.names)):
+            beams.plot(ell, found.beams[row][2:, i], f"C{i}", label=None if row else field)
+            power.loglog(
+                ell, found.noise_dl[row][2:, i], f"C{i}--", label=None if row + i else "noise"
+            )
+    beams.set(xlabel=r"$\ell$", ylabel=r"$B_\ell$, with the pixel window")
+    power.set(xlabel=r"$\ell$", ylabel=r"$D_\ell$ [$\mu$K$^2$]")
+    for ax in (beams, power):
+        ax.axvline(found.lmax, color="0.6", lw=0.8, label="lmax")
+        ax.legend(fontsize="small")
     return figure
 
 

@@ -102,3 +102,17 @@ def assert_same_statistics(found, expected, tolerance=1e-7):
         if key in found and key in expected:
             unit = scale if key in ("y", "noise_bias") else np.outer(scale, scale)
             assert np.abs((found[key] - expected[key]) / unit).max() < tolerance, key
+
+
+def dense_twin(options):
+    """The `Dense` of options like those of `support.small_case`, and the first data vector."""
+    fields, kept = options["fields"], np.flatnonzero(options["mask"])
+    nside, index = hp.npix2nside(len(options["mask"])), ["TEB".index(f) for f in fields]
+    beam = hp.gauss_beam(np.radians(options["fwhm_arcmin"] / 60), options["lmax_signal"], pol=True)
+    levels = np.array([options["noise_uK_arcmin"], *[options["noise_pol_uK_arcmin"]] * 2])
+    variance = np.repeat((levels[index] / hp.nside2resol(nside, arcmin=True)) ** 2, len(kept))
+    templates = np.zeros((len(variance), 4 * ("T" in fields)))
+    if "T" in fields:
+        templates[: len(kept)] = np.c_[np.ones(len(kept)), np.array(hp.pix2vec(nside, kept)).T]
+    dense = Dense(nside, fields, [kept] * len(fields), beam[:, index], np.diag(variance), templates)
+    return dense, options["map"][0][index][:, kept].ravel()

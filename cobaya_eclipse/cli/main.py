@@ -54,6 +54,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=_path, default=Path("eclipse_demo"), metavar="FOLDER")
     add("--data-only", action="store_true", help="only write the maps that the examples read")
 
+    add = command("inspect", "Show what is read from each input, and why.")
+    add("--out", type=_path, default=Path("inspection.png"), metavar="PLOT.png")
+
     add = command("estimate", "Estimate the power spectra, with no sampling.")
     add("--out", type=_path, required=True, metavar="RESULT.npz")
 

@@ -12,12 +12,18 @@ import ducc0
 import numpy as np
 
 from ..errors import EclipseError
-from .opening import open_fits
+from ..runtime.progress import log
+from .notes import note
+from .opening import extensions, is_image, is_table, open_fits
 from .plain_table import PlainTable
 
 UNSEEN = -1.6375e30
 LARGEST_NSIDE = 8192
 _FRAMES = {"G": "Galactic", "C": "equatorial", "Q": "equatorial", "E": "ecliptic"}
+_CARDS = (
+    "ORDERING", "COORDSYS", "SKYCOORD", "POLCCONV", "POLCONV", "BUNIT", "UNITS",
+    "SIGMA0", "SIGMA0_I", "SIGMA0_T", "SIGMA0_P",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,7 @@ class Source:
     iau: bool = False
     frame: str | None = None
     columns: list[Column] = field(default_factory=list)
+    cards: dict[str, str] = field(default_factory=dict)
     plain: dict[int, PlainTable | None] = field(default_factory=dict)
     blanks: dict[int, object] = field(default_factory=dict)  # BAD_DATA of each table
 
@@ -116,6 +123,14 @@ def ring_to_nest(nside: int) -> np.ndarray:
     return np.asarray(base.ring2nest(np.arange(12 * nside**2)))
 
 
+def neighbour_pairs(nside: int, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Positions in `kept`, an ascending list of RING pixels, of those that share an edge."""
+    around = ducc0.healpix.Healpix_Base(nside, "RING").neighbors(kept)[:, ::2]
+    place = np.minimum(np.searchsorted(kept, around), len(kept) - 1)
+    first, side = np.nonzero(kept[place] == around)
+    return first, place[first, side]
+
+
 def _nside_of(npix: int) -> int:
     nside = isqrt(npix // 12)
     return nside if 12 * nside**2 == npix else 0
@@ -135,52 +150,78 @@ def _describe_array(source: Source, array: np.ndarray) -> None:
         source.columns.append(Column(names[i % each] + number if names else "row", "", 0, i))
 
 
-def _describe_file(source: Source, path: Path) -> str:
-    """Fill in a source from the tables that match its first. Returns ORDERING."""
-    keys: dict[str, str] = {}
+def _table_shape(header: Any, primary: Any) -> tuple[int, int, int, bool]:
+    """A table's Nside (0 if it is no map), the one stated, its length, and if it is partial."""
+    repeat = re.match(r"\s*(\d*)", str(header[f"TFORM{header['TFIELDS']}"]))
+    length = header["NAXIS2"] * int(repeat[1] if repeat and repeat[1] else 1)
+    partial = str(header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
+    partial = partial or str(header.get("TTYPE1", "")).strip().upper() == "PIXEL"
+    stated = int(header.get("NSIDE", primary.get("NSIDE", 0)))
+    nside = (stated if partial else 0) or _nside_of(length)
+    return nside * (stated in (0, nside)), stated, length, partial
+
+
+def _no_map(source: Source, chosen: list[tuple[int, Any]], primary: Any) -> EclipseError:
+    if tables := [hdu for _, hdu in chosen if is_table(hdu)]:
+        _, stated, length, _ = _table_shape(tables[0].header, primary)
+        return EclipseError(
+            f"{source} holds {length} values for NSIDE = {stated or 'unknown'}, which is no "
+            "HEALPix map. Give a whole map, or a partial one with a PIXEL column."
+        )
+    if images := [hdu for _, hdu in chosen if is_image(hdu)]:
+        return EclipseError(
+            f"{source} holds an image of shape {images[0].shape}, such as a projected map, and no "
+            "HEALPix table. Reproject it to HEALPix, and write it with healpy.write_map."
+        )
+    return EclipseError(
+        f"{source} holds no HEALPix table, or is truncated. Copy or write it again."
+    )
+
+
+def _describe_file(source: Source, path: Path) -> None:
+    """Fill in a source from its first HEALPix table, and from those that match it."""
     with open_fits(path, source.option) as hdus:
-        for table, hdu in enumerate(hdus):
+        chosen, primary = extensions(path, source.option, hdus), hdus[0].header
+        for table, hdu in chosen:
             header = hdu.header
-            if header.get("XTENSION") not in ("BINTABLE", "TABLE") or not header["TFIELDS"]:
-                continue
-            count = header["TFIELDS"]
-            names = [str(header.get(f"TTYPE{i + 1}", "")).strip() for i in range(count)]
-            repeat = re.match(r"\s*(\d*)", str(header[f"TFORM{count}"]))
-            length = header["NAXIS2"] * int(repeat[1] if repeat and repeat[1] else 1)
-            partial = str(header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
-            partial = partial or names[0].upper() == "PIXEL"
-            stated = int(header.get("NSIDE", hdus[0].header.get("NSIDE", 0)))
-            nside = (stated if partial else 0) or _nside_of(length)
-            if not source.nside:
-                if not nside or stated not in (0, nside):
-                    raise EclipseError(
-                        f"{source} holds {length} values for NSIDE = {stated or 'unknown'}, "
-                        "which is no HEALPix map. Give a whole map, or a partial one with "
-                        "a PIXEL column."
-                    )
+            nside, _, _, partial = (
+                _table_shape(header, primary) if is_table(hdu) else (0, 0, 0, False)
+            )
+            if nside and not source.nside:
                 source.nside, source.partial = nside, partial
-                for cards in (hdus[0].header, header):
-                    for key in ("ORDERING", "COORDSYS", "POLCCONV", "POLCONV", "BUNIT"):
-                        if cards.get(key):
-                            keys[key] = str(cards[key]).strip()
-            elif (nside, partial) != (source.nside, source.partial):
+                for cards in (primary, header):
+                    source.cards |= {k: str(cards[k]).strip() for k in _CARDS if cards.get(k)}
+                why = "as the path asks" if len(chosen) == 1 else "the first HEALPix table"
+                note(source, "extension", f"extension {table}, Nside {nside}", why)
+            if not nside or (nside, partial) != (source.nside, source.partial):
                 continue
             source.plain[table] = None if partial else PlainTable.of(hdu)
             source.blanks[table] = header.get("BAD_DATA")
-            for i in range(int(partial), count):
-                unit = str(header.get(f"TUNIT{i + 1}") or keys.get("BUNIT", ""))
-                source.columns.append(Column(names[i], unit, table, i))
-    if not source.columns:
-        raise EclipseError(
-            f"{source} holds no HEALPix table, or is truncated. Copy or write it again."
-        )
-    frame = keys.get("COORDSYS", "").upper()
-    source.frame = _FRAMES.get("C" if frame.startswith(("EQ", "ICRS", "FK5")) else frame[:1])
-    convention = keys.get("POLCCONV", keys.get("POLCONV", "COSMO")).upper()
+            first = 0 if "TUNIT0" in header else 1  # TOAST numbers its units from 0
+            shared = source.cards.get("BUNIT") or source.cards.get("UNITS", "")
+            for i in range(int(partial), header["TFIELDS"]):
+                name = str(header.get(f"TTYPE{i + 1}", "")).strip()
+                unit = header.get(f"TUNIT{i + 1}") or header.get(f"TUNIT{i + first}") or shared
+                source.columns.append(Column(name, str(unit), table, i))
+        if not source.columns:
+            raise _no_map(source, chosen, primary)
+    cards = source.cards
+    frames = {key: _frame(cards[key]) for key in ("COORDSYS", "SKYCOORD") if key in cards}
+    stated = {key: frame for key, frame in frames.items() if frame}
+    if len(set(stated.values())) > 1:
+        raise EclipseError(f"{source} has a COORDSYS and a SKYCOORD that differ. Correct one.")
+    source.frame = next(iter(stated.values()), None)
+    why = f"by {', '.join(stated)}" if stated else "so it is trusted"
+    note(source, "frame", source.frame or "no frame stated", why)
+    convention = cards.get("POLCCONV", cards.get("POLCONV", "COSMO")).upper()
     if convention not in ("COSMO", "IAU"):
         raise EclipseError(f"{source} has POLCCONV = {convention!r}. Set it to COSMO or IAU.")
     source.iau = convention == "IAU"
-    return keys.get("ORDERING", "").upper()
+
+
+def _frame(text: str) -> str | None:
+    text = text.upper()
+    return _FRAMES.get("C" if text.startswith(("EQ", "ICRS", "FK5", "J2000")) else text[:1])
 
 
 def describe(origin: Path | np.ndarray, option: str, ordering: str | None = None) -> Source:
@@ -188,15 +229,26 @@ def describe(origin: Path | np.ndarray, option: str, ordering: str | None = None
     source = Source(origin, option)
     if isinstance(origin, np.ndarray):
         _describe_array(source, origin)
-        stated = ordering or "RING"
+        stated, why = ordering or "RING", "by `ordering`" if ordering else "the default of arrays"
     else:
-        stated = _describe_file(source, origin) or ordering or ""
+        _describe_file(source, origin)
+        stated = source.cards.get("ORDERING", ordering or "").upper()
+        why = "by the header" if "ORDERING" in source.cards else "by `ordering`"
     if not stated.startswith(("RING", "NEST")):
         raise EclipseError(
             f"{source} does not say whether it is RING or NESTED. Set `ordering`, or "
             "ORDERING in its header."
         )
+    if ordering and ordering[:4] != stated[:4]:
+        log.warning(
+            "%s is read as %s, as its header says, although `ordering` is %s. If the header is "
+            "wrong, correct it: the option serves only files that do not say.",
+            source,
+            stated,
+            ordering,
+        )
     source.nested = stated.startswith("NEST")
+    note(source, "ordering", "NESTED" if source.nested else "RING", why)
     if source.nside > LARGEST_NSIDE or (source.nested and source.nside.bit_count() != 1):
         raise EclipseError(
             f"{source} has Nside {source.nside}. Use at most {LARGEST_NSIDE}, and a power "

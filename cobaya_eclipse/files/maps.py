@@ -12,6 +12,7 @@ from ..errors import EclipseError
 from ..runtime.progress import log
 from . import units
 from .healpix import Column, Source, table_hdu, write_tables
+from .notes import note
 
 MAPS_PER_TABLE = 50
 
@@ -102,6 +103,13 @@ def find_skies(
             for s, column in zip(stokes, columns, strict=True)
         )
         skies.append(Sky(source, columns, factors))
+    why = f"by {labels[0]}" if chosen else "by name" if _by_name(source) else "by position"
+    found = ", ".join(f"{s} = {c.name}" for s, c in zip(stokes, skies[0].columns, strict=True))
+    note(source, "columns", found + f", and {len(skies) - 1} more skies" * (len(skies) > 1), why)
+    if "U" in stokes:
+        said = {"POLCCONV", "POLCONV"} & set(source.cards)
+        convention = "IAU, so U changes sign" if source.iau else "COSMO"
+        note(source, "convention", convention, "by the header" if said else "HEALPix's default")
     return skies
 
 

@@ -1,10 +1,24 @@
 """Masks of any numeric type and Nside."""
 
+import re
+from collections.abc import Iterable, Sequence
+from functools import reduce
+
 import numpy as np
 
 from ..errors import EclipseError
 from ..runtime.progress import log
-from .healpix import Source, ring_to_nest
+from .healpix import Column, Source, neighbour_pairs, ring_to_nest
+from .notes import corrected, note
+
+# Patterns of column names, best first. Beside TMASK and PMASK, Q_STOKES is the map itself.
+_NAMES = {
+    "T": [r"(T|I|INT|TEMP)MASK|MASK(T|I|INT|TEMP)", r"(T|I|TEMPERATURE)(STOKES)?"],
+    "QU": [
+        r"(P|POL|QU|Q|U)MASK|MASK(P|POL|QU|Q|U)",
+        r"(P|POL|Q|U)?(STOKES|POLARI[SZ]ATION)|P|POL|Q|U",
+    ],
+}
 
 
 def regrade(values: np.ndarray, nside: int) -> np.ndarray:
@@ -21,16 +35,54 @@ def regrade(values: np.ndarray, nside: int) -> np.ndarray:
     return nested[ring_to_nest(nside)]
 
 
+def mask_columns(source: Source, column: int | str | None, stokes: str) -> tuple[Column, ...]:
+    """The columns that mask T, or Q and U. A pixel is kept where all of them keep it."""
+    what, option = f"columns of {stokes}", f"{source.option}_column"
+    if column is not None:
+        chosen, why = [source.find(column, option)], "by the option"
+    else:
+        plain = [(re.sub(r"[ _-]", "", one.name.upper()), one) for one in source.columns]
+        matches = ([one for name, one in plain if re.fullmatch(p, name)] for p in _NAMES[stokes])
+        chosen, why = next(filter(None, matches), [])[: len(stokes)], "by name"
+        first = source.columns[0]
+        others = source.read([one for one in chosen or source.columns[:3] if one != first])
+        differ = len(source.columns) > 1 and _differ(next(source.read([first])), others)
+        if differ and chosen:
+            corrected(f"it took the first column of {source} as the mask of {stokes}")
+        elif differ:
+            log.warning("%s has columns that differ. Using the first; %s picks.", source, option)
+        chosen, why = (chosen, why) if chosen else ([first], "the first")
+    note(source, what, f"{stokes} masked by {', '.join(one.name for one in chosen)}", why)
+    return tuple(chosen)
+
+
+def _differ(first: np.ndarray, others: Iterable[np.ndarray]) -> bool:
+    return any((np.nan_to_num(other) != np.nan_to_num(first)).any() for other in others)
+
+
+def _check_ordering(source: Source, kept: np.ndarray) -> None:
+    """A mask read in the wrong ordering falls into shreds."""
+    if not 4 <= source.nside <= 64 or source.nside.bit_count() != 1:
+        return
+    place = ring_to_nest(source.nside)
+    other = kept[np.argsort(place)] if source.nested else kept[place]
+    a, b = neighbour_pairs(source.nside, np.arange(len(kept)))
+    if (kept[a] != kept[b]).sum() > 2 * (other[a] != other[b]).sum():
+        now, better = ("NESTED", "RING") if source.nested else ("RING", "NESTED")
+        log.warning(
+            "%s is read as %s, but has far smoother edges as %s. Check its ordering.",
+            source,
+            now,
+            better,
+        )
+
+
 def read_mask(
-    source: Source, column: int | str | None, nside: int, threshold: float = 0.5, stokes: str = "T"
+    source: Source, columns: Sequence[Column], nside: int, threshold: float = 0.5
 ) -> np.ndarray:
     """Which RING pixels at `nside` are kept. A pixel with no value is not."""
     option = f"{source.option}_column"
-    chosen = source.columns[:3] if column is None else [source.find(column, option)]
-    maps = (np.nan_to_num(values) for values in source.read(chosen))
-    values = next(maps)
-    if any((other != values).any() for other in maps):
-        log.warning("%s has columns that differ. Using the first; %s picks.", source, option)
+    values = reduce(np.minimum, (np.nan_to_num(one, copy=False) for one in source.read(columns)))
     top = values.max()
     binary = top > 0 and ((values == 0) | (values == top)).all()
     if binary and top >= 1:
@@ -47,6 +99,7 @@ def read_mask(
             source,
             threshold,
         )
+    _check_ordering(source, values >= threshold)
     if source.nside != nside:
         if source.nside.bit_count() != 1 or nside.bit_count() != 1:
             raise EclipseError(

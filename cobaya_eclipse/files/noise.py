@@ -1,30 +1,106 @@
-"""Noise per pixel, and dense pixel covariances."""
+"""Noise per pixel: variances, their inverses, hits, and blocks over the Stokes parameters."""
 
 import re
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
 from ..errors import EclipseError
+from ..runtime.progress import log
 from . import units
 from .healpix import Column, Source
-from .opening import is_fits, open_fits
+from .notes import corrected, note
+from .text import parse_number
 
-_POWER = {"rms": 1, "variance": 2, "covariance": 2, "inverse_covariance": -2}
+_POWER = {
+    "rms": 1, "variance": 2, "covariance": 2, "inverse_variance": -2, "inverse_covariance": -2,
+}  # fmt: skip
 _BLOCK = ("TT", "TQ", "TU", "QQ", "QU", "UU")
-_FILLER = r"STOKES|POLARI[SZ]ATION|COV(ARIANCE)?|VAR(IANCE)?|RMS|SIGMA|NOISE|INV|[ _-]"
+_HITS = r"N?_?HITS?|N_?OBS"
+# The words by which a column's name tells its kind.
+_MARKS = {
+    1: r"RMS|SIG(MA)?|STD|ERR(OR)?",
+    2: r"COV(ARIANCE)?|VAR(IANCE)?",
+    -2: r"WEI(GHTS?)?|IVAR|INV(ERSE)?",
+}
+_FILLER = "|".join([r"STOKES|POLARI[SZ]ATION|NOISE|[ _-]", _HITS, _MARKS[-2], _MARKS[1], _MARKS[2]])
 
 
-def _plain(column: Column) -> str:
+def _element(column: Column, full: bool) -> str | None:
+    """The element of the Stokes block that a column is named for, such as QU."""
     name = re.sub(_FILLER, "", column.name.upper())
-    return "T" if name == "TEMPERATURE" else name.replace("I", "T")
+    name = "T" if name == "TEMPERATURE" else name.replace("I", "T")
+    name = "".join(sorted(name * 2 if len(name) == 1 and not full else name, key="TQU".find))
+    return name if name in _BLOCK else None
+
+
+def _kind_of(column: Column) -> int | None:
+    """As a power of the rms, with 0 for hits."""
+    marks = {0: _HITS, -2: _MARKS[-2], 2: _MARKS[2], 1: _MARKS[1]}
+    return next(
+        (power for power, mark in marks.items() if re.search(mark, column.name.upper())), None
+    )
+
+
+def _hits(columns: Sequence[Column]) -> dict[str, Column]:
+    """WMAP gives N_OBS for T, and weights QQ, QU and UU in the same units. QUIJOTE gives two."""
+    hits = [one for one in columns if re.search("HIT|N_?OBS", one.name.upper())]
+    weights = {one.name.upper(): one for one in columns if one.name.upper() in _BLOCK[3:]}
+    if len(weights) == 3 and all("OBS" in one.name.upper() for one in hits):
+        return weights | ({"TT": hits[0]} if hits else {})
+    if len(hits) == 1:
+        return dict.fromkeys(("TT", "QQ", "UU"), hits[0])
+    found = {_element(one, False): one for one in hits}
+    both = dict.fromkeys(("QQ", "UU"), found.pop("QU")) if "QU" in found else {}
+    return both | {name: one for name, one in found.items() if name}
+
+
+def _by_name(columns: Sequence[Column], kind: str) -> dict[str, Column]:
+    """A name that says the kind comes first: beside II_COV, a column I is the map itself."""
+    if kind == "hits":
+        return _hits(columns)
+    full, power = kind.endswith("covariance"), _POWER[kind]
+    unmarked = [one for one in columns if _kind_of(one) is None]
+    if not full:  # a single letter before a pair, which only a variance has
+        unmarked.sort(key=lambda one: _element(one, True) is not None)
+        unmarked = [one for one in unmarked if kind != "rms" or not _element(one, True)]
+    fitting = (power, 2) if power == -2 and full else (power,)  # an inverse may keep the word COV
+    ranked = [one for own in fitting[::-1] for one in columns if _kind_of(one) == own]
+    return {name: one for one in unmarked + ranked if (name := _element(one, full))}
+
+
+def _chosen(
+    source: Source, kind: str, chosen: Sequence[int | str], option: str
+) -> dict[str, Column]:
+    """Names go by what they say, and numbers by their position."""
+    full, columns = kind.endswith("covariance"), [source.find(one, option) for one in chosen]
+    orders = {6: _BLOCK, 3: _BLOCK[3:] if full else ("TT", "QQ", "UU"), 2: ("QQ", "UU")}
+    if (
+        kind == "hits"
+        and any(_element(one, True) == "QU" for one in columns)
+        and len(set(columns)) > 2
+    ):
+        return _hits(columns)
+    placed = dict(zip(orders.get(len(columns), ()), columns, strict=False))
+    named = {name: one for one in columns if (name := _element(one, full))}
+    if len(named) < len(columns) or named == placed:
+        return placed
+    if all(isinstance(one, str) for one in chosen):
+        corrected(f"it read {option} by position, and not by name")
+        return named
+    log.warning(
+        "%s: by their position, %s are read as %s. Give names, if theirs are right.",
+        option,
+        ", ".join(one.name for one in columns),
+        ", ".join(placed).replace("T", "I"),
+    )
+    return placed
 
 
 def _columns(
     source: Source, kind: str, stokes: str, chosen: Sequence[int | str] | None, option: str
 ) -> dict[str, Column]:
-    """The column of each element of the Stokes block, by names such as QU."""
+    """The column of each element of the Stokes block."""
     full = kind.endswith("covariance")
     wanted = [n for n in _BLOCK if set(n) <= set(stokes) and (full or n[0] == n[1])]
     columns = source.columns if chosen is None else [source.find(c, option) for c in chosen]
@@ -35,24 +111,24 @@ def _columns(
                 f"three columns, or set {option}: 1 if it does hold for all."
             )
         return dict.fromkeys(wanted, columns[0])
-    if chosen is not None:
-        orders = {6: _BLOCK, 3: _BLOCK[3:] if full else ("TT", "QQ", "UU"), 2: ("QQ", "UU")}
-        found = dict(zip(orders.get(len(columns), ()), columns, strict=False))
-    else:
-        found = {_plain(c) * 2: c for c in columns if not full and len(_plain(c)) == 1}
-        if kind != "rms":  # beside II_COV, a column I is the map itself
-            found |= {_plain(c): c for c in columns if _plain(c) in _BLOCK}
-        if kind == "hits":
-            hits = [c for c in columns if re.search("HIT|N_?OBS", c.name.upper())]
-            found = dict.fromkeys(wanted, hits[0]) if len(hits) == 1 else {}
+    found = _by_name(columns, kind) if chosen is None else _chosen(source, kind, chosen, option)
     if not set(wanted) <= set(found):
         raise EclipseError(
             f"{source}: cannot tell which columns are the {kind} of {', '.join(wanted)}; it "
             f"has {source.listing()}. Set {option}, or check noise_type."
         )
+    wanted += ["QU"] * (kind == "hits" and "Q" in stokes and "QU" in found)
     # An inverse is inverted whole: its Q, U part alone is not the inverse of theirs.
     whole = kind == "inverse_covariance" and set(_BLOCK) <= set(found)
     return {name: found[name] for name in (_BLOCK if whole else wanted)}
+
+
+def _inverted(blocks: np.ndarray) -> np.ndarray:
+    good = np.asarray(np.isfinite(blocks).all(axis=(1, 2)))
+    spectrum = np.linalg.eigvalsh(np.where(good[:, None, None], blocks, 0))
+    good &= spectrum[:, 0] > 1e-7 * spectrum[:, -1]  # the precision of float32 files
+    blocks[good], blocks[~good] = np.linalg.inv(blocks[good]), np.nan
+    return blocks
 
 
 def read_noise_map(
@@ -66,69 +142,46 @@ def read_noise_map(
 ) -> np.ndarray:
     """(pixels, Stokes, Stokes) covariances in uK^2, or 1 / hits. NaN marks bad ones."""
     columns = _columns(source, kind, stokes, chosen, labels[0])
+    taken = ", ".join(f"{name.replace('T', 'I')} = {one.name}" for name, one in columns.items())
+    note(source, "columns", f"{kind} {taken}", f"by {labels[0]}" if chosen else "by name")
     order = [s for s in "TQU" if s * 2 in columns]
     blocks = np.zeros((len(pixel), len(order), len(order)))
-    maps = source.read(list(columns.values()))
+    maps, weights = source.read(list(columns.values())), kind == "hits" and "QU" in columns
     for (name, column), whole in zip(columns.items(), maps, strict=True):
         values = whole[pixel]
-        if kind == "hits":
-            values = 1 / np.where(values > 0, values, np.nan)
-        else:
+        if kind != "hits":
             values *= units.resolve(column.unit, given_units, labels[1], str(source), _POWER[kind])
+        if kind in ("hits", "inverse_variance") and (name == "TT" or not weights):
+            values = 1 / np.where(values > 0, values, np.nan)
         if kind == "rms":
             values = values * np.abs(values)  # a negative rms stays bad
         i, j = (order.index(s) for s in name)
         blocks[:, i, j] = blocks[:, j, i] = values * source.sign(name)
-    if kind == "inverse_covariance":
-        good = np.asarray(np.isfinite(blocks).all(axis=(1, 2)))
-        spectrum = np.linalg.eigvalsh(np.where(good[:, None, None], blocks, 0))
-        good &= spectrum[:, 0] > 1e-7 * spectrum[:, -1]  # the precision of float32 files
-        blocks[good], blocks[~good] = np.linalg.inv(blocks[good]), np.nan
+    if weights:
+        blocks[:, -2:, -2:] = _inverted(blocks[:, -2:, -2:].copy())
+    elif kind == "inverse_covariance":
+        blocks = _inverted(blocks)
     index = np.array([order.index(s) for s in stokes])
     return blocks[:, index[:, None], index]
 
 
-def read_covariance(
-    origin: Path | np.ndarray,
-    option: str,
-    npix: int,
-    stokes: str,
-    kept: Sequence[np.ndarray],
-    given_units: str | None,
-    units_option: str,
-) -> np.ndarray:
-    """The kept part, in uK^2, of a RING matrix over the kept pixels or the whole sky."""
-    where = f"{option}: {origin if isinstance(origin, Path) else 'the array'}"
-
-    def cut(matrix: np.ndarray, unit: str) -> np.ndarray:
-        size = sum(map(len, kept))
-        layouts = {size: np.arange(size)}
-        for order in ("TQU", stokes):
-            parts = [order.index(s) * npix + p for s, p in zip(stokes, kept, strict=True)]
-            layouts[len(order) * npix] = np.concatenate(parts)
-        if matrix.dtype.kind not in "fiu" or matrix.shape not in [(n, n) for n in layouts]:
-            raise EclipseError(
-                f"{where} has shape {matrix.shape}. Give a real square matrix of order "
-                f"{size} (the kept pixels) or {len(stokes) * npix} (the whole sky)."
-            )
-        index = layouts[len(matrix)]
-        part = matrix[np.ix_(index, index)].astype(float)
-        part *= units.resolve(unit, given_units, units_option, where, 2)
-        return part
-
-    if isinstance(origin, np.ndarray):
-        return cut(origin, "")
-    if is_fits(origin, option):
-        with open_fits(origin, option) as hdus:
-            hdu = next((h for h in hdus if h.is_image and h.header["NAXIS"]), hdus[0])
-            for key, plain in (("ORDERING", "RING"), ("POLCCONV", "COSMO")):
-                if str(hdu.header.get(key, plain)).strip().upper() != plain:
-                    raise EclipseError(f"{where} has {key} = {hdu.header[key]}. Make it {plain}.")
-            return cut(np.asarray(hdu.data), str(hdu.header.get("BUNIT", "")))
-    try:
-        stored = np.lib.format.open_memmap(origin, "r")
-    except (ValueError, OSError, EOFError):
-        raise EclipseError(
-            f"{where} is truncated, or neither a .npy array nor FITS. Write it with numpy.save."
-        ) from None
-    return cut(stored, "")
+def noise_of_one_hit(
+    source: Source, stokes: str, given: Sequence[float] | None, given_units: str | None, option: str
+) -> np.ndarray | None:
+    """sigma_0 of each Stokes map in uK, from the option or from WMAP's header."""
+    keys = {"T": ("SIGMA0_I", "SIGMA0_T", "SIGMA0"), "P": ("SIGMA0_P",)}
+    stated = [
+        next(
+            (source.cards[key] for key in keys["T" if s == "T" else "P"] if key in source.cards), ""
+        )
+        for s in stokes
+    ]
+    values = (
+        [given[0 if s == "T" else -1] for s in stokes] if given else list(map(parse_number, stated))
+    )
+    if None in values:
+        return None
+    own = next((one.unit for one in source.columns if units.parse(one.unit)), "")
+    scale = units.resolve("" if given and given_units else own, given_units, option, str(source))
+    note(source, "sigma_0", f"sigma_0 = {values}", "by the option" if given else "by the header")
+    return np.array(values, float) * scale

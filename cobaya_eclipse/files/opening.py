@@ -1,5 +1,6 @@
 """Opening users' files, with errors that name the option and the file."""
 
+import re
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -8,9 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import EclipseError
+from ..options.checks import split_extension
 
 
 def first_bytes(path: Path, option: str, count: int = -1) -> bytes:
+    path = split_extension(path)[0]
     try:
         with open(path, "rb") as file:
             return file.read(count)
@@ -25,7 +28,10 @@ def first_bytes(path: Path, option: str, count: int = -1) -> bytes:
 
 def is_fits(path: Path, option: str) -> bool:
     start = first_bytes(path, option, 6)
-    return start == b"SIMPLE" or (start[:2] == b"\x1f\x8b" and ".fit" in path.name.lower())
+    fits = start == b"SIMPLE" or (start[:2] == b"\x1f\x8b" and ".fit" in path.name.lower())
+    if not fits and split_extension(path)[1]:
+        raise EclipseError(f"{option}: {path} names an extension, but is no FITS file. Remove it.")
+    return fits
 
 
 @contextmanager
@@ -33,8 +39,38 @@ def open_fits(path: Path, option: str) -> Iterator[Any]:
     """The HDUs of a FITS file. Damage met inside the block is reported too."""
     from astropy.io import fits
 
-    with reporting_damage(path, option), open(path, "rb") as file, fits.open(file) as hdus:
+    whole = split_extension(path)[0]
+    with reporting_damage(path, option), open(whole, "rb") as file, fits.open(file) as hdus:
         yield hdus
+
+
+def label(index: int, hdu: Any) -> str:
+    """An extension as a path may name it."""
+    return f"[{index}]" + (
+        f" or [{hdu.name}]" if index and hdu.name not in ("", "XTENSION") else ""
+    )
+
+
+def extensions(path: Path, option: str, hdus: Any) -> list[tuple[int, Any]]:
+    """The one that the path names, by its number from 0 or its name; else all of them."""
+    wanted, every = split_extension(path)[1], list(enumerate(hdus))
+    if wanted is None:
+        return every
+    found = [(i, hdu) for i, hdu in every if wanted.upper() in (str(i), hdu.name.upper())]
+    if len(found) != 1:
+        listing = ", ".join(label(*one) for one in every[:12]) + ", ..." * (len(every) > 12)
+        raise EclipseError(
+            f"{option}: {path} matches {len(found) or 'no'} extensions. Name one of {listing}."
+        )
+    return found
+
+
+def is_table(hdu: Any) -> bool:
+    return hdu.header.get("XTENSION") in ("BINTABLE", "TABLE") and bool(hdu.header["TFIELDS"])
+
+
+def is_image(hdu: Any) -> bool:
+    return bool(hdu.is_image and hdu.header["NAXIS"])
 
 
 @contextmanager
@@ -63,3 +99,8 @@ def reporting_damage(path: Path, option: str) -> Iterator[None]:
         raise EclipseError(
             f"{option}: {path} is truncated, damaged or not FITS ({cause}). Copy or write it again."
         ) from None
+
+
+def format_option(option: str) -> str:
+    """The option that says what a file's header does not: beam_format2 for beam2."""
+    return re.sub(r"(2?)$", r"_format\1", option, count=1)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..options.checks import split_extension
 from .opening import reporting_damage
 
 
@@ -41,5 +42,7 @@ class PlainTable:
     def columns(self, path: Path, option: str) -> list[np.ndarray]:
         """Views of the file, which read it as they are used."""
         with reporting_damage(path, option):
-            data = np.asarray(np.memmap(path, self.row, "r", self.offset, self.rows))
+            data = np.asarray(
+                np.memmap(split_extension(path)[0], self.row, "r", self.offset, self.rows)
+            )
         return [data[name] for name in self.row.names or ()]

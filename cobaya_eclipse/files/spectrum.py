@@ -1,7 +1,12 @@
-"""Power spectra from CAMB, CLASS, Planck, ECLIPSE and HEALPix files."""
+"""Power spectra from CAMB, CLASS, Planck, ECLIPSE and HEALPix files.
+
+The format option, the header and the values each say what a table holds. Where they
+disagree, and the option does not settle it, the user is asked.
+"""
 
 import re
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -10,15 +15,19 @@ from ..errors import EclipseError
 from ..runtime.progress import log
 from ..spectra import SPECTRA, dl_to_cl, from_columns, names, restrict
 from . import units
-from .opening import is_fits, open_fits
-from .text import from_zero, read_table
+from .notes import note
+from .opening import extensions, format_option, is_fits, is_image, is_table, open_fits
+from .spectrum_header import Said, column_names, said_by
+from .text import from_zero, multipole_column, read_table
 
 _ECLIPSE = ("L", *SPECTRA)
-# These state neither kind nor units, and always hold D_l in uK^2.
+_CAMB = ("L", "TT", "EE", "BB", "TE")
+# These state neither kind nor units, and hold D_l in uK^2.
 _CONVENTIONS = {
     _ECLIPSE: "ECLIPSE",
-    ("L", "TT", "EE", "BB", "TE"): "CAMB",
-    ("L", "TT", "EE", "BB", "TE", "PP", "TP", "EP"): "CAMB",
+    _CAMB: "CAMB",
+    (*_CAMB, "PP", "TP", "EP"): "CAMB",
+    (*_CAMB, "PP", "PT", "PE"): "CAMB",
     ("L", "TT", "EE", "TE"): "CAMB",
     ("L", "TT", "EE", "TE", "PP", "TP"): "CAMB",
     ("L", "TT", "TE", "EE", "BB", "PP"): "Planck",
@@ -27,140 +36,240 @@ _HEALPIX = {
     "TEMPERATURE": "TT", "GRADIENT": "EE", "GRAD": "EE", "CURL": "BB", "G-T": "TE",
     "C-T": "TB", "C-G": "EB", "GRAD-TEMP": "TE", "CURL-TEMP": "TB", "CURL-GRAD": "EB",
 }  # fmt: skip
-_KIND = r"(?<![a-z])\\?{}_?\{{?\\?(?:ell|l)s?(?:(?![a-z])|(?=[teb]{{2}}(?![a-z])))"
-_UNIT = re.compile(
-    r"(?<![A-Za-z])(?:(?i:(?:micro|\\?mu|[um\u00b5\u03bc])\s?k)|K)(?:_?(?i:cmb))?(?![A-Za-z])"
-)
+_UNIT_NAMES = {1.0: "uK", 1e3: "mK", 1e6: "K", units.T_CMB_UK: "dimensionless"}
+
+# Whether the values are D_l, and their unit in uK.
+Convention = tuple[bool, float]
 
 
 @dataclass(frozen=True)
-class _Layout:
-    """What a header or a format option says. `scale` takes the values to uK^2."""
-
-    columns: tuple[str, ...] | None
-    is_dl: bool | None
-    scale: float | None
-
-
-def _column_names(line: str) -> tuple[str, ...]:
-    """The words of a line that can name a column."""
-    line = re.sub(r"\[.*?\]|\(.*?\)|\d+\s*:", " ", line)
-    result = []
-    for word in re.findall(r"[^\s,;\"']+", _UNIT.sub(" ", line)):
-        word = re.sub(r"[\\_^{}$*\d]", "", word.upper())
-        word = re.sub(r"^[CD](ELL|L)?(?=[TEB]{2}$)|^[CD](ELL|L)$", "", word)
-        if word in ("ELL", "MULTIPOLE"):
-            word = "L"
-        if word and word != "DIMENSIONLESS":
-            result.append(word[::-1] if word[::-1] in SPECTRA else word)
-    return tuple(result)
+class _File:
+    values: np.ndarray
+    said: Said
+    fits: bool = False
+    by_healpy: bool = False  # under its default column names
+    headerless: bool = False
 
 
-def _layout(lines: list[str], count: int, where: str) -> _Layout:
-    named = [_column_names(line) for line in reversed(lines)]
-    columns = next((n for n in named if len(n) == count and set(n) & set(SPECTRA)), None)
-    # CLASS's notes on its other formats start with an arrow.
-    text = "\n".join(line for line in lines if not line.startswith("->"))
-    lower = text.lower()
-    factor = re.search(r"(ell|l)\s*\*?\s*\(\s*(ell|l)\s*\+\s*1\s*\)", lower)
-    said_dl, said_cl = (re.search(_KIND.format(letter), lower) for letter in "dc")
-    said_dl = said_dl or re.search(r"(?<![a-z])d_?(tt|ee|bb)\b", lower)
-    is_dl = True if factor or said_dl else False if said_cl else None
-    denied = re.search(r"\b(not?|without)\b[^\n]{0,25}(l\s*\+\s*1|\b[cd]_?(ell|l)\b)", lower)
-    if denied or (said_dl and said_cl and not factor):
-        is_dl = None
-    scales = {units.parse(match[0]) for match in _UNIT.finditer(text)} - {None}
-    if "dimensionless" in lower:
-        scales = {units.T_CMB_UK}
-    if any((columns or ()).count(name) > 1 for name in _ECLIPSE):
-        raise EclipseError(f"{where} names a column twice. Name each once.")
-    scale = scales.pop() if len(scales) == 1 else None
-    return _Layout(columns, is_dl, scale**2 if scale else None)
-
-
-def _read_fits(path: Path, option: str) -> tuple[np.ndarray, _Layout]:
+def _read_fits(path: Path, option: str) -> _File:
     with open_fits(path, option) as hdus:
-        table = hdus[1]
-        values = np.array([np.ravel(table.data.field(i)) for i in range(len(table.columns))])
-        words = [re.sub(r" ?C_L$", "", name.upper()) for name in table.columns.names]
-        unit = table.columns[-1].unit or ""
-    scale = units.parse(unit, 2)
-    named = _column_names(" ".join(_HEALPIX.get(word, word) for word in words))
-    known = len(named) == len(words) and set(named) & set(SPECTRA)
-    is_dl = False if words[0] in _HEALPIX else None  # HEALPix tables hold C_l
-    return values.T.astype(float), _Layout(named if known else None, is_dl, scale and scale**2)
+        chosen = extensions(path, option, hdus)
+        usable = [one for one in chosen if is_table(one[1])] or [
+            o for o in chosen if is_image(o[1])
+        ]
+        if not usable:
+            raise EclipseError(
+                f"{option}: {path} holds no table of spectra. Give a file that does."
+            )
+        index, hdu = usable[0]
+        why = "as the path asks" if len(chosen) == 1 else "the first table"
+        note(f"{option}: {path}", "extension", f"extension {index}", why)
+        if not is_table(hdu):
+            values = np.array(hdu.data, float).reshape(len(hdu.data), -1)
+            return _File(values.T if len(values) < values.shape[1] else values, Said(), True)
+        columns = [np.ravel(hdu.data.field(i)).astype(float) for i in range(len(hdu.columns))]
+        words = [re.sub(r" ?C_L$", "", name.upper()) for name in hdu.columns.names]
+        stated = [units.parse(column.unit or "", 2) for column in hdu.columns]
+        by_healpy = hdu.header.get("CREATOR") == "healpy" and words[4:5] == ["C-T"]
+    said = said_by([" ".join(_HEALPIX.get(word, word) for word in words)], len(words))
+    scale = next(filter(None, reversed(stated)), None)
+    if scale:  # every column in one unit
+        columns = [
+            c * ((own or scale) / scale) ** 2 for c, own in zip(columns, stated, strict=True)
+        ]
+    kinds = frozenset({False}) if words[0] in _HEALPIX else said.kinds  # HEALPix tables hold C_l
+    said = Said(said.columns, kinds, frozenset({scale}) if scale else said.scales)
+    return _File(np.transpose(columns), said, True, by_healpy)
 
 
-def _looks_like_dl_in_uk(table: dict[str, np.ndarray]) -> bool:
-    """Whether TT has the size and the flatness of the CMB's D_l, where it is given."""
-    tt = table.get("TT", np.zeros(0))[2:21]
-    return not tt.any() or bool(tt.min() > 100 and tt.max() < min(1e5, 4 * tt.min()))
+def _read_text(path: Path, option: str) -> _File:
+    table = read_table(path, option)
+    headerless = not any({*column_names(line)} & {*SPECTRA} for line in table.header)
+    return _File(table.values, said_by(table.header, table.values.shape[1]), headerless=headerless)
+
+
+def _as_dl(values: np.ndarray, convention: Convention) -> np.ndarray:
+    """For values whose last axis counts l from 0."""
+    factor = np.ones(values.shape[-1])
+    if not convention[0]:
+        factor[1:] = 1 / dl_to_cl(len(factor) - 1)[1:]
+    return np.asarray(values * convention[1] ** 2 * factor)
+
+
+def _like_the_cmb(table: dict[str, np.ndarray]) -> list[Convention]:
+    """The conventions under which TT, or failing that EE, has the size and shape of the CMB's."""
+
+    def fits(convention: Convention) -> bool:
+        tt, ee = (_as_dl(table.get(name, np.zeros(3)), convention)[2:21] for name in ("TT", "EE"))
+        if tt.any():
+            return bool(tt.min() > 100 and tt.max() < min(1e5, 4 * tt.min()))
+        return bool(len(ee) > 12 and 1e-3 < ee[8:].mean() < 0.1 and ee.max() < 1)
+
+    return list(filter(fits, product((True, False), _UNIT_NAMES)))
+
+
+def _guessed_columns(values: np.ndarray) -> list[str]:
+    """For a message. At low l the sizes run TT, TE, EE, BB."""
+    ell, size = multipole_column(values), np.abs(values[2:21]).sum(axis=0)
+    data = [i for i in range(values.shape[1]) if i != ell]
+    order = ["TT", "EE", "BB", "TE"]
+    if np.count_nonzero(size[data]) == 4:
+        data, order = sorted(data, key=lambda i: -size[i]), ["TT", "TE", "EE", "BB"]
+    guess = dict(zip(data, order, strict=False))
+    return ["l" if i == ell else guess.get(i, "-") for i in range(values.shape[1])]
+
+
+def _table(values: np.ndarray, columns: tuple[str, ...], where: str) -> dict[str, np.ndarray]:
+    if "L" in columns:
+        values = from_zero(values[:, columns.index("L")], values, where)
+    return {name: values[:, i] for i, name in enumerate(columns) if name in SPECTRA}
+
+
+def _words(convention: Convention) -> str:
+    return f"{'Dl' if convention[0] else 'Cl'} {_UNIT_NAMES.get(convention[1], convention[1])}"
+
+
+def _ask(
+    where: str, option: str, problem: str, file: _File, columns: tuple[str, ...] | None
+) -> EclipseError:
+    listed = [name if name in ("L", *SPECTRA) else "-" for name in columns or ()]
+    listed = listed or [name.upper() for name in _guessed_columns(file.values)]
+    likely = _like_the_cmb(_table(file.values, tuple(listed), where))
+    stated = next(iter(file.said.kinds), True), next(iter(file.said.scales), 1.0)
+    example = " ".join([*listed, _words(likely[0] if likely else stated)]).replace("L ", "l ")
+    return EclipseError(
+        f'{where} {problem}. Set {format_option(option)}, such as "{example}" (Dl or Cl; uK, mK, '
+        "K or dimensionless), after checking that."
+    )
+
+
+def _columns(
+    file: _File, asked: Said, given: str | None, where: str, option: str
+) -> tuple[str, ...]:
+    count, ell = file.values.shape[1], multipole_column(file.values)
+    if given and column_names(given) and not asked.columns:
+        raise EclipseError(
+            f"{format_option(option)} is {given!r}, but {where} has {count} columns. Name each, "
+            "with - for one to skip, then Dl or Cl, and the units."
+        )
+    columns = asked.columns or file.said.columns
+    columns = _ECLIPSE if columns is None and file.headerless and count == 7 else columns
+    if not file.fits and ell is None and "L" not in (columns or ()):
+        raise EclipseError(
+            f"{where} has no column that counts the multipoles, so the first is unknown. Add an l "
+            "column, with every multipole from 0, 1 or 2."
+        )
+    if columns is None or (
+        ell is not None and "L" not in columns and (not file.fits or columns[ell] in SPECTRA)
+    ):
+        raise _ask(where, option, f"does not say what its {count} columns are", file, None)
+    if any(columns.count(name) > 1 for name in _ECLIPSE):
+        raise EclipseError(
+            f"{where} names a column twice. Name each once in {format_option(option)}."
+        )
+    return columns
+
+
+def _check_healpy(table: dict[str, np.ndarray], where: str, option: str, file: _File) -> None:
+    """healpy computes EB before TB, and labels them the other way round."""
+    fifth, sixth = table["TB"], table.get("EB", 0 * table["TB"])
+    could_be_eb = (fifth**2 <= 1.001 * table["EE"] * table["BB"])[2:].all()
+    if could_be_eb and (fifth.any() or sixth.any()):
+        swapped = ("TT", "EE", "BB", "TE", "EB", "TB", *"-" * 9)[: file.values.shape[1]]
+        problem = "was written by healpy, which labels the EB of anafast as TB, and TB as EB"
+        raise _ask(where, option, problem, file, swapped)
+
+
+def _convention(
+    file: _File, asked: Said, columns: tuple[str, ...], likely: list[Convention], noise: bool
+) -> tuple[Convention | None, str]:
+    """The convention and the reason for it, or None and what is in doubt."""
+    said = file.said
+    kinds, scales = asked.kinds or said.kinds, asked.scales or said.scales
+    why = "by the format option" if asked.kinds or asked.scales else "by the header"
+    usual = None if file.fits or noise else _CONVENTIONS.get(columns)
+    bare = file.headerless and columns == _ECLIPSE and not asked.columns
+    open_to_it = (not kinds or True in kinds) and (not scales or 1.0 in scales)
+    if not (kinds and scales) and open_to_it and (bare or (usual and (True, 1.0) in likely)):
+        kinds, scales = frozenset({True}), frozenset({1.0})
+        why = f"the convention of {usual or 'ECLIPSE'}"
+    allowed = list(product(kinds, scales))
+    agreed = [one for one in allowed if one in likely]
+    if len(agreed) == 1:
+        return agreed[0], f"{why}, and the values agree"
+    if len(allowed) == 1 and (not likely or (asked.kinds and asked.scales)):
+        return allowed[0], why
+    if len(allowed) == 1:
+        kind = "D_l" if likely[0][0] else "C_l"
+        read = f"would be read as {_words(allowed[0])} ({why})"
+        return (
+            None,
+            f"{read}, but its values look like the CMB's {kind} in {_UNIT_NAMES[likely[0][1]]}",
+        )
+    return None, "does not say " + (
+        "its units" if len(kinds) == 1 else "whether it holds C_l or D_l"
+    )
 
 
 def read_spectrum(
-    path: Path, option: str, fields: str, given: str | None = None, noise: bool = False
+    path: Path,
+    option: str,
+    fields: str,
+    given: str | None = None,
+    noise: bool = False,
+    cmb: bool = True,
 ) -> np.ndarray:
     """(multipoles, fields, fields) D_l in uK^2, from l = 0.
 
-    `given` is the format option. A noise spectrum needs no cross-spectra, and no
-    convention says what it holds.
+    `given` is the format option. A `noise` spectrum needs no cross-spectra, and no convention
+    says what it holds. Without `cmb`, the values need not look like the CMB's.
     """
-    where, format_option = (f"{option}: {path}", re.sub(r"(2?)$", r"_format\1", option, count=1))
-    fits, lines = is_fits(path, option), []
-    if fits:
-        values, found = _read_fits(path, option)
-    else:
-        text = read_table(path, option)
-        values, lines = text.values, text.header
-        found = _layout(lines, values.shape[1], where)
-    count = values.shape[1]
-    asked = _layout([given or ""], count, format_option)
-    if given and _column_names(given) and not asked.columns:
+    where = f"{option}: {path}"
+    file = _read_fits(path, option) if is_fits(path, option) else _read_text(path, option)
+    asked = said_by([given or ""], file.values.shape[1])
+    columns = _columns(file, asked, given, where, option)
+    table = _table(file.values, columns, where)
+    if file.by_healpy and not asked.columns and "E" in fields:
+        _check_healpy(table, where, option, file)
+    likely = _like_the_cmb(table) if cmb and not noise else []
+    convention, why = _convention(file, asked, columns, likely, noise)
+    if convention is None:
+        raise _ask(where, option, why, file, columns)
+    said = file.said
+    overruled = convention[0] not in (said.kinds or convention[:1])
+    overruled |= convention[1] not in (said.scales or convention[1:])
+    if (
+        overruled
+        and convention not in likely
+        and (noise or set(product(said.kinds, said.scales)) & set(likely))
+    ):
         raise EclipseError(
-            f"{format_option} is {given!r}, but {path} has {count} columns. Name each, with "
-            "- for one to skip, then Dl or Cl, and the units."
+            f"{where}: its header contradicts {format_option(option)} = {given!r}. Correct one."
         )
-    merged = []
-    for name in ("columns", "is_dl", "scale"):
-        header, chosen = getattr(found, name), getattr(asked, name)
-        if None not in (header, chosen) and header != chosen and name != "columns":
-            raise EclipseError(
-                f"{where}: its header contradicts {format_option} = {given!r}. Correct one."
-            )
-        merged.append(header if chosen is None else chosen)
-    columns, is_dl, scale = merged
-    headerless = not fits and not any(set(_column_names(n)) & set(SPECTRA) for n in lines)
-    fixed = columns is None and headerless and count == 7
-    columns = _ECLIPSE if fixed else columns
-
-    def ask(what: str) -> EclipseError:
-        example = " ".join(columns or ["l", "TT", "EE", "BB", "TE"]) + " Dl uK"
-        return EclipseError(
-            f'{where} does not say {what}. Set {format_option}, such as "{example}" '
-            "(Dl or Cl; uK, mK, K or dimensionless)."
+    if likely and convention not in likely:
+        log.warning(
+            "%s is read as %s, but looks like the CMB as %s.",
+            where,
+            _words(convention),
+            _words(likely[0]),
         )
-
-    if columns is None:
-        raise ask(f"what its {count} columns are")
-    if "L" in columns:
-        values = from_zero(values[:, columns.index("L")], values, where)
-    elif not fits:
-        raise ask("which column is l")
-    table = {name: values[:, i] for i, name in enumerate(columns) if name in SPECTRA}
-    if is_dl is None or scale is None:
-        convention = None if fits or noise else _CONVENTIONS.get(columns)
-        agrees = is_dl is not False and scale in (None, 1)
-        if not (agrees and (fixed or (convention and _looks_like_dl_in_uk(table)))):
-            raise ask("its units" if is_dl is not None else "whether it holds C_l or D_l")
-        log.info("%s is read as D_l in uK^2, the convention of %s.", where, convention or "ECLIPSE")
-        is_dl, scale = True, 1.0
     needed = [n for n in names(fields) if n[0] == n[1] or (n == "TE" and not noise)]
     if missing := [name for name in needed if name not in table]:
         raise EclipseError(f"{where} has no {', '.join(missing)}. Add that, or change `fields`.")
-    dl = restrict(from_columns(table, len(values)), fields) * scale
+    length = len(table[needed[0]])
+    dl = restrict(from_columns(table, length), fields) * convention[1] ** 2
     if not np.isfinite(dl).all():
         raise EclipseError(f"{where} holds NaN or infinity. Correct those values.")
-    if not is_dl:
-        dl[1:] /= dl_to_cl(len(dl) - 1)[1:, None, None]
+    if not convention[0]:
+        dl[1:] /= dl_to_cl(length - 1)[1:, None, None]
     dl[0] = 0
+    how = (
+        "by the format option"
+        if asked.columns
+        else "by the header"
+        if said.columns
+        else "by position"
+    )
+    note(where, "columns", f"{' '.join(columns)}, to l = {length - 1}", how)
+    note(where, "convention", _words(convention), why)
     return dl

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import EclipseError
+from .notes import note
 from .opening import first_bytes
 
 LARGEST_TEXT = 64 * 2**20
@@ -23,6 +24,7 @@ _MARKS = (
 class Table:
     header: list[str]  # the lines above the first row, without comment signs
     values: np.ndarray
+    bare: list[str]  # those of them that had no comment sign
 
 
 def read_text(path: Path, option: str, most: int = LARGEST_TEXT) -> str:
@@ -56,12 +58,15 @@ def _cells(line: str) -> list[str]:
 
 def read_table(path: Path, option: str) -> Table:
     header: list[str] = []
+    bare: list[str] = []
     rows: list[list[float | None]] = []
     for number, whole in enumerate(read_text(path, option).splitlines(), 1):
         cells = _cells(re.split("[#!%]", whole)[0])
         starts_as_number = bool(cells) and bool(re.match(r"[+-]?\.?\d[^:]*$", cells[0]))
-        if not rows and not starts_as_number:
+        words = sum(bool(re.match(r"[^\W\d]{2}", cell)) for cell in cells)  # as in "100 GHz beam"
+        if not rows and (not starts_as_number or words > len(cells) / 2):
             header.append(whole.strip().lstrip("#!% "))
+            bare += [" ".join(cells)] * bool(cells)
         elif cells:
             row = [parse_number(cell) for cell in cells]
             where = f"{option}: {path}, line {number}"
@@ -78,7 +83,13 @@ def read_table(path: Path, option: str) -> Table:
             rows.append(row)
     if not rows:
         raise EclipseError(f"{option}: {path} holds no numbers. Give a table.")
-    return Table([line for line in header if line], np.array(rows, float))
+    return Table([line for line in header if line], np.array(rows, float), bare)
+
+
+def multipole_column(values: np.ndarray) -> int | None:
+    """The column of whole numbers that count up by 1, if there is one."""
+    counts = (np.diff(values, axis=0) == 1).all(axis=0) & (values[0] == np.round(values[0]))
+    return int(counts.argmax()) if len(values) > 2 and counts.any() else None
 
 
 def from_zero(ell: np.ndarray, values: np.ndarray, where: str) -> np.ndarray:
@@ -93,7 +104,17 @@ def from_zero(ell: np.ndarray, values: np.ndarray, where: str) -> np.ndarray:
 
 def read_edges(path: Path, option: str) -> list[int]:
     """Upper edges of bins, in one column or one row."""
-    values = read_table(path, option).values
+    table = read_table(path, option)
+    values = table.values
+    for line in table.bare:  # a title has several words, or names the column
+        if not re.search(
+            r"\D\s+\D|(?i:^(l|ell)$|l_?(max|hi)|edge|bin|upper|limit|multipole)", line
+        ):
+            raise EclipseError(
+                f"{option}: {path} starts with {line[:40]!r}, which is not a number. Correct that "
+                "edge, or put # before it if it is a title."
+            )
+    note(f"{option}: {path}", "columns", f"{values.size} upper edges", "one to a line")
     if min(values.shape) > 1 or (values != np.round(values)).any():
         raise EclipseError(f"{option}: {path} must hold whole upper edges, one to a line.")
     return [int(value) for value in values.ravel()]

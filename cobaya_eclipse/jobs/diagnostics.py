@@ -1,7 +1,5 @@
 """What the log says of a fit: the best r, and warnings that the model misses the data."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ..estimates.expansion import Expansion
@@ -16,6 +14,7 @@ from ..refresh.follow import best_fits
 from ..refresh.rules import fit_nuisance
 from ..runtime.progress import log
 from ..sky.model import SkyModel
+from .job import Job
 from .likelihood import OfR
 
 # Of a file of many maps, this many are fitted for the chi2 check.
@@ -33,15 +32,17 @@ def _change_at_best_fit(expansion: Expansion, sky: SkyModel) -> float:
     return float(np.median(changes))
 
 
-def check_chi2(expansion: Expansion, sky: SkyModel, names: Sequence[str]) -> None:
+def check_chi2(expansion: Expansion, job: Job) -> None:
     """x^T C^-1 x should be close to the number of pixels, where the data put the model."""
     dof, where = expansion.dof, ""
     ratios, margin = np.median(expansion.chi2, axis=1) / dof, max(5 * np.sqrt(2 / dof), 0.1)
-    if np.abs(ratios - 1).max() > margin and 1e-4 < ratios.min() <= ratios.max() < 1e4:
-        change = _change_at_best_fit(expansion, sky) / dof
+    # A fiducial file that passes spares the call to CAMB.
+    doubt = job.options.fiducial is None or np.abs(ratios - 1).max() > margin
+    if doubt and 1e-4 < ratios.min() <= ratios.max() < 1e4:
+        change = _change_at_best_fit(expansion, job.sky) / dof
         # The score form gives that change only roughly.
         ratios, margin, where = ratios + change, margin + 0.1 * abs(change), " at the best fit"
-    for name, ratio in zip(names, ratios, strict=False):
+    for name, ratio in zip(job.map_names, ratios, strict=False):
         if abs(ratio - 1) < margin:
             log.info("%s: chi2 / n = %.3f%s for n = %d.", name, ratio, where, dof)
             continue

@@ -14,7 +14,6 @@ from ..options.options import Options
 from . import diagnostics
 from .fiducial import ModelFitter, refreshed
 from .job import Job, open_job
-from .ready import map_names
 from .saved import Saved
 
 
@@ -30,7 +29,7 @@ def _final_products(job: Job, model: ModelFitter | None) -> Products:
 def result_of(job: Job, model: ModelFitter | None = None) -> Arrays:
     """Refresh the fiducial, measure the maps and bin the result."""
     products, options = _final_products(job, model), job.options
-    diagnostics.check_chi2(products.expanded(), job.sky, map_names(job))
+    diagnostics.check_chi2(products.expanded(), job)
     binning = job.binning(products)
     statistics, matrix = products.statistics, binning.matrix
     bands = bandpowers(products, binning, options.bin_weights)

@@ -1,6 +1,6 @@
 """The fiducial that a job ends with: refreshed as the options ask, then moved if need be."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from ..estimates.expansion import Expansion
 from ..estimates.products import Products
 from ..forms.exact import ExactInR
 from ..refresh import rules
-from ..refresh.follow import Fit, Point, best_fits
+from ..refresh.follow import TOLERATED, Fit, Point, best_fits, expected_error
 from ..refresh.loop import refresh
 from ..runtime.progress import log
 from .job import Job
@@ -93,6 +93,22 @@ class Settled:
     fits: list[Fit]
 
 
+def _shared(
+    fit: Fit, others: Iterable[Point | None], expansion: Expansion, job: Job
+) -> Point | None:
+    """Where a sky goes: to a fiducial that others already need, if that is near enough."""
+    if fit.point is None:
+        return None
+    own, top = fit.point.spectrum(job.sky, expansion.lmax), expansion.lmax
+    errors = {
+        one: expected_error(replace(expansion, fiducial=one.spectrum(job.sky, top)), own)
+        for one in others
+        if one
+    }
+    nearest = min(errors, key=errors.__getitem__, default=None)
+    return nearest if nearest and errors[nearest] < 0.7 * TOLERATED else fit.point
+
+
 def settle(job: Job, dl: np.ndarray, exact_part: bool = True) -> Iterator[Settled]:
     """Move the fiducial from `dl` to wherever each sky lies too far from it.
 
@@ -123,7 +139,7 @@ def settle(job: Job, dl: np.ndarray, exact_part: bool = True) -> Iterator[Settle
         for i, (sky, fit) in enumerate(zip(skies, fits, strict=True)):
             if fit.far and fit.point != point and moves[sky] < MOST_MOVES:
                 moves[sky] += 1
-                waiting.setdefault(fit.point, []).append(sky)
+                waiting.setdefault(_shared(fit, waiting, expansion, job), []).append(sky)
             else:
                 staying.append(i)
         if staying:

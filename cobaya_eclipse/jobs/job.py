@@ -1,7 +1,7 @@
 """One job: its checked inputs, and the data that it measures."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +12,13 @@ from ..estimates.bandpowers import binning_of
 from ..estimates.binning import Binning, upper_edges
 from ..estimates.products import Products
 from ..files.cache import Cache, digest
+from ..files.notes import Notes, taking_notes
 from ..files.text import read_edges
 from ..forms.gaussian import Gaussian
 from ..forms.selection import Selection
 from ..observation.observation import observe
 from ..options.options import Options
-from ..runtime.progress import stage
+from ..runtime.progress import log, stage
 from ..runtime.team import SOLO, Team
 from ..sky.cosmology import Templates
 from ..sky.model import SkyModel
@@ -57,11 +58,18 @@ class Job:
     bins: int | Sequence[int] | None
     source: Measured | Saved
     team: Team = SOLO
+    notes: Notes = field(default_factory=Notes)
 
     @property
     def cross(self) -> bool:
         source = self.source
         return source.products.cross if isinstance(source, Saved) else len(source.whole.given) > 1
+
+    @property
+    def map_names(self) -> list[str]:
+        if isinstance(self.source, Saved):
+            return ["map", "map2"]
+        return [one.options.label("map") for one in self.source.setup.observation.maps]
 
     @property
     def start(self) -> np.ndarray:
@@ -145,6 +153,7 @@ def _measured(setup: Setup, selection: Selection, one_sky: bool) -> Measured:
         if one_sky or options.iterations:
             _require_one(count, "map")
         maps = setup.observation.data()
+        setup.note_fiducial()
     machine = Machine(team)
     machine.require(_least_budget(setup, count))
     data = _read_all(maps, team)
@@ -169,6 +178,14 @@ def open_job(options: Options, team: Team = SOLO, one_sky: bool = False) -> Job:
     Every rank of `team` must call this, and whatever is then asked of the job, together.
     `one_sky` refuses a file of many maps.
     """
+    with taking_notes() as notes:
+        job = _opened(options, team, one_sky)
+    for line in notes.summary():
+        log.info("%s", line)
+    return replace(job, notes=notes)
+
+
+def _opened(options: Options, team: Team, one_sky: bool) -> Job:
     with team.agreed():
         bins = read_edges(options.bins, "bins") if isinstance(options.bins, Path) else options.bins
         if options.product is None:

@@ -22,12 +22,6 @@ class Ready:
     of_r: OfR | None = None
 
 
-def map_names(job: Job) -> list[str]:
-    if isinstance(job.source, Saved):
-        return ["map", "map2"]
-    return [one.options.label("map") for one in job.source.setup.observation.maps]
-
-
 def _describe(job: Job, form: str, likelihood: Likelihood) -> None:
     selection, settled = job.selection, likelihood.settled
     if form not in PIXEL_FORMS:
@@ -99,7 +93,7 @@ def _judge(
 ) -> None:
     settled = likelihood.settled
     expansion = settled.expansion if settled else job.products(dl).expanded()
-    diagnostics.check_chi2(expansion, job.sky, map_names(job))
+    diagnostics.check_chi2(expansion, job)
     if of_r:
         own = found.of_r if form in PIXEL_FORMS else None
         diagnostics.report_r(expansion, job.sky, job.selection, own)

@@ -43,6 +43,8 @@ def check_inputs(job: Job, of_r: bool, form: str) -> None:
     """Refuse what it is known to have got wrong, before any work."""
     options, sky = job.options, job.sky
     acting = [name for name, value in sky.fixed.items() if value != NEUTRAL[name]]
+    if job.notes.corrected:
+        raise refusal(job.notes.corrected[0])
     if of_r and "A_lens" in (*acting, *sky.free):
         raise refusal("A_lens scaled the tensors too")
     if acting and options.iterations and options.refresh == "r" and form != "exact":

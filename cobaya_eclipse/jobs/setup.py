@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..engine.instrument import Instrument
+from ..files.notes import note
 from ..files.spectrum import read_spectrum
 from ..observation.depth import default_lmax_signal
 from ..observation.harmonic_inputs import physical, up_to
@@ -30,17 +31,25 @@ class Setup:
         return self.observation.options
 
     @cached_property
-    def _file(self) -> np.ndarray | None:
+    def file(self) -> np.ndarray | None:
+        """The spectrum of the option `fiducial`."""
         options = self.options
         if options.fiducial is None:
             return None
         return read_spectrum(options.fiducial, "fiducial", options.fields, options.fiducial_format)
 
+    def note_fiducial(self) -> None:
+        """Read the file now, so that it is among the notes, or note that there is none."""
+        if self.file is None:
+            note(
+                "fiducial", "source", f"CAMB at r = {self.options.fiducial_r:g}", "no file is given"
+            )
+
     def spectrum(self, sky: SkyModel, lmax: int) -> np.ndarray:
         """The (multipoles, fields, fields) D_l that the options give as the fiducial."""
         name = f"fiducial: {self.options.fiducial}"
         with self.team.agreed():
-            given = self._file
+            given = self.file
         dl = sky.at(self.options.fiducial_r, lmax) if given is None else given
         return physical(up_to(dl, lmax, name) * (np.arange(lmax + 1) > 1)[:, None, None], name)
 
@@ -56,8 +65,8 @@ class Setup:
         observation, top = self.observation, 4 * self.observation.nside
         with self.team.agreed():
             reach = {k: v for one in observation.maps for k, v in one.harmonic.reach.items()}
-            if self._file is not None:
-                reach[f"fiducial: {self.options.fiducial}"] = len(self._file) - 1
+            if self.file is not None:
+                reach[f"fiducial: {self.options.fiducial}"] = len(self.file) - 1
             end = max(observation.lmax, min(top, *reach.values()))
             instruments = observation.instruments(end)
         shortest = min(reach, key=reach.__getitem__) if end < top else None

@@ -18,7 +18,6 @@ from .fiducial import ModelFitter, refreshed
 from .job import Job, lacks_maps, open_job
 from .likelihood import likelihoods, usable_bands
 from .measurement import Data
-from .ready import map_names
 from .simulate import check_draw, true_sky
 
 # Of ln L in tau, evenly in its logarithm.
@@ -135,7 +134,7 @@ def validation_of(job: Job, trial: Trial, model: ModelFitter | None = None) -> V
     form = choose(job, trial.of_r and not job.sky.free and trial.tau is None)[0]
     fiducial = refreshed(job, model).dl
     data = job.products(fiducial)
-    diagnostics.check_chi2(data.expanded(), job.sky, map_names(job))
+    diagnostics.check_chi2(data.expanded(), job)
     observed, r = usable_bands(job, data), _true_r(job, fiducial, trial)
 
     true = job if trial.tau is None else _at_tau(job, trial.tau)

@@ -61,10 +61,13 @@ def _orthonormal(vectors: list[np.ndarray], size: int) -> np.ndarray:
     return result
 
 
-def template_basis(pixels: Pixels, sources: Sequence[Source], dipole: bool) -> np.ndarray:
+def template_basis(
+    pixels: Pixels, sources: Sequence[Source], dipole: bool, more: Sequence[np.ndarray] = ()
+) -> np.ndarray:
     """Orthonormal (pixels, templates) vectors that span all that is marginalised."""
     vectors = _monopole_and_dipole(pixels) if dipole and "T" in pixels.fields else []
     vectors += [v for source in sources for v in _templates_in(source, pixels) if v.any()]
+    vectors += more
     # Templates of T alone, and of Q and U alone, stay apart so that T and P can split.
     cut = len(pixels.kept[0]) if pixels.fields == "TEB" else 0
     parts = [[v for v in vectors if v[:cut].any()], [v for v in vectors if v[cut:].any()]]

@@ -34,7 +34,7 @@ class FortranCase:
 
         path = config.file("Fiducial_FileName")
         fiducial = up_to(
-            read_spectrum(path, "Fiducial_FileName", fields),
+            read_spectrum(path, "Fiducial_FileName", fields, cmb=False),
             end,
             str(path),
             "Lmax_Covariance_Matrix",

@@ -5,9 +5,11 @@ import numpy as np
 from ..engine.indexing import Pixels
 from ..engine.instrument import Noise, from_blocks
 from ..errors import EclipseError
+from ..files.covariance import Request, read_covariance
 from ..files.healpix import Source
-from ..files.noise import read_covariance, read_noise_map
+from ..files.noise import noise_of_one_hit, read_noise_map
 from ..options.options import MapOptions, Options
+from ..options.table import NOISE_TYPES
 from ..runtime.memory import memory_limit, require_memory
 from ..spectra import diagonal, lowest_correlation, outer
 from .windows import ARCMIN
@@ -42,40 +44,50 @@ def _checked(pixels: Pixels, blocks: np.ndarray, where: str) -> np.ndarray:
     return blocks
 
 
-def _dense(options: MapOptions, pixels: Pixels) -> np.ndarray:
+def _dense(
+    options: MapOptions, pixels: Pixels, ordering: str | None
+) -> tuple[np.ndarray, np.ndarray]:
     option = options.label("noise_covariance")
     require_memory(24.0 * pixels.size**2, memory_limit(), option, "Lower Nside, or keep less sky.")
-    matrix = read_covariance(
-        options.noise_covariance,
+    request = Request(
         option,
-        pixels.npix,
+        pixels.nside,
         pixels.stokes,
         pixels.kept,
+        options.noise_type == "inverse_covariance",
         options.noise_units,
-        options.label("noise_units"),
+        options.noise_ordering,
+        ordering,
     )
-    scale = np.sqrt(np.abs(matrix.diagonal()))
-    for start in range(0, len(matrix), 256):
-        rows = slice(start, start + 256)
-        gap = np.abs(matrix[rows] - matrix[:, rows].T)
-        if not (gap <= 1e-5 * np.outer(scale[rows], scale)).all() or matrix.diagonal().min() < 0:
-            raise EclipseError(
-                f"{option} is not symmetric, or has NaN or a negative variance in the kept "
-                "pixels. Give a covariance matrix."
-            )
-    return matrix
+    return read_covariance(options.noise_covariance, request)
 
 
 def _check_one_model(options: MapOptions) -> None:
     label, kind = options.label, options.noise_type
-    if (options.noise_map is None) != (kind is None):
+    if options.noise_covariance is not None and options.noise_map is None:
+        if kind not in (None, "covariance", "inverse_covariance"):
+            raise EclipseError(
+                f"{label('noise_type')} is {kind}, but {label('noise_covariance')} is a matrix. "
+                "Set it to covariance or inverse_covariance."
+            )
+        kind = None
+    elif (options.noise_map is None) != (kind is None):
         raise EclipseError(
-            f"{label('noise_map')} and {label('noise_type')} go together. Set the type to "
-            "rms, variance, hits, covariance or inverse_covariance."
+            f"{label('noise_map')} and {label('noise_type')} go together. Set the type to one of "
+            f"{', '.join(NOISE_TYPES)}."
+        )
+    if options.noise_ordering and options.noise_covariance is None:
+        raise EclipseError(
+            f"{label('noise_ordering')} serves {label('noise_covariance')}. Use `ordering`."
+        )
+    if options.noise_sigma0 and kind != "hits":
+        raise EclipseError(
+            f"{label('noise_sigma0')} needs a noise_map with noise_type: hits. Give one."
         )
     levels = options.noise_uK_arcmin, options.noise_pol_uK_arcmin
     models = {
-        "noise_uK_arcmin": levels != (None, None) or kind == "hits",
+        "noise_uK_arcmin": levels != (None, None) or (kind == "hits" and not options.noise_sigma0),
+        "noise_sigma0": bool(options.noise_sigma0),
         "noise_map": kind not in (None, "hits"),
         "noise_covariance": options.noise_covariance is not None,
     }
@@ -95,7 +107,7 @@ def _white_variance(options: MapOptions, pixels: Pixels) -> np.ndarray:
         )
         raise EclipseError(
             f"No noise level is given. Set {level} (0 for none), or describe the noise by "
-            f"{per_pixel} or {dense}."
+            f"{per_pixel} or {dense}. With hits, {options.label('noise_sigma0')} serves too."
         )
     return variance
 
@@ -115,19 +127,27 @@ def noise_blocks(options: MapOptions, pixels: Pixels, noise_map: Source | None) 
         (options.label("noise_columns"), options.label("noise_units")),
     )
     blocks = _checked(pixels, blocks, str(noise_map))
-    if options.noise_type == "hits":
-        kept = pixels.sites >= 0
-        mean_hits = np.mean(1 / np.where(kept, diagonal(blocks), 1), axis=0, where=kept)
-        blocks *= _white_variance(options, pixels) * mean_hits
+    if options.noise_type != "hits":
+        return blocks
+    if (options.noise_uK_arcmin, options.noise_pol_uK_arcmin) == (None, None):
+        given = options.noise_sigma0, options.noise_units, options.label("noise_units")
+        if (sigma := noise_of_one_hit(noise_map, pixels.stokes, *given)) is not None:
+            return np.asarray(blocks * outer(sigma))
+    kept = pixels.sites >= 0
+    mean_hits = np.mean(1 / np.where(kept, diagonal(blocks), 1), axis=0, where=kept)
+    if "Q" in pixels.stokes and blocks[:, -1, -2].any():  # one sigma_0 serves Q and U
+        mean_hits[-2:] = mean_hits[-2:].mean()
+    blocks *= _white_variance(options, pixels) * mean_hits
     return blocks
 
 
 def pixel_noise(
     options: MapOptions, pixels: Pixels, noise_map: Source | None, ordering: str | None
-) -> Noise:
-    """The noise of one map, before any regularising noise."""
+) -> tuple[Noise, np.ndarray]:
+    """The noise of one map before any regularising noise, and its modes of infinite variance."""
     if options.noise_covariance is not None:
         _check_one_model(options)
-        return _dense(options, pixels)
+        return _dense(options, pixels, ordering)
     blocks = noise_blocks(options, pixels, noise_map)
-    return from_blocks(pixels, np.broadcast_to(blocks, (len(pixels.sites), *blocks.shape[-2:])))
+    blocks = np.broadcast_to(blocks, (len(pixels.sites), *blocks.shape[-2:]))
+    return from_blocks(pixels, blocks), np.zeros((pixels.size, 0))

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,10 +16,11 @@ from ..engine.instrument import Instrument, Noise
 from ..errors import EclipseError
 from ..files.healpix import Source, check_same_sky, describe
 from ..files.maps import Sky, find_skies
-from ..files.masks import read_mask
+from ..files.masks import mask_columns, read_mask
 from ..options.checks import split_extension
 from ..options.options import MapOptions, Options
 from ..runtime.memory import memory_limit, require_memory
+from ..runtime.progress import log
 from ..spectra import STOKES
 from .data import data_vectors, template_basis
 from .harmonic_inputs import HarmonicInputs
@@ -59,9 +62,18 @@ class ObservedMap:
         return HarmonicInputs(self.options, self.pixels, self.pixwin, self.lmax, self.top)
 
     @cached_property
+    def _noise(self) -> tuple[Noise, np.ndarray]:
+        return pixel_noise(self.options, self.pixels, self.noise_map, self.ordering)
+
+    @property
     def noise(self) -> Noise:
         """The pixel noise of the map as it is on disk."""
-        return pixel_noise(self.options, self.pixels, self.noise_map, self.ordering)
+        return self._noise[0]
+
+    @property
+    def unmeasured(self) -> np.ndarray:
+        """(pixels, modes) that a singular inverse covariance gives no weight."""
+        return self._noise[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +110,7 @@ class Observation:
     def data(self) -> list[Maps]:
         """For each map its data vectors, with the regularising noise added."""
         rms, count = self._regularising, self.count
+        check_independent(self.maps)
 
         def reader(which: int, skies: list[Sky]) -> Maps:
             def read(span: slice) -> np.ndarray:
@@ -119,7 +132,9 @@ class Observation:
 
     @cached_property
     def _template_basis(self) -> np.ndarray:
-        return template_basis(self.pixels, self.templates, self.options.marginalise_monopole_dipole)
+        lost = [vector for one in self.maps for vector in one.unmeasured.T]
+        dipole = self.options.marginalise_monopole_dipole
+        return template_basis(self.pixels, self.templates, dipole, lost)
 
     def instruments(self, lmax: int) -> list[Instrument]:
         """One for each map, with a covariance that reaches `lmax`."""
@@ -133,6 +148,30 @@ class Observation:
             )
             for one, noise in zip(self.maps, self._noise, strict=True)
         ]
+
+
+def check_independent(maps: Sequence[ObservedMap]) -> None:
+    """Maps that are crossed must differ by their noise."""
+    firsts = [data_vectors(one.pixels, one.skies[:1])[:, 0] for one in maps] if maps[1:] else []
+    for (a, x), (b, z) in combinations(zip(maps, firsts, strict=False), 2):
+        names = a.options.label("map"), b.options.label("map")
+        expected = a.noise.diagonal() + b.noise.diagonal()
+        if not expected.min() > 0:
+            continue
+        if np.abs(x - z).max() <= 1e-6 * np.abs(x).max() and x.any():
+            raise EclipseError(
+                f"{names[0]} and {names[1]} hold the same values, so their noise is not "
+                f"independent and would bias the spectra. Give two halves, or remove {names[1]}."
+            )
+        share = float(np.mean((x - z) ** 2 / expected))
+        sparse_noise = not isinstance(a.noise, np.ndarray) and not isinstance(b.noise, np.ndarray)
+        if sparse_noise and share < 0.7 - 5 * np.sqrt(2 / len(x)):
+            log.warning(
+                "%s and %s differ by only %.2f of the variance of their noise. Either it is "
+                "overstated, or they share some of it, which biases their cross-spectra.",
+                *names,
+                share,
+            )
 
 
 def _check_sizes(options: Options, nside: int, lmax: int) -> None:
@@ -153,11 +192,16 @@ def _check_sizes(options: Options, nside: int, lmax: int) -> None:
 
 
 def _kept_pixels(options: Options, mask: Source | None, pol: Source | None, nside: int) -> Pixels:
+    read: dict[Any, np.ndarray] = {}
+
     def kept(source: Source | None, column: int | str | None, stokes: str) -> np.ndarray:
         if source is None:
             return np.arange(12 * nside**2)
         require_memory(480.0 * source.nside**2, memory_limit(), str(source), "Lower its Nside.")
-        return np.flatnonzero(read_mask(source, column, nside, options.mask_threshold, stokes))
+        columns = mask_columns(source, column, stokes)
+        if (key := (source.option, columns)) not in read:
+            read[key] = np.flatnonzero(read_mask(source, columns, nside, options.mask_threshold))
+        return read[key]
 
     t = p = np.zeros(0, int)
     if "T" in options.fields:

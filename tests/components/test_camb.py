@@ -4,7 +4,9 @@ import camb
 import numpy as np
 import pytest
 from cobaya import get_model, run
+from cobaya.cosmo_input import create_input
 from cobaya.log import LoggedError
+from cobaya.theory import Theory
 from inside import likelihood_of
 from support import NAMES, SHARED, as_matrix, needs_shared, small_case, write_input
 
@@ -110,3 +112,71 @@ def test_wmap_temperature(tmp_path):
     info = info_for(options, {"camb": None}, ns={"prior": [0.9, 1], "ref": 0.966})
     sample = run(info | {"sampler": {"evaluate": None}})[1].products()["sample"]
     assert 20 < sample["chi2"].iloc[0] < 70  # for 39 multipoles
+
+
+def test_tensor_templates_run_plancks_parameter_block(options):
+    info = create_input(preset="planck_2018_camb")
+    params = {**info["params"], "r": R["r"]}
+    point = {"logA": 3.04, "ns": 0.966, "theta_MC_100": 1.041, "ombh2": 0.0224, "omch2": 0.12}
+    found = []
+    for name in ("cobaya_eclipse.TensorTemplates", "camb"):
+        theory = {name: info["theory"]["camb"]}
+        model = get_model({"likelihood": {NAME: options}, "theory": theory, "params": params})
+        found.append(model.loglikes(point | {"tau": 0.055, "r": 0.05}, as_dict=True)[1])
+    for name in (
+        "H0",
+        "omegam",
+        "omega_de",
+        "YHe",
+        "Y_p",
+        "DHBBN",
+        "zrei",
+        "sigma8",
+        "age",
+        "rdrag",
+    ):
+        assert found[0][name] == pytest.approx(found[1][name], rel=1e-3), name
+
+
+def test_tensor_templates_with_r_alone_zrei_and_another_temperature(options, planck):
+    theory = {"cobaya_eclipse.TensorTemplates": {"extra_args": {"zrei": 7.68, "TCMB": 2.73}}}
+    model = get_model({"likelihood": {NAME: options}, "theory": theory, "params": R})
+    assert np.isfinite(model.logpost([0.05]))
+    own, firas = (model.provider.get_Cl(True, units)["ee"][4] for units in ("muK2", "FIRASmuK2"))
+    assert own == pytest.approx(planck(0.05)[1, 4], rel=0.03)
+    assert firas / own == pytest.approx((2.7255 / 2.73) ** 2)
+
+
+def test_a_misspelt_setting_stops_tensor_templates(options):
+    theory = {"cobaya_eclipse.TensorTemplates": {"extra_args": {"halofit_version": "meed"}}}
+    model = get_model(info_for(options, theory, tau={"prior": [0.01, 0.1]}, **R))
+    with pytest.raises(LoggedError, match="Check extra_args"):
+        model.logpost({"r": 0.01, "tau": 0.05})
+
+
+@pytest.mark.parametrize(
+    ("lensing", "amplitude", "warns"), [(1, 1, False), (1.1, 1.1, False), (0.9, 1, True)]
+)
+def test_any_theory_has_its_lensing_checked(lensing, amplitude, warns, options, planck, caplog):
+    class Scaled(Theory):
+        params = {"r": None}  # noqa: RUF012
+
+        def get_Cl(self, ell_factor=False, units=None):
+            dl = amplitude * planck(0.05, 1500)
+            dl[2] += amplitude * (lensing - 1) * planck(0, 1500)[2]
+            return dict(zip(NAMES, dl, strict=True))
+
+    get_model({"likelihood": {NAME: options}, "theory": {"t": Scaled}, "params": R}).logpost([0.05])
+    assert ("theory's lensed BB" in caplog.text) == warns
+
+
+def test_bare_classy_gets_the_lensing_b_modes(options, planck, caplog):
+    pytest.importorskip("classy", reason="classy is not installed")
+    params = {"H0": 67.32117, "omega_b": 0.0223828, "omega_cdm": 0.1201075, "tau_reio": 0.05430842}
+    params |= {"A_s": 2.100549e-9, "m_ncdm": 0.06, "n_s": {"prior": [0.9, 1]}}
+    theory = {"classy": {"extra_args": {"N_ncdm": 1, "N_ur": 2.0328}}}
+    model = get_model({"likelihood": {NAME: options}, "theory": theory, "params": params})
+    model.logpost([0.9660499])
+    found = model.provider.get_Cl(ell_factor=True, units="muK2")["bb"][2:201]
+    np.testing.assert_allclose(found, planck(0, 200)[2, 2:], rtol=0.025)
+    assert "theory's lensed BB" not in caplog.text

@@ -170,6 +170,8 @@ def test_the_demo_recovers_r(demo):
     text, folder = demo
     low, high = map(float, text.split("95% interval")[1].split()[0:3:2])
     assert low < 0.01 < high < 0.03
+    assert low < float(text.split("r-hat = ")[1].split(",")[0]) < high
+    assert "WARNING" not in text
     assert (folder / "eclipse_demo" / "r_posterior.png").exists()
 
 

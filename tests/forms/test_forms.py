@@ -1,14 +1,13 @@
 """The likelihood forms, the data selection and the nuisance parameters."""
 
-import healpy as hp
 import numpy as np
 import pytest
 from cobaya.log import LoggedError
 from cobaya.model import get_model
-from dense import Dense
+from dense import dense_twin
 from inside import job_of, likelihood_of, posteriors_of
 from scipy.linalg import sqrtm
-from support import NAMES, as_matrix, patch_mask, pixel_rms, skies, small_case, toy_dl
+from support import NAMES, as_matrix, patch_mask, skies, small_case, toy_dl
 
 from cobaya_eclipse import ClLikelihood, EclipseError, estimate
 from cobaya_eclipse.jobs import choice
@@ -19,18 +18,6 @@ FORMS = ["gaussian", "hl", "exact", "hybrid", "score"]
 
 def theory(dl):
     return dict(zip(NAMES, dl, strict=True))
-
-
-def dense_twin(options):
-    fields, kept = options["fields"], np.flatnonzero(options["mask"])
-    index = ["TEB".index(f) for f in fields]
-    beam = hp.gauss_beam(np.radians(options["fwhm_arcmin"] / 60), options["lmax_signal"], pol=True)
-    variance = np.repeat(pixel_rms(np.array([500, 2.5, 2.5])[index], 4) ** 2, len(kept))
-    templates = np.zeros((len(variance), 4 * ("T" in fields)))
-    if "T" in fields:
-        templates[: len(kept)] = np.c_[np.ones(len(kept)), np.array(hp.pix2vec(4, kept)).T]
-    dense = Dense(4, fields, [kept] * len(fields), beam[:, index], np.diag(variance), templates)
-    return dense, options["map"][0][index][:, kept].ravel()
 
 
 def r_model(options, **params):

@@ -3,6 +3,7 @@
 import ctypes.util
 import importlib.util
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -144,10 +145,13 @@ def test_without_scalapack_one_rank_computes_or_the_job_is_refused(jobs):
     assert text.count("install ScaLAPACK") == 1
 
 
-def test_chains_share_one_product(tmp_path, planck):
+@pytest.mark.parametrize("form", ["exact", "hybrid"])
+def test_chains_share_one_product(form, tmp_path, planck):
     options = small_case(tmp_path, dl=planck(0.05, 16), cache=True) | {
         "fiducial": None,
         "iterations": 1,
+        "form": form,
+        "exact_lmax": 5 if form == "hybrid" else None,
     }
     blocks = {
         "params": {"r": {"prior": {"min": 0, "max": 1}, "proposal": 0.02}},
@@ -156,7 +160,7 @@ def test_chains_share_one_product(tmp_path, planck):
     }
     path = write_input(tmp_path, options, "RLikelihood", **blocks)
     text = mpirun(2, "-m", "cobaya", "run", path)
-    assert text.count("Computing y and F") == 1
+    assert text.count("Using form") == text.count("over 2 ranks") == 1
     model = get_model(path)
     for rank in (1, 2):
         _, minus_log_post, r = np.loadtxt(tmp_path / f"c.{rank}.txt")[-1, :3]
@@ -194,3 +198,48 @@ def test_a_killed_rank_leaves_no_hang_and_no_product(tmp_path):
     finish(job)
     assert job.returncode != 0
     assert not list(tmp_path.rglob("*.npz"))
+
+
+PIPELINE = """
+import sys, yaml
+from cobaya import get_model
+from mpi4py import MPI
+
+info, rank = yaml.safe_load(open(sys.argv[1])), MPI.COMM_WORLD.rank
+for sky in range(3)[rank::2]:
+    print("value", get_model(info).loglike({"r": 0.01})[0], flush=True)
+"""
+
+
+def test_ranks_of_a_pipeline_build_their_own_models(tmp_path):
+    params = {"r": {"prior": [0, 1]}}
+    path = write_input(
+        tmp_path, small_case(tmp_path, cache=True, exact_lmax=5), "RLikelihood", params=params
+    )
+    values = re.findall(r"value (-?\d+\.\d+)", mpirun(2, "-c", PIPELINE, path))
+    expected = get_model(path).loglike({"r": 0.01})[0]
+    np.testing.assert_allclose(np.array(values, float), [expected] * 3, rtol=1e-6)
+
+
+def test_a_broadcast_may_pass_2_gib():
+    code = (
+        "import numpy as np; from cobaya_eclipse.runtime.team import world;"
+        "print('bytes', world().on_root(lambda: np.zeros(2**31 + 8, np.uint8)).nbytes)"
+    )
+    assert mpirun(2, "-c", code).count(f"bytes {2**31 + 8}") == 2
+
+
+def test_lone_tasks_and_a_missing_library_get_a_warning(tmp_path):
+    path = write_input(tmp_path, small_case(tmp_path, form="gaussian"))
+    code = (
+        "from cobaya_eclipse.cli.main import main; from cobaya_eclipse import ClLikelihood;"
+        f"import yaml; main(['estimate', {path!r}, '--out', 'o.npz']);"
+        f"ClLikelihood(*yaml.safe_load(open({path!r}))['likelihood'].values())"
+    )
+    environment = {k: v for k, v in os.environ.items() if k != "COBAYA_NOMPI"}
+    environment |= {"SLURM_STEP_NUM_TASKS": "8", "MPI4PY_LIBMPI": "absent.so"}
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=environment, cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert (done.stdout + done.stderr).count("8 tasks were started") == 2

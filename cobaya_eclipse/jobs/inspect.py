@@ -1,0 +1,70 @@
+"""What was read from each input, for `cobaya-eclipse inspect`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..files.cache import Cache
+from ..files.notes import Notes, taking_notes
+from ..files.text import read_edges
+from ..observation.data import data_vectors
+from ..observation.depth import noise_dl
+from ..observation.observation import observe
+from ..options.options import Options
+from ..sky.cosmology import Templates
+from .job import lacks_maps, sky_of
+from .setup import Setup
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """The first sky of each map. Lists have an entry for each of `names`.
+
+    Attributes
+    ----------
+    maps, rms
+        (Stokes, pixels) in uK, with NaN outside the mask.
+    beams, noise_dl
+        (multipoles, fields) from l = 0. The noise is beam-corrected D_l in uK^2.
+    fiducial
+        (multipoles, fields, fields) D_l in uK^2.
+    """
+
+    notes: Notes
+    fields: str
+    lmax: int
+    names: list[str]
+    maps: list[np.ndarray]
+    rms: list[np.ndarray]
+    beams: list[np.ndarray]
+    noise_dl: list[np.ndarray]
+    fiducial: np.ndarray
+
+
+def inspect(options: Options) -> Inspection:
+    """Read every input as a job would, and measure nothing."""
+    if options.product is not None:
+        raise lacks_maps("inspect")
+    with taking_notes() as notes:
+        observation = observe(options)
+        pixels, maps = observation.pixels, observation.maps
+        setup = Setup(
+            observation, Templates(options.cosmology, options.fields, Cache.at(options.cache))
+        )
+        data = [data_vectors(pixels, one.skies[:1])[:, 0] for one in maps]
+        fiducial, instruments = setup.start(sky_of(options, setup.templates)), setup.instruments
+        setup.note_fiducial()
+        if isinstance(options.bins, Path):
+            read_edges(options.bins, "bins")
+    return Inspection(
+        notes,
+        pixels.fields,
+        observation.lmax,
+        [one.options.label("map") for one in maps],
+        [pixels.paint(vector, np.nan) for vector in data],
+        [pixels.paint(np.sqrt(one.noise.diagonal()), np.nan) for one in instruments],
+        [one.beam for one in instruments],
+        [noise_dl([one], one.lmax) for one in instruments],
+        fiducial,
+    )

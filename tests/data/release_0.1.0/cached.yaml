@@ -1,0 +1,10 @@
+cache: cache
+fiducial: fiducial.dat
+form: gaussian
+fwhm_arcmin: 0
+lmax_signal: 8
+map: map.fits
+mask: mask.fits
+noise_uK_arcmin: 2.5
+pixwin: false
+units: uK
