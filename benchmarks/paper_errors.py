@@ -2,29 +2,31 @@
 
 import healpy as hp
 import numpy as np
-from common import FIGURES, analysis_of, draw, experiment, paper_bins, parser, truth
+from common import FIGURES, drawn, experiment, job_of, paper_bins, parser, truth
 
 from cobaya_eclipse import plots
-from cobaya_eclipse.engine.estimator import Maps
 from cobaya_eclipse.estimates.bandpowers import SingularFisher, bandpowers
-from cobaya_eclipse.forms.gaussian import Gaussian
 from cobaya_eclipse.spectra import SPECTRA, diagonal, outer, to_vector
+
+
+def measured(options: dict):
+    """The job, its products, and their bins."""
+    job = job_of(options)
+    products = job.products(job.start)
+    return job, products, job.binning(products)
 
 
 def configurations(masks) -> None:
     options = experiment(masks, "space", 16, "TEB")
-    maps, found = draw(options, 5000), {}
-    polarisation = [Maps.of(maps[0].read(slice(None))[int(options["mask"].sum()) :])]
-    for name, changes, data in (
-        ("TEB", {}, maps),
-        ("TEB, TE = 0", {"fiducial_te": False}, maps),
-        ("EB", {"fields": "EB"}, polarisation),
+    options, found = drawn(options, 5000), {}
+    for name, changes in (
+        ("TEB", {}),
+        ("TEB, TE = 0", {"fiducial_te": False}),
+        ("EB", {"fields": "EB"}),
     ):
-        analysis = analysis_of(options | changes, data)
-        found[name] = bandpowers(analysis.products, analysis.binning)
-        spectra = analysis.templates
-        form = Gaussian(analysis.products, analysis.binning, analysis.selection)
-        r, error = form.amplitude(spectra.scalar, spectra.tensor)
+        job, products, binning = measured(options | changes)
+        found[name] = bandpowers(products, binning)
+        r, error = job.gaussian(products).amplitude(*job.sky.line(products.lmax))
         print(f"{name}: mean r {r.mean():.3e}, scatter {r.std():.4e}, Delta r {error:.4e}")
     split = found["TEB, TE = 0"].dl.reshape(5000, 6, -1)[:, [1, 2, 5]].reshape(5000, -1)
     print(
@@ -35,8 +37,7 @@ def configurations(masks) -> None:
 
 def ground(masks) -> None:
     options = experiment(masks, "ground", 64, bins=paper_bins(128))
-    analysis = analysis_of(options, draw(options, 1000))
-    bands = bandpowers(analysis.products, analysis.binning)
+    bands = bandpowers(*measured(drawn(options, 1000))[1:])
     pulls = (bands.dl - bands.windows @ truth(options)) / bands.errors
     print(f"bias: rms {np.sqrt(1000 * np.mean(pulls.mean(0) ** 2)):.2f} standard errors")
     print(
@@ -79,8 +80,7 @@ def fsky_rule(masks) -> None:
         "poles": small | {"mask": poles},
         "space": experiment(masks, "space", 32, "TEB", bins=3),
     }.items():
-        analysis = analysis_of(options, draw(options, 1))
-        products, binning = analysis.products, analysis.binning
+        _, products, binning = measured(drawn(options, 1))
         try:
             errors = bandpowers(products, binning).errors
         except SingularFisher as error:
@@ -109,13 +109,10 @@ def namaster(masks, nside: int = 32, count: int = 500) -> None:
     import pymaster as nmt
 
     options = experiment(masks, "space", nside)
-    maps, lmax = draw(options, count), 2 * nside
-    analysis = analysis_of(options, maps)
-    ours = (
-        bandpowers(analysis.products, analysis.binning).dl.reshape(count, 3, -1)[:, 1].std(axis=0)
-    )
-    pixels, beam = analysis.observation.pixels, analysis.instruments[0].beam[:, 0]
-    skies = [pixels.paint(x, 0.0) for x in maps[0].read(slice(None)).T]
+    options, lmax = drawn(options, count), 2 * nside
+    job, products, binning = measured(options)
+    ours = bandpowers(products, binning).dl.reshape(count, 3, -1)[:, 1].std(axis=0)
+    beam, skies = job.source.whole.given[0].beam[:, 0], np.nan_to_num(options["map"])
     ell, top = np.arange(2, lmax + 1), 3 * nside - 1
     figure, (ax,) = plots.panels(1, f"BB errors of NaMaster (B purified) over ours, Nside {nside}")
     for scale in (22, 10, 4):

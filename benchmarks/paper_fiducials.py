@@ -1,15 +1,14 @@
 """The paper's experiments on the choice and the refresh of the fiducial."""
 
 import numpy as np
-from common import FIGURES, TRUE_R, analysis_of, draw, experiment, parser, templates, truth
+from common import FIGURES, TRUE_R, drawn, experiment, job_of, parser, sky_model, truth
 from scipy.interpolate import CubicSpline
 
-from cobaya_eclipse import plots
-from cobaya_eclipse.engine.estimator import Maps
+from cobaya_eclipse import estimate, plots
 from cobaya_eclipse.estimates.bandpowers import bandpowers, binning_of
 from cobaya_eclipse.forms.gaussian import Gaussian
 from cobaya_eclipse.refresh.loop import refresh
-from cobaya_eclipse.refresh.rules import refreshed, smooth_rule
+from cobaya_eclipse.refresh.rules import Evidence, smooth_rule
 from cobaya_eclipse.spectra import SPECTRA, lowest_correlation
 
 BINS = [4, 8, 12, 16, 20, 24, 28, 32]
@@ -17,11 +16,11 @@ BINS = [4, 8, 12, 16, 20, 24, 28, 32]
 
 def starts(lmax: int) -> dict[str, np.ndarray]:
     """The paper draws its two wrong fiducials, but gives no numbers for them."""
-    planck = templates("TEB").at(TRUE_R, lmax)
+    planck = sky_model("TEB").at(TRUE_R, lmax)
     constant = np.where(np.arange(lmax + 1)[:, None, None] > 1, planck[2:].mean(axis=0), 0)
     return {
         "Planck": planck,
-        "alternative": 1.3 * templates("TEB").at(0, lmax),
+        "alternative": 1.3 * sky_model("TEB").at(0, lmax),
         "constant": constant,
     }
 
@@ -29,8 +28,8 @@ def starts(lmax: int) -> dict[str, np.ndarray]:
 def r_hat(masks) -> None:
     """r-hat of a sky is a smooth function of the fiducial r, so a grid serves all skies."""
     options = experiment(masks, "space", 16, "TEB")
-    maps, spectra = draw(options, 200), templates("TEB")
-    analysis = analysis_of(options, maps)
+    options, spectra = drawn(options, 200), sky_model("TEB")
+    job = job_of(options)
 
     def coordinate(r):
         return np.log(r + 1e-4)
@@ -38,10 +37,10 @@ def r_hat(masks) -> None:
     grid = np.exp(np.linspace(coordinate(0), coordinate(0.05), 24)) - 1e-4
     estimates = {"unbinned": [], "binned": []}
     for r in [*np.maximum(grid, 0), TRUE_R]:
-        products = analysis.products_at(spectra.at(r, 32))
+        products = job.products(spectra.at(r, 32))
         for label, bins in (("unbinned", None), ("binned", BINS)):
-            form = Gaussian(products, binning_of(products, bins), analysis.selection)
-            best, error = form.amplitude(spectra.scalar, spectra.tensor)
+            form = Gaussian(products, binning_of(products, bins), job.selection)
+            best, error = form.amplitude(*spectra.line(32))
             estimates[label].append(best)
             if r == TRUE_R:
                 print(f"Delta r, {label}: {error:.3e}")
@@ -70,12 +69,8 @@ def r_hat(masks) -> None:
             "refresh_tolerance": 0,
             "bins": BINS if label == "binned" else None,
         }
-        one = analysis_of(
-            options | changes, [Maps.of(maps[0].read(slice(0, 1)))], refresher=refreshed
-        )
-        print(
-            f"  first sky, grid {steps[-1, 0]:.5e}, real refresh {one.products.history[-1, 1]:.5e}"
-        )
+        history = estimate(**options | changes | {"map": options["map"][0]})["refresh_history"]
+        print(f"  first sky, grid {steps[-1, 0]:.5e}, real refresh {history[-1, 1]:.5e}")
         ax.axhline(TRUE_R, color="0.6", lw=1)
         ax.set(xlabel="step", ylabel="r-hat", title=label)
     axes[0].legend()
@@ -84,9 +79,9 @@ def r_hat(masks) -> None:
 
 def three_fiducials(masks) -> None:
     options = experiment(masks, "space", 16, "TEB")
-    analysis, found = analysis_of(options, draw(options, 10_000)), {}
+    job, found = job_of(drawn(options, 10_000)), {}
     for name, start in starts(32).items():
-        products = analysis.products_at(start)
+        products = job.products(start)
         for label, bins in (("unbinned", None), ("binned", BINS)):
             found[label, name] = bandpowers(products, binning_of(products, bins))
     figure, axes = plots.panels(2, "BB of 10,000 skies under three fiducials")
@@ -110,24 +105,24 @@ def three_fiducials(masks) -> None:
 
 
 def smoothing(masks, nside: int = 4, count: int = 500) -> None:
-    options = experiment(masks, "space", nside, "TEB", iterations=1)
-    data, analysis = draw(options, count)[0], analysis_of(options)
+    options = experiment(masks, "space", nside, "TEB")
+    options = drawn(options, count)
     needed, spread, least = [], [], np.inf
     for sky in range(count):
-        analysis.maps, analysis._last = [Maps.of(data.read(slice(sky, sky + 1)))], None
-        estimates = []
+        job, estimates = job_of(options | {"map": options["map"][sky]}), []
+        evidence = Evidence(job.products, job.gaussian, lambda dl: dl)
         for start in starts(2 * nside).values():
-            analysis.start = start
-            rule, seen = smooth_rule(analysis), []
+            rule = smooth_rule(evidence, start, None, "fiducial", job.options.smoothing_weights)
+            seen = []
 
-            def watched(dl, rule=rule, seen=seen):
-                products = analysis.products_at(dl)
+            def watched(dl, rule=rule, seen=seen, job=job):
+                products = job.products(dl)
                 seen.append(bandpowers(products, binning_of(products, None)))
                 return rule(dl)
 
-            last, history = refresh(start, watched, 30, analysis.options.refresh_tolerance)
+            last, history = refresh(start, watched, 30, job.options.refresh_tolerance)
             needed.append(
-                len(history) if history[-1, 0] <= analysis.options.refresh_tolerance else np.inf
+                len(history) if history[-1, 0] <= job.options.refresh_tolerance else np.inf
             )
             least = min(least, lowest_correlation(last[2:]).min())
             estimates.append([seen[min(i, len(seen) - 1)].dl[0] for i in range(8)])

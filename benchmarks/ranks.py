@@ -8,25 +8,25 @@ import sys
 import time
 
 import numpy as np
-from common import analysis_of, draw, experiment, parser
+from common import drawn, experiment, job_of, parser
 from threadpoolctl import threadpool_limits
 
+from cobaya_eclipse import plan
 from cobaya_eclipse.engine.estimator import Engine, measure
-from cobaya_eclipse.engine.scalapack import fewest_ranks
+from cobaya_eclipse.jobs.budget import flop_rate
 from cobaya_eclipse.jobs.machine import Machine
-from cobaya_eclipse.runtime.memory import flop_rate
 from cobaya_eclipse.runtime.team import world
 
 
 def worker(masks) -> None:
     team, options = world(), experiment(masks, "space", 32)
-    analysis, maps, machine = analysis_of(options), draw(options, 1), Machine(team)
-    engine = Engine(analysis.instruments[0], 64, backend=machine.backend)
+    job, machine = job_of(drawn(options, 1)), Machine(team)
+    engine = Engine(job.source.whole.given[0], 64, backend=machine.backend)
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     team.gather(None)
     start = time.perf_counter()
     with machine.working():
-        measure([engine], maps, analysis.start)
+        measure([engine], job.source.whole.data.maps, job.start)
     seconds = time.perf_counter() - start
     peak = max(team.gather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
     blocks = machine.backend.matrix(engine.modes.size).blocks
@@ -45,8 +45,7 @@ def main() -> None:
     args = arguments.parse_args()
     if args.worker:
         return worker(args.masks)
-    plan = analysis_of(experiment(args.masks, "space", 32)).plan(1)
-    threaded = flop_rate()
+    options = experiment(args.masks, "space", 32)
     with threadpool_limits(1):
         single = flop_rate()
     print(f"Matrix product: {single / 1e9:.1f} GFlop/s on one core")
@@ -69,10 +68,10 @@ def main() -> None:
         seconds, *sizes = json.loads(
             subprocess.check_output(command, env=environment).splitlines()[-1]
         )
-        model = plan.seconds(single if ranks > 1 else threaded, ranks)
+        model = plan(**options, ranks=ranks)
         print(
-            f"| {ranks} | {seconds:.1f} | {model:.1f} |",
-            *(f"{gb:.3f} |" for gb in (*sizes, plan.memory(ranks) / 1e9)),
+            f"| {ranks} | {seconds:.1f} | {model.seconds:.1f} |",
+            *(f"{gb:.3f} |" for gb in (*sizes, model.memory_gb)),
             flush=True,
         )
 
@@ -84,13 +83,11 @@ def main() -> None:
         "Nside 128, lmax 256, EB, space": experiment(None, "space", 128),
         "Nside 128, lmax 256, TEB, space": experiment(None, "space", 128, "TEB"),
     }.items():
-        plan = analysis_of(options).plan(1000)
-        seconds = plan.seconds(single, 144)
+        found = plan(**options, ranks=144)
         print(
-            f"{name}: {plan.describe()}, at least {fewest_ranks(plan.costs[0].order)} ranks; on "
-            f"144: "
-            f"{seconds / 60:.0f} min, {seconds * 144 / 3600:.0f} core-hours, "
-            f"{plan.memory(144) / 1e9:.1f} GB each"
+            f"{name}: order {found.orders[0]:,}, at least {found.fewest_ranks} ranks; on 144: "
+            f"{found.seconds / 60:.0f} min, {found.seconds * 144 / 3600:.0f} core-hours, "
+            f"{found.memory_gb:.1f} GB each"
         )
 
 

@@ -24,6 +24,7 @@ CASES = {
     "n64": ("space", 64, "EB", 5000),
     "n64-teb": ("space", 64, "TEB", 5000),
     "ground": ("ground", 128, "EB", 1000),
+    "n64-r": ("space", 64, "EB", 1),  # only the likelihood is timed
 }
 LARGEST_FLOOR = 12_000  # the bare call crashes not far above
 REPEATS = 3  # the best counts, for every floor and for both codes in the small cases
@@ -54,14 +55,38 @@ def floor(order: str) -> None:
     print(best * (int(order) / size) ** 3)
 
 
+def floor_seconds(order: int) -> float:
+    """The best of a few processes."""
+    runs = (measured(sys.executable, __file__, "--step", "floor", order) for _ in range(REPEATS))
+    return min(float(text) for text, _, _ in runs)
+
+
+def _block(folder: str) -> dict:
+    (block,) = yaml.safe_load(Path(folder, "case.yaml").read_text())["likelihood"].values()
+    return block
+
+
+def likelihood(folder: str) -> None:
+    """From reading one map to a default RLikelihood. Imports and CAMB are not counted."""
+    import astropy.io.fits  # noqa: F401
+    import scipy.interpolate  # noqa: F401
+
+    from cobaya_eclipse import RLikelihood
+
+    block = _block(folder) | {"map_columns": [1, 2], "cache": str(Path(folder, "cache"))}
+    for entry in Path(block["cache"]).glob("products*"):
+        entry.unlink()
+    start = time.perf_counter()
+    RLikelihood(block)
+    print(time.perf_counter() - start)
+
+
 def ours(folder: str) -> None:
-    """From reading the maps to y and F, with no cache. Imports are not counted."""
+    """From reading the maps to the estimates, with no cache. Imports are not counted."""
     import astropy.io.fits  # noqa: F401
 
+    from cobaya_eclipse import estimate, plan
     from cobaya_eclipse.files.archive import write_archive
-    from cobaya_eclipse.jobs.estimate import result_of
-    from cobaya_eclipse.jobs.setup import Analysis
-    from cobaya_eclipse.options.options import Options
     from cobaya_eclipse.runtime.progress import log
 
     stages = Counter()
@@ -73,23 +98,20 @@ def ours(folder: str) -> None:
     logging.basicConfig(level=logging.WARNING)
     log.setLevel(logging.DEBUG)
     log.addFilter(record)
-    (block,) = yaml.safe_load(Path(folder, "case.yaml").read_text())["likelihood"].values()
     start = time.perf_counter()
-    analysis = Analysis(Options(block))
-    analysis.check()
-    assert np.isfinite(analysis.products.statistics.y).all()
+    result = estimate(**_block(folder))
     seconds = time.perf_counter() - start
-    write_archive(Path(folder, "result.npz"), result_of(analysis))
-    plan = analysis.plan(analysis.maps[0].count)
+    write_archive(Path(folder, "result.npz"), result)
+    planned = plan(**_block(folder))
     stages["Other"] = seconds - stages.total()
     print(
         json.dumps(
             {
                 "seconds": seconds,
                 "stages": stages,
-                "route": plan.costs[0].route,
-                "order": plan.costs[0].order,
-                "planned_gb": plan.memory() / 1e9,
+                "route": planned.routes[0],
+                "order": planned.orders[0],
+                "planned_gb": planned.memory_gb,
             }
         )
     )
@@ -97,17 +119,22 @@ def ours(folder: str) -> None:
 
 def write_case(folder: str, name: str, masks: str) -> None:
     import healpy as hp
-    from common import TRUE_R, analysis_of, experiment, paper_bins, templates
+    from common import TRUE_R, experiment, paper_bins, sky_model
 
-    from cobaya_eclipse.cli.simulate import write_simulations
+    from cobaya_eclipse import simulate
+    from cobaya_eclipse.files.cache import Cache
+    from cobaya_eclipse.observation.observation import observe
+    from cobaya_eclipse.options.options import Options
+    from cobaya_eclipse.sky.cosmology import Templates
     from cobaya_eclipse.spectra import to_vector
 
     kind, nside, fields, count = CASES[name]
-    options = experiment(Path(masks) if masks else None, kind, nside, fields)
-    analysis, here = analysis_of(options), Path(folder)
-    write_simulations(analysis, analysis.start, [here / "maps.fits"], count, seed=1)
+    options, here = experiment(Path(masks) if masks else None, kind, nside, fields), Path(folder)
+    simulate(**options, skies=count, seed=1, out=here / "maps.fits")
+    assert Templates(None, fields, Cache.at(here / "cache")).arrays
+    options["cache"] = False
     hp.write_map(here / "mask.fits", options["mask"], dtype=np.uint8, overwrite=True)
-    table = to_vector(templates("TEB").at(TRUE_R, 2 * nside), "TEB").reshape(6, -1).T
+    table = to_vector(sky_model("TEB").at(TRUE_R, 2 * nside), "TEB").reshape(6, -1).T
     np.savetxt(here / "fiducial.dat", np.c_[np.arange(len(table)), table])
     options |= {
         key: str(here / file)
@@ -118,7 +145,7 @@ def write_case(folder: str, name: str, masks: str) -> None:
         yaml.safe_dump({"likelihood": {"cobaya_eclipse.RLikelihood": options}})
     )
     if count == 1:
-        one = analysis.instruments[0]
+        one = observe(Options.of(options)).instruments(2 * nside)[0]
         np.savez(
             here / "qube_input.npz",
             mask=hp.read_map(here / "mask.fits"),
@@ -129,7 +156,7 @@ def write_case(folder: str, name: str, masks: str) -> None:
 
 
 def science(folder: str) -> None:
-    from common import templates
+    from common import sky_model
 
     from cobaya_eclipse.estimates.products import Products
     from cobaya_eclipse.files.archive import read_archive
@@ -138,8 +165,7 @@ def science(folder: str) -> None:
     products = Products.from_arrays(result)
     expected = result["windows"] @ products.vector(products.fiducial)
     pulls = (result["dl"] - expected) / np.sqrt(result["covariance"].diagonal())
-    spectra = templates(products.fields)
-    scalar, tensor = products.vector(spectra.scalar), products.vector(spectra.tensor)
+    scalar, tensor = map(products.vector, sky_model(products.fields).line(products.lmax))
     weights = products.statistics.fisher @ tensor
     r = (products.statistics.y @ tensor - weights @ scalar) / (weights @ tensor)
     print(
@@ -161,11 +187,18 @@ def run_case(name: str, folder: Path, masks: Path | None, qube: str | None) -> d
 
     folder.mkdir(parents=True, exist_ok=True)
     step("write_case", folder, name, masks or "")
-    small = CASES[name][3] == 1
+    small, ready = CASES[name][3] == 1, {}
+    if small:
+        runs = [step("likelihood", folder) for _ in range(1 if name == "n64-r" else REPEATS)]
+        seconds, gb = min((float(text.split()[-1]), gb) for text, _, gb in runs)
+        floors = seconds / floor_seconds(2 * ((2 * CASES[name][1] + 1) ** 2 - 4))
+        ready = {"likelihood_seconds": seconds, "likelihood_floors": floors, "likelihood_gb": gb}
+    if name == "n64-r":
+        return ready
     runs = [step("ours", folder) for _ in range(REPEATS if small else 1)]
     row = min((json.loads(text) | {"gb": gb} for text, _, gb in runs), key=lambda r: r["seconds"])
-    row["floor"] = min(float(step("floor", row["order"])[0]) for _ in range(REPEATS))
-    row["floors"] = row["seconds"] / row["floor"]
+    row["floor"] = floor_seconds(row["order"])
+    row |= ready | {"floors": row["seconds"] / row["floor"]}
     if not small:
         (folder / "maps.fits").unlink()
         return row | json.loads(step("science", folder)[0])
@@ -232,11 +265,14 @@ def main() -> None:
             yaml.safe_dump({name: json.loads(json.dumps(rows[name]))}, sort_keys=False), flush=True
         )
         record.write_text(json.dumps(rows))
-    plot(rows)
+    if "n64" in rows:
+        plot(rows)
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--step"]:
-        {f.__name__: f for f in (floor, ours, write_case, science)}[sys.argv[2]](*sys.argv[3:])
+        {f.__name__: f for f in (floor, ours, likelihood, write_case, science)}[sys.argv[2]](
+            *sys.argv[3:]
+        )
     else:
         main()

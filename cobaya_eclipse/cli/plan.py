@@ -18,7 +18,10 @@ def run(args: argparse.Namespace) -> None:
     each = f" on each of {ranks} ranks" if ranks > 1 else ""
     print(f"route:   {' + '.join(found.routes)}")
     print(f"order:   {' + '.join(f'{order:,}' for order in found.orders)}")
-    print(f"size:    {found.maps} map(s), lmax {found.lmax}, lmax_signal {found.lmax_signal}")
+    print(
+        f"size:    {found.maps} map(s), Nside {found.nside}, lmax {found.lmax}, lmax_signal "
+        f"{found.lmax_signal}"
+    )
     print(
         f"memory:  {found.memory_gb:.2f} GB{each} (this machine allows {found.available_gb:.1f} GB)"
     )

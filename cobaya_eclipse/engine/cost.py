@@ -27,6 +27,8 @@ class Cost:
 
     def matrix_bytes(self, ranks: int) -> float:
         """On each rank. ScaLAPACK stores both triangles."""
+        if self.route == "iterative":
+            return 0.0
         orders = [n for n in (self.order, self.other_order) if n]
         if ranks > 1:
             return sum(8 * n**2 / ranks for n in orders)

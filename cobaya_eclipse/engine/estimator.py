@@ -81,11 +81,15 @@ class Statistics:
 
 @dataclass(frozen=True)
 class LowBlock:
-    """M and the (size, maps) u at a few low multipoles: their whole likelihood."""
+    """M and the (size, maps) u at a few low multipoles: their whole likelihood.
+
+    Where `exact` is false the matrix is only close, and can only correct the score form.
+    """
 
     modes: Modes
     matrix: np.ndarray
     filtered: np.ndarray
+    exact: bool = True
 
 
 class Engine:

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..engine.estimator import LowBlock, Statistics
 from ..engine.indexing import Modes
+from ..engine.reduction import Reduction, coupled_power, half_traces
 from ..files.archive import Arrays
-from ..spectra import diagonal, outer, to_vector
+from ..spectra import diagonal, names, outer, to_vector
 
 _PREFIX = "expansion_"
 _PLAIN = ("fiducial", "score", "fisher", "noise", "chi2")
@@ -64,7 +65,10 @@ class Expansion:
         modes = replace(self.low.modes, lmax=max(lmax, self.low.modes.lmin))
         part = slice(modes.size)
         return replace(
-            self, low=LowBlock(modes, self.low.matrix[part, part], self.low.filtered[part])
+            self,
+            low=LowBlock(
+                modes, self.low.matrix[part, part], self.low.filtered[part], self.low.exact
+            ),
         )
 
     def to_arrays(self) -> Arrays:
@@ -74,6 +78,7 @@ class Expansion:
                 "exact_lmax": low.modes.lmax,
                 "matrix": low.matrix[np.tri(low.modes.size, dtype=bool)],
                 "filtered": low.filtered,
+                "exact": low.exact,
             }
         return {_PREFIX + name: value for name, value in arrays.items()}
 
@@ -88,8 +93,27 @@ class Expansion:
             modes = Modes(fields, lmin, int(own["exact_lmax"]))
             matrix, lower = np.empty((modes.size, modes.size)), np.tri(modes.size, dtype=bool)
             matrix[lower] = matrix.T[lower] = own["matrix"]
-            low = LowBlock(modes, matrix, own["filtered"])
+            low = LowBlock(modes, matrix, own["filtered"], bool(own.get("exact", True)))
         return cls(fields, lmin, **{n: own[n] for n in _PLAIN}, dof=int(own["dof"]), low=low)
+
+
+def own_expansion(whole: Expansion) -> Expansion:
+    """The score and the curvature that an expansion's low block has by itself."""
+    low, fields = whole.low, whole.fields
+    if low is None:
+        return whole
+    modes, every = low.modes, np.arange(low.modes.count)
+    reduction = Reduction(modes, modes.lmax)
+    reduction.add(every, every, low.matrix)
+    blocks = low.matrix.reshape(modes.count, modes.width, modes.count, modes.width)[every, :, every]
+    score = coupled_power(modes, modes.lmax, low.filtered, low.filtered)
+    score -= half_traces(modes, modes.lmax, blocks)
+    inside = np.tile(np.arange(2, modes.lmax + 1) >= modes.lmin, len(names(fields)))
+    fisher, padded = np.zeros((len(inside),) * 2), np.zeros((len(score), len(inside)))
+    fisher[np.ix_(inside, inside)], padded[:, inside] = reduction.fisher(), score
+    return replace(
+        whole, score=padded, fisher=fisher, noise=whole.noise[: modes.lmax - 1], low=None
+    )
 
 
 def _noise_power(

@@ -10,7 +10,7 @@ from ..files.archive import Arrays
 from ..spectra import names, to_vector
 from .expansion import Expansion, expand
 
-_PREFIX = "unbinned_"
+_PREFIX, _ERRORS = "unbinned_", "iterative_"
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,8 @@ class Products:
         A row for each refresh step: its change in sigma, and r (NaN if it has none).
     expansion
         What the hybrid and score forms need, where it was kept.
+    errors
+        Of the iterative route, under the names of `engine.probing.Errors`.
     """
 
     fields: str
@@ -38,6 +40,7 @@ class Products:
     history: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
     converged: bool = True
     expansion: Expansion | None = None
+    errors: dict[str, float] = field(default_factory=dict)
 
     @property
     def spectra(self) -> list[str]:
@@ -66,6 +69,7 @@ class Products:
             "refresh_history": self.history,
             "refresh_converged": self.converged,
             **(self.expansion.to_arrays() if self.expansion else {}),
+            **{_ERRORS + name: value for name, value in self.errors.items()},
         }
 
     @classmethod
@@ -81,4 +85,5 @@ class Products:
             arrays["refresh_history"],
             bool(arrays["refresh_converged"]),
             Expansion.from_arrays(arrays),
+            {k.removeprefix(_ERRORS): float(v) for k, v in arrays.items() if k.startswith(_ERRORS)},
         )

@@ -1,6 +1,7 @@
 """Results on disk, under the hash of everything that they depend on."""
 
 import hashlib
+import logging
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
@@ -62,6 +63,7 @@ class Cache:
         compute: Callable[[], Arrays],
         everywhere: bool = False,
         suffices: Callable[[Arrays], bool] = bool,
+        quiet: bool = False,
     ) -> Arrays:
         """The stored result, or a new one: from the first rank, or from all together.
 
@@ -71,7 +73,7 @@ class Cache:
         if self.folder is not None:
             key = digest(kind, *REVISION, depends_on())
             path = self.folder / f"{kind}-{key[:32]}.npz"
-        stored = team.on_root(lambda: _load(path, key))
+        stored = team.on_root(lambda: _load(path, key, quiet))
         if stored is not None and suffices(stored):
             return stored
         arrays = compute() if everywhere else team.on_root(compute)
@@ -79,14 +81,14 @@ class Cache:
         return arrays
 
 
-def _load(path: Path | None, key: str) -> Arrays | None:
+def _load(path: Path | None, key: str, quiet: bool) -> Arrays | None:
     if path is None or not os.path.exists(path):
         return None
     try:
         arrays = read_archive(path, "cache")
         whole = [key, *sorted(set(arrays) - {"contents"})]
         if np.array_equal(arrays.pop("contents", []), whole):
-            log.info("Read %s from the cache.", path)
+            log.log(logging.DEBUG if quiet else logging.INFO, "Read %s from the cache.", path)
             return arrays
     except EclipseError:
         pass

@@ -119,7 +119,10 @@ def read_skies(skies: Sequence[Sky]) -> Iterator[tuple[Sky, np.ndarray]]:
         group = list(run)
         maps = group[0].source.read([column for sky in group for column in sky.columns])
         for sky in group:
-            yield sky, np.array([next(maps) * factor for factor in sky.factors])
+            stokes = np.empty((len(sky.factors), 12 * sky.source.nside**2))
+            for row, factor in zip(stokes, sky.factors, strict=True):
+                np.multiply(next(maps), factor, out=row)
+            yield sky, stokes
 
 
 def write_skies(

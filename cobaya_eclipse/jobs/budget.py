@@ -10,6 +10,7 @@ from scipy.linalg import blas
 from ..engine.cost import Cost
 from ..engine.estimator import Engine
 from ..engine.instrument import Instrument
+from ..engine.probing import iterative_cost
 from ..runtime.memory import interpreter_bytes
 
 # ScaLAPACK's rate on each core, relative to a serial matrix product (benchmarks/ranks.py).
@@ -47,7 +48,8 @@ class Budget:
     def seconds(self, rate: float, ranks: int = 1) -> float:
         """For one pass, where each rank multiplies matrices at `rate`."""
         flops = sum(cost.flops + self.cross * cost.cross_flops for cost in self.costs)
-        return flops / (rate * ranks * (DISTRIBUTED_EFFICIENCY if ranks > 1 else 1))
+        spread = ranks > 1 and self.costs[0].route != "iterative"
+        return flops / (rate * ranks * (DISTRIBUTED_EFFICIENCY if spread else 1))
 
     def describe(self) -> str:
         return " and ".join(f"the {c.route} route at order {c.order:,}" for c in self.costs)
@@ -61,8 +63,12 @@ def budget_for(
     route: str = "auto",
     lmin: int = 2,
 ) -> Budget:
-    engines = [Engine(one, lmax, lmin=lmin, route=route) for one in instruments]
-    costs = [cost for engine in engines for cost in engine.costs(dl, maps)]
+    if route == "iterative":
+        costs = [iterative_cost(one, dl, maps, len(instruments) == 2) for one in instruments]
+        lmax = min(lmax, instruments[0].lmax)
+    else:
+        engines = [Engine(one, lmax, lmin=lmin, route=route) for one in instruments]
+        costs = [cost for engine in engines for cost in engine.costs(dl, maps)]
     dense = sum(one.noise.nbytes for one in instruments if one.dense)
     dense += 4 * instruments[0].templates.nbytes
     values = (lmax + 1) * len(dl[0]) * (len(dl[0]) + 1) // 2

@@ -1,6 +1,7 @@
 """Which form a likelihood takes, and why."""
 
 from ..engine import exact
+from ..engine.conjugate import DENSE_LMAX
 from ..engine.indexing import Modes
 from ..errors import EclipseError
 from ..forms.selection import Selection
@@ -48,6 +49,8 @@ def obstacle(job: Job, form: str) -> str | None:
                 f"this product was made for an ell_range from l = {expansion.lmin} (for one from "
                 f"{low}, run `cobaya-eclipse estimate` with it)"
             )
+    elif form == "exact" and job.source.iterative:
+        return "the iterative route forms no matrix"
     if job.cross and form != "score":
         return "a cross-spectrum has no pixel likelihood"
     return _held_spectrum(job)
@@ -81,6 +84,10 @@ def _check_exact_lmax(job: Job, form: str) -> None:
                 f"exact_lmax is {asked}, but this product is exact only up to l = "
                 f"{stored.low.modes.lmax}. Lower it, or run `cobaya-eclipse estimate` with it."
             )
+    elif source.iterative and asked > DENSE_LMAX:
+        raise EclipseError(
+            f"exact_lmax is {asked}, and the iterative route's limit is {DENSE_LMAX}. Lower it."
+        )
     elif low := source.selected.low_modes:
         source.selected.machine.require_on_each(48.0 * low.size**2, low.size, "exact_lmax")
 

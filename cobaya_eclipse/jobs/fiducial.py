@@ -15,6 +15,7 @@ from ..refresh.follow import TOLERATED, Fit, Point, best_fits, expected_error
 from ..refresh.loop import refresh
 from ..runtime.progress import log
 from .job import Job
+from .measurement import Measurement
 from .saved import Saved
 
 # Takes the last multipole that is wanted.
@@ -93,6 +94,22 @@ class Settled:
     fits: list[Fit]
 
 
+def _by_pilots(job: Job, measurement: Measurement, dl: np.ndarray) -> np.ndarray:
+    """Where rough passes put the fiducial."""
+    for _ in range(MOST_MOVES):
+        rough = measurement.pilot(dl)
+        if rough is None:
+            break
+        (fit,) = job.team.gather(best_fits(replace(rough, low=None), job.sky))[0]
+        if fit.point is None or not fit.far:
+            break
+        log.info("A rough pass moves the fiducial to %s.", fit.point)
+        dl = job.measured("").setup.as_fiducial(fit.point.spectrum(job.sky, len(dl) - 1))
+        if fit.error < 7 * TOLERATED:
+            break
+    return dl
+
+
 def _shared(
     fit: Fit, others: Iterable[Point | None], expansion: Expansion, job: Job
 ) -> Point | None:
@@ -125,7 +142,9 @@ def settle(job: Job, dl: np.ndarray, exact_part: bool = True) -> Iterator[Settle
         yield Settled(np.arange(len(fits)), expansion, fits)
         return
     setup, measurement = job.source.setup, job.source.selected
-    count = measurement.data.count
+    count, piloted = measurement.data.count, job.source.iterative
+    if piloted and count == 1:
+        dl = _by_pilots(job, measurement, dl)
     waiting: dict[Point | None, list[int]] = {None: list(range(count))}
     moves = np.zeros(count, int)
     while waiting:
@@ -137,7 +156,9 @@ def settle(job: Job, dl: np.ndarray, exact_part: bool = True) -> Iterator[Settle
         expansion, fits = fitted(measurement.expansion(dl).of_maps(skies))
         staying = []
         for i, (sky, fit) in enumerate(zip(skies, fits, strict=True)):
-            if fit.far and fit.point != point and moves[sky] < MOST_MOVES:
+            # Each move of the iterative route costs all its probes again.
+            far = count == 1 and fit.error > 4 * TOLERATED if piloted else fit.far
+            if far and fit.point != point and moves[sky] < MOST_MOVES:
                 moves[sky] += 1
                 waiting.setdefault(_shared(fit, waiting, expansion, job), []).append(sky)
             else:

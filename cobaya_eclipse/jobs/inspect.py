@@ -10,11 +10,11 @@ from ..files.notes import Notes, taking_notes
 from ..files.text import read_edges
 from ..observation.data import data_vectors
 from ..observation.depth import noise_dl
-from ..observation.observation import observe
 from ..options.options import Options
+from ..runtime.team import SOLO
 from ..sky.cosmology import Templates
 from .job import lacks_maps, sky_of
-from .setup import Setup
+from .resolution import set_up
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,12 @@ def inspect(options: Options) -> Inspection:
     if options.product is not None:
         raise lacks_maps("inspect")
     with taking_notes() as notes:
-        observation = observe(options)
-        pixels, maps = observation.pixels, observation.maps
-        setup = Setup(
-            observation, Templates(options.cosmology, options.fields, Cache.at(options.cache))
+        templates = Templates(options.cosmology, options.fields, Cache.at(options.cache))
+        setup = set_up(options, templates, SOLO)[0]
+        observation, pixels, maps = (
+            setup.observation,
+            setup.observation.pixels,
+            setup.observation.maps,
         )
         data = [data_vectors(pixels, one.skies[:1])[:, 0] for one in maps]
         fiducial, instruments = setup.start(sky_of(options, setup.templates)), setup.instruments

@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
+from ..engine.conjugate import check_noise
 from ..engine.estimator import Maps
+from ..engine.probing import resolved_width
 from ..errors import EclipseError
 from ..estimates.bandpowers import binning_of
 from ..estimates.binning import Binning, upper_edges
@@ -22,12 +25,13 @@ from ..runtime.progress import log, stage
 from ..runtime.team import SOLO, Team
 from ..sky.cosmology import Templates
 from ..sky.model import SkyModel
-from ..spectra import without_te
-from .budget import Budget, budget_for
+from .iterative import IterativeMeasurement
 from .machine import Machine
 from .measurement import Data, Measurement
+from .resolution import budget_of, least_budget, set_up
 from .saved import Saved, read_saved
 from .setup import Setup
+from .solves import Solves
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,10 @@ class Measured:
     setup: Setup
     whole: Measurement
     selected: Measurement
+
+    @property
+    def iterative(self) -> bool:
+        return isinstance(self.whole, IterativeMeasurement)
 
     def of(self, data: Data) -> "Measured":
         """The same for other data."""
@@ -125,16 +133,6 @@ def planned_setup(options: Options, purpose: str, nside: int | None = None) -> S
     return Setup(observe(options, planned=True, nside=nside), templates)
 
 
-def _least_budget(setup: Setup, count: int) -> Budget:
-    """A lower bound, with no wait for CAMB."""
-    options, observation = setup.options, setup.observation
-    with setup.team.agreed():
-        instruments = observation.instruments(options.lmax_signal or observation.lmax)
-    dl = np.ones_like(instruments[0].noise_spectrum)
-    dl = setup.as_fiducial(dl) if options.fiducial is None else without_te(dl)
-    return budget_for(instruments, dl, observation.lmax, count, options.route)
-
-
 def _read_all(maps: Sequence[Maps], team: Team) -> Data:
     """With the hash of every map. Reading them is what finds the bad ones."""
     with stage("Reading"), team.agreed():
@@ -146,30 +144,42 @@ def _read_all(maps: Sequence[Maps], team: Team) -> Data:
     return Data(maps, digest(sorted(part for parts in team.gather(mine) for part in parts)))
 
 
-def _measured(setup: Setup, selection: Selection, one_sky: bool) -> Measured:
-    options, team = setup.options, setup.team
+def _measured(
+    setup: Setup, route: str, machine: Machine, selection: Selection, one_sky: bool
+) -> Measured:
+    options, team, cache = setup.options, setup.team, setup.templates.cache
     with team.agreed():
         count = setup.observation.count
         if one_sky or options.iterations:
             _require_one(count, "map")
         maps = setup.observation.data()
         setup.note_fiducial()
-    machine = Machine(team)
-    machine.require(_least_budget(setup, count))
+    if route != "iterative":
+        machine.require(least_budget(setup, count))
     data = _read_all(maps, team)
-    whole = Measurement(
-        setup.instruments,
-        data,
-        selection.lmax,
-        machine,
-        setup.templates.cache,
-        options.route,
-        exact_lmax=options.exact_lmax,
-        repeated=options.iterations > 0,
-    )
+    common = setup.instruments, data, selection.lmax, machine, cache, route, 2, options.exact_lmax
+    whole: Measurement
+    if route == "iterative":
+        with team.agreed():
+            check_noise(setup.instruments)
+        machine.require(budget_of(setup, count, route))
+        whole = IterativeMeasurement(*common, solves=Solves(cache), watched=setup.watched)
+    else:
+        whole = Measurement(*common, options.iterations > 0)
     return Measured(
         setup, whole, replace(whole, lmin=selection.low) if selection.low > 2 else whole
     )
+
+
+def _default_bins(setup: Setup, selection: Selection) -> list[int]:
+    """For the iterative route: as wide as the mask resolves, and ending with the selection."""
+    width = resolved_width(setup.observation.pixels)
+    edges: list[int] = []
+    for start, stop in pairwise(sorted({1, selection.low - 1, selection.high, selection.lmax})):
+        count = max(1, (stop - start) // width)
+        edges += np.linspace(start, stop, count + 1)[1:].round().astype(int).tolist()
+    log.info("Bandpowers take bins of about %d multipoles.", width)
+    return edges
 
 
 def open_job(options: Options, team: Team = SOLO, one_sky: bool = False) -> Job:
@@ -186,22 +196,21 @@ def open_job(options: Options, team: Team = SOLO, one_sky: bool = False) -> Job:
 
 
 def _opened(options: Options, team: Team, one_sky: bool) -> Job:
+    cache = Cache.at(options.cache, team)
     with team.agreed():
         bins = read_edges(options.bins, "bins") if isinstance(options.bins, Path) else options.bins
-        if options.product is None:
-            observation = observe(options)
-            fields, lmax = options.fields, observation.lmax
-        else:
-            saved = read_saved(options.product)
-            fields, lmax = saved.products.fields, saved.products.lmax
-            bins = saved.edges if bins is None else bins
-            _require_one(len(saved.products.statistics.y) if one_sky else 1, "product")
-        selection = Selection.of(fields, lmax, options.spectra, options.ell_range)
-        upper_edges(bins, lmax)
-        templates = Templates(options.cosmology, fields, Cache.at(options.cache, team))
-    source: Measured | Saved
-    if options.product is None:
-        source = _measured(Setup(observation, templates, team), selection, one_sky)
+        saved = None if options.product is None else read_saved(options.product)
+        fields = saved.products.fields if saved else options.fields
+        templates = Templates(options.cosmology, fields, cache)
+    if saved:
+        lmax, bins = saved.products.lmax, saved.edges if bins is None else bins
+        _require_one(len(saved.products.statistics.y) if one_sky else 1, "product")
     else:
-        source = saved
+        setup, route, machine = set_up(options, templates, team)
+        lmax = setup.observation.lmax
+    selection = Selection.of(fields, lmax, options.spectra, options.ell_range)
+    upper_edges(bins, lmax)
+    source = saved or _measured(setup, route, machine, selection, one_sky)
+    if not saved and route == "iterative" and bins is None:
+        bins = _default_bins(setup, selection)
     return Job(options, sky_of(options, templates), selection, bins, source, team)

@@ -14,10 +14,10 @@ from .budget import Budget
 class Machine:
     """The back end and the memory of a team. Making one is collective."""
 
-    def __init__(self, team: Team) -> None:
+    def __init__(self, team: Team, dense: bool = True) -> None:
         self.team, self.backend = team, SERIAL
-        self._neighbours = team.neighbours()
-        if team.size > 1:
+        self.neighbours = team.neighbours()
+        if team.size > 1 and dense:
             from ..engine.scalapack import distributed
 
             self.backend = distributed(team) or SERIAL
@@ -25,12 +25,15 @@ class Machine:
                 log.info("Spreading the matrices over %d ranks with ScaLAPACK.", team.size)
             else:
                 log.info("ScaLAPACK was not found: one rank computes, and shares the result.")
-        self._each = min(team.gather(memory_limit(self._neighbours)))
-        self._limit = self._each if self.distributed else team.on_root(memory_limit)
+        self._each = min(team.gather(memory_limit(self.neighbours)))
+        self._limit = self._each if self.distributed or not dense else team.on_root(memory_limit)
 
     @property
     def distributed(self) -> bool:
         return self.backend is not SERIAL
+
+    def fits(self, plan: Budget) -> bool:
+        return plan.memory(self.backend.team.size) <= self._limit
 
     def require(self, plan: Budget) -> None:
         ranks, mend = self.backend.team.size, "Lower lmax_signal, lmax or Nside, or "
@@ -63,5 +66,5 @@ class Machine:
         if not self.distributed:
             yield
             return
-        with self.team.together(), threads.shared_by(self._neighbours):
+        with self.team.together(), threads.shared_by(self.neighbours):
             yield

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..engine import exact
-from ..engine.estimator import Engine, Maps, measure
+from ..engine.estimator import Engine, LowBlock, Maps, Statistics, measure
 from ..engine.indexing import Modes
 from ..engine.instrument import Instrument
 from ..engine.tiles import Tiles, tile_width
@@ -140,10 +140,32 @@ class Measurement:
             last = self._held[kind] = key, arrays
         return dict(last[1])
 
+    def _assembled(
+        self,
+        statistics: Statistics,
+        block: LowBlock | None,
+        dl: np.ndarray,
+        dof: int,
+        wide: bool = True,
+    ) -> Products:
+        """From statistics that end at lmax, or with `wide` anywhere past it."""
+        fields, expansion = self.given[0].pixels.fields, None
+        if wide:
+            expansion = expand(statistics, fields, dl, dof, self.lmin, block)
+            ell = np.arange(2, expansion.lmax + 1)
+            inside = np.tile(ell <= self.lmax, len(names(fields)))
+            statistics = statistics.within(inside, to_vector(dl[ell], fields))
+        noise = noise_dl(self.given, self.lmax)
+        return Products(fields, self.lmax, statistics, dl, noise, dof, expansion=expansion)
+
+    def pilot(self, dl: np.ndarray) -> Expansion | None:
+        """A rough expansion to choose a fiducial by, where that is much cheaper than a true one."""
+        return None
+
     def products(self, dl: np.ndarray, expanded: bool = False) -> Products:
         """The products under a fiducial. Those of one map get an expansion at little cost."""
         first, low = self.instruments[0], self.low_modes
-        fields, dof = first.pixels.fields, first.pixels.size - first.templates.shape[1]
+        dof = first.pixels.size - first.templates.shape[1]
         wide = expanded or self.data.count == 1
         engines = self._engines(dl, first.lmax if wide else self.lmax)
 
@@ -153,14 +175,7 @@ class Measurement:
                 "Computing y and F of %d pixel values by %s.", first.pixels.size, budget.describe()
             )
             statistics, block = measure(engines, self.data.maps, dl, low if wide else None)
-            expansion = None
-            if wide:
-                expansion = expand(statistics, fields, dl, dof, self.lmin, block)
-                inside = np.tile(np.arange(2, len(dl)) <= self.lmax, len(names(fields)))
-                statistics = statistics.within(inside, to_vector(dl[2:], fields))
-            noise = noise_dl(self.instruments, self.lmax)
-            found = Products(fields, self.lmax, statistics, dl, noise, dof, expansion=expansion)
-            return found.to_arrays()
+            return self._assembled(statistics, block, dl, dof, wide).to_arrays()
 
         def suffices(arrays: Arrays) -> bool:
             reached = arrays.get("expansion_exact_lmax", 0) >= (low.lmax if low else 0)

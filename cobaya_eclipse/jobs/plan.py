@@ -6,12 +6,17 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ..engine.scalapack import fewest_ranks
+from ..files.cache import Cache
+from ..observation.observation import LARGEST_DENSE
 from ..options import checks
 from ..options.options import Options
 from ..runtime import threads
 from ..runtime.memory import memory_limit
-from .budget import budget_for, flop_rate
-from .job import planned_setup, sky_of
+from ..runtime.team import SOLO
+from ..sky.cosmology import Templates
+from .budget import flop_rate
+from .job import lacks_maps, planned_setup
+from .resolution import budget_of, set_up
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,8 @@ class Plan:
         On `cores` cores like this machine's.
     fewest_ranks
         That ScaLAPACK's 32-bit indices allow.
+    nside
+        The working resolution.
     """
 
     routes: list[str]
@@ -40,6 +47,7 @@ class Plan:
     seconds: float
     cores: int
     fewest_ranks: int
+    nside: int
 
 
 def plan(*, ranks: int = 1, nside: int | None = None, **options: Any) -> Plan:
@@ -66,11 +74,16 @@ def plan(*, ranks: int = 1, nside: int | None = None, **options: Any) -> Plan:
     (['harmonic'], [8442])
     """
     ranks = checks.checked("ranks", ranks, checks.number(1, whole=True))
-    setup = planned_setup(Options.of(options), "plan", nside)
-    observation, start = setup.observation, setup.start(sky_of(setup.options, setup.templates))
-    maps = max(1, len(observation.maps[0].skies))
-    reach = setup.lmax_signal if maps == 1 else observation.lmax
-    budget = budget_for(setup.instruments, start, reach, maps, setup.options.route)
+    given = Options.of(options)
+    if given.product is not None:
+        raise lacks_maps("plan")
+    templates = Templates(given.cosmology, given.fields, Cache.at(given.cache))
+    if ranks > 1 and given.route == "auto":  # the ranks' memory together is not this machine's
+        setup, route = planned_setup(given, "plan", nside), "auto"
+    if ranks == 1 or given.route != "auto" or setup.observation.nside > LARGEST_DENSE:
+        setup, route, _ = set_up(given, templates, SOLO, planned=True, nside=nside)
+    observation, maps = setup.observation, max(1, setup.observation.count)
+    budget = budget_of(setup, maps, route)
     with threadpool_limits(1 if ranks > 1 else None):
         seconds, cores = budget.seconds(flop_rate(), ranks), threads.count() * ranks
     orders = [cost.order for cost in budget.costs]
@@ -84,5 +97,6 @@ def plan(*, ranks: int = 1, nside: int | None = None, **options: Any) -> Plan:
         memory_limit() / 1e9,
         seconds,
         cores,
-        fewest_ranks(max(orders)),
+        1 if route == "iterative" else fewest_ranks(max(orders)),
+        observation.nside,
     )

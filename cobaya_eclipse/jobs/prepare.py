@@ -7,25 +7,33 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.conjugate import check_noise
 from ..engine.indexing import Modes, Pixels
 from ..errors import EclipseError
 from ..files.atomic import check_outputs
+from ..files.cache import Cache
 from ..files.maps import MAPS_PER_TABLE
+from ..files.masks import regrade
 from ..files.prepared import Prepared, outputs_in
 from ..observation.data import data_vectors
 from ..observation.downgrade import Downgrade
-from ..observation.noise import noise_blocks
+from ..observation.filling import filled_maps
+from ..observation.noise import noise_blocks, regularising_rms
 from ..observation.observation import Observation, observe
 from ..observation.windows import ARCMIN, gaussian_beam
 from ..options import checks
 from ..options.options import Options
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import log
+from ..sky.cosmology import Templates
 from ..spectra import diagonal
-from .job import lacks_maps
+from .job import lacks_maps, sky_of
+from .resolution import at_working_resolution
 
 # The most of a kept pixel's kernel that may fall on masked sky, zeroed or inpainted.
 MOST_LEAK = {False: 0.002, True: 0.1}
+# A masked pixel lies in a hole if less than this of the kernel around it is masked.
+_HOLE = 0.25
 # Smoothed noise has no inverse. White noise at this share of its level gives it one.
 REGULARISING = 0.2
 _CARRIED_OVER = (
@@ -77,30 +85,51 @@ def _beams(
     return new, transfer
 
 
+def _holes_cost_sky(high: Pixels, downgrade: Downgrade) -> bool:
+    """Whether closing the holes that are smaller than the kernel would keep notably more."""
+    mask = high.paint(np.ones(high.size), 0.0)[-1] > 0
+    leak = downgrade.leak(mask)
+    closed = mask | (regrade(leak, high.nside) < _HOLE)
+    if (closed == mask).all():
+        return False
+    now, then = ((one <= MOST_LEAK[False]).sum() for one in (leak, downgrade.leak(closed)))
+    return bool(now < 0.9 * then)
+
+
+def _filled(given: Options, nside: int, seed: int) -> tuple[Observation, Iterator[np.ndarray]]:
+    """The map at a working resolution, and its skies with every masked pixel filled."""
+    log.info("The mask has holes. They are filled with a sky that the kept pixels allow.")
+    templates = Templates(given.cosmology, given.fields, Cache.at(given.cache))
+    sized = given.but(lmax=None, lmax_signal=None, ell_range=None, regularising_seed=seed)
+    setup = at_working_resolution(observe(sized), templates, least=4 * nside)
+    check_noise(setup.instruments)
+    fiducial, working = setup.start(sky_of(given, templates)), setup.observation
+    skies = filled_maps(setup.instruments[0], working.data()[0], fiducial, seed)
+    return working, skies
+
+
 def _new_masks(high: Pixels, downgrade: Downgrade, inpainted: bool) -> list[np.ndarray]:
     masks = high.paint(np.ones(high.size), 0.0) > 0
     kept = [downgrade.leak(mask) <= MOST_LEAK[inpainted] for mask in masks]
     if not all(mask.any() for mask in kept):
         raise EclipseError(
-            "No pixel is far enough from the mask. Fill the holes of point sources, and pass "
-            "--inpainted; or raise --nside."
+            "No pixel is far enough from the mask's edge. Raise --nside, or lower --fwhm-arcmin."
         )
     shares = 100 * kept[-1].mean(), 100 * masks[-1].mean()
     log.info("The new mask keeps %.1f%% of the sky, the old one %.1f%%.", *shares)
     return kept
 
 
-def _smoothed(
-    observation: Observation, downgrade: Downgrade, low: Pixels, inpainted: bool
-) -> Iterator[np.ndarray]:
+def _read(observation: Observation, inpainted: bool) -> Iterator[np.ndarray]:
+    """Each sky, with zeros where it may not be used."""
     used, skies = observation.pixels, observation.maps[0].skies
     if inpainted:
         used = Pixels(used.nside, used.fields, (np.arange(used.npix),) * len(used.kept))
     at_once = int(np.clip(2**24 // used.size, 1, MAPS_PER_TABLE))
     for start in range(0, len(skies), at_once):
-        data = data_vectors(used, skies[start : start + at_once])
-        maps = (downgrade.maps(used.paint(x, 0.0)) for x in data.T)
-        yield np.array([low.paint(low.take(one), np.nan) for one in maps])
+        yield from (
+            used.paint(x, 0.0) for x in data_vectors(used, skies[start : start + at_once]).T
+        )
 
 
 def _noise(
@@ -137,9 +166,10 @@ def prepare(
     new_fwhm_arcmin
         The Gaussian that replaces the beam and the pixel window. Default: 2.4 new pixels.
     inpainted
-        Whether the masked pixels hold clean sky, and may be used.
+        Whether the masked pixels hold clean sky, and may be used. Otherwise, holes that would
+        cost much sky are filled.
     seed
-        Of the regularising noise that the new options ask for.
+        Of the filling, and of the regularising noise that the new options ask for.
     out
         A folder to write the files to.
     **options
@@ -167,11 +197,25 @@ def prepare(
         check_outputs(outputs_in(Path(out).expanduser(), given.noise_map is not None), given.files)
     beam, transfer = _beams(observation, nside, new_fwhm_arcmin)
     downgrade = Downgrade(fields, observation.nside, nside, transfer)
+    filled, added = None, np.zeros(len(fields))
+    if not inpainted and _holes_cost_sky(observation.pixels, downgrade):
+        (observation, filled), inpainted = _filled(given, nside, seed), True
+        beam, transfer = _beams(observation, nside, new_fwhm_arcmin)
+        downgrade, pixels = (
+            Downgrade(fields, observation.nside, nside, transfer),
+            observation.pixels,
+        )
+        # The filled maps hold the regularising noise of the solves.
+        added = (
+            regularising_rms(observation.options, pixels)[[s.start for s in pixels.spans]] ** 2
+            * pixels.area
+        )
     kept = _new_masks(observation.pixels, downgrade, inpainted)
     low = Pixels(nside, fields, tuple(np.flatnonzero(mask) for mask in kept))
     white, covariance = _noise(observation, downgrade, low, inpainted)
-    noise_cl = diagonal(observation.maps[0].harmonic.noise_spectrum(4 * nside))
-    levels, record = REGULARISING * np.sqrt(white) / ARCMIN, given.record()
+    noise_cl = diagonal(observation.maps[0].harmonic.noise_spectrum(4 * nside)) + added
+    skies = _read(observation, inpainted) if filled is None else filled
+    levels, record = REGULARISING * np.sqrt(white + added) / ARCMIN, given.record()
     settings = {
         "pixwin": False,
         "regularising_noise_uK_arcmin": float(levels[0]),
@@ -180,7 +224,7 @@ def prepare(
         **{name: record[name] for name in _CARRIED_OVER if record[name] is not None},
     }
     prepared = Prepared(
-        np.concatenate(list(_smoothed(observation, downgrade, low, inpainted))),
+        np.array([low.paint(low.take(downgrade.maps(maps)), np.nan) for maps in skies]),
         1.0 * np.array([kept[0], kept[-1]]),
         beam,
         (noise_cl + white * (covariance is None)) * transfer**2,

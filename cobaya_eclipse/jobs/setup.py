@@ -13,7 +13,7 @@ from ..observation.harmonic_inputs import physical, up_to
 from ..observation.observation import Observation
 from ..options.options import Options
 from ..runtime.team import SOLO, Team
-from ..sky.cosmology import Templates
+from ..sky.cosmology import LENSING_LMAX, Templates
 from ..sky.model import SkyModel
 from ..spectra import without_te
 
@@ -60,6 +60,12 @@ class Setup:
         """The fiducial before any refresh, up to lmax_signal."""
         return self.as_fiducial(self.spectrum(sky, self.lmax_signal))
 
+    def watched(self, lmax: int) -> np.ndarray:
+        """The spectrum whose amplitude matters most: the tensors', or for T alone the fiducial."""
+        if "B" in self.options.fields:
+            return self.templates.tensor[: lmax + 1]
+        return self.spectrum(SkyModel(self.templates), lmax)
+
     def furthest(self) -> tuple[list[Instrument], np.ndarray, str | None]:
         """The instruments and the fiducial as far as all inputs go, and the one that ends first."""
         observation, top = self.observation, 4 * self.observation.nside
@@ -67,6 +73,8 @@ class Setup:
             reach = {k: v for one in observation.maps for k, v in one.harmonic.reach.items()}
             if self.file is not None:
                 reach[f"fiducial: {self.options.fiducial}"] = len(self.file) - 1
+            if self.file is None and top > LENSING_LMAX:
+                reach["CAMB's spectra"] = LENSING_LMAX
             end = max(observation.lmax, min(top, *reach.values()))
             instruments = observation.instruments(end)
         shortest = min(reach, key=reach.__getitem__) if end < top else None

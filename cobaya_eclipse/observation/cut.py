@@ -35,13 +35,14 @@ def weakest_pattern(instrument: Instrument, fields: str, lowest: int) -> float:
     return float(noise + _FAINTEST[fields] * beam**2 / pixels.area) / CONTAMINATION[fields]
 
 
-def _patterns(instruments: Sequence[Instrument], fields: str, lowest: int) -> np.ndarray:
-    """(pixels, patterns) of T, or of Q and U, as the most sensitive map sees them."""
+def _amplitudes(
+    instruments: Sequence[Instrument], fields: str, lowest: int
+) -> tuple[Basis, np.ndarray]:
+    """The (modes, patterns) harmonics of T, or of Q and U, as the most sensitive map sees them."""
     whole = instruments[0].pixels
     part = slice(0, 1) if fields == "T" else slice(-2, None)
     pixels, modes = Pixels(whole.nside, fields, whole.kept[part]), Modes(fields, 2, lowest - 1)
-    needed = 8.0 * modes.size * (4 * modes.size + 3 * pixels.size)
-    require_memory(needed, memory_limit(), "ell_range", "Lower its first multipole, or Nside.")
+    require_memory(40.0 * modes.size**2, memory_limit(), "ell_range", "Lower its first multipole.")
     scales = [
         one.response[:lowest, part] / weakest_pattern(one, fields, lowest) ** 0.5
         for one in instruments
@@ -52,19 +53,44 @@ def _patterns(instruments: Sequence[Instrument], fields: str, lowest: int) -> np
     with safe_for(modes.size):
         values, vectors = linalg.eigh(scale * gram.corner(0, modes.size) * scale.T, driver="evd")
     strong = values > max(1.0, 1e-14 * values[-1])
-    if not strong.any():
-        return np.zeros((whole.size, 0))
-    found = basis.synthesise(scale * vectors[:, strong] / np.sqrt(values[strong]))
-    before = 0 if fields == "T" else whole.size - pixels.size
-    return np.pad(found, ((before, whole.size - before - pixels.size), (0, 0)))
+    return basis, scale * vectors[:, strong] / np.sqrt(values[strong])
+
+
+def _halves(pixels: Pixels) -> list[str]:
+    return [name for name in ("T", "EB") if name in pixels.fields]
+
+
+def _report(count: int, lowest: int) -> None:
+    log.info("ell_range: %d patterns that l < %d can make are projected out.", count, lowest)
+
+
+def low_patterns(instruments: Sequence[Instrument], lowest: int) -> np.ndarray:
+    """The patterns as (modes below `lowest`, patterns) harmonic vectors."""
+    fields, parts = instruments[0].pixels.fields, []
+    for half in _halves(instruments[0].pixels):
+        found, first = _amplitudes(instruments, half, lowest)[1], fields.index(half)
+        spread = np.zeros((lowest**2 - 4, len(fields), found.shape[1]))
+        spread[:, first : first + len(half)] = found.reshape(len(spread), len(half), -1)
+        parts.append(spread.reshape(len(spread) * len(fields), -1))
+    _report(sum(part.shape[1] for part in parts), lowest)
+    return np.hstack(parts)
 
 
 def without_low_multipoles(instruments: Sequence[Instrument], lowest: int) -> list[Instrument]:
-    """The same instruments, blind to every mode below `lowest`."""
+    """The same instruments, with the patterns among their templates."""
     pixels, templates = instruments[0].pixels, instruments[0].templates
     with stage("Cutting the low multipoles"):
-        for fields in (name for name in ("T", "EB") if name in pixels.fields):
-            new = _patterns(instruments, fields, lowest)
+        for fields in _halves(pixels):
+            basis, found = _amplitudes(instruments, fields, lowest)
+            if not found.size:
+                continue
+            needed = 32.0 * pixels.size * found.shape[1]
+            require_memory(needed, memory_limit(), "ell_range", "Use route: iterative.")
+            before = 0 if fields == "T" else pixels.size - basis.pixels.size
+            new = np.pad(
+                basis.synthesise(found),
+                ((before, pixels.size - before - basis.pixels.size), (0, 0)),
+            )
             for _ in range(2):  # the second round takes out the rounding of the first
                 new -= templates @ (templates.T @ new)
                 values, vectors = np.linalg.eigh(new.T @ new)
@@ -75,6 +101,5 @@ def without_low_multipoles(instruments: Sequence[Instrument], lowest: int) -> li
             f"ell_range starts at l = {lowest}, and on this mask the multipoles below that can "
             "make any map at all. Start it lower, or use a higher Nside or more sky."
         )
-    count = templates.shape[1] - instruments[0].templates.shape[1]
-    log.info("ell_range: %d patterns that l < %d can make are projected out.", count, lowest)
+    _report(templates.shape[1] - instruments[0].templates.shape[1], lowest)
     return [replace(one, templates=templates) for one in instruments]

@@ -12,18 +12,23 @@ from ..files.healpix import Source
 from ..files.maps import Sky, read_skies, stokes_columns
 
 
+def check_no_gaps(sky: Sky, maps: np.ndarray, pixels: Pixels) -> None:
+    for column, values, kept in zip(sky.columns, maps, pixels.kept, strict=True):
+        gaps = kept[np.isnan(values)[kept]]
+        if len(gaps):
+            raise EclipseError(
+                f"{sky.source} has NaN, UNSEEN or no value in {len(gaps)} kept pixels of "
+                f"column {column.name!r} (the first is RING pixel {gaps[0]}). Mask them."
+            )
+
+
 def data_vectors(pixels: Pixels, skies: Sequence[Sky]) -> np.ndarray:
     """(pixels, skies), refusing any gap in the kept pixels."""
     data = np.empty((len(skies), pixels.size))
     for row, (sky, maps) in zip(data, read_skies(skies), strict=True):
         row[:] = pixels.take(maps)
-        for column, span, kept in zip(sky.columns, pixels.spans, pixels.kept, strict=True):
-            gaps = kept[np.isnan(row[span])]
-            if len(gaps):
-                raise EclipseError(
-                    f"{sky.source} has NaN, UNSEEN or no value in {len(gaps)} kept pixels of "
-                    f"column {column.name!r} (the first is RING pixel {gaps[0]}). Mask them."
-                )
+        if np.isnan(row).any():
+            check_no_gaps(sky, maps, pixels)
     return np.ascontiguousarray(data.T)
 
 
@@ -33,7 +38,7 @@ def _monopole_and_dipole(pixels: Pixels) -> list[np.ndarray]:
     return [np.pad(values, (0, rest)) for values in (np.ones(len(direction)), *direction.T)]
 
 
-def _templates_in(source: Source, pixels: Pixels) -> list[np.ndarray]:
+def templates_in(source: Source, pixels: Pixels) -> list[np.ndarray]:
     """A vector for each sky of a source. A Stokes map that it lacks is zero."""
     groups = stokes_columns(source)
     if not groups or not all(set(group) & set(pixels.stokes) for group in groups):
@@ -66,7 +71,7 @@ def template_basis(
 ) -> np.ndarray:
     """Orthonormal (pixels, templates) vectors that span all that is marginalised."""
     vectors = _monopole_and_dipole(pixels) if dipole and "T" in pixels.fields else []
-    vectors += [v for source in sources for v in _templates_in(source, pixels) if v.any()]
+    vectors += [v for source in sources for v in templates_in(source, pixels) if v.any()]
     vectors += more
     # Templates of T alone, and of Q and U alone, stay apart so that T and P can split.
     cut = len(pixels.kept[0]) if pixels.fields == "TEB" else 0

@@ -15,7 +15,7 @@ from ..files.spectrum import read_spectrum
 from ..spectra import STOKES
 from .data import data_vectors
 from .harmonic_inputs import physical, up_to
-from .observation import LARGEST_NSIDE
+from .observation import LARGEST_DENSE
 from .windows import gaussian_beam
 
 
@@ -24,7 +24,7 @@ class FortranCase:
 
     def __init__(self, config: Configuration, fields: str) -> None:
         self._config, self.fields = config, fields
-        self.nside = config.whole("NSide", 1, LARGEST_NSIDE)
+        self.nside = config.whole("NSide", 1, LARGEST_DENSE)
         self.lmin = 1 if fields == "T" else 2
         end = config.whole("Lmax_Covariance_Matrix", 2, 8 * self.nside)
         self.lmax = config.whole("Lmax_Power_Spectrum", 2, end)

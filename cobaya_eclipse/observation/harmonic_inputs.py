@@ -86,7 +86,9 @@ class HarmonicInputs:
                 )
         self._noise = {}
         name, path = options.label("noise_spectrum"), options.noise_spectrum
-        if isinstance(path, np.ndarray):
+        if isinstance(path, np.ndarray) and path.shape[1:] == (self._width,) * 2:
+            self._noise[f"{name}: the array"] = physical(path[: top + 1], name)
+        elif isinstance(path, np.ndarray):
             cl = _by_field(path, name, pixels.fields)[: top + 1, :, None] * np.eye(self._width)
             self._noise[f"{name}: the array"] = physical(cl, name)
         elif path is not None:

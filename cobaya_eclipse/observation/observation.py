@@ -26,7 +26,10 @@ from .data import data_vectors, template_basis
 from .harmonic_inputs import HarmonicInputs
 from .noise import pixel_noise, regularising_rms
 
-LARGEST_NSIDE = 256
+# Of a map, and of one that a dense route takes as it is.
+LARGEST_NSIDE, LARGEST_DENSE = 4096, 256
+# No input is read further in l than this, or than four times the Nside.
+_FURTHEST = 4096
 # More pixel values than this are read from disk in batches, each time they are needed.
 HELD_VALUES = 10**7
 
@@ -178,7 +181,7 @@ def _check_sizes(options: Options, nside: int, lmax: int) -> None:
     if nside > LARGEST_NSIDE:
         raise EclipseError(
             f"The map has Nside {nside}, and the limit is {LARGEST_NSIDE}. Lower it with "
-            "`cobaya-eclipse prepare`."
+            "healpy.ud_grade."
         )
     if lmax > 3 * nside:
         raise EclipseError(
@@ -249,9 +252,10 @@ def observe(
         raise EclipseError("Nothing sets the resolution. Give a mask, or --nside.")
     nside = nside or everything[0].nside
     check_same_sky(at_nside, nside)
-    frame, top = check_same_sky(everything), lmax or 4 * nside
+    frame, top = check_same_sky(everything), lmax or min(4 * nside, _FURTHEST)
     if lmax is None:
-        lmax = int(options.lmax or 2 * nside)
+        # A larger map is always stepped down, which chooses its lmax.
+        lmax = int(options.lmax or (2 * nside if nside <= LARGEST_DENSE else 2))
         _check_sizes(options, nside, lmax)
     pixels = _kept_pixels(options, mask, mask_pol, nside)
     maps = [

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import eigh
 
-from ..engine.basis import Basis
-from ..engine.cost import cost
 from ..engine.estimator import Maps
 from ..engine.indexing import Modes
 from ..engine.instrument import Instrument
+from ..engine.transform import Transform
+from ..runtime import threads
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.threads import safe_for
 from ..spectra import root
@@ -32,11 +32,15 @@ def simulated_maps(
     """
     first = instruments[0]
     modes = Modes(first.pixels.fields, 2, first.lmax)
-    size = cost(first, 2, first.lmax, count, "harmonic")
-    require_memory(
-        size.held + size.work, memory_limit(), "Simulating", "Lower --lmax-sky or Nside."
-    )
-    basis = Basis(first.pixels, modes)
+    needed = 400.0 * first.pixels.size + 100.0 * modes.size
+    require_memory(needed, memory_limit(), "Simulating", "Lower --lmax-sky or Nside.")
+    transform = Transform(first.pixels, first.lmax)
+    places = transform.places(modes)
+
+    def synthesise(alm: np.ndarray) -> np.ndarray:
+        packed = np.zeros((modes.width, len(transform.ell)))
+        packed[:, places] = alm.reshape(-1, modes.width).T
+        return np.asarray(transform.synthesise(packed).ravel()[transform.place])
 
     def normal(span: slice, size: int, *stream: int) -> np.ndarray:
         rngs = (np.random.default_rng([seed, i, *stream, 2]) for i in range(count)[span])
@@ -52,7 +56,8 @@ def simulated_maps(
                 alm += modes.times(
                     root(instrument.noise_spectrum), normal(span, modes.size, 1, which)
                 )
-            return basis.synthesise(alm) + noise @ normal(span, first.pixels.size, 2, which)
+            maps = np.transpose(threads.parallel(synthesise, alm.T, 20 * alm.size))
+            return maps + noise @ normal(span, first.pixels.size, 2, which)
 
         return Maps(count, read)
 

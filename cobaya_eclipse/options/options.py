@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -93,6 +93,11 @@ class Options(_Attributes):
         if self.map2 is None:
             return [first]
         return [first, self._map_with({name: self.values[name + "2"] for name in PER_MAP}, "{}2")]
+
+    def with_maps(self, maps: Sequence[Mapping[str, Any]]) -> "Options":
+        """A copy whose maps are these: each a checked mapping that describes one in full."""
+        pairs = zip(("", "2"), [*maps, {}], strict=False)
+        return self.but(**{name + end: one.get(name) for end, one in pairs for name in PER_MAP})
 
     def _sources(self) -> Iterator[tuple[str, Path | np.ndarray]]:
         for name, value in self.values.items():

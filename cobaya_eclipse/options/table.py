@@ -80,7 +80,10 @@ _SECTIONS = {
     ],
     "Multipoles": [
         Option(
-            "lmax", c.MULTIPOLE, "Highest estimated multipole, at most 3 Nside. Default: 2 Nside."
+            "lmax",
+            c.MULTIPOLE,
+            "Highest estimated multipole, at most 3 Nside. Default: 2 Nside, or up to 300 where "
+            "the map is stepped down.",
         ),
         Option(
             "lmax_signal",
@@ -264,8 +267,9 @@ _SECTIONS = {
     "Running": [
         Option(
             "route",
-            c.choice("auto", "harmonic", "pixel"),
-            "auto, harmonic or pixel. Both routes give the same numbers.",
+            c.choice("auto", "harmonic", "pixel", "iterative"),
+            "auto, harmonic, pixel or iterative. The first two invert a matrix, and give the same "
+            "numbers. auto takes the last where no matrix fits in memory.",
             "auto",
         ),
         Option(

@@ -33,7 +33,14 @@ def stage(name: str, total: float = 1.0) -> Iterator[Advance]:
         bar.update(work)
         if not on_terminal and time.perf_counter() - last > SECONDS_BETWEEN_LINES:
             last = time.perf_counter()
-            log.info("%s: %.0f%% after %.0f s", name, 100 * done / total, last - start)
+            spent, share = last - start, max(done / total, 1e-9)
+            log.info(
+                "%s: %.0f%% after %.0f s, about %.0f s left",
+                name,
+                100 * share,
+                spent,
+                spent / share - spent,
+            )
 
     with bar:
         yield advance

@@ -1,0 +1,307 @@
+"""The iterative route on maps at their own resolution. Skies are from CAMB and healpy alone.
+
+space, hits, planck   one map through cobaya-run: r, time by stage, and memory
+bias-space, bias-hits many skies at half that resolution, beside NaMaster if it is installed
+dense                 against the dense routes, at Nside 32
+prepare               a mask with holes, taken to Nside 32
+steps                 a solve against Nside, and against the bare transforms
+ranks                 two MPI ranks against one
+"""
+
+import logging
+import os
+import resource
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+import yaml
+from common import (
+    TRUE_R,
+    camb_cl,
+    experiment,
+    healpy_skies,
+    hit_map,
+    job_of,
+    mask,
+    parser,
+    posteriors,
+    with_noise,
+)
+from speed import floor_seconds, measured
+
+import cobaya_eclipse as eclipse
+from cobaya_eclipse.engine.conjugate import ConjugateSolver, Operator
+from cobaya_eclipse.engine.probing import COARSE
+from cobaya_eclipse.forms.posteriors import Posteriors
+from cobaya_eclipse.jobs.likelihood import likelihoods
+
+KNEE, SLOPE = 50, -2.5  # of the 1/f noise
+
+
+def with_holes(kept: np.ndarray, degrees: float = 0.6) -> np.ndarray:
+    nside, kept = hp.npix2nside(len(kept)), kept.copy()
+    for centre in np.random.default_rng(0).choice(np.flatnonzero(kept), 300, replace=False):
+        kept[hp.query_disc(nside, hp.pix2vec(nside, centre), np.radians(degrees))] = 0
+    return kept
+
+
+def instrument(masks, kind: str, nside: int, fwhm: float) -> dict:
+    common = {"fwhm_arcmin": fwhm, "noise_uK_arcmin": 2.5, "pixwin": False, "units": "uK"}
+    if kind != "hits":
+        return common | {"mask": with_holes(mask(masks, "space", nside))}
+    hits = np.maximum(hp.ud_grade(hp.smoothing(hit_map(masks, 64), 0.02), nside), 0)
+    ell = np.arange(4 * nside + 1)
+    red = np.radians(2.5 / 60) ** 2 * (np.maximum(ell, 10) / KNEE) ** SLOPE
+    own = {"noise_map": hits, "noise_type": "hits", "noise_spectrum": red}
+    return common | own | {"mask": 1.0 * (hits > 0.1), "ell_range": [30, round(300 * 30 / fwhm)]}
+
+
+def observed(options: dict, seed: int, r: float = TRUE_R) -> np.ndarray:
+    """One (Q and U, pixels) map, with power to where the beam ends it."""
+    nside = hp.npix2nside(len(options["mask"]))
+    lmax = min(2000, 3 * nside - 1, round(36_000 / options["fwhm_arcmin"]))
+    maps = healpy_skies(options, camb_cl(r), 1, seed, lmax)
+    if "noise_spectrum" in options:
+        red = np.outer([0, 1, 1, 0], options["noise_spectrum"])
+        maps += healpy_skies(options | {"fwhm_arcmin": 0}, red, 1, seed + 10**6, lmax)
+    return with_noise(options, maps, seed)[0]
+
+
+def write_input(folder: Path, options: dict, **blocks) -> Path:
+    block = dict(options, cache=str(folder / "cache"))
+    for name, values in options.items():
+        if name == "noise_spectrum":
+            block[name] = str(folder / "red.txt")
+            np.savetxt(
+                block[name],
+                np.c_[np.arange(len(values)), values, values],
+                header="C_l uK^2\nl EE BB",
+            )
+        elif isinstance(values, np.ndarray):
+            block[name] = str(folder / f"{name}.fits")
+            hp.write_map(block[name], values, dtype=np.float32)
+    path = folder / "case.yaml"
+    path.write_text(yaml.safe_dump({"likelihood": {"cobaya_eclipse.RLikelihood": block}, **blocks}))
+    return path
+
+
+def one_map(masks, kind: str) -> None:
+    """The map is made by a child, whose memory would otherwise count as cobaya-run's."""
+    with tempfile.TemporaryDirectory() as folder:
+        if not os.fork():
+            options = instrument(masks, kind, *((2048, 5.0) if kind == "planck" else (512, 30.0)))
+            options["noise_uK_arcmin"] = 60.0 if kind == "planck" else 2.5
+            r = {"prior": {"min": 0, "max": 2}, "ref": 0.003, "proposal": 0.001}
+            blocks = {"params": {"r": r}, "sampler": {"mcmc": {"seed": 1, "learn_every": "2000d"}}}
+            write_input(Path(folder), options | {"map": observed(options, 1)}, **blocks)
+            os._exit(0)
+        os.wait()
+        text, seconds, gb = measured(sys.executable, "-m", "cobaya", "run", f"{folder}/case.yaml")
+    print(
+        *(line for line in text.splitlines() if "[eclipse]" in line and "left" not in line),
+        sep="\n",
+    )
+    print(
+        f"{seconds:.0f} s, {seconds / floor_seconds(33_274):.2f} floors of order 33,274, {gb:.2f} "
+        "GB"
+    )
+
+
+def namaster(options: dict, maps: np.ndarray, edges: np.ndarray) -> None:
+    """r from purified BB, weighted by the inverse of its variance over the skies."""
+    import pymaster as nmt
+
+    nside, start = hp.npix2nside(len(options["mask"])), time.perf_counter()
+    lmax, galaxy = 2 * nside - 1, hp.smoothing(options["mask"], np.radians(3)) > 0.5
+    beam = hp.gauss_beam(np.radians(options["fwhm_arcmin"] / 60), lmax, pol=True)[:, 1]
+    bins = nmt.NmtBin.from_edges(np.r_[2, edges + 1], np.r_[edges + 1, lmax + 1], is_Dell=True)
+    holes = np.where(galaxy, options["mask"], 1.0)
+    for wide, narrow in ((10, 1.0), (10, 3.0), (5, 2.0)):
+        start = time.perf_counter()
+        window = nmt.mask_apodization(1.0 * galaxy, wide, "C2") * nmt.mask_apodization(
+            holes, narrow, "C2"
+        )
+        window *= options["mask"]
+
+        def field(sky, window=window):
+            return nmt.NmtField(
+                window, sky, purify_b=True, beam=beam, lmax=lmax, lmax_mask=lmax, n_iter=0
+            )
+
+        first = field(maps[0])
+        workspace = nmt.NmtWorkspace.from_fields(first, first, bins)
+        seconds = time.perf_counter() - start
+        bb = np.array(
+            [
+                workspace.decouple_cell(nmt.compute_coupled_cell(f, f))[3, :-1]
+                for f in map(field, maps)
+            ]
+        )
+        tensor = np.outer([0, 0, 0, 1], (camb_cl(1) - camb_cl(0))[2, : lmax + 1])
+        slope = workspace.decouple_cell(workspace.couple_cell(tensor))[3, :-1]
+        weight = slope / bb.var(axis=0)
+        gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        print(
+            f"  NaMaster, C2 of {wide} and {narrow} degrees: r scatters by "
+            f"{np.std(bb @ weight) / (slope @ weight):.2e}; {seconds:.0f} s for one map, under "
+            f"{gb:.1f} GB"
+        )
+
+
+def bias(masks, count: int, kind: str) -> None:
+    """Nside 256 with a beam of 70 arcmin, which is stepped down to Nside 128."""
+    options = instrument(masks, kind, 256, 70.0) | {"fiducial_r": TRUE_R, "route": "iterative"}
+    options |= {"lmax": options.get("ell_range", [150])[-1]}
+    maps = np.array([observed(options, seed) for seed in range(count)], np.float32)
+    with tempfile.TemporaryDirectory() as folder:
+        options, small = options | {"map": maps, "cache": folder}, np.arange(301)
+        job = job_of(options | {"lmax_signal": None})
+        (one,) = likelihoods(job, "hybrid", job.start)
+        found = Posteriors.of(one.of_r(), TRUE_R)
+        measurement = job.source.selected
+        products = measurement.products(job.start)
+    expansion = one.settled.expansion
+    top, binning = expansion.lmax, job.binning(products)
+    tensor = np.concatenate([*(camb_cl(1) - camb_cl(0))[1:3, 2 : top + 1], np.zeros(top - 1)])
+    tensor *= np.tile((small * (small + 1) / (2 * np.pi))[2 : top + 1], 3)
+    error = (tensor @ expansion.fisher @ tensor) ** -0.5
+    pulls = expansion.score @ tensor * error
+    print(
+        f"{kind}: Delta r {error:.2e}, bias {pulls.mean():+.2f} +- {count**-0.5:.2f} sigma, "
+        f"scatter {pulls.std():.2f}"
+    )
+    print(f"  coverage of the 95% interval {found.coverage(TRUE_R, 0.95):.3f}")
+    matrix = binning.matrix[:, job.selection.bands(binning)]
+    statistics = products.statistics
+    inverse = np.linalg.inv(matrix.T @ statistics.fisher @ matrix)
+    score = statistics.y - statistics.fisher @ products.vector(products.fiducial)
+    pulls = score @ matrix @ inverse / np.sqrt(inverse.diagonal())
+    means = pulls.mean(axis=0)
+    print(
+        f"  bands: bias rms {np.sqrt(np.mean(means**2)):.2f}, worst {np.abs(means).max():.2f}; "
+        f"scatter {pulls.std(0).mean():.3f}"
+    )
+    if kind == "space":
+        try:
+            namaster(options, maps[:100], binning.high)
+        except ImportError:
+            print("  NaMaster is not installed.")
+
+
+def dense(masks, count: int) -> None:
+    options = experiment(masks, "space", 32, pixwin=False, units="uK", fwhm_arcmin=400.0, bins=9)
+    for r in (0.0, TRUE_R):
+        case = options | {
+            "fiducial_r": r,
+            "map": with_noise(options, healpy_skies(options, camb_cl(r), count, 1), 1),
+        }
+        found, exact = (
+            posteriors(case | {"route": route}, "hybrid") for route in ("iterative", "auto")
+        )
+        shift = (found.quantile(0.5) - exact.quantile(0.5)) / exact.width()
+        ratio = np.median(found.quantile(0.95) / exact.quantile(0.95))
+        print(
+            f"r = {r:g}: rms shift {np.sqrt(np.mean(shift**2)):.3f} sigma, ratio of upper limits "
+            f"{ratio:.3f}"
+        )
+    a, b = (
+        eclipse.estimate(**case | {"map": case["map"][0], "route": route})
+        for route in ("iterative", "auto")
+    )
+    gaps = {
+        "the data's part of y": (a["y"] + a["noise_bias"] - b["y"] - b["noise_bias"])
+        / b["fisher"].diagonal() ** 0.5,
+        "bandpowers": (a["dl"] - b["dl"]) / b["covariance"].diagonal() ** 0.5,
+        "their errors, relative": (a["covariance"].diagonal() / b["covariance"].diagonal()) ** 0.5
+        - 1,
+    }
+    for name, gap in gaps.items():
+        print(f"{name}: rms {np.sqrt(np.mean(gap**2)):.2g}, at most {np.abs(gap).max():.2g}")
+
+
+def prepare(masks, count: int) -> None:
+    options = instrument(masks, "space", 128, 70.0) | {"fiducial_r": TRUE_R}
+    maps = np.array([observed(options, seed) for seed in range(count)])
+    low = eclipse.prepare(nside=32, map=maps, **options)
+    result = eclipse.estimate(**low.options, bins=7, lmax=50, lmax_signal=96, cache=False)
+    ell = np.arange(2, 51)
+    truth = np.r_[(camb_cl(TRUE_R)[1:3, ell] * ell * (ell + 1) / (2 * np.pi)).ravel(), 0 * ell]
+    pulls = (result["dl"] - result["windows"] @ truth) / result["covariance"].diagonal() ** 0.5
+    means = pulls.mean(axis=0)
+    print(f"kept {low.masks[1].mean():.3f} of the sky, of {options['mask'].mean():.3f}")
+    print(
+        f"bias rms {np.sqrt(np.mean(means**2)):.2f} (chance {count**-0.5:.2f}), worst "
+        f"{np.abs(means).max():.2f}"
+    )
+    print(
+        f"scatter over error {pulls.std(0).mean():.3f}, chi2 / n "
+        f"{result['chi2'].mean() / result['chi2_dof']:.3f}"
+    )
+
+
+def steps(masks, count: int) -> None:
+    """On one thread. The beam is 2.2 pixels."""
+    print("| Nside | lmax_signal | steps | a solve | a step over two bare transforms |")
+    for nside in (64, 128, 256):
+        options = instrument(masks, "space", nside, 30.0 * 256 / nside) | {"route": "iterative"}
+        job = job_of(options | {"map": observed(options, 1), "fiducial_r": TRUE_R})
+        whole = job.source.whole
+        solver = ConjugateSolver(Operator(whole.given[0]), job.start)
+        transform, start = solver.operator.transform, time.perf_counter()
+        found = solver.filter(whole.data.maps[0].read(slice(1))[:, 0], COARSE)
+        middle = time.perf_counter()
+        for _ in range(10):
+            transform.analyse(transform.synthesise(found.filtered))
+        ratio = (middle - start) / found.steps / (time.perf_counter() - middle) * 10
+        print(
+            f"| {nside} | {transform.lmax} | {found.steps} | {middle - start:.2f} s | {ratio:.2f} "
+            "|",
+            flush=True,
+        )
+
+
+def ranks(masks, count: int) -> None:
+    options, seconds = (
+        instrument(masks, "space", 128, 70.0) | {"route": "iterative", "lmax": 150},
+        [],
+    )
+    launcher = ["mpirun", "--bind-to", "none", *["--allow-run-as-root"] * (os.geteuid() == 0), "-n"]
+    os.environ["OMP_NUM_THREADS"] = "1"
+    for number in (1, 2):
+        with tempfile.TemporaryDirectory() as folder:
+            path = write_input(Path(folder), options | {"map": observed(options, 1)})
+            command = [
+                sys.executable,
+                "-m",
+                "cobaya_eclipse",
+                "estimate",
+                path,
+                "--out",
+                f"{folder}/o.npz",
+            ]
+            seconds.append(measured(*launcher, number, *command)[1])
+    print(
+        f"one rank {seconds[0]:.0f} s, two {seconds[1]:.0f} s: a ratio of "
+        f"{seconds[1] / seconds[0]:.2f}"
+    )
+
+
+if __name__ == "__main__":
+    known = {f.__name__: f for f in (dense, prepare, steps, ranks)}
+    known |= {
+        kind: lambda masks, _, k=kind: one_map(masks, k) for kind in ("space", "hits", "planck")
+    }
+    known |= {
+        f"bias-{k}": lambda masks, count, k=k: bias(masks, count, k) for k in ("space", "hits")
+    }
+    arguments = parser(__doc__)
+    arguments.add_argument("experiment", choices=known)
+    arguments.add_argument("--skies", type=int, default=300)
+    args = arguments.parse_args()
+    logging.basicConfig(format="%(relativeCreated)8d %(message)s")
+    logging.getLogger("eclipse").setLevel(logging.INFO)
+    known[args.experiment](args.masks, args.skies)

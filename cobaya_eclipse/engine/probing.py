@@ -1,0 +1,337 @@
+"""y and F on the iterative route: the data by one solve, and traces by seeded probes.
+
+A probe holds random signs at one *colour* of modes: every `period`-th multipole, and a
+share of its orders. The mask links a mode only to its neighbours, which have other colours.
+So M times a probe gives M's diagonal at those modes, and around each its column of F. What
+leaks between modes of one colour averages out over *rounds*, whose scatter is the error.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from threading import Lock
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..runtime import threads
+from ..spectra import diagonal, to_vector
+from .basis import count_lines
+from .conjugate import DENSE_LMAX, WHOLE_ORDER, ConjugateSolver, Operator
+from .cost import Cost
+from .estimator import Engine, LowBlock, Maps, Statistics, measure
+from .indexing import Modes, Pixels
+from .instrument import Instrument
+from .reduction import Reduction
+from .transform import ByMultipole
+
+Result = dict[str, Any]
+# The squared error left in a solve, in units of chi2: for one sky, and for probes or many skies.
+FINE, COARSE = 1e-6, 3e-2
+# The first error is the aim, in sigma. Rounds are added up to the number beside it.
+_COSTLY, _CHEAP = (0.07, 8), (0.03, 24)
+_CHEAP_LMAX = 128
+_BUILDING = Lock()
+
+
+class Runner(Protocol):
+    """Does tasks, each of which takes a number of threads, in any order and place.
+
+    A task's name identifies it among those of one instrument and fiducial.
+    """
+
+    def __call__(self, title: str, tasks: dict[Any, Callable[[int], Result]]) -> list[Result]: ...
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Of the iterative route, in sigma: the probes' in the watched amplitude, such as r, and
+    in a typical band; and the solver's in any estimate."""
+
+    amplitude: float
+    band: float
+    solver: float
+    solves: int
+    steps: float
+
+
+def resolved_width(pixels: Pixels) -> int:
+    """An odd number of multipoles that holds nearly all of the mask's coupling."""
+    share = min(map(len, pixels.kept)) / pixels.npix
+    return 2 * int(np.clip(round(3 / share**0.5), 3, 15)) + 1
+
+
+@dataclass(frozen=True)
+class Colouring:
+    period: int
+    orders: int
+    lmin: int
+    lmax: int
+
+    def colours(self) -> list[tuple[int, int]]:
+        return [
+            (c, k)
+            for c in range(min(self.period, self.lmax + 1 - self.lmin))
+            for k in range(self.orders)
+        ]
+
+    def holds(self, colour: tuple[int, int], ell: np.ndarray, m: np.ndarray) -> np.ndarray:
+        tooth, phase = np.divmod(ell - self.lmin, self.period)
+        inside = (ell >= self.lmin) & (ell <= self.lmax) & (phase == colour[0])
+        # The sine and the cosine of one order, and its neighbours, fall in different colours.
+        return np.asarray(inside & ((np.abs(m) + (m < 0) + tooth) % self.orders == colour[1]))
+
+    def nearest(self, phase: int) -> np.ndarray:
+        """For each multipole from 0, the nearest of a colour."""
+        teeth = np.arange(self.lmin + phase, self.lmax + 1, self.period)
+        return np.asarray(teeth[np.abs(np.arange(self.lmax + 1)[:, None] - teeth).argmin(axis=1)])
+
+
+class Probing:
+    """The tasks of one fiducial. `total` is (multipoles, fields): its signal plus noise."""
+
+    def __init__(
+        self, operators: Sequence[Operator], dl: np.ndarray, total: np.ndarray, top: int
+    ) -> None:
+        self._operators, self._dl, self.top = operators, dl, top
+        self._transform = transform = operators[0].transform
+        self._rows = np.flatnonzero(transform.real & (transform.ell <= top))
+        self._ell, self._scale = (
+            transform.ell[self._rows],
+            np.sqrt(np.maximum(total[: top + 1], 1e-100)),
+        )
+        self._solvers: list[ConjugateSolver] = []
+
+    @property
+    def solvers(self) -> list[ConjugateSolver]:
+        """Built when first needed: a job that finds all its solves stored needs none."""
+        with _BUILDING:
+            self._solvers = self._solvers or [
+                ConjugateSolver(one, self._dl) for one in self._operators
+            ]
+        return self._solvers
+
+    def _by_multipole(self, values: np.ndarray) -> np.ndarray:
+        """(..., rows) to (multipoles, ...)."""
+        sums = [
+            np.bincount(self._ell, row, self.top + 1) for row in values.reshape(-1, len(self._ell))
+        ]
+        return np.transpose(sums).reshape(-1, *values.shape[:-1])
+
+    def sky(self, maps: Sequence[Maps], which: int, low: Modes | None, threads: int) -> Result:
+        tolerance = FINE if maps[0].count <= 4 else COARSE
+        found = [
+            solver.filter(one.read(slice(which, which + 1))[:, 0], tolerance, threads)
+            for solver, one in zip(self.solvers, maps, strict=True)
+        ]
+        u, v = found[0].filtered, found[-1].filtered
+        return {
+            "power": self._by_multipole(u[:, None, self._rows] * v[:, self._rows]),
+            "chi2": [one.chi2 for one in found],
+            "low": u[:, self._transform.places(low)].T.ravel() if low else np.zeros(0),
+            "error": max(one.error for one in found),
+            "steps": [one.steps for one in found],
+        }
+
+    def probe(
+        self, colouring: Colouring, round_: int, colour: tuple[int, int], threads: int
+    ) -> Result:
+        """Sums over each multipole's rows, for M of each map and for X = M_b S M_a."""
+        transform, rows, width = self._transform, self._rows, len(self._transform.fields)
+        signs = np.random.default_rng([round_, *colour, 3]).choice([-1.0, 1.0], len(rows))
+        signs *= colouring.holds(colour, self._ell, transform.m[rows])
+        columns: dict[str, list[np.ndarray]] = {}
+        steps = []
+        for field in range(width):
+            probe = np.zeros((width, len(transform.ell)))
+            probe[field, rows] = signs * self._scale[self._ell, field]
+            found = dict(
+                zip("ab", (one.apply(probe, COARSE, threads) for one in self.solvers), strict=False)
+            )
+            if "b" in found:
+                signal = ByMultipole(self._dl, transform.ell)
+                for name, first, solver in zip("xz", "ab", self.solvers[::-1], strict=True):
+                    found[name] = solver.apply(signal(found[first].filtered), COARSE, threads)
+            for name, one in found.items():
+                columns.setdefault(name, []).append(one.filtered[:, rows])
+                steps.append(one.steps)
+        scale = self._scale[colouring.nearest(colour[0])][self._ell].T
+        blocks = {name: np.stack(parts, axis=1) / scale for name, parts in columns.items()}
+        result: Result = {name: self._by_multipole(block * signs) for name, block in blocks.items()}
+        for pair in ("aa", "bb", "ab", "xz") if "b" in blocks else ("aa",):
+            left, right = (blocks[name].reshape(width**2, -1) for name in pair)
+            result[pair] = np.stack([self._by_multipole(row * right) for row in left], axis=1)
+        return result | {"steps": steps}
+
+
+def iterative_cost(instrument: Instrument, dl: np.ndarray, maps: int, cross: bool) -> Cost:
+    """With two rounds of probes. The constants are fitted to benchmarks/iterative.py."""
+    pixels, modes = instrument.pixels, Modes(instrument.pixels.fields, 2, instrument.lmax)
+    weight = np.array([np.mean(1 / instrument.noise.diagonal()[span]) for span in pixels.spans])
+    strongest = (diagonal(instrument.observed(dl)) * weight / pixels.area)[DENSE_LMAX:].max(
+        initial=0
+    )
+    steps = 20 + 2.5 * np.sqrt(strongest)
+    solves = maps + 4 * resolved_width(pixels) * modes.width * (1 + cross)
+    dense = min(
+        modes.size, max(WHOLE_ORDER * (modes.size <= WHOLE_ORDER), modes.width * DENSE_LMAX**2)
+    )
+    step = (
+        9.0 * modes.size * count_lines(pixels) / modes.width + 600.0 * pixels.size + 30.0 * dense**2
+    )
+    held = 48.0 * dense**2 + pixels.size * (200 + 16 * DENSE_LMAX) + 60.0 * modes.size
+    work = threads.count() * (80.0 * modes.size + 40.0 * pixels.size)
+    return Cost("iterative", modes.size, float(solves * steps * step), 0.0, held, work)
+
+
+def _half_traces(blocks: np.ndarray, fields: str) -> np.ndarray:
+    """1/2 tr(D_i X) from the (..., multipoles, fields, fields) sums of X's diagonal blocks."""
+    both = (blocks + blocks.swapaxes(-1, -2)) / (2 + 2 * np.eye(len(fields)))
+    return to_vector(both[..., 2:, :, :], fields)
+
+
+def _fisher(
+    probes: Sequence[tuple[int, Result]], pair: str, colouring: Colouring, fields: str
+) -> np.ndarray:
+    """From (phase, result) of one round, or summed over several."""
+    top = colouring.lmax
+    reduction = Reduction(Modes(fields, 2, top), top)
+    for phase, result in probes:
+        reduction.sums[np.arange(top + 1), colouring.nearest(phase)] += result[pair]
+    fisher = reduction.fisher()
+    return np.asarray((fisher + fisher.T) / 2)
+
+
+def _statistics(
+    rounds: Sequence[Sequence[tuple[int, Result]]],
+    colouring: Colouring,
+    dl: np.ndarray,
+    fields: str,
+) -> tuple[Statistics, np.ndarray]:
+    """Those of no map, and the (rounds, values) estimates of the coupled power's mean."""
+    probes, cross = [one for each in rounds for one in each], "b" in rounds[0][0][1]
+
+    def fisher(pair: str) -> np.ndarray:
+        return _fisher(probes, pair, colouring, fields) / len(rounds)
+
+    def traces(name: str) -> np.ndarray:
+        return _half_traces(
+            np.array([sum(one[name] for _, one in each) for each in rounds]), fields
+        )
+
+    fiducial = to_vector(dl[2 : colouring.lmax + 1], fields)
+    autos = np.array([fisher(name * 2) for name in "ab"[: 1 + cross]])
+    biases = np.array([traces(name).mean(axis=0) for name in "ab"[: 1 + cross]]) - autos @ fiducial
+    response = fisher("ab") if cross else autos[0]
+    variance = (response + fisher("xz")) / 2 if cross else response
+    means = (traces("x") + traces("z")) / 2 if cross else traces("a")
+    # Whatever F misses of the mean is put in the bias, so that y - F f has the traces' accuracy.
+    bias, none = means.mean(axis=0) - response @ fiducial, np.zeros(0)
+    noise, signal = (0 * bias, bias) if cross else (bias, 0 * bias)
+    return Statistics(none, noise, signal, response, variance, none, autos, biases), means
+
+
+def _probe_errors(
+    statistics: Statistics, means: np.ndarray, colouring: Colouring, watched: np.ndarray
+) -> tuple[float, float]:
+    """Colours of different phase err independently, so each is a sample of the error."""
+    count = len(means)
+    if count < 2:
+        return np.inf, np.inf
+    scatter = (means - means.mean(axis=0)) / np.sqrt(count * (count - 1))
+    ell = np.arange(len(watched)) % (colouring.lmax - 1) + 2
+    phases = np.array([watched * (ell % colouring.period == c) for c in range(colouring.period)])
+    spread = max(float(watched @ statistics.variance @ watched), 1e-300)
+    rows = statistics.variance.diagonal() * (
+        ell >= colouring.lmin + colouring.period * (colouring.lmin > 2)
+    )
+    bands = (scatter**2).sum(axis=0)[rows > 0] / rows[rows > 0]
+    return float(np.sqrt(((scatter @ phases.T) ** 2).sum() / spread)), float(np.sqrt(bands.mean()))
+
+
+def _probe(
+    probing: Probing, first: Operator, dl: np.ndarray, watched: np.ndarray, run: Runner, rough: bool
+) -> tuple[Statistics, Errors]:
+    fields, width = first.instrument.pixels.fields, resolved_width(first.instrument.pixels)
+    colouring = Colouring(5 if rough else width, 1 if rough else 2, first.lmin, probing.top)
+    aim, most = _CHEAP if first.instrument.lmax <= _CHEAP_LMAX else _COSTLY
+    rounds: list[list[tuple[int, Result]]] = []
+    wanted, colours = 1 if rough else 2, colouring.colours()
+    while len(rounds) < wanted:
+        new = [(number, colour) for number in range(len(rounds), wanted) for colour in colours]
+        tasks = {("probe", colouring, *one): partial(probing.probe, colouring, *one) for one in new}
+        results = iter(run("Probes", dict(tasks)))
+        rounds += [[(colour[0], next(results)) for colour in colours] for _ in new[:: len(colours)]]
+        statistics, means = _statistics(rounds, colouring, dl, fields)
+        error, band = _probe_errors(statistics, means, colouring, watched)
+        if (
+            not rough and error > aim
+        ):  # half of those that seem needed, since the error is uncertain
+            wanted = min(most, wanted + int(np.ceil(wanted * ((error / aim) ** 2 - 1) / 2)))
+    steps = np.concatenate([one["steps"] for each in rounds for _, one in each])
+    return statistics, Errors(error, band, 0.0, len(steps), float(steps.mean()))
+
+
+def measure_iteratively(
+    operators: Sequence[Operator],
+    maps: Sequence[Maps],
+    dl: np.ndarray,
+    noise_dl: np.ndarray,
+    watched: np.ndarray,
+    run: Runner,
+    low: Modes | None = None,
+    rough: bool = False,
+) -> tuple[Statistics, LowBlock | None, Errors]:
+    """As `estimator.measure`, with no large matrix.
+
+    Parameters
+    ----------
+    noise_dl
+        (multipoles, fields) beam-corrected noise. The statistics go as far in l as it does.
+    watched
+        (multipoles, fields, fields): probes are added until this spectrum's amplitude is sure.
+    rough
+        A few probes only, to find a fiducial with.
+
+    Returns
+    -------
+    The statistics, the block at `low`, whose matrix knows no signal above the dense block,
+    and the errors.
+    """
+    first, top = operators[0], len(noise_dl) - 1
+    fields = first.instrument.pixels.fields
+    probing = Probing(operators, dl, diagonal(dl[: top + 1]) + noise_dl, top)
+    span = low and (low.lmin, low.lmax)
+    tasks = {
+        ("sky", i, top, span): partial(probing.sky, maps, i, low) for i in range(maps[0].count)
+    }
+    skies = run("Maps", dict(tasks))
+    if first.whole and first.patterns is None:  # the preconditioner then holds every trace
+        engines = [Engine(one.instrument, top, route="harmonic") for one in operators]
+        blank = [Maps.of(np.zeros((first.instrument.pixels.size, 1)))] * len(operators)
+        statistics, errors = measure(engines, blank, dl)[0], Errors(0.0, 0.0, 0.0, 0, 0.0)
+    else:
+        statistics, errors = _probe(
+            probing, first, dl, to_vector(watched[2 : top + 1], fields), run, rough
+        )
+    steps = np.concatenate([one["steps"] for one in skies])
+    solves = errors.solves + len(steps)
+    errors = replace(
+        errors,
+        solver=float(np.sqrt(max(one["error"] for one in skies))),
+        solves=solves,
+        steps=float(errors.steps * errors.solves + steps.sum()) / solves,
+    )
+    statistics = replace(
+        statistics,
+        coupled_power=_half_traces(np.array([one["power"] for one in skies]), fields),
+        chi2=np.transpose([one["chi2"] for one in skies]),
+    )
+    if low is None:
+        return statistics, None, errors
+    filtered = np.transpose([one["low"] for one in skies])
+    return (
+        statistics,
+        LowBlock(low, probing.solvers[0].low_matrix(low), filtered, first.whole),
+        errors,
+    )

@@ -1,0 +1,215 @@
+"""A map at its working resolution: the options of a smaller job with the same large scales."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..engine.indexing import Pixels
+from ..errors import EclipseError
+from ..files.maps import read_skies
+from ..options.options import Options
+from ..runtime.memory import memory_limit, require_memory
+from ..runtime.progress import log, stage
+from ..spectra import diagonal, outer
+from .averaging import Averaging
+from .data import check_no_gaps, templates_in
+from .noise import noise_blocks
+from .observation import Observation, ObservedMap
+from .windows import ARCMIN, pixel_window
+
+# Where nothing asks otherwise: the last estimated multipole, and the range of working Nside.
+DEFAULT_LMAX = 300
+_NSIDES = (128, 256)
+# Signal over noise at 3 Nside. Up to the first it aliases harmlessly; else it is smoothed to
+# the second.
+_HARMLESS, _SMOOTHED_TO = 0.2, 0.05
+# Noise is added to T until its signal is at most this many times stronger at lmax. That
+# widens its error bars by 1% there, and lets the solves converge.
+_T_SIGNAL = 100.0
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """`t_noise` is in uK arcmin."""
+
+    nside: int
+    lmax: int
+    fwhm_arcmin: float
+    t_noise: float
+
+
+def _depth(one: ObservedMap) -> np.ndarray:
+    """(fields,) the C_l of white noise as deep as the pixel noise."""
+    blocks = noise_blocks(one.options, one.pixels, one.noise_map)
+    if blocks.ndim == 2:
+        return np.asarray(diagonal(blocks) * one.pixels.area)
+    rms = np.sqrt(diagonal(blocks[:: len(blocks) // 10**5 + 1]))
+    return np.array([one.pixels.area / np.mean(1 / r[r > 0]) ** 2 for r in rms.T])
+
+
+def choose_resolution(observation: Observation, cl: np.ndarray, least: int = 0) -> Resolution:
+    """For a (multipoles, fields, fields) C_l of the sky. `least` is a floor for the Nside."""
+    options, native = observation.options, observation.nside
+    end = min(
+        len(cl) - 1, *(end for one in observation.maps for end in one.harmonic.reach.values())
+    )
+    signals = [diagonal(cl[: end + 1]) * one.harmonic.beam(end) ** 2 for one in observation.maps]
+    depths = [np.maximum(_depth(one), 1e-30) for one in observation.maps]
+    ratio = np.max([signal / depth for signal, depth in zip(signals, depths, strict=True)], axis=0)
+    seen = int(np.flatnonzero(ratio.max(axis=1) > _HARMLESS).max(initial=2))
+    asked = options.lmax or (options.ell_range or [0])[-1]
+    lmax = options.lmax or max(asked, min(DEFAULT_LMAX, max(int(0.8 * seen), 32), 2 * native, end))
+    nside = _NSIDES[0] if seen < 3 * _NSIDES[0] else _NSIDES[1]
+    while nside < max(least, lmax / 2, (options.lmax_signal or 0) / 4):
+        nside *= 2
+    nside = min(nside, native) if native.bit_count() == 1 else native
+    t_noise = 0.0
+    if "T" in options.fields:
+        floor = min(signal[min(lmax, end), 0] for signal in signals) / _T_SIGNAL
+        wanted = max(floor, max(signal[33:, 0].max(initial=0) for signal in signals) / 1e4)
+        extra = max(wanted - min(depth[0] for depth in depths), 0)
+        ratio[:, 0] = np.max(
+            [s[:, 0] / (d[0] + extra) for s, d in zip(signals, depths, strict=True)], axis=0
+        )
+        t_noise = float(np.sqrt(extra) / ARCMIN)
+    left, fwhm = ratio[min(3 * nside, end) :].max(), 0.0
+    if nside < native and left > _HARMLESS:
+        fwhm = np.sqrt(8 * np.log(2) * np.log(left / _SMOOTHED_TO)) / (3 * nside) / ARCMIN
+    return Resolution(nside, lmax, float(fwhm), t_noise)
+
+
+class _Stepper:
+    def __init__(self, high: Pixels, averaging: Averaging) -> None:
+        self.high, self._averaging = high, averaging
+        self._groups = [slice(0, 1)] * ("T" in high.fields) + [slice(-2, None)] * (
+            "E" in high.fields
+        )
+        self._masks, kept = [], []
+        for group in self._groups:
+            self._masks.append(mask := np.zeros(high.npix, bool))
+            mask[high.kept[group][0]] = True
+            kept += [averaging.kept(mask)] * len(high.kept[group])
+        self.low = Pixels(averaging.low, high.fields, tuple(kept))
+        if not min(map(len, kept)):
+            raise EclipseError(
+                f"No pixel of Nside {averaging.low} lies wholly inside the mask. Fill its smallest "
+                "gaps, or raise lmax, which raises the working resolution."
+            )
+
+    def maps(self, maps: np.ndarray, rms: Any = None, rng: Any = None) -> np.ndarray:
+        """Of (Stokes, pixels), which are used up. With `rms`, smoothed noise is whitened."""
+        averaging, result = self._averaging, np.zeros((len(maps), self.low.npix))
+        for group, mask in zip(self._groups, self._masks, strict=True):
+            part, kept = maps[group], self.low.kept[group][0]
+            part[:, ~mask] = 0
+            part = averaging.smooth(part, mask)
+            average = (
+                averaging.polarisation if len(part) == 2 else lambda m, k: averaging.mean(m[0], k)
+            )
+            result[group, kept] = average(part, kept)
+            if averaging.fwhm_arcmin and rms is not None:
+                part = averaging.lost_noise(len(part), rng)
+                white = np.atleast_2d(average(part, kept)) * averaging.parts**0.5
+                result[group, kept] += np.einsum("pij,jp->ip", rms[kept][:, group, group], white)
+        return result
+
+    def noise(self, one: ObservedMap) -> np.ndarray:
+        """(new pixels, Stokes, Stokes) covariances, or one for all."""
+        blocks, parts = noise_blocks(one.options, self.high, one.noise_map), self._averaging.parts
+        if blocks.ndim == 2:
+            return np.asarray(blocks / parts)
+        result, whole = np.zeros((self.low.npix, *blocks.shape[1:])), np.zeros(self.high.npix)
+        for i, j in zip(*np.triu_indices(blocks.shape[1]), strict=True):
+            if blocks[:, i, j].any():
+                whole[self.high.union] = blocks[:, i, j]
+                mean = self._averaging.mean(whole, self.low.union) / parts
+                result[self.low.union, i, j] = result[self.low.union, j, i] = mean
+        return result
+
+
+def noise_options(blocks: np.ndarray, pixels: Pixels) -> dict[str, Any]:
+    """The options that describe (pixels, Stokes, Stokes) covariances in uK^2, or one for all."""
+    if blocks.ndim == 2:
+        levels = np.sqrt(diagonal(blocks) * pixels.area) / ARCMIN
+        return {"noise_uK_arcmin": float(levels[0]), "noise_pol_uK_arcmin": float(levels[-1])}
+    index, whole = ["TQU".index(s) for s in pixels.stokes], np.zeros((3, 3, len(blocks)))
+    whole[np.ix_(index, index)] = blocks.transpose(1, 2, 0)
+    return {"noise_map": whole[np.triu_indices(3)], "noise_type": "covariance", "noise_units": "uK"}
+
+
+def options_on(
+    given: Options, pixels: Pixels, maps: list[dict[str, Any]], **changes: Any
+) -> Options:
+    """`given`, for arrays of RING maps in uK, whose beams hold the pixel window."""
+    masks = pixels.paint(np.ones(pixels.size), 0.0)
+    cleared = dict.fromkeys(["mask_column", "mask_pol_column", "ordering", "templates"])
+    return given.with_maps([{"units": "uK", **one} for one in maps]).but(
+        **cleared | {"mask": masks[0], "mask_pol": masks[-1], "pixwin": False} | changes
+    )
+
+
+def _one_map(
+    one: ObservedMap, stepper: _Stepper, window: np.ndarray, seed: list[int]
+) -> dict[str, Any]:
+    blocks, low = stepper.noise(one), stepper.low
+    values, vectors = np.linalg.eigh(blocks)
+    rms = (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2)
+    rms = np.broadcast_to(rms, (low.npix, *rms.shape[-2:]))
+    skies = np.empty((len(one.skies), len(low.kept), low.npix))
+    with stage("Stepping down", len(skies)) as advance:
+        for i, (sky, maps) in enumerate(read_skies(one.skies)):
+            check_no_gaps(sky, maps, one.pixels)
+            skies[i] = stepper.maps(maps, rms, np.random.default_rng([*seed, i, 4]))
+            advance(1)
+    end = min(len(window) - 1, *one.harmonic.reach.values())
+    spectrum = one.harmonic.noise_spectrum(end) * outer(window[: end + 1])
+    return {
+        "map": [skies] if len(skies) else None,
+        "beam": one.harmonic.beam(end) * window[: end + 1],
+        "noise_spectrum": spectrum if spectrum.any() else None,
+        **noise_options(blocks, low),
+    }
+
+
+def stepped_down(observation: Observation, resolution: Resolution) -> Options:
+    """The options of the same maps at the working resolution."""
+    options, high, nside = observation.options, observation.pixels, resolution.nside
+    changes: dict[str, Any] = {"lmax": resolution.lmax}
+    if resolution.t_noise > options.regularising_noise_uK_arcmin:
+        log.info(
+            "T gets %.3g uK arcmin of seeded noise, which the solves need.", resolution.t_noise
+        )
+        polarised = options.regularising_noise_pol_uK_arcmin
+        changes |= {
+            "regularising_noise_uK_arcmin": resolution.t_noise,
+            "regularising_noise_pol_uK_arcmin": options.regularising_noise_uK_arcmin
+            if polarised is None
+            else polarised,
+        }
+    if nside == high.nside:
+        log.info("Working at Nside %d, up to lmax = %d.", nside, resolution.lmax)
+        return options.but(**changes)
+    needed = (
+        high.npix * (24.0 + 16 * len(high.kept))
+        + 8.0 * observation.count * len(high.kept) * 12 * nside**2
+    )
+    require_memory(needed, memory_limit(), f"A map of Nside {high.nside}", "Lower its Nside first.")
+    averaging = Averaging(high.nside, nside, resolution.fwhm_arcmin)
+    stepper, top = _Stepper(high, averaging), 4 * nside
+    window = pixel_window(nside, top, high.fields) / pixel_window(high.nside, top, high.fields)
+    window *= averaging.transfer(top)[:, None]
+    log.info(
+        "Working at Nside %d, up to lmax = %d: pixels are averaged%s, and %.1f%% of the sky stays, "
+        "of %.1f%%.",
+        nside,
+        resolution.lmax,
+        f" after a smoothing of {resolution.fwhm_arcmin:.0f} arcmin" * bool(resolution.fwhm_arcmin),
+        100 * len(stepper.low.kept[-1]) / stepper.low.npix,
+        100 * len(high.kept[-1]) / high.npix,
+    )
+    seed = options.regularising_seed
+    maps = [_one_map(one, stepper, window, [seed, i]) for i, one in enumerate(observation.maps)]
+    vectors = (v for source in observation.templates for v in templates_in(source, high))
+    templates = [stepper.maps(high.paint(vector, 0.0)) for vector in vectors]
+    return options_on(options, stepper.low, maps, templates=templates or None, **changes)
