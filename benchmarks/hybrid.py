@@ -10,9 +10,9 @@ from common import TRUE_R, camb_cl, experiment, healpy_skies, job_of, parser, po
 from cobaya_eclipse.forms.posteriors import Posteriors
 from cobaya_eclipse.jobs.likelihood import likelihoods
 
-# The space mask at Nside 32 has a wider beam, which ends the signal at an affordable l = 64.
+# On the space mask the beam is 3.6 pixels, which ends the signal at l = 2 Nside.
 CASES = {
-    "space16": ("space", 16, {"lmax_signal": None}),
+    "space16": ("space", 16, {"fwhm_arcmin": 800.0}),
     "space32": ("space", 32, {"fwhm_arcmin": 400.0}),
     "ground32": ("ground", 32, {"lmax_signal": None}),
     "hits32": ("hits", 32, {"lmax_signal": None}),

@@ -15,6 +15,7 @@ __all__ = [
     "RLikelihood",
     "TensorTemplates",
     "estimate",
+    "nulls",
     "plan",
     "prepare",
     "simulate",
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from .components.likelihoods import ClLikelihood, RLikelihood
     from .components.tensor_templates import TensorTemplates
     from .jobs.estimate import estimate
+    from .jobs.nulls import nulls
     from .jobs.plan import plan
     from .jobs.prepare import prepare
     from .jobs.simulate import simulate
@@ -35,7 +37,10 @@ _HOMES = {
     "ClLikelihood": ".components.likelihoods",
     "RLikelihood": ".components.likelihoods",
     "TensorTemplates": ".components.tensor_templates",
-    **{name: f".jobs.{name}" for name in ("estimate", "plan", "prepare", "simulate", "validate")},
+    **{
+        name: f".jobs.{name}"
+        for name in ("estimate", "nulls", "plan", "prepare", "simulate", "validate")
+    },
 }
 
 

@@ -13,6 +13,7 @@ from .estimates.products import Products
 from .files.archive import Arrays
 from .files.atomic import drafts
 from .jobs.inspect import Inspection
+from .jobs.nulls import Null
 from .jobs.validate import Validation
 from .spectra import STOKES
 
@@ -160,6 +161,19 @@ def inspection(found: Inspection, title: str) -> Figure:
     for ax in (beams, power):
         ax.axvline(found.lmax, color="0.6", lw=0.8, label="lmax")
         ax.legend(fontsize="small")
+    return figure
+
+
+def nulls(found: list[Null], title: str) -> Figure:
+    figure, axes = panels(len(found[0].spectra), f"{title}: half differences, less their noise")
+    for k, (ax, name) in enumerate(zip(axes, found[0].spectra, strict=True)):
+        ax.axhspan(-2, 2, color="0.9")
+        for one in found:
+            label = f"{' - '.join(one.names)}: {one.probability['all']:.3f}".replace("$", "")
+            ax.plot(one.ell[k], one.dl[k] / one.errors[k], "o-", ms=3, lw=0.6, label=label)
+        ax.set(xlabel=r"$\ell$", ylabel=f"{name} / its error")
+    if len(found) <= 10:
+        axes[0].legend(title="probability to exceed", fontsize="x-small", title_fontsize="x-small")
     return figure
 
 

@@ -55,7 +55,7 @@ class Dense:
         return total
 
     def signal(self, dl, other=None, lmin=2):
-        total = np.zeros_like(self.noise)
+        total = np.zeros((len(self.noise), len((other or self).noise)))
         for ell in range(lmin, self.lmax + 1):
             for name in self.names:
                 value = dl[ell, self.fields.index(name[0]), self.fields.index(name[1])]

@@ -71,6 +71,9 @@ def _parser() -> argparse.ArgumentParser:
     simulation_flags(add, 500, 10)
     add("--tau", type=_at_least(0, float), help="check tau too (default: if the input samples it)")
 
+    add = command("nulls", "Test the differences of splits against their noise.")
+    add("--out", type=_path, default=Path("nulls.png"), metavar="PLOT.png")
+
     add = command("plan", "Print the route, order, memory and time, without the work.")
     add("--ranks", type=_at_least(1), default=1, help="MPI ranks with one thread each")
 

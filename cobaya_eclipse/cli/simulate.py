@@ -14,4 +14,8 @@ def run(args: argparse.Namespace) -> None:
     check_outputs(outputs, given.files)
     flags = {name: getattr(args, name) for name in ("skies", "seed", "r", "lmax_sky", "nside")}
     simulate(**flags, **given.keywords).write(*outputs)
-    log.info("Wrote %d simulated skies to %s.", args.skies, " and ".join(map(str, outputs)))
+    log.info(
+        "Wrote %d simulated skies to %s.",
+        args.skies,
+        " and ".join(map(str, outputs)) + ", numbered by channel" * bool(given.options.channels),
+    )

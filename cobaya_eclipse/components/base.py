@@ -149,7 +149,7 @@ class QMLLikelihood(Likelihood):
         claimed = set().union(*(claimed_by(other._own_block()) for other in others))
         roles = roles_of(self._job.options.nuisance, self.own_params or [], claimed)
         present = {k: one for k, one in roles.items() if not isinstance(one, str) or one in given}
-        return binding.acting(present, self._job.selection)
+        return binding.acting(present, self._job.selection, bool(self._job.sky.residual))
 
     def _roles_in(self, model: Any) -> Roles:
         ours = (one for one in model.likelihood.values() if isinstance(one, QMLLikelihood))

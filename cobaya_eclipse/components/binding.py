@@ -24,12 +24,12 @@ class Binding:
         return cls(roles, fixed, tuple(role for role in roles if role not in fixed))
 
 
-def acting(roles: Roles, selection: Selection) -> Roles:
+def acting(roles: Roles, selection: Selection, residual: bool) -> Roles:
     """The roles that can change a selected spectrum."""
     polarised = set(selection.spectra) - {"TT"}
     turned = "pol_angle" in roles and polarised & {"EE", "EB"}
     acts = {"calibration": True, "pol_angle": polarised, "A_lens": "BB" in polarised or turned}
-    return {role: one for role, one in roles.items() if acts[role]}
+    return {role: one for role, one in roles.items() if acts.get(role, residual)}
 
 
 def check_idle(idle: list[str], constants: Mapping[str, float], used_elsewhere: set[str]) -> None:

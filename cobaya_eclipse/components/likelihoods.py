@@ -90,7 +90,7 @@ class ClLikelihood(QMLLikelihood):
         if "A_lens" in nuisance:
             unlensed = self.provider.get_unlensed_Cl(ell_factor=True, units="muK2")["bb"]
             lensing[2:, -1, -1] = dl[2:, -1, -1] - unlensed[2 : len(dl)]
-        return observed(dl, lensing, **nuisance) if nuisance else dl
+        return observed(dl, lensing, residual=self._job.sky.foreground(len(dl) - 1), **nuisance)
 
     def loglike(self, dl: Mapping[str, Any]) -> float:
         """ln L of some spectra, with no sampler or theory.
@@ -107,7 +107,8 @@ class ClLikelihood(QMLLikelihood):
         with self._stopping():
             sky = self._matrix(dl, self._ready().lmax)
             lensing = self._job.sky.templates.lensing[: len(sky)] if "A_lens" in fixed else 0.0
-            return self._evaluate(observed(sky, lensing, **fixed) if fixed else sky)
+            residual = self._job.sky.foreground(len(sky) - 1)
+            return self._evaluate(observed(sky, lensing, residual=residual, **fixed))
 
     def logp(self, _derived: Any = None, **params: float) -> float:
         return self._evaluate(self._sky(self._ready().lmax, **params))

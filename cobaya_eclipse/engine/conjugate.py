@@ -41,6 +41,13 @@ class Solution:
     chi2: float = np.nan
 
 
+def dense_modes(instrument: Instrument, lmin: int) -> Modes:
+    """Those of the preconditioner's block, where the multipoles below `lmin` are cut."""
+    whole = Modes(instrument.pixels.fields, 2, instrument.lmax)
+    last = min(max(DENSE_LMAX, lmin + 6), whole.lmax)
+    return whole if whole.size <= WHOLE_ORDER else Modes(whole.fields, 2, last)
+
+
 def check_noise(instruments: Sequence[Instrument]) -> None:
     for instrument in instruments:
         if instrument.dense or not instrument.noisy:
@@ -63,11 +70,7 @@ class Operator:
         pixels, size = instrument.pixels, 0 if patterns is None else len(patterns)
         self.transform = transform = Transform(pixels, instrument.lmax)
         self.lmin = round((size / len(pixels.fields) + 4) ** 0.5)
-        last = max(DENSE_LMAX, self.lmin + 6)
-        whole = Modes(pixels.fields, 2, instrument.lmax)
-        self.dense = (
-            whole if whole.size <= WHOLE_ORDER else Modes(pixels.fields, 2, min(last, whole.lmax))
-        )
+        self.dense = dense_modes(instrument, self.lmin)
         self.dense_places = transform.places(self.dense)
 
         inverse = instrument.blockwise(np.linalg.inv)
@@ -80,12 +83,8 @@ class Operator:
             (self._diagonal.size,) * 2,
         )
         self._mixing = sparse.csr_array((rest.data, (rows, cols)), shape) if rest.nnz else None
-        templates = instrument.templates
-        for _ in range(2):  # Z^T N^-1 Z = I
-            templates = np.linalg.solve(
-                np.linalg.cholesky(templates.T @ (inverse @ templates)), templates.T
-            ).T
-        self._removed = np.array([transform.paint(z).ravel() for z in (inverse @ templates).T])
+        weighted = instrument.weighted_templates(inverse)[1]
+        self._removed = np.array([transform.paint(vector).ravel() for vector in weighted.T])
         # The weight of one mode of each field: where it is typical, and where it is greatest.
         weights = [inverse.diagonal()[span] / pixels.area for span in pixels.spans]
         self.typical = np.array([np.mean(one) for one in weights])

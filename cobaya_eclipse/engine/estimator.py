@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,7 +18,8 @@ from .instrument import Instrument
 from .matrix import Backend, Symmetric
 from .pixel import PixelSolver
 from .reduction import coupled_power, half_traces
-from .solver import Solver, Split, Stream
+from .solver import Solver, Split
+from .splits import cross, pair_count
 from .tiles import SERIAL
 from .weighting import Weighting
 
@@ -47,8 +49,7 @@ class Statistics:
     """Vectors over the estimated values, with <y> = fisher @ D_l.
 
     For cross-spectra `fisher` is the response W, and `variance`, the covariance of
-    y, differs from it. The last three hold one entry for each of the one or two
-    instruments.
+    y, differs from it. The last three hold one entry for each instrument.
     """
 
     coupled_power: np.ndarray  # (maps, values): 1/2 u^T D_i u
@@ -170,6 +171,19 @@ class Engine:
         return HarmonicSolver(self._weighting, self.modes, cl, self.backend, response, kept)
 
 
+def mean_power(
+    filtered: Sequence[np.ndarray], product: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """A map's product with itself, or the mean product of all pairs of several."""
+    if len(filtered) == 1:
+        return product(filtered[0], filtered[0])
+    total, before = product(filtered[0], filtered[1]), filtered[0]
+    for last, one in pairwise(filtered[1:]):
+        before = before + last
+        total += product(before, one)
+    return np.asarray(total / pair_count([len(filtered)]))
+
+
 def filter_maps(
     solvers: Sequence[Solver], maps: Sequence[Maps], lmax: int, kept: slice = slice(0)
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -179,31 +193,16 @@ def filter_maps(
     with stage("Maps", maps[0].count) as advance:
         for batches in zip(*streams, strict=True):
             results = [s.filter(x) for s, x in zip(solvers, batches, strict=True)]
-            u, v = results[0][0], results[-1][0]
-            power.append(coupled_power(solvers[0].modes, lmax, u, v))
+            u = results[0][0]
+            power.append(
+                mean_power(
+                    [one for one, _ in results], partial(coupled_power, solvers[0].modes, lmax)
+                )
+            )
             chi2.append([result[1] for result in results])
             filtered.append(u[kept].copy())
             advance(u.shape[1])
     return np.concatenate(power), np.hstack(chi2), np.hstack(filtered)
-
-
-def _reduce_pair(
-    a: Solver, b: Solver, dl: np.ndarray, lmax: int
-) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
-    """W, 1/2 tr(D_i X D_j X) for X = M_b S M_a, and `Solver.reduce` of each."""
-    modes = a.modes
-    response, signal, auto_a, auto_b = (Stream(a, lmax) for _ in range(4))
-    chunks = modes.chunks(modes.lmin, lmax)
-    with stage("Cross covariance", sum(map(len, chunks))) as advance:
-        for chunk in chunks:
-            m_a, m_b = a.columns(chunk), b.columns(chunk)
-            auto_a.add(chunk, m_a)
-            auto_b.add(chunk, m_b)
-            response.add(chunk, m_a, m_b)
-            signal.add(chunk, b.apply(modes.times(dl, m_a)), a.apply(modes.times(dl, m_b)))
-            advance(len(chunk))
-    autos = [(stream.fisher(), stream.diagonal) for stream in (auto_a, auto_b)]
-    return response.fisher(), signal.fisher(), autos
 
 
 def measure(
@@ -214,7 +213,8 @@ def measure(
     Parameters
     ----------
     engines, maps
-        One of each for auto-spectra, and two for cross-spectra.
+        One of each for auto-spectra, and more for cross-spectra. Maps that share an engine share
+        its inversion.
     dl
         The fiducial: (multipoles, fields, fields) D_l in uK^2, as far as the beam goes.
     low
@@ -225,9 +225,10 @@ def measure(
     y, F and b up to the engines' lmax, and the block at `low` if that is given.
     """
     modes, lmax = engines[0].modes, engines[0].lmax
-    solvers = [engine.solver(dl) for engine in engines]
+    groups = {engine: engine.solver(dl) for engine in dict.fromkeys(engines)}
+    solvers = [groups[engine] for engine in engines]
     power, chi2, filtered = filter_maps(solvers, maps, lmax, modes.span(low) if low else slice(0))
-    for solver in solvers:
+    for solver in groups.values():
         solver.invert()
     block = LowBlock(low, solvers[0].corner(low), filtered) if low else None
 
@@ -243,8 +244,9 @@ def measure(
         response = autos[0][0]
         variance = square(response)
     else:
-        response, signal, autos = _reduce_pair(solvers[0], solvers[1], dl, lmax)
-        variance = square(response + signal) / 2
+        crossed = cross(list(groups.values()), [engines.count(one) for one in groups], dl, lmax)
+        response, variance = crossed.response, square(crossed.variance)
+        autos = [crossed.autos[list(groups).index(engine)] for engine in engines]
     # N = C - Y S Y^T, so b_i = 1/2 tr(D_i M) - sum_j F_ij c_j over every multipole.
     auto_bias = np.array(
         [

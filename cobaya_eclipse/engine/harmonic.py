@@ -17,6 +17,24 @@ LEAST_SIGNAL = 1e-22
 MOST_SIGNAL = 1e13
 
 
+def reduce_matrix(matrix: Symmetric, modes: Modes, lmax: int) -> tuple[np.ndarray, np.ndarray]:
+    """`Solver.reduce`, of a matrix that is held whole."""
+    width, team = modes.width, matrix.team
+    reduction = Reduction(modes, lmax)
+    diagonal = np.zeros((modes.size, width))
+    with stage("Fisher matrix", len(matrix.blocks)) as advance:
+        for block in matrix.blocks:
+            rows, cols = (index[::width] // width for index in block[:2])
+            reduction.add(rows, cols, block.values, lower=True)
+            index, i, j = block.on_diagonal()
+            own = (j - j % width)[:, None] + np.arange(width)
+            diagonal[index] = block.values[i[:, None], own]
+            advance(1)
+    team.sum(reduction.sums)
+    reduction.mirror()
+    return reduction.fisher(), team.sum(diagonal).reshape(-1, width, width)
+
+
 class HarmonicSolver(Solver):
     """For fewer modes than pixels. `kept` is an A to leave untouched for later use."""
 
@@ -30,7 +48,7 @@ class HarmonicSolver(Solver):
         kept: Symmetric | None = None,
     ) -> None:
         self.modes, self.backend, self._weighting = modes, backend, weighting
-        self._matrix = matrix = backend.matrix(modes.size) if kept else weighting.matrix()
+        self.matrix = matrix = backend.matrix(modes.size) if kept else weighting.matrix()
         self._s = root(cl, LEAST_SIGNAL / (kept or matrix).diagonal().max())
         self._back = np.tril(np.linalg.inv(self._s)) * response[:, None, :]
         try:
@@ -51,7 +69,7 @@ class HarmonicSolver(Solver):
     def filter(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         projected, chi2 = self._weighting.filter(data)
         projected = self.modes.times(self._s.swapaxes(1, 2), projected)
-        solved = self._matrix.solve(projected)
+        solved = self.matrix.solve(projected)
         chi2 -= np.einsum("kn,kn->n", projected, solved)
         return self.modes.times(self._back.swapaxes(1, 2), solved), chi2
 
@@ -62,7 +80,7 @@ class HarmonicSolver(Solver):
         with L_ii^2 = 1 + excess, it is excess / L_ii^2 less the squares of L^-1
         below the diagonal.
         """
-        matrix = self._matrix
+        matrix = self.matrix
         with stage("Inversion", 2) as advance:
             excess = self._signal_to_noise - matrix.squares_below_diagonal(by_row=True)
             matrix.invert_factor(advance)
@@ -74,27 +92,14 @@ class HarmonicSolver(Solver):
             matrix.transform(self.modes, self._back, sign=-1)
 
     def columns(self, chunk: np.ndarray) -> np.ndarray:
-        return self._matrix.columns(self.modes.entries(chunk))
+        return self.matrix.columns(self.modes.entries(chunk))
 
     def corner(self, low: Modes) -> np.ndarray:
         span = self.modes.span(low)
-        return self._matrix.corner(span.start, span.stop)
+        return self.matrix.corner(span.start, span.stop)
 
     def apply(self, vectors: np.ndarray) -> np.ndarray:
-        return self._matrix.multiply(vectors)
+        return self.matrix.multiply(vectors)
 
     def reduce(self, lmax: int) -> tuple[np.ndarray, np.ndarray]:
-        width, team = self.modes.width, self.backend.team
-        reduction = Reduction(self.modes, lmax)
-        diagonal = np.zeros((self.modes.size, width))
-        with stage("Fisher matrix", len(self._matrix.blocks)) as advance:
-            for block in self._matrix.blocks:
-                rows, cols = (index[::width] // width for index in block[:2])
-                reduction.add(rows, cols, block.values, lower=True)
-                index, i, j = block.on_diagonal()
-                own = (j - j % width)[:, None] + np.arange(width)
-                diagonal[index] = block.values[i[:, None], own]
-                advance(1)
-        team.sum(reduction.sums)
-        reduction.mirror()
-        return reduction.fisher(), team.sum(diagonal).reshape(-1, width, width)
+        return reduce_matrix(self.matrix, self.modes, lmax)

@@ -1,16 +1,17 @@
 """What the engine knows of an observation, apart from the maps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ..spectra import dl_to_cl, outer, restrict
 from .indexing import Pixels
 
+T = TypeVar("T")
 Noise: TypeAlias = Any  # scipy.sparse.csr_array, or a dense numpy.ndarray
 
 
@@ -38,6 +39,8 @@ class Instrument:
         (multipoles, fields, fields): the C_l of further noise, as it is in the map.
     templates
         Orthonormal (pixels, templates) vectors of unknown amplitude.
+    uncertain
+        (pixels, modes) vectors whose amplitudes have unit variance, or None. They add to C.
     """
 
     pixels: Pixels
@@ -45,6 +48,31 @@ class Instrument:
     noise: Noise
     noise_spectrum: np.ndarray
     templates: np.ndarray
+    uncertain: np.ndarray | None = None
+
+    @property
+    def parts(self) -> list[Any]:
+        """What names it in the cache."""
+        parts = [self.pixels, self.beam, self.noise, self.noise_spectrum, self.templates]
+        return parts if self.uncertain is None else [*parts, self.uncertain]
+
+    def weighted_templates(self, inverse: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+        """Z and N^-1 Z with Z^T N^-1 Z = I, and beside the latter the `uncertain` vectors' part.
+
+        With W the second result, N^-1 - W W^T is the inverse of all the noise.
+        """
+        templates = self.templates
+        for _ in range(2):  # one round falls short where T and P differ much in their noise
+            factor = np.linalg.cholesky(templates.T @ (inverse @ templates))
+            templates = np.linalg.solve(factor, templates.T).T
+        weighted = inverse @ templates
+        if self.uncertain is None:
+            return templates, weighted
+        more = inverse @ self.uncertain - weighted @ (weighted.T @ self.uncertain)
+        factor = np.linalg.cholesky(np.eye(more.shape[1]) + self.uncertain.T @ more)
+        return templates, np.hstack(
+            [weighted, linalg.solve_triangular(factor, more.T, lower=True).T]
+        )
 
     @property
     def lmax(self) -> int:
@@ -80,7 +108,7 @@ class Instrument:
     def halves(self, dl: np.ndarray) -> tuple["Instrument", "Instrument"] | None:
         """The T and the E, B instrument, if nothing couples them for this sky."""
         pixels = self.pixels
-        if pixels.fields != "TEB" or dl[:, 0, 1:].any():
+        if pixels.fields != "TEB" or self.uncertain is not None or dl[:, 0, 1:].any():
             return None
         cut = len(pixels.kept[0])
         in_t = np.asarray(self.templates[:cut].any(axis=0))
@@ -101,3 +129,9 @@ class Instrument:
             half("T", slice(0, 1), slice(0, cut), in_t),
             half("EB", slice(1, 3), slice(cut, None), ~in_t),
         )
+
+
+def shared(instruments: Sequence[Instrument], make: Callable[[Instrument], T]) -> list[T]:
+    """Something for each instrument. One that stands several times in the list shares its own."""
+    made = {key: make(one) for key, one in {id(one): one for one in instruments}.items()}
+    return [made[id(one)] for one in instruments]

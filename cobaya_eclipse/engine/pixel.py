@@ -59,6 +59,8 @@ def add_noise(matrix: Symmetric, instrument: Instrument) -> None:
         else:
             part = instrument.noise[rows][:, cols].tocoo()
             values[part.row, part.col] += part.data
+    if instrument.uncertain is not None:
+        matrix.add_outer(instrument.uncertain, 1.0)
 
 
 class PixelSolver(Solver):

@@ -6,7 +6,7 @@ So M times a probe gives M's diagonal at those modes, and around each its column
 leaks between modes of one colour averages out over *rounds*, whose scatter is the error.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from threading import Lock
@@ -17,12 +17,13 @@ import numpy as np
 from ..runtime import threads
 from ..spectra import diagonal, to_vector
 from .basis import count_lines
-from .conjugate import DENSE_LMAX, WHOLE_ORDER, ConjugateSolver, Operator
+from .conjugate import DENSE_LMAX, ConjugateSolver, Operator, dense_modes
 from .cost import Cost
-from .estimator import Engine, LowBlock, Maps, Statistics, measure
+from .estimator import Engine, LowBlock, Maps, Statistics, mean_power, measure
 from .indexing import Modes, Pixels
 from .instrument import Instrument
 from .reduction import Reduction
+from .splits import Term, pair_count, response_terms, variance_terms
 from .transform import ByMultipole
 
 Result = dict[str, Any]
@@ -106,9 +107,11 @@ class Probing:
     def solvers(self) -> list[ConjugateSolver]:
         """Built when first needed: a job that finds all its solves stored needs none."""
         with _BUILDING:
-            self._solvers = self._solvers or [
-                ConjugateSolver(one, self._dl) for one in self._operators
-            ]
+            if not self._solvers:
+                made = {
+                    one: ConjugateSolver(one, self._dl) for one in dict.fromkeys(self._operators)
+                }
+                self._solvers = [made[one] for one in self._operators]
         return self._solvers
 
     def _by_multipole(self, values: np.ndarray) -> np.ndarray:
@@ -124,9 +127,12 @@ class Probing:
             solver.filter(one.read(slice(which, which + 1))[:, 0], tolerance, threads)
             for solver, one in zip(self.solvers, maps, strict=True)
         ]
-        u, v = found[0].filtered, found[-1].filtered
+        u = found[0].filtered
+        power = mean_power(
+            [one.filtered[:, self._rows] for one in found], lambda a, b: a[:, None] * b
+        )
         return {
-            "power": self._by_multipole(u[:, None, self._rows] * v[:, self._rows]),
+            "power": self._by_multipole(power),
             "chi2": [one.chi2 for one in found],
             "low": u[:, self._transform.places(low)].T.ravel() if low else np.zeros(0),
             "error": max(one.error for one in found),
@@ -136,32 +142,64 @@ class Probing:
     def probe(
         self, colouring: Colouring, round_: int, colour: tuple[int, int], threads: int
     ) -> Result:
-        """Sums over each multipole's rows, for M of each map and for X = M_b S M_a."""
+        """Sums over each multipole's rows: traces, and products of columns of M and of X."""
         transform, rows, width = self._transform, self._rows, len(self._transform.fields)
         signs = np.random.default_rng([round_, *colour, 3]).choice([-1.0, 1.0], len(rows))
         signs *= colouring.holds(colour, self._ell, transform.m[rows])
-        columns: dict[str, list[np.ndarray]] = {}
-        steps = []
-        for field in range(width):
-            probe = np.zeros((width, len(transform.ell)))
-            probe[field, rows] = signs * self._scale[self._ell, field]
-            found = dict(
-                zip("ab", (one.apply(probe, COARSE, threads) for one in self.solvers), strict=False)
-            )
-            if "b" in found:
-                signal = ByMultipole(self._dl, transform.ell)
-                for name, first, solver in zip("xz", "ab", self.solvers[::-1], strict=True):
-                    found[name] = solver.apply(signal(found[first].filtered), COARSE, threads)
-            for name, one in found.items():
-                columns.setdefault(name, []).append(one.filtered[:, rows])
-                steps.append(one.steps)
+        solvers = list(dict.fromkeys(self.solvers))
+        counts, groups = [self.solvers.count(one) for one in solvers], range(len(solvers))
+        steps: list[int] = []
         scale = self._scale[colouring.nearest(colour[0])][self._ell].T
-        blocks = {name: np.stack(parts, axis=1) / scale for name, parts in columns.items()}
-        result: Result = {name: self._by_multipole(block * signs) for name, block in blocks.items()}
-        for pair in ("aa", "bb", "ab", "xz") if "b" in blocks else ("aa",):
-            left, right = (blocks[name].reshape(width**2, -1) for name in pair)
-            result[pair] = np.stack([self._by_multipole(row * right) for row in left], axis=1)
-        return result | {"steps": steps}
+
+        def times(solver: ConjugateSolver, vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
+            found = [solver.apply(vector, COARSE, threads) for vector in vectors]
+            steps.extend(one.steps for one in found)
+            return [one.filtered for one in found]
+
+        def block(vectors: Sequence[np.ndarray]) -> np.ndarray:
+            return np.asarray(np.stack([vector[:, rows] for vector in vectors], axis=1) / scale)
+
+        def products(terms: Iterable[Term]) -> np.ndarray:
+            flat = [(w, a.reshape(width**2, -1), b.reshape(width**2, -1)) for w, a, b in terms]
+            sums = [
+                self._by_multipole(np.sum([w * a[i] * b for w, a, b in flat], 0))
+                for i in range(width**2)
+            ]
+            return np.stack(sums, axis=1)
+
+        probes = np.zeros((width, width, len(transform.ell)))
+        for field in range(width):
+            probes[field, field, rows] = signs * self._scale[self._ell, field]
+        weighted = [times(solver, list(probes)) for solver in solvers]
+        m = [block(one) for one in weighted]
+        own = [solvers.index(one) for one in self.solvers]
+        traces, autos = (
+            [self._by_multipole(one * signs) for one in m],
+            [products([(1, a, a)]) for a in m],
+        )
+        result: Result = {
+            "traces": np.array(traces)[own],
+            "autos": np.array(autos)[own],
+            "steps": steps,
+        }
+        if len(own) == 1:
+            return result | {"mean": traces[0]}
+        signal = ByMultipole(self._dl, transform.ell)
+        x = [
+            [
+                block(times(solvers[g], list(map(signal, weighted[h]))))
+                if g != h or counts[g] > 1
+                else 0 * m[g]
+                for h in groups
+            ]
+            for g in groups
+        ]
+        mean = sum(counts[g] * (counts[h] - (g == h)) * x[g][h] for g in groups for h in groups)
+        return result | {
+            "mean": self._by_multipole(mean * signs) / (2 * pair_count(counts)),
+            "response": products(response_terms(m, counts)),
+            "variance": products(variance_terms(m, x, counts)),
+        }
 
 
 def iterative_cost(instrument: Instrument, dl: np.ndarray, maps: int, cross: bool) -> Cost:
@@ -173,9 +211,7 @@ def iterative_cost(instrument: Instrument, dl: np.ndarray, maps: int, cross: boo
     )
     steps = 20 + 2.5 * np.sqrt(strongest)
     solves = maps + 4 * resolved_width(pixels) * modes.width * (1 + cross)
-    dense = min(
-        modes.size, max(WHOLE_ORDER * (modes.size <= WHOLE_ORDER), modes.width * DENSE_LMAX**2)
-    )
+    dense = dense_modes(instrument, 2).size
     step = (
         9.0 * modes.size * count_lines(pixels) / modes.width + 600.0 * pixels.size + 30.0 * dense**2
     )
@@ -190,41 +226,35 @@ def _half_traces(blocks: np.ndarray, fields: str) -> np.ndarray:
     return to_vector(both[..., 2:, :, :], fields)
 
 
-def _fisher(
-    probes: Sequence[tuple[int, Result]], pair: str, colouring: Colouring, fields: str
-) -> np.ndarray:
-    """From (phase, result) of one round, or summed over several."""
-    top = colouring.lmax
-    reduction = Reduction(Modes(fields, 2, top), top)
-    for phase, result in probes:
-        reduction.sums[np.arange(top + 1), colouring.nearest(phase)] += result[pair]
-    fisher = reduction.fisher()
-    return np.asarray((fisher + fisher.T) / 2)
-
-
 def _statistics(
     rounds: Sequence[Sequence[tuple[int, Result]]],
     colouring: Colouring,
     dl: np.ndarray,
     fields: str,
 ) -> tuple[Statistics, np.ndarray]:
-    """Those of no map, and the (rounds, values) estimates of the coupled power's mean."""
-    probes, cross = [one for each in rounds for one in each], "b" in rounds[0][0][1]
+    """Those of no map, and the (rounds, values) estimates of the coupled power's mean.
 
-    def fisher(pair: str) -> np.ndarray:
-        return _fisher(probes, pair, colouring, fields) / len(rounds)
+    Each round lists the phase and the result of its probes.
+    """
+    probes, top = [one for each in rounds for one in each], colouring.lmax
+    cross = "response" in probes[0][1]
+
+    def fisher(name: str, which: Any = ...) -> np.ndarray:
+        reduction = Reduction(Modes(fields, 2, top), top)
+        for phase, result in probes:
+            reduction.sums[np.arange(top + 1), colouring.nearest(phase)] += result[name][which]
+        total = reduction.fisher()
+        return np.asarray((total + total.T) / (2 * len(rounds)))
 
     def traces(name: str) -> np.ndarray:
         return _half_traces(
             np.array([sum(one[name] for _, one in each) for each in rounds]), fields
         )
 
-    fiducial = to_vector(dl[2 : colouring.lmax + 1], fields)
-    autos = np.array([fisher(name * 2) for name in "ab"[: 1 + cross]])
-    biases = np.array([traces(name).mean(axis=0) for name in "ab"[: 1 + cross]]) - autos @ fiducial
-    response = fisher("ab") if cross else autos[0]
-    variance = (response + fisher("xz")) / 2 if cross else response
-    means = (traces("x") + traces("z")) / 2 if cross else traces("a")
+    fiducial, means = to_vector(dl[2 : top + 1], fields), traces("mean")
+    autos = np.array([fisher("autos", i) for i in range(len(probes[0][1]["autos"]))])
+    biases = traces("traces").mean(axis=0) - autos @ fiducial
+    response, variance = (fisher(name) if cross else autos[0] for name in ("response", "variance"))
     # Whatever F misses of the mean is put in the bias, so that y - F f has the traces' accuracy.
     bias, none = means.mean(axis=0) - response @ fiducial, np.zeros(0)
     noise, signal = (0 * bias, bias) if cross else (bias, 0 * bias)
@@ -307,8 +337,9 @@ def measure_iteratively(
     }
     skies = run("Maps", dict(tasks))
     if first.whole and first.patterns is None:  # the preconditioner then holds every trace
-        engines = [Engine(one.instrument, top, route="harmonic") for one in operators]
-        blank = [Maps.of(np.zeros((first.instrument.pixels.size, 1)))] * len(operators)
+        made = {one: Engine(one.instrument, top, route="harmonic") for one in operators}
+        engines = [made[one] for one in operators]
+        blank = [Maps.of(np.zeros((one.instrument.pixels.size, 1))) for one in operators]
         statistics, errors = measure(engines, blank, dl)[0], Errors(0.0, 0.0, 0.0, 0, 0.0)
     else:
         statistics, errors = _probe(

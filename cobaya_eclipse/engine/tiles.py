@@ -55,6 +55,12 @@ class Tiles(Symmetric):
         if rest.size:
             _add_product(self._part(j, b, b + rest.shape[1]), factor, top, rest, trans_a=1)
 
+    def add_square(self, band: np.ndarray) -> None:
+        """A becomes A + B^T B, for a (rows, order) band."""
+        band = np.asfortranarray(band)
+        for j, (a, _) in enumerate(self._spans):
+            self._add_gram(j, 1.0, band[:, a:])
+
     def cholesky(self, advance: Advance = unreported) -> None:
         n = self.order
         for j, (a, b) in enumerate(self._spans):

@@ -64,12 +64,7 @@ class Weighting:
             self._dense.invert()
             return
         self._inverse = instrument.blockwise(np.linalg.inv)
-        self._templates = instrument.templates
-        # Z^T N^-1 Z = I. One round falls short where T and P differ much in their noise.
-        for _ in range(2):
-            factor = np.linalg.cholesky(self._templates.T @ (self._inverse @ self._templates))
-            self._templates = np.linalg.solve(factor, self._templates.T).T
-        self._weighted = self._inverse @ self._templates
+        self._templates, self._weighted = instrument.weighted_templates(self._inverse)
 
     def matrix(self) -> Symmetric:
         """A new copy of A."""
@@ -90,8 +85,11 @@ class Weighting:
         """d and x^T N^-1 x."""
         if self._dense is not None:
             return self._dense.filter(data)
-        if self._templates.size:
-            data = data - self._templates @ (self._weighted.T @ data)
+        free, uncertain = np.hsplit(self._weighted, [self._templates.shape[1]])
+        if free.size:
+            data = data - self._templates @ (free.T @ data)
         weighted = self._inverse @ data
+        if uncertain.size:
+            weighted -= uncertain @ (uncertain.T @ data)
         chi2 = np.einsum("pn,pn->n", data, weighted)
         return self._basis.analyse(weighted, self._backend.team), chi2

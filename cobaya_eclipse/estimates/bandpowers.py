@@ -94,7 +94,8 @@ def bandpowers(products: Products, binning: Binning, weights: str = "fiducial") 
             f"they have no estimates. {mend}"
         )
     estimator = inverse @ matrix.T
-    covariance = estimator @ statistics.variance @ estimator.T if products.cross else inverse
+    own = products.cross or products.simulations
+    covariance = estimator @ statistics.variance @ estimator.T if own else inverse
     return Bandpowers(
         binning, statistics.y @ estimator.T, fisher, covariance, estimator @ statistics.fisher
     )

@@ -1,6 +1,8 @@
 """The pixel likelihood near one fiducial: all that the score and hybrid forms need."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
@@ -32,6 +34,9 @@ class Expansion:
         (instruments, maps) x^T C^-1 x, and its expectation.
     low
         The exact part. Cross-spectra have none.
+    misfit, tail
+        With a covariance from simulations: each map's chi2 of its bands at the fiducial, and
+        the a and b of -2 ln L = a ln(1 + chi2 / b).
     """
 
     fields: str
@@ -43,6 +48,8 @@ class Expansion:
     chi2: np.ndarray
     dof: int
     low: LowBlock | None = None
+    misfit: np.ndarray | None = None
+    tail: tuple[float, float] | None = None
 
     @property
     def lmax(self) -> int:
@@ -56,7 +63,10 @@ class Expansion:
 
     def of_maps(self, which: np.ndarray) -> "Expansion":
         low = self.low and replace(self.low, filtered=self.low.filtered[:, which])
-        return replace(self, score=self.score[which], chi2=self.chi2[:, which], low=low)
+        misfit = None if self.misfit is None else self.misfit[which]
+        return replace(
+            self, score=self.score[which], chi2=self.chi2[:, which], low=low, misfit=misfit
+        )
 
     def exact_to(self, lmax: int) -> "Expansion":
         """With an exact part that ends no later than `lmax`."""
@@ -73,6 +83,8 @@ class Expansion:
 
     def to_arrays(self) -> Arrays:
         arrays = {name: getattr(self, name) for name in (*_PLAIN, "lmin", "dof")}
+        if self.tail:
+            arrays |= {"misfit": self.misfit, "tail": self.tail}
         if low := self.low:
             arrays |= {
                 "exact_lmax": low.modes.lmax,
@@ -94,7 +106,15 @@ class Expansion:
             matrix, lower = np.empty((modes.size, modes.size)), np.tri(modes.size, dtype=bool)
             matrix[lower] = matrix.T[lower] = own["matrix"]
             low = LowBlock(modes, matrix, own["filtered"], bool(own.get("exact", True)))
-        return cls(fields, lmin, **{n: own[n] for n in _PLAIN}, dof=int(own["dof"]), low=low)
+        return cls(
+            fields,
+            lmin,
+            **{n: own[n] for n in _PLAIN},
+            dof=int(own["dof"]),
+            low=low,
+            misfit=own.get("misfit"),
+            tail=tuple(own["tail"]) if "tail" in own else None,
+        )
 
 
 def own_expansion(whole: Expansion) -> Expansion:
@@ -134,6 +154,16 @@ def _noise_power(
     return np.asarray(noise.reshape(len(fields), -1).T)
 
 
+def cross_offset(signal: np.ndarray, noises: Sequence[np.ndarray]) -> np.ndarray:
+    """The N that gives an auto-spectrum, of variance 2 (S + N)^2, that of these maps crossed."""
+    count = len(noises)
+    pairs = np.mean([a * b for a, b in combinations(noises, 2)], axis=0)
+    variance = (
+        signal**2 + 2 * signal * np.mean(noises, axis=0) / count + pairs / (count * (count - 1))
+    )
+    return np.asarray(np.sqrt(variance) - signal)
+
+
 def expand(
     statistics: Statistics,
     fields: str,
@@ -147,13 +177,10 @@ def expand(
     inside, fisher = fiducial[2 : count + 2], statistics.fisher
     score = statistics.y - fisher @ to_vector(inside, fields)
     pairs = zip(statistics.auto_fisher, statistics.auto_bias, strict=True)
-    noise, *other = (_noise_power(one, bias, inside, fields) for one, bias in pairs)
-    if other:
-        # A cross-spectrum's variance goes as (S + N_a)(S + N_b) + S^2, where that of an
-        # auto-spectrum goes as 2 (S + N)^2, and it is less than its response W.
+    noise, *others = (_noise_power(one, bias, inside, fields) for one, bias in pairs)
+    if others:  # a cross-spectrum's variance is less than its response W
         signal = diagonal(inside)
-        noise = np.sqrt(((signal + noise) * (signal + other[0]) + signal**2) / 2) - signal
-        noise = np.maximum(noise, 1e-12 * signal)
+        noise = np.maximum(cross_offset(signal, [noise, *others]), 1e-12 * signal)
         variance = statistics.variance.diagonal()
         gain = np.where(variance > 0, fisher.diagonal() / np.where(variance > 0, variance, 1), 1)
         score, fisher = score * gain, fisher * outer(np.sqrt(np.abs(gain)))

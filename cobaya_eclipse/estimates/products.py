@@ -27,6 +27,8 @@ class Products:
         A row for each refresh step: its change in sigma, and r (NaN if it has none).
     expansion
         What the hybrid and score forms need, where it was kept.
+    simulations
+        How many gave the bias and the variance; 0 where they are analytic.
     errors
         Of the iterative route, under the names of `engine.probing.Errors`.
     """
@@ -40,6 +42,7 @@ class Products:
     history: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
     converged: bool = True
     expansion: Expansion | None = None
+    simulations: int = 0
     errors: dict[str, float] = field(default_factory=dict)
 
     @property
@@ -48,7 +51,7 @@ class Products:
 
     @property
     def cross(self) -> bool:
-        return len(self.statistics.chi2) == 2
+        return len(self.statistics.chi2) > 1
 
     def vector(self, dl: np.ndarray) -> np.ndarray:
         """The estimated values of a matrix spectrum."""
@@ -69,6 +72,7 @@ class Products:
             "refresh_history": self.history,
             "refresh_converged": self.converged,
             **(self.expansion.to_arrays() if self.expansion else {}),
+            "simulations": self.simulations,
             **{_ERRORS + name: value for name, value in self.errors.items()},
         }
 
@@ -85,5 +89,6 @@ class Products:
             arrays["refresh_history"],
             bool(arrays["refresh_converged"]),
             Expansion.from_arrays(arrays),
+            int(arrays.get("simulations", 0)),
             {k.removeprefix(_ERRORS): float(v) for k, v in arrays.items() if k.startswith(_ERRORS)},
         )

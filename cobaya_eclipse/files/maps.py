@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import EclipseError
 from ..runtime.progress import log
 from . import units
+from .bandpass import Band
 from .healpix import Column, Source, table_hdu, write_tables
 from .notes import note
 
@@ -95,11 +96,13 @@ def find_skies(
     chosen: Sequence[int | str] | None,
     given_units: str | None,
     labels: tuple[str, str] = ("map_columns", "units"),
+    band: Band | None = None,
 ) -> list[Sky]:
     skies = []
     for columns in choose_columns(source, stokes, chosen, labels[0]):
         factors = tuple(
-            units.resolve(column.unit, given_units, labels[1], str(source)) * source.sign(s)
+            units.resolve(column.unit, given_units, labels[1], str(source), 1, band)
+            * source.sign(s)
             for s, column in zip(stokes, columns, strict=True)
         )
         skies.append(Sky(source, columns, factors))

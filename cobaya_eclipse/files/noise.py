@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import EclipseError
 from ..runtime.progress import log
 from . import units
+from .bandpass import Band
 from .healpix import Column, Source
 from .notes import corrected, note
 from .text import parse_number
@@ -139,6 +140,7 @@ def read_noise_map(
     chosen: Sequence[int | str] | None,
     given_units: str | None,
     labels: tuple[str, str],
+    band: Band | None = None,
 ) -> np.ndarray:
     """(pixels, Stokes, Stokes) covariances in uK^2, or 1 / hits. NaN marks bad ones."""
     columns = _columns(source, kind, stokes, chosen, labels[0])
@@ -150,7 +152,9 @@ def read_noise_map(
     for (name, column), whole in zip(columns.items(), maps, strict=True):
         values = whole[pixel]
         if kind != "hits":
-            values *= units.resolve(column.unit, given_units, labels[1], str(source), _POWER[kind])
+            values *= units.resolve(
+                column.unit, given_units, labels[1], str(source), _POWER[kind], band
+            )
         if kind in ("hits", "inverse_variance") and (name == "TT" or not weights):
             values = 1 / np.where(values > 0, values, np.nan)
         if kind == "rms":

@@ -103,4 +103,6 @@ def reporting_damage(path: Path, option: str) -> Iterator[None]:
 
 def format_option(option: str) -> str:
     """The option that says what a file's header does not: beam_format2 for beam2."""
+    if option == "residual":
+        return "`format` within residual"
     return re.sub(r"(2?)$", r"_format\1", option, count=1)

@@ -5,6 +5,7 @@ import re
 import warnings
 
 from ..errors import EclipseError
+from .bandpass import Band
 from .notes import note
 
 T_CMB_UK = 2.7255e6
@@ -56,21 +57,49 @@ def _unknown(header: str, where: str, power: int) -> EclipseError:
             )
     return EclipseError(
         f"{where} has the unknown units {header!r}. Convert it to thermodynamic K, mK or uK, "
-        "and write that in its header."
+        "and write that in its header. In `channels`, a frequency converts RJ and MJy/sr."
     )
 
 
-def resolve(header: str, given: str | None, option: str, where: str, power: int = 1) -> float:
-    """The factor to uK^power, from a header and an option that must agree."""
-    from_option = None if given is None else parse(given, power)
+def _in_band(text: str, power: int, band: Band | None) -> float | None:
+    """`parse`, which with a band also knows Rayleigh-Jeans temperatures and MJy/sr."""
+    if band is None:
+        return parse(text, power)
+    flux, count = re.subn(r"(?i)mjy\s*(/\s*sr|sr\s*\^?-1)", "uK", text)
+    if count:
+        return (parse(flux, power) or 0) * band.megajansky or None
+    plain, count = re.subn(r"(?i)[_ ,]*\{?(rj|antenna|rayleigh.?jeans)\}?", "", text)
+    return (parse(plain, power) or 0) * (band.rayleigh_jeans if count else 1) or None
+
+
+def resolve(
+    header: str,
+    given: str | None,
+    option: str,
+    where: str,
+    power: int = 1,
+    band: Band | None = None,
+) -> float:
+    """The factor to uK_CMB^power, from a header and an option that must agree."""
+    from_option = None if given is None else _in_band(given, power, band)
     if given is not None and from_option is None:
-        raise EclipseError(f"{option}: unknown units {given!r}. Use uK, mK or K.")
-    from_header = parse(header, power)
+        raise EclipseError(
+            f"{option}: unknown units {given!r}. Use uK, mK or K; or, in a channel with a "
+            "frequency, uK_RJ or MJy/sr."
+        )
+    from_header = _in_band(header, power, band)
     if from_header is None and _squeeze(header).replace("/", "") not in _UNSAID:
         raise _unknown(header, where, power)
     scale = from_header or from_option
     if scale is None:
         raise EclipseError(f"{where} states no units. Set {option} to uK, mK or K.")
+    if (
+        band
+        and from_option
+        and math.isclose(from_option, scale * band.rayleigh_jeans)
+        and "cmb" not in header.lower()
+    ):
+        scale = from_option  # a bare K does not say which temperature it is
     if from_option and not math.isclose(from_option, scale):
         raise EclipseError(
             f"{where} is in {header!r}, but {option} says {given!r}. Remove {option}, or "

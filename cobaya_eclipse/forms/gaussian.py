@@ -6,6 +6,7 @@ from ..errors import EclipseError
 from ..estimates.bandpowers import SINGULAR, whitener
 from ..estimates.binning import Binning
 from ..estimates.products import Products
+from ..estimates.simulated import tail_of, widened
 from .selection import Selection
 
 
@@ -25,6 +26,7 @@ class Gaussian:
                 "With the other spectra and multipoles marginalised, this mask leaves no "
                 "information. Set bins, or widen `spectra` and `ell_range`."
             )
+        self._tail = tail_of(products.simulations, len(rows))
         self._data = statistics.y @ rows.T
         self._response = rows @ statistics.fisher
 
@@ -37,7 +39,7 @@ class Gaussian:
         return np.asarray(self._data - self._response @ self._products.vector(model))
 
     def __call__(self, dl: np.ndarray) -> np.ndarray:
-        return np.asarray(-0.5 * (self._residual(dl) ** 2).sum(axis=1))
+        return -0.5 * widened((self._residual(dl) ** 2).sum(axis=1), self._tail)
 
     def amplitude(self, base: np.ndarray, slope: np.ndarray) -> tuple[np.ndarray, float]:
         """The best a in base + a slope for each map, and its error.

@@ -8,7 +8,9 @@ import numpy as np
 
 from ..errors import EclipseError
 from ..estimates.bandpowers import Bandpowers, whitener
+from ..estimates.expansion import cross_offset
 from ..estimates.products import Products
+from ..estimates.simulated import tail_of, widened
 from ..spectra import diagonal, names, nearest_physical, restrict, to_matrix, to_vector
 from .selection import Selection
 
@@ -32,10 +34,9 @@ def _offset(products: Products, bands: Bandpowers, fiducial: np.ndarray) -> np.n
         noise.append(nearest_physical(to_matrix(rows.T @ rows @ matrix.T @ bias, products.fields)))
     if not products.cross:
         return noise[0]
-    # A cross-spectrum has no bias. This offset gives it its variance, which goes as
-    # (C + N_a)(C + N_b) + C^2 where an auto-spectrum's goes as 2 (C + N)^2.
-    signal, a, b = (np.maximum(diagonal(m), 0) for m in (fiducial, *noise))
-    offset = np.sqrt(((signal + a) * (signal + b) + signal**2) / 2) - signal
+    # A cross-spectrum has no bias. This offset gives it its variance.
+    signal, *noises = (np.maximum(diagonal(m), 0) for m in (fiducial, *noise))
+    offset = cross_offset(signal, noises)
     return np.asarray(offset[:, :, None] * np.eye(len(products.fields)))
 
 
@@ -68,6 +69,7 @@ class HamimecheLewis:
         self._root = _compose(np.sqrt(values), vectors)
         chosen = selection.bands(bands.binning)
         rows = whitener(bands.covariance[np.ix_(chosen, chosen)])
+        self._tail = tail_of(products.simulations, len(rows))
         inside = np.repeat([n in selection.spectra for n in names(self._fields)], self._bins.sum())
         self._rows = np.zeros((len(rows), len(inside)))
         self._rows[:, inside] = rows
@@ -86,4 +88,4 @@ class HamimecheLewis:
         values, vectors = np.linalg.eigh(inverse_root @ self._estimate @ inverse_root)
         transformed = _compose(signed_transform(values), self._root @ vectors)
         residual = to_vector(transformed, self._fields) @ self._rows.T
-        return np.asarray(-0.5 * (residual**2).sum(axis=1))
+        return -0.5 * widened((residual**2).sum(axis=1), self._tail)

@@ -12,6 +12,7 @@ needs no inverse of F, so it has no negative estimates and no bins.
 import numpy as np
 
 from ..estimates.expansion import Expansion
+from ..estimates.simulated import widened
 from ..spectra import root, to_vector
 
 
@@ -44,6 +45,9 @@ class Score:
         (q, p), high = self.steps(dl), self._ell > above
         curvature = ((q * high) @ self._expansion.fisher * q * (2 - high)).sum(axis=-1)
         result = curvature[..., None] - 2 * (p * high) @ self._expansion.score.T
+        if (misfit := self._expansion.misfit) is not None:
+            tail = self._expansion.tail
+            result = widened(result + misfit, tail) - widened(misfit, tail)
         return np.where(np.isnan(result), np.inf, result)
 
     def chi2_change(self, dl: np.ndarray) -> np.ndarray:

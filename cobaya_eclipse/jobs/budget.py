@@ -63,13 +63,18 @@ def budget_for(
     route: str = "auto",
     lmin: int = 2,
 ) -> Budget:
+    distinct = list({id(one): one for one in instruments}.values())
     if route == "iterative":
-        costs = [iterative_cost(one, dl, maps, len(instruments) == 2) for one in instruments]
+        costs = [iterative_cost(one, dl, maps, len(instruments) > 1) for one in distinct]
         lmax = min(lmax, instruments[0].lmax)
     else:
-        engines = [Engine(one, lmax, lmin=lmin, route=route) for one in instruments]
+        engines = [Engine(one, lmax, lmin=lmin, route=route) for one in distinct]
         costs = [cost for engine in engines for cost in engine.costs(dl, maps)]
-    dense = sum(one.noise.nbytes for one in instruments if one.dense)
-    dense += 4 * instruments[0].templates.nbytes
+    dense = sum(one.noise.nbytes for one in distinct if one.dense)
+    dense += sum(
+        4 * (one.templates.nbytes + getattr(one.uncertain, "nbytes", 0)) for one in distinct
+    )
+    if len(distinct) == 1 < len(instruments):  # like splits hold a second matrix
+        dense += sum(cost.matrix_bytes(1) for cost in costs)
     values = (lmax + 1) * len(dl[0]) * (len(dl[0]) + 1) // 2
-    return Budget(costs, len(instruments) == 2, dense + 8.0 * values * (3 * maps + 8 * values))
+    return Budget(costs, len(instruments) > 1, dense + 8.0 * values * (3 * maps + 8 * values))

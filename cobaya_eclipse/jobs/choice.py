@@ -51,6 +51,8 @@ def obstacle(job: Job, form: str) -> str | None:
             )
     elif form == "exact" and job.source.iterative:
         return "the iterative route forms no matrix"
+    if job.simulations and form != "score":
+        return "simulations give no pixel covariance"
     if job.cross and form != "score":
         return "a cross-spectrum has no pixel likelihood"
     return _held_spectrum(job)
@@ -93,9 +95,11 @@ def _check_exact_lmax(job: Job, form: str) -> None:
 
 
 def _automatic(job: Job, only_r: bool) -> tuple[str, str]:
-    best = "score" if job.cross else "hybrid"
+    best = "score" if job.cross or job.simulations else "hybrid"
     if reason := obstacle(job, best):
         return "hl", f"{best} is not possible, since {reason}"
+    if job.simulations:
+        return best, "it takes its bias and its covariance from the simulations"
     if reason := obstacle(job, "exact"):
         return best, f"exact is not possible, since {reason}"
     if job.options.exact_lmax:

@@ -50,8 +50,7 @@ def result_of(job: Job, model: ModelFitter | None = None) -> Arrays:
         "chi2": statistics.chi2[0],
         "provenance": json.dumps(provenance, sort_keys=True),
     }
-    if products.cross:
-        arrays["chi2_map2"] = statistics.chi2[1]
+    arrays |= {f"chi2_map{i}": chi2 for i, chi2 in enumerate(statistics.chi2[1:], 2)}
     return {name: np.asarray(value) for name, value in arrays.items()}
 
 

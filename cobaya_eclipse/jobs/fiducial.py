@@ -158,6 +158,9 @@ def settle(job: Job, dl: np.ndarray, exact_part: bool = True) -> Iterator[Settle
         for i, (sky, fit) in enumerate(zip(skies, fits, strict=True)):
             # Each move of the iterative route costs all its probes again.
             far = count == 1 and fit.error > 4 * TOLERATED if piloted else fit.far
+            if far and fit.point and (simulations := measurement.data.simulations):
+                far = simulations.allows(fit.point.spectrum(job.sky, len(dl) - 1))
+                far &= simulations.main != "simulations" or fit.error > 4 * TOLERATED
             if far and fit.point != point and moves[sky] < MOST_MOVES:
                 moves[sky] += 1
                 waiting.setdefault(_shared(fit, waiting, expansion, job), []).append(sky)

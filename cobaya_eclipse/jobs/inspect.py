@@ -8,7 +8,6 @@ import numpy as np
 from ..files.cache import Cache
 from ..files.notes import Notes, taking_notes
 from ..files.text import read_edges
-from ..observation.data import data_vectors
 from ..observation.depth import noise_dl
 from ..options.options import Options
 from ..runtime.team import SOLO
@@ -54,7 +53,7 @@ def inspect(options: Options) -> Inspection:
             setup.observation.pixels,
             setup.observation.maps,
         )
-        data = [data_vectors(pixels, one.skies[:1])[:, 0] for one in maps]
+        data = [one.vectors("map", slice(1))[:, 0] for one in maps]
         fiducial, instruments = setup.start(sky_of(options, setup.templates)), setup.instruments
         setup.note_fiducial()
         if isinstance(options.bins, Path):
@@ -64,8 +63,8 @@ def inspect(options: Options) -> Inspection:
         pixels.fields,
         observation.lmax,
         [one.options.label("map") for one in maps],
-        [pixels.paint(vector, np.nan) for vector in data],
-        [pixels.paint(np.sqrt(one.noise.diagonal()), np.nan) for one in instruments],
+        [one.seen.paint(vector, np.nan) for one, vector in zip(maps, data, strict=True)],
+        [one.pixels.paint(np.sqrt(one.noise.diagonal()), np.nan) for one in instruments],
         [one.beam for one in instruments],
         [noise_dl([one], one.lmax) for one in instruments],
         fiducial,

@@ -1,14 +1,15 @@
 """The measurement of the iterative route."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from ..engine.conjugate import DENSE_LMAX, Operator
+from ..engine.conjugate import Operator, dense_modes
 from ..engine.indexing import Modes
+from ..engine.instrument import Instrument, shared
 from ..engine.probing import measure_iteratively, resolved_width
 from ..estimates.expansion import Expansion
 from ..estimates.products import Products
@@ -20,8 +21,8 @@ from ..runtime.progress import log
 from .measurement import Measurement
 from .solves import Solves
 
-# The low block's matrix is close only this far below the end of the dense block.
-_MARGIN = 12
+# The low block's matrix is close only within this share of the dense block's multipoles.
+_CLOSE = 0.63
 # A larger error of the probes than this, in sigma, draws a warning.
 MOST_ERROR = 0.1
 
@@ -32,6 +33,10 @@ class IterativeMeasurement(Measurement):
 
     solves: Solves
     watched: Callable[[int], np.ndarray]
+
+    @cached_property
+    def instruments(self) -> Sequence[Instrument]:
+        return self.given
 
     @cached_property
     def _shared(self) -> dict[str, list[Operator]]:
@@ -47,16 +52,16 @@ class IterativeMeasurement(Measurement):
             patterns = (
                 team.on_root(lambda: low_patterns(self.given, self.lmin)) if self.lmin > 2 else None
             )
-            self._shared["all"] = [Operator(one, patterns) for one in self.given]
+            self._shared["all"] = shared(self.given, lambda one: Operator(one, patterns))
         return self._shared["all"]
 
     @property
     def low_modes(self) -> Modes | None:
-        modes = super().low_modes
-        if modes is None or self.lmin > DENSE_LMAX - _MARGIN:
+        modes, dense = super().low_modes, dense_modes(self.given[0], self.lmin).lmax
+        close = dense if dense == self.given[0].lmax or self.exact_lmax else int(_CLOSE * dense)
+        if modes is None or self.lmin > close:
             return None
-        last = modes.lmax if self.exact_lmax else min(modes.lmax, DENSE_LMAX - _MARGIN)
-        return replace(modes, lmax=min(last, self._top, DENSE_LMAX))
+        return replace(modes, lmax=max(min(modes.lmax, self._top, close), self.lmin))
 
     @property
     def _top(self) -> int:
@@ -69,7 +74,7 @@ class IterativeMeasurement(Measurement):
         if key in self._held:
             return self._held[key]  # type: ignore[no-any-return]
         first, operators = self.given[0], self._operators()
-        common = digest(list(self.given), self.lmin, dl)
+        common = digest([one.parts for one in self.given], self.lmin, dl)
         if not rough:
             log.info(
                 "Computing y and F of %d pixel values by the iterative route.", first.pixels.size
@@ -77,17 +82,17 @@ class IterativeMeasurement(Measurement):
         with threads.shared_by(self.machine.neighbours):
             statistics, block, errors = measure_iteratively(
                 operators,
-                self.data.maps,
+                self._maps(dl),
                 dl,
                 noise_dl(self.given, self._top),
                 self.watched(self._top),
-                partial(self.solves.run, common, self.data.digest),
+                partial(self.solves.run, common, self.data.key),
                 self.low_modes,
                 rough,
             )
         patterns = operators[0].patterns
-        lost = first.templates.shape[1] + (0 if patterns is None else patterns.shape[1])
-        products = self._assembled(statistics, block, dl, first.pixels.size - lost)
+        lost = 0 if patterns is None else patterns.shape[1]
+        products = self._assembled(statistics, block, dl, lost)
         if not rough:
             log.log(
                 logging.WARNING if errors.amplitude > MOST_ERROR else logging.INFO,
@@ -107,4 +112,4 @@ class IterativeMeasurement(Measurement):
         return self._measure(dl, rough=False)
 
     def pilot(self, dl: np.ndarray) -> Expansion | None:
-        return self._measure(dl, rough=True).expanded()
+        return None if self.data.simulations else self._measure(dl, rough=True).expanded()

@@ -4,30 +4,35 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..engine.conjugate import check_noise
-from ..engine.estimator import Maps
 from ..engine.probing import resolved_width
 from ..errors import EclipseError
 from ..estimates.bandpowers import binning_of
 from ..estimates.binning import Binning, upper_edges
 from ..estimates.products import Products
-from ..files.cache import Cache, digest
+from ..estimates.simulated import require_enough
+from ..files.cache import Cache
 from ..files.notes import Notes, taking_notes
 from ..files.text import read_edges
 from ..forms.gaussian import Gaussian
 from ..forms.selection import Selection
 from ..observation.observation import observe
+from ..observation.observed_map import KINDS
 from ..options.options import Options
-from ..runtime.progress import log, stage
+from ..runtime.progress import log
 from ..runtime.team import SOLO, Team
 from ..sky.cosmology import Templates
 from ..sky.model import SkyModel
+from ..sky.residual import Residual
+from ..spectra import names
+from .data import Data, hashed, read_simulations
 from .iterative import IterativeMeasurement
 from .machine import Machine
-from .measurement import Data, Measurement
+from .measurement import Measurement
 from .resolution import budget_of, least_budget, set_up
 from .saved import Saved, read_saved
 from .setup import Setup
@@ -74,10 +79,26 @@ class Job:
         return source.products.cross if isinstance(source, Saved) else len(source.whole.given) > 1
 
     @property
+    def simulations(self) -> bool:
+        """Whether the user's simulations give the bias and the covariance."""
+        source = self.source
+        return bool(
+            source.products.simulations
+            if isinstance(source, Saved)
+            else source.whole.data.simulations
+        )
+
+    @property
     def map_names(self) -> list[str]:
         if isinstance(self.source, Saved):
-            return ["map", "map2"]
-        return [one.options.label("map") for one in self.source.setup.observation.maps]
+            return [
+                "map",
+                *(f"map{i + 2}" for i in range(len(self.source.products.statistics.chi2) - 1)),
+            ]
+        return [
+            f"split {one.options.split}" if one.options.split else one.options.label("map")
+            for one in self.source.setup.observation.maps
+        ]
 
     @property
     def start(self) -> np.ndarray:
@@ -104,7 +125,18 @@ class Job:
         return Gaussian(products, self.binning(products), self.selection)
 
     def with_nuisance(self, fixed: Mapping[str, float], free: Sequence[str] = ()) -> "Job":
-        return replace(self, sky=replace(self.sky, fixed=dict(fixed), free=tuple(free)))
+        job = replace(self, sky=replace(self.sky, fixed=dict(fixed), free=tuple(free)))
+        source = self.source
+        if isinstance(source, Saved) or not (simulations := source.whole.data.simulations):
+            return job
+        # The user's simulations hold the fiducial, which follows the fixed parameters.
+        sky = source.setup.spectrum(job.sky, source.setup.lmax_signal)
+        if np.array_equal(sky, simulations.sky):
+            return job
+        return replace(
+            job,
+            source=source.of(replace(source.whole.data, simulations=replace(simulations, sky=sky))),
+        )
 
 
 def lacks_maps(purpose: str) -> EclipseError:
@@ -122,7 +154,8 @@ def _require_one(count: int, option: str) -> None:
 def sky_of(options: Options, templates: Templates) -> SkyModel:
     """With the nuisance parameters that the options fix."""
     named = (options.nuisance or {}).items()
-    return SkyModel(templates, {k: v for k, v in named if isinstance(v, float)})
+    fixed = {role: value for role, value in named if isinstance(value, float)}
+    return SkyModel(templates, fixed, residual=Residual.of(options.residual, templates.fields))
 
 
 def planned_setup(options: Options, purpose: str, nside: int | None = None) -> Setup:
@@ -133,39 +166,40 @@ def planned_setup(options: Options, purpose: str, nside: int | None = None) -> S
     return Setup(observe(options, planned=True, nside=nside), templates)
 
 
-def _read_all(maps: Sequence[Maps], team: Team) -> Data:
-    """With the hash of every map. Reading them is what finds the bad ones."""
-    with stage("Reading"), team.agreed():
-        mine = [
-            (which, start, digest(one.read(slice(start, start + 50))))
-            for which, one in enumerate(maps)
-            for start in range(0, one.count, 50)[team.rank :: team.size]
-        ]
-    return Data(maps, digest(sorted(part for parts in team.gather(mine) for part in parts)))
-
-
 def _measured(
-    setup: Setup, route: str, machine: Machine, selection: Selection, one_sky: bool
+    setup: Setup, route: str, machine: Machine, selection: Selection, bins: Any, one_sky: bool
 ) -> Measured:
     options, team, cache = setup.options, setup.team, setup.templates.cache
     with team.agreed():
-        count = setup.observation.count
+        count = setup.observation.count()
         if one_sky or options.iterations:
             _require_one(count, "map")
         maps = setup.observation.data()
         setup.note_fiducial()
     if route != "iterative":
         machine.require(least_budget(setup, count))
-    data = _read_all(maps, team)
+    data = Data(maps, hashed(maps, team))
+    if any(one.skies(kind) for one in setup.observation.maps for kind in KINDS[1:]):
+        sky = setup.spectrum(sky_of(options, setup.templates), setup.lmax_signal)
+        data = replace(data, simulations=read_simulations(setup.observation, sky, team))
+    if data.simulations and not options.shrinkage:
+        edges = upper_edges(bins, selection.lmax)
+        label = options.maps[0].label(data.simulations.main)
+        require_enough(
+            data.simulations.count, edges[edges >= selection.low], len(names(options.fields)), label
+        )
+    bands = bins, options.bin_weights
     common = setup.instruments, data, selection.lmax, machine, cache, route, 2, options.exact_lmax
     whole: Measurement
     if route == "iterative":
         with team.agreed():
             check_noise(setup.instruments)
         machine.require(budget_of(setup, count, route))
-        whole = IterativeMeasurement(*common, solves=Solves(cache), watched=setup.watched)
+        whole = IterativeMeasurement(
+            *common, bands=bands, solves=Solves(cache), watched=setup.watched
+        )
     else:
-        whole = Measurement(*common, options.iterations > 0)
+        whole = Measurement(*common, options.iterations > 0, bands)
     return Measured(
         setup, whole, replace(whole, lmin=selection.low) if selection.low > 2 else whole
     )
@@ -210,7 +244,11 @@ def _opened(options: Options, team: Team, one_sky: bool) -> Job:
         lmax = setup.observation.lmax
     selection = Selection.of(fields, lmax, options.spectra, options.ell_range)
     upper_edges(bins, lmax)
-    source = saved or _measured(setup, route, machine, selection, one_sky)
+    with team.agreed():
+        sky = sky_of(options, templates)
+        if sky.residual:
+            sky.residual.require(lmax)
     if not saved and route == "iterative" and bins is None:
         bins = _default_bins(setup, selection)
-    return Job(options, sky_of(options, templates), selection, bins, source, team)
+    source = saved or _measured(setup, route, machine, selection, bins, one_sky)
+    return Job(options, sky, selection, bins, source, team)

@@ -10,10 +10,12 @@ import numpy as np
 from ..engine import exact
 from ..engine.estimator import Engine, LowBlock, Maps, Statistics, measure
 from ..engine.indexing import Modes
-from ..engine.instrument import Instrument
+from ..engine.instrument import Instrument, shared
 from ..engine.tiles import Tiles, tile_width
+from ..estimates.bandpowers import binning_of
 from ..estimates.expansion import Expansion, expand
 from ..estimates.products import Products
+from ..estimates.simulated import in_bands, with_simulations
 from ..files.archive import Arrays
 from ..files.cache import Cache, digest
 from ..forms.block import Block
@@ -23,6 +25,7 @@ from ..observation.depth import noise_dl
 from ..runtime.progress import log, stage
 from ..spectra import names, to_vector
 from .budget import budget_for
+from .data import Data, joined
 from .machine import Machine
 
 # The default exact part ends before this order: 20 MB in a product, 50 ms for a sample.
@@ -35,26 +38,6 @@ def default_exact_lmax(instrument: Instrument, lmin: int) -> int:
     share = min(map(len, pixels.kept)) / pixels.npix
     affordable = int((LARGEST_LOW_BLOCK / len(pixels.fields) + lmin**2) ** 0.5) - 1
     return max(lmin, min(lmin - 2 + round(16 / share**0.5), affordable))
-
-
-@dataclass(frozen=True)
-class Data:
-    """A set of data vectors for each instrument, and the hash of them all."""
-
-    maps: Sequence[Maps]
-    digest: str = ""
-
-    @property
-    def count(self) -> int:
-        return self.maps[0].count
-
-    def of_skies(self, which: np.ndarray) -> "Data":
-        """Some of the skies, in memory. They have no hash, and are not cached."""
-
-        def picked(maps: Maps) -> Maps:
-            return Maps.of(np.hstack([maps.read(slice(i, i + 1)) for i in which]))
-
-        return Data([picked(maps) for maps in self.maps])
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +54,8 @@ class Measurement:
         Where an expansion's exact part ends; None to choose.
     repeated
         Whether several fiducials are expected, so that A is worth keeping.
+    bands
+        The bins and their weights, in which simulations give the covariance.
     """
 
     given: Sequence[Instrument]
@@ -82,6 +67,7 @@ class Measurement:
     lmin: int = 2
     exact_lmax: int | None = None
     repeated: bool = False
+    bands: tuple[Any, str] = (None, "fiducial")
 
     @cached_property
     def instruments(self) -> Sequence[Instrument]:
@@ -104,7 +90,7 @@ class Measurement:
 
     @property
     def low_modes(self) -> Modes | None:
-        if len(self.given) > 1:
+        if len(self.given) > 1 or self.data.simulations:
             return None
         first = self.given[0]
         last = self.exact_lmax or default_exact_lmax(first, self.lmin)
@@ -112,13 +98,15 @@ class Measurement:
 
     def _engines(self, dl: np.ndarray, lmax: int) -> list[Engine]:
         if ("engines", lmax) not in self._held:
-            budget = budget_for(self.instruments, dl, lmax, self.data.count, self.route)
+            budget = budget_for(self.instruments, dl, lmax, self._maps(dl)[0].count, self.route)
             self.machine.require(budget)
             keep = self.repeated and self.machine.has_room_for_copy(budget)
-            self._held["engines", lmax] = [
-                Engine(one, lmax, route=self.route, backend=self.machine.backend, keep=keep)
-                for one in self.instruments
-            ]
+            self._held["engines", lmax] = shared(
+                self.instruments,
+                partial(
+                    Engine, lmax=lmax, route=self.route, backend=self.machine.backend, keep=keep
+                ),
+            )
         return list(self._held["engines", lmax])
 
     def _fetch(
@@ -131,7 +119,7 @@ class Measurement:
         """Run the engines, or take what they gave for the same data and `inputs`."""
         key, last = digest(inputs), self._held.get(kind)
         if not last or last[0] != key or not suffices(last[1]):
-            common = self.data.digest, list(self.instruments), self.lmax, self.route
+            common = self.data.key, [one.parts for one in self.instruments], self.lmax, self.route
             cache = self.cache if self.data.digest else replace(self.cache, folder=None)
             with self.machine.working():
                 arrays = cache.fetch(
@@ -140,23 +128,55 @@ class Measurement:
             last = self._held[kind] = key, arrays
         return dict(last[1])
 
+    def _maps(self, dl: np.ndarray) -> Sequence[Maps]:
+        """The data, and after them the simulations."""
+        if not self.data.simulations:
+            return self.data.maps
+        sets = [
+            self.data.maps,
+            *(maps for maps, _ in self.data.simulations.at(dl, self.given).values()),
+        ]
+        return [joined(own) for own in zip(*sets, strict=True)]
+
     def _assembled(
         self,
         statistics: Statistics,
         block: LowBlock | None,
         dl: np.ndarray,
-        dof: int,
+        lost: int,
         wide: bool = True,
     ) -> Products:
-        """From statistics that end at lmax, or with `wide` anywhere past it."""
-        fields, expansion = self.given[0].pixels.fields, None
-        if wide:
-            expansion = expand(statistics, fields, dl, dof, self.lmin, block)
-            ell = np.arange(2, expansion.lmax + 1)
-            inside = np.tile(ell <= self.lmax, len(names(fields)))
-            statistics = statistics.within(inside, to_vector(dl[ell], fields))
-        noise = noise_dl(self.given, self.lmax)
-        return Products(fields, self.lmax, statistics, dl, noise, dof, expansion=expansion)
+        """From statistics that end at lmax, or with `wide` anywhere past it.
+
+        `lost` modes of each map were marginalised besides its templates.
+        """
+        fields, noise = self.given[0].pixels.fields, noise_dl(self.given, self.lmax)
+        dofs = np.array(
+            [one.pixels.size - one.templates.shape[1] - lost for one in self.instruments]
+        )
+        # Maps with other masks have their chi2 scaled to the first one's number of pixels.
+        statistics = replace(statistics, chi2=statistics.chi2 * (dofs[0] / dofs)[:, None])
+        products = Products(fields, self.lmax, statistics, dl, noise, int(dofs[0]))
+        if not wide:
+            return products
+        if simulations := self.data.simulations:
+            held = {
+                kind: (maps[0].count, sky)
+                for kind, (maps, sky) in simulations.at(dl, self.given).items()
+            }
+            products = with_simulations(products, held, simulations.main, simulations.shrinkage)
+        statistics = products.statistics
+        expansion = expand(statistics, fields, dl, products.chi2_dof, self.lmin, block)
+        ell = np.arange(2, expansion.lmax + 1)
+        inside = np.tile(ell <= self.lmax, len(names(fields)))
+        products = replace(
+            products, statistics=statistics.within(inside, to_vector(dl[ell], fields))
+        )
+        if simulations:
+            expansion = in_bands(
+                expansion, statistics, binning_of(products, *self.bands), products.simulations
+            )
+        return replace(products, expansion=expansion)
 
     def pilot(self, dl: np.ndarray) -> Expansion | None:
         """A rough expansion to choose a fiducial by, where that is much cheaper than a true one."""
@@ -165,8 +185,7 @@ class Measurement:
     def products(self, dl: np.ndarray, expanded: bool = False) -> Products:
         """The products under a fiducial. Those of one map get an expansion at little cost."""
         first, low = self.instruments[0], self.low_modes
-        dof = first.pixels.size - first.templates.shape[1]
-        wide = expanded or self.data.count == 1
+        wide = expanded or self.data.count == 1 or bool(self.data.simulations)
         engines = self._engines(dl, first.lmax if wide else self.lmax)
 
         def compute() -> Arrays:
@@ -174,14 +193,18 @@ class Measurement:
             log.info(
                 "Computing y and F of %d pixel values by %s.", first.pixels.size, budget.describe()
             )
-            statistics, block = measure(engines, self.data.maps, dl, low if wide else None)
-            return self._assembled(statistics, block, dl, dof, wide).to_arrays()
+            statistics, block = measure(engines, self._maps(dl), dl, low if wide else None)
+            return self._assembled(statistics, block, dl, 0, wide).to_arrays()
 
         def suffices(arrays: Arrays) -> bool:
             reached = arrays.get("expansion_exact_lmax", 0) >= (low.lmax if low else 0)
             return not expanded or ("expansion_score" in arrays and reached)
 
-        products = Products.from_arrays(self._fetch("products", dl, compute, suffices))
+        products = Products.from_arrays(
+            self._fetch(
+                "products", (dl, self.bands) if self.data.simulations else dl, compute, suffices
+            )
+        )
         if products.expansion and low:
             return replace(products, expansion=products.expansion.exact_to(low.lmax))
         return products

@@ -82,7 +82,7 @@ def plan(*, ranks: int = 1, nside: int | None = None, **options: Any) -> Plan:
         setup, route = planned_setup(given, "plan", nside), "auto"
     if ranks == 1 or given.route != "auto" or setup.observation.nside > LARGEST_DENSE:
         setup, route, _ = set_up(given, templates, SOLO, planned=True, nside=nside)
-    observation, maps = setup.observation, max(1, setup.observation.count)
+    observation, maps = setup.observation, max(1, setup.observation.count())
     budget = budget_of(setup, maps, route)
     with threadpool_limits(1 if ranks > 1 else None):
         seconds, cores = budget.seconds(flop_rate(), ranks), threads.count() * ranks

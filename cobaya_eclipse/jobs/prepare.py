@@ -45,7 +45,15 @@ _CARRIED_OVER = (
 def _observation(options: Options, nside: int) -> Observation:
     if options.product is not None:
         raise lacks_maps("prepare")
-    for name in ("map2", "noise_covariance", "templates"):
+    for name in (
+        "map2",
+        "channels",
+        "noise_covariance",
+        "templates",
+        "filter",
+        "simulations",
+        "noise_simulations",
+    ):
         if getattr(options, name) is not None:
             raise EclipseError(
                 f"prepare does not take {name}. Remove it; prepare a second map or a template "
@@ -122,7 +130,7 @@ def _new_masks(high: Pixels, downgrade: Downgrade, inpainted: bool) -> list[np.n
 
 def _read(observation: Observation, inpainted: bool) -> Iterator[np.ndarray]:
     """Each sky, with zeros where it may not be used."""
-    used, skies = observation.pixels, observation.maps[0].skies
+    used, skies = observation.pixels, observation.maps[0].skies()
     if inpainted:
         used = Pixels(used.nside, used.fields, (np.arange(used.npix),) * len(used.kept))
     at_once = int(np.clip(2**24 // used.size, 1, MAPS_PER_TABLE))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..refresh.follow import TOLERATED
 from ..runtime.progress import log
 from . import diagnostics, resume
 from .choice import PIXEL_FORMS, choose
@@ -28,7 +29,7 @@ def _describe(job: Job, form: str, likelihood: Likelihood) -> None:
         if not selection.whole:
             log.info("Spectra and multipoles that are not selected are marginalised.")
         return
-    if job.bins is not None:
+    if job.bins is not None and not job.simulations:
         log.info("This form uses every multipole, so bins do not enter it.")
     if likelihood.lmax > selection.lmax:
         log.info("The model is followed past lmax, up to lmax_signal = %d.", likelihood.lmax)
@@ -40,6 +41,13 @@ def _describe(job: Job, form: str, likelihood: Likelihood) -> None:
         modes = settled.expansion.low.modes
         log.info("exact_lmax = %d: the exact part has order %d.", modes.lmax, modes.size)
     (fit,) = settled.fits
+    if fit.error > 4 * TOLERATED and job.simulations and not isinstance(job.source, Saved):
+        log.warning(
+            "The data lie far from the simulations' sky (they prefer %s), so the posterior may be "
+            "off by %.1g sigma or more. Simulate that sky, or give noise_simulations alone.",
+            fit.point,
+            fit.error,
+        )
     if fit.far and isinstance(job.source, Saved):
         log.warning(
             "The data lie far from this product's fiducial (they prefer %s), which a product "

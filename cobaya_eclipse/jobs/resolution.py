@@ -76,7 +76,7 @@ def set_up(
     """
     with team.agreed():
         observation = observe(options, planned, nside)
-        count = max(observation.count, 1)
+        count = max(observation.count(), 1)
     route, setup = options.route, Setup(observation, templates, team)
     machine = Machine(team, dense=route != "iterative")
     if observation.nside <= LARGEST_DENSE:

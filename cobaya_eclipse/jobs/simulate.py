@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..engine.estimator import Maps
-from ..engine.indexing import Pixels
 from ..errors import EclipseError
 from ..files.atomic import check_outputs, drafts
 from ..files.maps import MAPS_PER_TABLE, write_skies
+from ..observation.observed_map import ObservedMap
 from ..observation.simulate import simulated_maps
 from ..options import checks
 from ..options.options import Options
@@ -36,38 +36,52 @@ class Simulation:
 
     dl: np.ndarray
     seed: int
-    _pixels: Pixels
+    _observed: Sequence[ObservedMap]
     _frame: str | None
     _sets: Sequence[Maps]
     _inputs: Sequence[Path]
 
-    def _batches(self, maps: Maps) -> Iterator[np.ndarray]:
+    def _batches(self, which: int) -> Iterator[np.ndarray]:
+        one, maps = self._observed[which], self._sets[which]
         for start in range(0, maps.count, MAPS_PER_TABLE):
-            vectors = maps.read(slice(start, start + MAPS_PER_TABLE)).T
-            yield np.array([self._pixels.paint(vector, np.nan) for vector in vectors])
+            vectors = maps.read(slice(start, start + MAPS_PER_TABLE))
+            vectors = one.filter.apply(vectors) if one.filter else vectors
+            yield np.array([one.pixels.paint(vector, np.nan) for vector in vectors.T])
 
     @cached_property
+    def channels(self) -> list[np.ndarray]:
+        """`maps` as each of the job's maps sees them."""
+        return [np.concatenate(list(self._batches(which))) for which in range(len(self._sets))]
+
+    @property
     def maps(self) -> np.ndarray:
         """(skies, Stokes, pixels), with NaN outside the mask."""
-        return np.concatenate(list(self._batches(self._sets[0])))
+        return self.channels[0]
 
-    @cached_property
+    @property
     def maps2(self) -> np.ndarray | None:
         """The same skies as `map2` sees them, if there is one."""
-        return np.concatenate(list(self._batches(self._sets[1]))) if self._sets[1:] else None
+        return self.channels[1] if self._sets[1:] else None
 
     def write(self, *paths: str | os.PathLike) -> None:
-        """Write a HEALPix FITS file for each map, holding few skies in memory at a time."""
+        """Write a HEALPix FITS file for each map, holding few skies in memory at a time.
+
+        For `channels`, one path SKY.fits stands for SKY_1.fits, SKY_2.fits and so on.
+        """
         outputs = [checks.checked("out", path, checks.path) for path in paths]
+        if len(outputs) == 1 < len(self._sets) and self._observed[0].shared.channels:
+            outputs = [
+                outputs[0].with_stem(f"{outputs[0].stem}_{i + 1}") for i in range(len(self._sets))
+            ]
         if not len(set(outputs)) == len(outputs) == len(self._sets):
             raise EclipseError(
                 "--out2 names the second file for an input with map2, and only then."
             )
         check_outputs(outputs, self._inputs)
-        stokes, cards = self._pixels.stokes, {"SIMULATE": True, "SEED": self.seed}
+        stokes, cards = self._observed[0].pixels.stokes, {"SIMULATE": True, "SEED": self.seed}
         with drafts(*outputs) as targets:
-            for maps, path in zip(self._sets, targets, strict=True):
-                write_skies(path, self._batches(maps), stokes, self._frame, maps.count > 1, **cards)
+            for i, (maps, path) in enumerate(zip(self._sets, targets, strict=True)):
+                write_skies(path, self._batches(i), stokes, self._frame, maps.count > 1, **cards)
 
 
 def true_sky(setup: Setup, sky: SkyModel, r: float | None, lmax_sky: int | None) -> np.ndarray:
@@ -132,7 +146,7 @@ def simulate(
     dl = true_sky(setup, sky_of(setup.options, setup.templates), r, lmax_sky)
     pairs = zip(observation.instruments(len(dl) - 1), observation.maps, strict=True)
     sets = simulated_maps([replace(one, noise=own.noise) for one, own in pairs], dl, skies, seed)
-    found = Simulation(dl, seed, observation.pixels, observation.frame, sets, setup.options.files)
+    found = Simulation(dl, seed, observation.maps, observation.frame, sets, setup.options.files)
     if out is not None or out2 is not None:
         found.write(*(path for path in (out, out2) if path is not None))
     return found

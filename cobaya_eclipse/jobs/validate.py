@@ -7,17 +7,21 @@ import numpy as np
 
 from ..errors import EclipseError
 from ..estimates.bandpowers import Bandpowers, bandpowers, whitener
+from ..estimates.binning import upper_edges
+from ..estimates.simulated import require_enough
 from ..forms.posteriors import Posteriors
 from ..observation.simulate import simulated_maps
 from ..options import checks
 from ..options.options import Options
+from ..runtime.progress import log
 from ..sky.model import TAU_RANGE
+from ..spectra import names, nearest_physical
 from . import diagnostics
 from .choice import choose
+from .data import Data, with_sky
 from .fiducial import ModelFitter, refreshed
 from .job import Job, lacks_maps, open_job
 from .likelihood import likelihoods, usable_bands
-from .measurement import Data
 from .simulate import check_draw, true_sky
 
 # Of ln L in tau, evenly in its logarithm.
@@ -128,6 +132,36 @@ def _recoveries(
     return check, Recovery(form, tau, taus.quantile(0.5), float(np.median(taus.width())), taus)
 
 
+def _trial_data(job: Job, sky: np.ndarray, trial: Trial) -> Data:
+    """New skies; or where the user has simulations, the last of those, which are held out."""
+    measured = job.measured("validate")
+    instruments = measured.setup.observation.instruments(len(sky) - 1)
+    simulations = measured.whole.data.simulations
+    if simulations is None:
+        return Data(simulated_maps(instruments, sky, trial.skies, trial.seed))
+    count = min(trial.skies, simulations.count // 2)
+    rest, held_out = simulations.split(count)
+    log.info(
+        "%d of the %s are held out, and the other %d give the covariance.",
+        count,
+        rest.main,
+        rest.count,
+    )
+    if not rest.shrinkage:
+        edges, spectra = upper_edges(job.bins, job.selection.lmax), len(names(job.selection.fields))
+        require_enough(
+            rest.count, edges[edges >= job.selection.low], spectra, f"Without those, {rest.main}"
+        )
+    if rest.main == "simulations":
+        if len(sky) != len(rest.sky) or not rest.allows(sky):
+            raise EclipseError(
+                "validate cannot take power out of `simulations`, nor change their multipoles. "
+                "Leave out --r, --tau and --lmax-sky, or give noise_simulations alone."
+            )
+        sky = nearest_physical(sky - rest.sky)
+    return Data(with_sky(held_out, instruments, sky, trial.seed), simulations=rest)
+
+
 def validation_of(job: Job, trial: Trial, model: ModelFitter | None = None) -> Validation:
     """Analyse simulated skies as the data are, starting from the data's refreshed fiducial."""
     measured = job.measured("validate")
@@ -139,9 +173,7 @@ def validation_of(job: Job, trial: Trial, model: ModelFitter | None = None) -> V
 
     true = job if trial.tau is None else _at_tau(job, trial.tau)
     sky = true_sky(measured.setup, true.sky, r, trial.lmax_sky)
-    instruments = measured.setup.observation.instruments(len(sky) - 1)
-    maps = simulated_maps(instruments, sky, trial.skies, trial.seed)
-    source = measured.of(Data(maps))
+    source = measured.of(_trial_data(job, sky, trial))
     measured.release()
     products = source.whole.products(fiducial, expanded=r is not None)
     bands = bandpowers(products, observed.binning)
@@ -159,7 +191,7 @@ def validation_of(job: Job, trial: Trial, model: ModelFitter | None = None) -> V
         fixed = {"r": r, "tau": trial.tau, **job.sky.fixed}
         origin = "CAMB at " + ", ".join(f"{k} = {v:g}" for k, v in fixed.items() if v is not None)
         of_r, of_tau = _recoveries(replace(true, source=source), form, fiducial, r, trial.tau)
-    title = f"{trial.skies} skies from {origin}, with power up to l = {len(sky) - 1}"
+    title = f"{len(bands.dl)} skies from {origin}, with power up to l = {len(sky) - 1}"
     pulls = (bands.dl - expected) / bands.errors
     return Validation(title, products.spectra, bands, pulls, chi2, of_r, of_tau)
 

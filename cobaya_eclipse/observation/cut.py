@@ -12,7 +12,7 @@ from scipy import linalg, sparse
 
 from ..engine.basis import Basis
 from ..engine.indexing import Modes, Pixels
-from ..engine.instrument import Instrument
+from ..engine.instrument import Instrument, shared
 from ..engine.tiles import Tiles
 from ..engine.weighting import fill_weighted
 from ..errors import EclipseError
@@ -79,6 +79,8 @@ def low_patterns(instruments: Sequence[Instrument], lowest: int) -> np.ndarray:
 def without_low_multipoles(instruments: Sequence[Instrument], lowest: int) -> list[Instrument]:
     """The same instruments, with the patterns among their templates."""
     pixels, templates = instruments[0].pixels, instruments[0].templates
+    if any(one.pixels is not pixels for one in instruments):  # each mask has its own patterns
+        return shared(instruments, lambda one: without_low_multipoles([one], lowest)[0])
     with stage("Cutting the low multipoles"):
         for fields in _halves(pixels):
             basis, found = _amplitudes(instruments, fields, lowest)
@@ -102,4 +104,4 @@ def without_low_multipoles(instruments: Sequence[Instrument], lowest: int) -> li
             "make any map at all. Start it lower, or use a higher Nside or more sky."
         )
     _report(templates.shape[1] - instruments[0].templates.shape[1], lowest)
-    return [replace(one, templates=templates) for one in instruments]
+    return shared(instruments, lambda one: replace(one, templates=templates))

@@ -8,6 +8,7 @@ from scipy import linalg
 
 from ..engine.indexing import Pixels
 from ..errors import EclipseError
+from ..files import units
 from ..files.healpix import Source
 from ..files.maps import Sky, read_skies, stokes_columns
 
@@ -38,8 +39,11 @@ def _monopole_and_dipole(pixels: Pixels) -> list[np.ndarray]:
     return [np.pad(values, (0, rest)) for values in (np.ones(len(direction)), *direction.T)]
 
 
-def templates_in(source: Source, pixels: Pixels) -> list[np.ndarray]:
-    """A vector for each sky of a source. A Stokes map that it lacks is zero."""
+def templates_in(source: Source, pixels: Pixels, unit: str | None = None) -> list[np.ndarray]:
+    """A vector for each sky of a source. A Stokes map that it lacks is zero.
+
+    With `unit`, which serves where the header has none, they are in uK.
+    """
     groups = stokes_columns(source)
     if not groups or not all(set(group) & set(pixels.stokes) for group in groups):
         raise EclipseError(
@@ -50,7 +54,15 @@ def templates_in(source: Source, pixels: Pixels) -> list[np.ndarray]:
     for vector, group in zip(vectors, groups, strict=True):
         for s, kept, span in zip(pixels.stokes, pixels.kept, pixels.spans, strict=True):
             if s in group:
-                sky = Sky(source, (group[s],), (source.sign(s),))
+                scale = (
+                    (
+                        units.parse(group[s].unit)
+                        or units.resolve(group[s].unit, unit, "units", str(source))
+                    )
+                    if unit
+                    else 1
+                )
+                sky = Sky(source, (group[s],), (scale * source.sign(s),))
                 vector[span] = data_vectors(Pixels(pixels.nside, "T", (kept,)), [sky])[:, 0]
     return list(vectors)
 
@@ -67,18 +79,26 @@ def _orthonormal(vectors: list[np.ndarray], size: int) -> np.ndarray:
 
 
 def template_basis(
-    pixels: Pixels, sources: Sequence[Source], dipole: bool, more: Sequence[np.ndarray] = ()
+    pixels: Pixels, given: Sequence[np.ndarray], dipole: bool, lost: np.ndarray | None = None
 ) -> np.ndarray:
-    """Orthonormal (pixels, templates) vectors that span all that is marginalised."""
+    """Orthonormal (pixels, templates) vectors that span all that is marginalised.
+
+    `lost` are orthonormal already.
+    """
     vectors = _monopole_and_dipole(pixels) if dipole and "T" in pixels.fields else []
-    vectors += [v for source in sources for v in templates_in(source, pixels) if v.any()]
-    vectors += more
+    vectors += [vector for vector in given if vector.any()]
+    if lost is not None:
+        rests = [v - lost @ (lost.T @ v) for v in vectors]
+        pairs = zip(rests, vectors, strict=True)
+        vectors = [rest for rest, v in pairs if np.linalg.norm(rest) > 1e-8 * np.linalg.norm(v)]
     # Templates of T alone, and of Q and U alone, stay apart so that T and P can split.
     cut = len(pixels.kept[0]) if pixels.fields == "TEB" else 0
     parts = [[v for v in vectors if v[:cut].any()], [v for v in vectors if v[cut:].any()]]
     if any(v[cut:].any() for v in parts[0]):
         parts = [vectors]
-    basis = np.hstack([_orthonormal(part, pixels.size) for part in parts])
+    basis = np.hstack(
+        [_orthonormal(part, pixels.size) for part in parts] + ([] if lost is None else [lost])
+    )
     if basis.shape[1] >= pixels.size:
         raise EclipseError("The mask keeps no more pixels than there are templates. Keep more.")
     return basis

@@ -26,13 +26,17 @@ def white_cl(instrument: Instrument) -> np.ndarray:
 
 
 def noise_dl(instruments: Sequence[Instrument], lmax: int) -> np.ndarray:
-    """(multipoles, fields) noise as beam-corrected D_l; the geometric mean of two maps."""
+    """(multipoles, fields) noise as beam-corrected D_l; the geometric mean of several maps."""
     each = []
     for one in instruments:
         cl = (white_cl(one) + diagonal(one.noise_spectrum))[: lmax + 1]
         power = one.response[: lmax + 1] ** 2
         each.append(cl / np.where(power > 0, power, np.inf))
-    return np.asarray(np.sqrt(each[0] * each[-1]))
+    return np.asarray(
+        np.sqrt(each[0] * each[-1])
+        if len(each) < 3
+        else np.prod(np.power(each, 1 / len(each)), axis=0)
+    )
 
 
 def _dense_cl(instrument: Instrument) -> np.ndarray:

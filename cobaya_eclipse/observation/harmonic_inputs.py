@@ -7,6 +7,7 @@ import numpy as np
 from ..engine.indexing import Pixels
 from ..errors import EclipseError
 from ..files.beams import read_beam, read_pixel_window
+from ..files.filters import read_transfer, where_of
 from ..files.spectrum import read_spectrum
 from ..options.options import MapOptions
 from ..runtime.progress import log
@@ -74,7 +75,13 @@ class HarmonicInputs:
     """Read as far as `top`, and checked as far as `lmax`. Each goes by its origin."""
 
     def __init__(
-        self, options: MapOptions, pixels: Pixels, pixwin: bool | Path, lmax: int, top: int
+        self,
+        options: MapOptions,
+        pixels: Pixels,
+        pixwin: bool | Path,
+        lmax: int,
+        top: int,
+        transfer: Path | np.ndarray | None = None,
     ) -> None:
         self._width = len(pixels.fields)
         self._windows = _windows(options, pixels, pixwin, top)
@@ -84,6 +91,8 @@ class HarmonicInputs:
                     f"{where} gives a beam that is NaN, zero or negative below lmax = {lmax}. "
                     "Check it, or lower lmax."
                 )
+        if transfer is not None:
+            self._windows[where_of(transfer)] = np.sqrt(read_transfer(transfer, pixels.fields))
         self._noise = {}
         name, path = options.label("noise_spectrum"), options.noise_spectrum
         if isinstance(path, np.ndarray) and path.shape[1:] == (self._width,) * 2:

@@ -5,6 +5,7 @@ import numpy as np
 from ..engine.indexing import Pixels
 from ..engine.instrument import Noise, from_blocks
 from ..errors import EclipseError
+from ..files.bandpass import Band
 from ..files.covariance import Request, read_covariance
 from ..files.healpix import Source
 from ..files.noise import noise_of_one_hit, read_noise_map
@@ -112,7 +113,9 @@ def _white_variance(options: MapOptions, pixels: Pixels) -> np.ndarray:
     return variance
 
 
-def noise_blocks(options: MapOptions, pixels: Pixels, noise_map: Source | None) -> np.ndarray:
+def noise_blocks(
+    options: MapOptions, pixels: Pixels, noise_map: Source | None, band: Band | None = None
+) -> np.ndarray:
     """A Stokes covariance for each row of `pixels.sites`, or one for all if it is white."""
     _check_one_model(options)
     if noise_map is None:
@@ -125,6 +128,7 @@ def noise_blocks(options: MapOptions, pixels: Pixels, noise_map: Source | None) 
         options.noise_columns,
         options.noise_units,
         (options.label("noise_columns"), options.label("noise_units")),
+        band,
     )
     blocks = _checked(pixels, blocks, str(noise_map))
     if options.noise_type != "hits":
@@ -142,12 +146,16 @@ def noise_blocks(options: MapOptions, pixels: Pixels, noise_map: Source | None) 
 
 
 def pixel_noise(
-    options: MapOptions, pixels: Pixels, noise_map: Source | None, ordering: str | None
+    options: MapOptions,
+    pixels: Pixels,
+    noise_map: Source | None,
+    ordering: str | None,
+    band: Band | None,
 ) -> tuple[Noise, np.ndarray]:
     """The noise of one map before any regularising noise, and its modes of infinite variance."""
     if options.noise_covariance is not None:
         _check_one_model(options)
         return _dense(options, pixels, ordering)
-    blocks = noise_blocks(options, pixels, noise_map)
+    blocks = noise_blocks(options, pixels, noise_map, band)
     blocks = np.broadcast_to(blocks, (len(pixels.sites), *blocks.shape[-2:]))
     return from_blocks(pixels, blocks), np.zeros((pixels.size, 0))

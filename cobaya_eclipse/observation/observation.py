@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import chain, combinations
 from pathlib import Path
 from typing import Any
 
@@ -12,151 +12,110 @@ from scipy import sparse
 
 from ..engine.estimator import Maps
 from ..engine.indexing import Pixels
-from ..engine.instrument import Instrument, Noise
+from ..engine.instrument import Instrument
 from ..errors import EclipseError
+from ..files.cache import digest
 from ..files.healpix import Source, check_same_sky, describe
-from ..files.maps import Sky, find_skies
 from ..files.masks import mask_columns, read_mask
 from ..options.checks import split_extension
-from ..options.options import MapOptions, Options
+from ..options.options import Options
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import log
 from ..spectra import STOKES
-from .data import data_vectors, template_basis
-from .harmonic_inputs import HarmonicInputs
-from .noise import pixel_noise, regularising_rms
+from .observed_map import KINDS, ObservedMap
 
 # Of a map, and of one that a dense route takes as it is.
 LARGEST_NSIDE, LARGEST_DENSE = 4096, 256
 # No input is read further in l than this, or than four times the Nside.
 _FURTHEST = 4096
+_MASKS = ("mask", "mask_pol")
 # More pixel values than this are read from disk in batches, each time they are needed.
 HELD_VALUES = 10**7
 
 
 @dataclass(frozen=True, eq=False)
-class ObservedMap:
-    """One map with its beam and its noise. Each is read when first asked for.
-
-    Its beam is checked as far as `lmax`, and read as far as `top`.
-    """
-
-    options: MapOptions
-    pixels: Pixels
-    sources: Sequence[Source]
-    noise_map: Source | None
-    ordering: str | None
-    lmax: int
-    top: int
-    pixwin: bool | Path
-
-    @cached_property
-    def skies(self) -> list[Sky]:
-        own = self.options
-        labels = own.label("map_columns"), own.label("units")
-        return [
-            sky
-            for source in self.sources
-            for sky in find_skies(source, self.pixels.stokes, own.map_columns, own.units, labels)
-        ]
-
-    @cached_property
-    def harmonic(self) -> HarmonicInputs:
-        return HarmonicInputs(self.options, self.pixels, self.pixwin, self.lmax, self.top)
-
-    @cached_property
-    def _noise(self) -> tuple[Noise, np.ndarray]:
-        return pixel_noise(self.options, self.pixels, self.noise_map, self.ordering)
-
-    @property
-    def noise(self) -> Noise:
-        """The pixel noise of the map as it is on disk."""
-        return self._noise[0]
-
-    @property
-    def unmeasured(self) -> np.ndarray:
-        """(pixels, modes) that a singular inverse covariance gives no weight."""
-        return self._noise[1]
-
-
-@dataclass(frozen=True, eq=False)
 class Observation:
-    """The maps of a job, and what they share. `frame` names their coordinates, if stated."""
+    """The maps of a job. `frame` names their coordinates, if any file states them."""
 
     options: Options
-    pixels: Pixels
     lmax: int
     frame: str | None
     maps: Sequence[ObservedMap]
-    templates: Sequence[Source]
+
+    @property
+    def pixels(self) -> Pixels:
+        """Those that the first map keeps."""
+        return self.maps[0].pixels
 
     @property
     def nside(self) -> int:
         return self.pixels.nside
 
-    @property
-    def count(self) -> int:
-        """How many skies each map holds."""
-        first, *others = (len(one.skies) for one in self.maps)
+    def count(self, kind: str = "map") -> int:
+        """How many skies each map has of the option `kind`."""
+        first, *others = (len(one.skies(kind)) for one in self.maps)
         for one, count in zip(self.maps[1:], others, strict=True):
             if count != first:
-                names = self.maps[0].options.label("map"), one.options.label("map")
+                names = self.maps[0].options.label(kind), one.options.label(kind)
                 raise EclipseError(
                     f"{names[0]} holds {first} skies and {names[1]} {count}. Give equally many."
                 )
         return first
 
-    @cached_property
-    def _regularising(self) -> np.ndarray:
-        return regularising_rms(self.options, self.pixels)
+    def data(self, kind: str = "map") -> list[Maps]:
+        """For each map the data vectors of `kind`, with any regularising noise added."""
+        count, stream = self.count(kind), [1, *[KINDS.index(kind)] * (kind != "map")]
+        if kind == "map":
+            check_independent(self.maps)
 
-    def data(self) -> list[Maps]:
-        """For each map its data vectors, with the regularising noise added."""
-        rms, count = self._regularising, self.count
-        check_independent(self.maps)
+        def reader(which: int, one: ObservedMap) -> Maps:
+            rms = one.regularising * (kind not in ("pure_e", "pure_b"))
 
-        def reader(which: int, skies: list[Sky]) -> Maps:
             def read(span: slice) -> np.ndarray:
-                data = data_vectors(self.pixels, skies[span])
+                data = one.vectors(kind, span)
                 for column, index in enumerate(range(count)[span] if rms.any() else []):
-                    rng = np.random.default_rng([self.options.regularising_seed, which, index, 1])
+                    rng = np.random.default_rng(
+                        [self.options.regularising_seed, which, index, *stream]
+                    )
                     data[:, column] += rms * rng.standard_normal(len(rms))
                 return data
 
-            held = count * self.pixels.size <= HELD_VALUES
+            held = count * len(rms) * len(self.maps) <= HELD_VALUES
             return Maps.of(read(slice(None))) if held else Maps(count, read)
 
-        return [reader(which, one.skies) for which, one in enumerate(self.maps)]
+        return [reader(which, one) for which, one in enumerate(self.maps)]
 
     @cached_property
-    def _noise(self) -> list[Noise]:
-        extra = sparse.diags_array(self._regularising**2, format="csr")
-        return [one.noise + extra if extra.data.any() else one.noise for one in self.maps]
-
-    @cached_property
-    def _template_basis(self) -> np.ndarray:
-        lost = [vector for one in self.maps for vector in one.unmeasured.T]
-        dipole = self.options.marginalise_monopole_dipole
-        return template_basis(self.pixels, self.templates, dipole, lost)
+    def _templates(self) -> dict[int, tuple[np.ndarray, np.ndarray | None]]:
+        """Maps with one mask share them, so a mode that one cannot measure goes from all."""
+        found = {}
+        for one in self.maps:
+            if id(one.seen) not in found:
+                lost = [
+                    v for other in self.maps if other.seen is one.seen for v in other.unmeasured.T
+                ]
+                found[id(one.seen)] = one.template_vectors(lost)
+        return found
 
     def instruments(self, lmax: int) -> list[Instrument]:
-        """One for each map, with a covariance that reaches `lmax`."""
-        return [
-            Instrument(
-                self.pixels,
-                one.harmonic.beam(lmax),
-                noise,
-                one.harmonic.noise_spectrum(lmax),
-                self._template_basis,
+        """One for each map, with a covariance that reaches `lmax`. Like maps get the same one."""
+        made: dict[str, Instrument] = {}
+        result = []
+        for one in self.maps:
+            harmonic = one.harmonic.beam(lmax), one.total_noise, one.harmonic.noise_spectrum(lmax)
+            instrument = Instrument(one.seen, *harmonic, *self._templates[id(one.seen)])
+            result.append(
+                made.setdefault(digest(instrument.parts) if self.maps[1:] else "", instrument)
             )
-            for one, noise in zip(self.maps, self._noise, strict=True)
-        ]
+        return result
 
 
 def check_independent(maps: Sequence[ObservedMap]) -> None:
     """Maps that are crossed must differ by their noise."""
-    firsts = [data_vectors(one.pixels, one.skies[:1])[:, 0] for one in maps] if maps[1:] else []
+    firsts = [one.vectors("map", slice(1))[:, 0] for one in maps] if maps[1:] else []
     for (a, x), (b, z) in combinations(zip(maps, firsts, strict=False), 2):
+        if a.seen is not b.seen:
+            continue
         names = a.options.label("map"), b.options.label("map")
         expected = a.noise.diagonal() + b.noise.diagonal()
         if not expected.min() > 0:
@@ -167,8 +126,8 @@ def check_independent(maps: Sequence[ObservedMap]) -> None:
                 f"independent and would bias the spectra. Give two halves, or remove {names[1]}."
             )
         share = float(np.mean((x - z) ** 2 / expected))
-        sparse_noise = not isinstance(a.noise, np.ndarray) and not isinstance(b.noise, np.ndarray)
-        if sparse_noise and share < 0.7 - 5 * np.sqrt(2 / len(x)):
+        sparse_noise = sparse.issparse(a.noise) and sparse.issparse(b.noise)
+        if sparse_noise and not a.filter and share < 0.7 - 5 * np.sqrt(2 / len(x)):
             log.warning(
                 "%s and %s differ by only %.2f of the variance of their noise. Either it is "
                 "overstated, or they share some of it, which biases their cross-spectra.",
@@ -229,37 +188,62 @@ def observe(
     lmax
         For a map that is only to be smoothed, which may then have any Nside.
     """
-    if options.maps[0].map is None and not planned:
-        raise EclipseError("No map is given. Set `map` to a HEALPix FITS file.")
+    for one in options.maps:
+        if one.map is None and not planned:
+            raise EclipseError(f"No map is given. Set `{one.label('map')}` to a HEALPix FITS file.")
 
-    def described(origin: Path | np.ndarray | None, option: str) -> Source | None:
-        return None if origin is None else describe(origin, option, options.ordering)
+    def described(origins: Any, option: str, needed: bool = True) -> list[Source]:
+        listed = [] if origins is None else origins if isinstance(origins, list) else [origins]
+        present = (
+            o for o in listed if needed or not isinstance(o, Path) or split_extension(o)[0].exists()
+        )
+        return [describe(origin, option, options.ordering) for origin in present]
 
     sources = [
-        [
-            describe(origin, one.label("map"), options.ordering)
-            for origin in one.map or []
-            if not planned or isinstance(origin, np.ndarray) or split_extension(origin)[0].exists()
-        ]
+        {
+            "map": described(one.map, one.label("map"), not planned),
+            **{k: described(getattr(one, k), one.label(k), not planned) for k in KINDS[1:3]},
+            **{
+                k: described((options.filter or {}).get(k), f"filter: {k}", not planned)
+                for k in KINDS[3:]
+            },
+            "noise_map": described(one.noise_map, one.label("noise_map")),
+        }
         for one in options.maps
     ]
-    noise_maps = [described(one.noise_map, one.label("noise_map")) for one in options.maps]
-    templates = [describe(t, "templates", options.ordering) for t in options.templates or []]
-    mask, mask_pol = (described(getattr(options, name), name) for name in ("mask", "mask_pol"))
-    at_nside = [s for group in sources for s in group] + [s for s in noise_maps if s] + templates
-    everything = at_nside + [s for s in (mask, mask_pol) if s]
+    templates = described(options.templates, "templates")
+    masks = [[described(getattr(options, name), name) for name in _MASKS]]
+    masks += [
+        [described(getattr(one, name), one.label(name)) for name in _MASKS] for one in options.maps
+    ]
+    at_nside = [[s for group in own.values() for s in group] for own in sources]
+    everything = [s for group in (*at_nside, templates, *chain(*masks)) for s in group]
     if not everything and not nside:
         raise EclipseError("Nothing sets the resolution. Give a mask, or --nside.")
     nside = nside or everything[0].nside
-    check_same_sky(at_nside, nside)
-    frame, top = check_same_sky(everything), lmax or min(4 * nside, _FURTHEST)
+    # Maps of a list may differ in Nside. They are brought to one before they are measured.
+    nsides = [own[0].nside if own and options.channels else nside for own in at_nside]
+    for group, own_nside in zip(at_nside, nsides, strict=True):
+        check_same_sky(group + templates, own_nside)
+    frame, nside = check_same_sky(everything), min(nsides)
+    top = lmax or min(4 * nside, _FURTHEST)
     if lmax is None:
         # A larger map is always stepped down, which chooses its lmax.
         lmax = int(options.lmax or (2 * nside if nside <= LARGEST_DENSE else 2))
         _check_sizes(options, nside, lmax)
-    pixels = _kept_pixels(options, mask, mask_pol, nside)
-    maps = [
-        ObservedMap(one, pixels, own, noise_map, options.ordering, lmax, top, options.pixwin)
-        for one, own, noise_map in zip(options.maps, sources, noise_maps, strict=True)
-    ]
-    return Observation(options, pixels, lmax, frame, maps, templates)
+    kept: dict[Any, Pixels] = {}
+    maps: list[ObservedMap] = []
+    for one, own, own_masks, own_nside in zip(
+        options.maps, sources, masks[1:], nsides, strict=True
+    ):
+        mask, pol = (next(iter(found), None) for found in (own_masks if own_masks[0] else masks[0]))
+        pol = next(iter(own_masks[1]), pol)
+        if (key := (id(mask), id(pol), own_nside)) not in kept:
+            new = _kept_pixels(options, mask, pol, own_nside)
+            same = (old for old in kept.values() if digest(old) == digest(new))
+            kept[key] = next(same, new)
+        like = next((other for other in maps if other.pixels is kept[key]), None)
+        maps.append(
+            ObservedMap(one, options, kept[key], own | {"templates": templates}, lmax, top, like)
+        )
+    return Observation(options, lmax, frame, maps)

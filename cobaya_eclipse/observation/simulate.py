@@ -24,40 +24,43 @@ def _noise_root(instrument: Instrument) -> np.ndarray:
 
 
 def simulated_maps(
-    instruments: Sequence[Instrument], dl: np.ndarray, count: int, seed: int
+    instruments: Sequence[Instrument], dl: np.ndarray, count: int, seed: int, noise: bool = True
 ) -> list[Maps]:
     """The same skies through each instrument, with independent noise.
 
-    Sky i depends on the seed and on i alone, however many are drawn.
+    Sky i depends on the seed and on i alone, however many are drawn. The noise may be left out.
     """
     first = instruments[0]
     modes = Modes(first.pixels.fields, 2, first.lmax)
     needed = 400.0 * first.pixels.size + 100.0 * modes.size
     require_memory(needed, memory_limit(), "Simulating", "Lower --lmax-sky or Nside.")
-    transform = Transform(first.pixels, first.lmax)
-    places = transform.places(modes)
-
-    def synthesise(alm: np.ndarray) -> np.ndarray:
-        packed = np.zeros((modes.width, len(transform.ell)))
-        packed[:, places] = alm.reshape(-1, modes.width).T
-        return np.asarray(transform.synthesise(packed).ravel()[transform.place])
 
     def normal(span: slice, size: int, *stream: int) -> np.ndarray:
         rngs = (np.random.default_rng([seed, i, *stream, 2]) for i in range(count)[span])
         return np.array([rng.standard_normal(size) for rng in rngs]).T
 
     def through(which: int, instrument: Instrument) -> Maps:
-        signal = instrument.response[:, :, None] * root(dl)
-        noise = _noise_root(instrument)
+        transform, size = Transform(instrument.pixels, first.lmax), instrument.pixels.size
+        places, sky = transform.places(modes), instrument.response[:, :, None] * root(dl)
+        pixel_noise = _noise_root(instrument) if noise else None
+
+        def synthesise(alm: np.ndarray) -> np.ndarray:
+            packed = np.zeros((modes.width, len(transform.ell)))
+            packed[:, places] = alm.reshape(-1, modes.width).T
+            return np.asarray(transform.synthesise(packed).ravel()[transform.place])
 
         def read(span: slice) -> np.ndarray:
-            alm = modes.times(signal, normal(span, modes.size, 0, 0))
-            if instrument.noise_spectrum.any():
+            alm = modes.times(sky, normal(span, modes.size, 0, 0))
+            if noise and instrument.noise_spectrum.any():
                 alm += modes.times(
                     root(instrument.noise_spectrum), normal(span, modes.size, 1, which)
                 )
             maps = np.transpose(threads.parallel(synthesise, alm.T, 20 * alm.size))
-            return maps + noise @ normal(span, first.pixels.size, 2, which)
+            if pixel_noise is None:
+                return maps
+            if instrument.uncertain is not None:  # part of the sky, and so common to all
+                maps += instrument.uncertain @ normal(span, instrument.uncertain.shape[1], 3, 0)
+            return np.asarray(maps + pixel_noise @ normal(span, size, 2, which))
 
         return Maps(count, read)
 

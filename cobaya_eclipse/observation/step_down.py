@@ -15,7 +15,8 @@ from ..spectra import diagonal, outer
 from .averaging import Averaging
 from .data import check_no_gaps, templates_in
 from .noise import noise_blocks
-from .observation import Observation, ObservedMap
+from .observation import Observation
+from .observed_map import KINDS, ObservedMap
 from .windows import ARCMIN, pixel_window
 
 # Where nothing asks otherwise: the last estimated multipole, and the range of working Nside.
@@ -27,6 +28,7 @@ _HARMLESS, _SMOOTHED_TO = 0.2, 0.05
 # Noise is added to T until its signal is at most this many times stronger at lmax. That
 # widens its error bars by 1% there, and lets the solves converge.
 _T_SIGNAL = 100.0
+_CARRIED = ("frequency_GHz", "bandpass", "split")
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Resolution:
 
 def _depth(one: ObservedMap) -> np.ndarray:
     """(fields,) the C_l of white noise as deep as the pixel noise."""
-    blocks = noise_blocks(one.options, one.pixels, one.noise_map)
+    blocks = noise_blocks(one.options, one.pixels, one.noise_map, one.band)
     if blocks.ndim == 2:
         return np.asarray(diagonal(blocks) * one.pixels.area)
     rms = np.sqrt(diagonal(blocks[:: len(blocks) // 10**5 + 1]))
@@ -79,9 +81,9 @@ def choose_resolution(observation: Observation, cl: np.ndarray, least: int = 0) 
     return Resolution(nside, lmax, float(fwhm), t_noise)
 
 
-class _Stepper:
+class Stepper:
     def __init__(self, high: Pixels, averaging: Averaging) -> None:
-        self.high, self._averaging = high, averaging
+        self.high, self._averaging, self.smooths = high, averaging, bool(averaging.fwhm_arcmin)
         self._groups = [slice(0, 1)] * ("T" in high.fields) + [slice(-2, None)] * (
             "E" in high.fields
         )
@@ -116,7 +118,10 @@ class _Stepper:
 
     def noise(self, one: ObservedMap) -> np.ndarray:
         """(new pixels, Stokes, Stokes) covariances, or one for all."""
-        blocks, parts = noise_blocks(one.options, self.high, one.noise_map), self._averaging.parts
+        blocks, parts = (
+            noise_blocks(one.options, self.high, one.noise_map, one.band),
+            self._averaging.parts,
+        )
         if blocks.ndim == 2:
             return np.asarray(blocks / parts)
         result, whole = np.zeros((self.low.npix, *blocks.shape[1:])), np.zeros(self.high.npix)
@@ -150,22 +155,31 @@ def options_on(
 
 
 def _one_map(
-    one: ObservedMap, stepper: _Stepper, window: np.ndarray, seed: list[int]
+    one: ObservedMap, stepper: Stepper, window: np.ndarray, seed: list[int]
 ) -> dict[str, Any]:
-    blocks, low = stepper.noise(one), stepper.low
-    values, vectors = np.linalg.eigh(blocks)
-    rms = (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2)
-    rms = np.broadcast_to(rms, (low.npix, *rms.shape[-2:]))
-    skies = np.empty((len(one.skies), len(low.kept), low.npix))
-    with stage("Stepping down", len(skies)) as advance:
-        for i, (sky, maps) in enumerate(read_skies(one.skies)):
-            check_no_gaps(sky, maps, one.pixels)
-            skies[i] = stepper.maps(maps, rms, np.random.default_rng([*seed, i, 4]))
-            advance(1)
+    blocks, low, sets = stepper.noise(one), stepper.low, {}
+    rms = None
+    if stepper.smooths:
+        values, vectors = np.linalg.eigh(blocks)
+        rms = (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2)
+        rms = np.broadcast_to(rms, (low.npix, *rms.shape[-2:]))
+    for number, kind in enumerate(KINDS[:3]):
+        skies = np.empty((len(one.skies(kind)), len(low.kept), low.npix))
+        with stage("Stepping down", len(skies)) as advance:
+            for i, (sky, maps) in enumerate(read_skies(one.skies(kind))):
+                check_no_gaps(sky, maps, one.pixels)
+                skies[i] = stepper.maps(maps, rms, np.random.default_rng([*seed, number, i, 4]))
+                advance(1)
+        sets[kind] = [skies] if len(skies) else None
     end = min(len(window) - 1, *one.harmonic.reach.values())
     spectrum = one.harmonic.noise_spectrum(end) * outer(window[: end + 1])
     return {
-        "map": [skies] if len(skies) else None,
+        **sets,
+        **{
+            name: one.options.values[name]
+            for name in _CARRIED
+            if one.options.values[name] is not None
+        },
         "beam": one.harmonic.beam(end) * window[: end + 1],
         "noise_spectrum": spectrum if spectrum.any() else None,
         **noise_options(blocks, low),
@@ -187,18 +201,37 @@ def stepped_down(observation: Observation, resolution: Resolution) -> Options:
             if polarised is None
             else polarised,
         }
-    if nside == high.nside:
+    if all(one.pixels.nside == nside for one in observation.maps):
         log.info("Working at Nside %d, up to lmax = %d.", nside, resolution.lmax)
         return options.but(**changes)
-    needed = (
-        high.npix * (24.0 + 16 * len(high.kept))
-        + 8.0 * observation.count * len(high.kept) * 12 * nside**2
+    if set(options.filter or ["transfer"]) - {"transfer", "noise"}:
+        raise EclipseError(
+            f"This filter cannot follow a map from Nside {high.nside} to {nside}. Give the maps at "
+            "that Nside, or describe the filter by a transfer function."
+        )
+    skies = sum(len(one.skies(kind)) for one in observation.maps for kind in KINDS[:3])
+    needed = high.npix * (24.0 + 16 * len(high.kept)) + 8.0 * skies * len(high.kept) * 12 * nside**2
+    require_memory(
+        needed, memory_limit(), f"Stepping {skies} maps down", "Lower their Nside first."
     )
-    require_memory(needed, memory_limit(), f"A map of Nside {high.nside}", "Lower its Nside first.")
-    averaging = Averaging(high.nside, nside, resolution.fwhm_arcmin)
-    stepper, top = _Stepper(high, averaging), 4 * nside
-    window = pixel_window(nside, top, high.fields) / pixel_window(high.nside, top, high.fields)
-    window *= averaging.transfer(top)[:, None]
+    steppers: dict[int, Stepper] = {}
+    maps, top = [], 4 * nside
+    for i, one in enumerate(observation.maps):
+        own = one.pixels
+        if own.nside.bit_count() != 1 or nside.bit_count() != 1:
+            raise EclipseError(
+                f"{one.options.label('map')} has Nside {own.nside}, which cannot be brought to "
+                f"Nside {nside}. Give maps whose Nside is a power of 2."
+            )
+        averaging = Averaging(own.nside, nside, resolution.fwhm_arcmin * (own.nside > nside))
+        stepper = steppers[id(own)] = steppers.get(id(own)) or Stepper(own, averaging)
+        window = pixel_window(nside, top, own.fields) / pixel_window(own.nside, top, own.fields)
+        window *= averaging.transfer(top)[:, None]
+        maps.append(_one_map(one, stepper, window, [options.regularising_seed, i]))
+        if own is not high:
+            masks = stepper.low.paint(np.ones(stepper.low.size), 0.0)
+            maps[-1] |= {"mask": masks[0], "mask_pol": masks[-1]}
+    stepper = steppers[id(high)]
     log.info(
         "Working at Nside %d, up to lmax = %d: pixels are averaged%s, and %.1f%% of the sky stays, "
         "of %.1f%%.",
@@ -208,8 +241,22 @@ def stepped_down(observation: Observation, resolution: Resolution) -> Options:
         100 * len(stepper.low.kept[-1]) / stepper.low.npix,
         100 * len(high.kept[-1]) / high.npix,
     )
-    seed = options.regularising_seed
-    maps = [_one_map(one, stepper, window, [seed, i]) for i, one in enumerate(observation.maps)]
-    vectors = (v for source in observation.templates for v in templates_in(source, high))
-    templates = [stepper.maps(high.paint(vector, 0.0)) for vector in vectors]
-    return options_on(options, stepper.low, maps, templates=templates or None, **changes)
+    first = observation.maps[0]
+    widths = options.template_widths or [np.inf] * len(first.sources["templates"])
+    listed = [
+        (stepper.maps(high.paint(vector, 0.0)), width)
+        for source, width in zip(first.sources["templates"], widths, strict=False)
+        for vector in templates_in(
+            source, high, None if np.isinf(width) else first.options.units or "uK"
+        )
+    ]
+    templates, widths = map(list, zip(*listed, strict=True)) if listed else (None, None)
+    return options_on(
+        options,
+        stepper.low,
+        maps,
+        templates=templates,
+        template_widths=widths,
+        filter=None,
+        **changes,
+    )

@@ -49,10 +49,10 @@ def split_extension(path: Path) -> tuple[Path, str | None]:
     return path.with_name(match[1]), match[2]
 
 
-def number(low: float, high: float = math.inf, whole: bool = False) -> Check:
+def number(low: float, high: float = math.inf, whole: bool = False, finite: bool = True) -> Check:
     def check(value: Any) -> float:
         real = isinstance(value, Real) and not isinstance(value, bool)
-        if real and math.isfinite(value) and low <= value <= high:
+        if real and (math.isfinite(value) or not finite) and low <= value <= high:
             if not whole:
                 return float(value)
             if value == int(value):
@@ -157,6 +157,31 @@ def roles(*known: str) -> Check:
         }
 
     return check
+
+
+def mapping(kind: str, known: Mapping[str, Check]) -> Check:
+    """Cobaya lets a misspelt key pass inside an option, so it is caught here."""
+
+    def check(value: Any) -> dict[str, Any]:
+        if not isinstance(value, Mapping):
+            raise ValueError(f"a mapping with some of the keys {', '.join(known)}")
+        for name in value:
+            if name not in known:
+                raise unknown(f"key of {kind}:", name, known)
+        given = {name: one for name, one in value.items() if one is not None}
+        return {name: checked(f"{kind}: {name}", one, known[name]) for name, one in given.items()}
+
+    return check
+
+
+def label(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise ValueError("a name or a whole number")
+    return str(value)
+
+
+def matrix(value: Any) -> Any:
+    return value if hasattr(value, "tocsr") else source(value)
 
 
 TEXT = instance(str, "text")

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import EclipseError
 from .checks import checked, split_extension, unknown
-from .table import OPTIONS, PER_MAP
+from .table import ENTRY_ONLY, OPTIONS, PER_MAP
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +51,7 @@ class Options(_Attributes):
                 values[name] = checked(name, value, OPTIONS[name].check)
         options = cls(values)
         options._check_combinations()
+        options._check_channels()
         return options
 
     def but(self, **changes: Any) -> "Options":
@@ -79,16 +80,43 @@ class Options(_Attributes):
         if self.fiducial is not None and self.fiducial_r:
             raise EclipseError("fiducial_r does not apply to a fiducial file. Keep one.")
 
+    def _check_channels(self) -> None:
+        if self.channels is None:
+            if self.foregrounds:
+                raise EclipseError(
+                    "foregrounds needs `channels` at several frequencies. Give those."
+                )
+            return
+        if idle := [name for name in ("map", "map2") if self.values[name] is not None]:
+            raise EclipseError(f"channels takes the place of {idle[0]}. Keep one.")
+        if idle := [
+            n for n in ("simulations", "noise_simulations") if self.values[n] and self.channels[1:]
+        ]:
+            raise EclipseError(
+                f"With several channels each needs its own {idle[0]}. Move them there."
+            )
+        for one in self.maps:
+            if one.frequency_GHz and one.bandpass is not None:
+                raise EclipseError(
+                    f"{one.label('bandpass')} and frequency_GHz each give the band. Keep one."
+                )
+
     def _map_with(self, own: Mapping[str, Any], label: str) -> MapOptions:
         """A map that takes from the top level each group of which `own` sets nothing."""
-        groups = {PER_MAP[name].group for name, value in own.items() if value is not None}
+        groups = {PER_MAP[name].group for name in PER_MAP if own.get(name) is not None}
         mine = [name for name, option in PER_MAP.items() if option.group in groups]
         values = {name: own.get(name) if name in mine else self.values[name] for name in PER_MAP}
-        return MapOptions(values, {name: label.format(name) for name in mine})
+        values |= {name: own.get(name) for name in ENTRY_ONLY}
+        named = {*mine, *ENTRY_ONLY, "map"} if label else ()
+        return MapOptions(values, {name: label.format(name) for name in named})
 
     @cached_property
     def maps(self) -> list[MapOptions]:
         """The job's maps. `map2` and the options ending in 2 write a list of two."""
+        if self.channels is not None:
+            return [
+                self._map_with(one, f"channels[{i}].{{}}") for i, one in enumerate(self.channels, 1)
+            ]
         first = self._map_with({}, "")
         if self.map2 is None:
             return [first]
@@ -96,16 +124,26 @@ class Options(_Attributes):
 
     def with_maps(self, maps: Sequence[Mapping[str, Any]]) -> "Options":
         """A copy whose maps are these: each a checked mapping that describes one in full."""
-        pairs = zip(("", "2"), [*maps, {}], strict=False)
-        return self.but(**{name + end: one.get(name) for end, one in pairs for name in PER_MAP})
+        cleared = {name + end: None for name in PER_MAP for end in ("", "2")} | {"channels": None}
+        if len(maps) == 1 and not set(maps[0]) & set(ENTRY_ONLY):
+            return self.but(**cleared | dict(maps[0]))
+        return self.but(**cleared | {"channels": list(maps)})
 
     def _sources(self) -> Iterator[tuple[str, Path | np.ndarray]]:
+        def within(value: Any) -> Iterator[Path | np.ndarray]:
+            if isinstance(value, Path):
+                yield split_extension(value)[0]
+            elif isinstance(value, np.ndarray):
+                yield value
+            elif hasattr(value, "tocsr"):
+                yield from (getattr(value.tocsr(), part) for part in ("data", "indices", "indptr"))
+            elif isinstance(value, list | dict):
+                for one in value.values() if isinstance(value, dict) else value:
+                    yield from within(one)
+
         for name, value in self.values.items():
-            for source in value if isinstance(value, list) else [value]:
-                if isinstance(source, Path) and name != "cache":
-                    yield name, split_extension(source)[0]
-                elif isinstance(source, np.ndarray):
-                    yield name, source
+            if name not in ("cache", "cosmology"):
+                yield from ((name, source) for source in within(value))
 
     @property
     def files(self) -> list[Path]:

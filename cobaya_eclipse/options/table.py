@@ -8,8 +8,9 @@ from typing import Any
 
 from ..spectra import SPECTRA
 from . import checks as c
+from . import nested
 
-NUISANCE = ("A_lens", "calibration", "pol_angle")
+NUISANCE = ("A_lens", "calibration", "pol_angle", "A_residual")
 NOISE_TYPES = (
     "rms", "variance", "inverse_variance", "hits", "covariance", "inverse_covariance",
 )  # fmt: skip
@@ -183,6 +184,56 @@ _SECTIONS = {
     "Templates of unknown amplitude": [
         Option("marginalise_monopole_dipole", c.SWITCH, default=True),
         Option("templates", c.list_of(c.source), "A list of HEALPix files."),
+        Option(
+            "template_widths",
+            c.list_of(c.number(0, finite=False)),
+            "For each template, the width of a Gaussian prior on its amplitude, or .inf for none.",
+            later=True,
+        ),
+    ],
+    "Foregrounds": [
+        Option(
+            "foregrounds",
+            nested.foregrounds,
+            "The components to remove from `channels`. Default: [dust, synchrotron] where "
+            "frequencies differ. {dust: {beta: 1.54, temperature: [20, 2]}} fixes an index, and "
+            "gives another a prior.",
+            later=True,
+        ),
+        Option(
+            "residual",
+            nested.residual,
+            "For a map cleaned elsewhere: a spectrum file, or a power law such as {BB: 1.0e-4, "
+            "slope: -0.5} of D_l in uK^2 at l = 80. The parameter A_residual scales it.",
+            with_product=True,
+            later=True,
+        ),
+    ],
+    "Real instruments": [
+        Option(
+            "simulations",
+            c.maps,
+            "Simulated maps of the fiducial sky with noise, or of noise alone, given as `map` "
+            "gives many maps. They set the bias and the covariance.",
+            group="simulations",
+            later=True,
+        ),
+        Option("noise_simulations", c.maps, group="simulations", later=True),
+        Option(
+            "shrinkage",
+            c.number(0, 1),
+            "The share of the analytic correlations in the simulations' covariance.",
+            0,
+            later=True,
+        ),
+        Option(
+            "filter",
+            nested.filter_,
+            "The linear filter that the maps went through: an observation matrix (.npz or .npy), "
+            "a transfer function of power in l, {remove_m: 4}, {polynomial: 2}, or {pure_e: "
+            "maps, pure_b: maps}. A matrix acts on the noise too, unless it has `noise: after`.",
+            later=True,
+        ),
     ],
     "Fiducial": [
         Option(
@@ -257,9 +308,9 @@ _SECTIONS = {
         Option(
             "nuisance",
             c.roles(*NUISANCE),
-            "This block's own name, or a fixed value, for A_lens, calibration or pol_angle "
-            "(degrees), such as {calibration: A_planck, pol_angle: 1.5}. Default: each acts "
-            "under its own name, if `params` has it.",
+            "This block's own name, or a fixed value, for A_lens, calibration, A_residual or "
+            "pol_angle (degrees), such as {calibration: A_planck, pol_angle: 1.5}. Default: each "
+            "acts under its own name, if `params` has it.",
             with_product=True,
             later=True,
         ),
@@ -287,9 +338,35 @@ _SECOND = (
     "A second map with independent noise. Its beam and its noise are those of the first map, "
     "unless an option of that group is set here."
 )
-_SECTIONS["Cross-spectra"] = [
+_SECTIONS["Several maps"] = [
     replace(one, name=f"{name}2", help=_SECOND * (name == "map")) for name, one in PER_MAP.items()
 ]
+# An entry of `channels` may hold these too.
+ENTRY_ONLY = {
+    "frequency_GHz": c.number(1, 3000),
+    "bandpass": c.source,
+    "split": c.label,
+    "mask": c.source,
+    "mask_pol": c.source,
+}
+_ENTRY = {name: one.check for name, one in PER_MAP.items()} | ENTRY_ONLY
+
+
+def _channels(value: Any) -> list[dict[str, Any]]:
+    entries = c.list_of(c.instance(Mapping, "a list of mappings, each with `map`"))(value)
+    return [c.mapping(f"channels[{i}]", _ENTRY)(one) for i, one in enumerate(entries, 1)]
+
+
+_SECTIONS["Several maps"].append(
+    Option(
+        "channels",
+        _channels,
+        "In place of `map`: a list of maps, each with any of the options of its units, beam, "
+        "noise and simulations, and with frequency_GHz or bandpass, or split, or both. A split "
+        "may have its own mask. The top level gives their defaults.",
+        later=True,
+    )
+)
 OPTIONS = {one.name: one for section in _SECTIONS.values() for one in section}
 
 # Keys of a block that concern Cobaya or the theory, and not the data.

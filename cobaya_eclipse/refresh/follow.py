@@ -21,6 +21,7 @@ _LADDERS = {
     "calibration": 1.03 ** np.arange(-16, 17),
     "A_lens": np.concatenate([[0], 1.15 ** np.arange(-16, 13)]),
     "pol_angle": np.sinh(np.arange(-30, 31) / 7) / 3,
+    "A_residual": np.concatenate([[0], 1.3 ** np.arange(-16, 17)]),
 }
 # Any parameter but r moves only if -2 ln L gains this much by it.
 SIGNIFICANT = 9.0
@@ -39,6 +40,7 @@ class Point(NamedTuple):
     calibration: float = 1.0
     A_lens: float = 1.0
     pol_angle: float = 0.0
+    A_residual: float = 1.0
 
     def spectrum(self, sky: SkyModel, lmax: int) -> np.ndarray:
         fixed = NEUTRAL | dict(sky.fixed)
@@ -48,6 +50,7 @@ class Point(NamedTuple):
             calibration=fixed["calibration"] * self.calibration,
             A_lens=fixed["A_lens"] * self.A_lens,
             pol_angle=fixed["pol_angle"] + self.pol_angle,
+            A_residual=fixed["A_residual"] * self.A_residual,
         )
         if self.reionisation == 1:
             return dl
@@ -56,9 +59,9 @@ class Point(NamedTuple):
         return np.asarray(dl * outer(np.sqrt(1 + np.outer(bump, is_e))))
 
     def __str__(self) -> str:
-        words = {"reionisation": "low-l EE x", "calibration": "calibration x", "A_lens": "A_lens x"}
+        words = {"reionisation": "low-l EE x", "pol_angle": "pol_angle +"}
         moved = [n for n in self._fields[1:] if getattr(self, n) != self._field_defaults[n]]
-        others = (f"{words.get(n, 'pol_angle +')} {getattr(self, n):.2f}" for n in moved)
+        others = (f"{words.get(n, n + ' x')} {getattr(self, n):.2f}" for n in moved)
         return ", ".join([f"r = {self.r:.2g}", *others])
 
 
@@ -97,15 +100,19 @@ def best_fits(
     score, lmax = Score(expansion), expansion.lmax
     polarised = "E" in expansion.fields
     axes = [n for n in _LADDERS if n in varied and n != "r" and (polarised or n == "calibration")]
+    axes = [name for name in axes if name != "A_residual" or sky.residual]
     tables: dict[tuple[str, Point], np.ndarray] = {}
 
     def along(axis: str, point: Point, which: int) -> tuple[float, Point]:
-        ladder = [point._replace(**{axis: float(value)}) for value in _LADDERS[axis]]
-        if (axis, ladder[0]) not in tables:
-            skies = np.array([one.spectrum(sky, lmax) for one in ladder])
-            tables[axis, ladder[0]] = score.deviance(skies)
-        column = tables[axis, ladder[0]][:, which]
-        return float(column.min()), ladder[int(column.argmin())]
+        def at(value: float) -> Point:
+            return point._replace(**{axis: float(value)})
+
+        if (key := (axis, at(0))) not in tables:
+            tables[key] = score.deviance(
+                np.array([at(v).spectrum(sky, lmax) for v in _LADDERS[axis]])
+            )
+        column = tables[key][:, which]
+        return float(column.min()), at(_LADDERS[axis][column.argmin()])
 
     def fit(which: int) -> Fit:
         (deviance, point), moving = along("r", Point(), which), set()

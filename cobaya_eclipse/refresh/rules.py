@@ -21,7 +21,12 @@ ModelFit = Callable[[Gaussian], tuple[np.ndarray, float]]
 # thousand that loop never settles, so after this many steps the error bars are kept.
 STEPS_WITH_NEW_ERRORS = 10
 # A sampled nuisance parameter's range in a fit.
-_BOUNDS = {"A_lens": (0, 10), "calibration": (0.2, 5), "pol_angle": (-22, 22)}
+_BOUNDS = {
+    "A_lens": (0, 10),
+    "calibration": (0.2, 5),
+    "pol_angle": (-22, 22),
+    "A_residual": (0, 1000),
+}
 
 
 @dataclass(frozen=True)

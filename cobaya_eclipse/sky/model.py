@@ -7,8 +7,9 @@ import numpy as np
 
 from ..spectra import restrict
 from .cosmology import Templates, with_defaults
+from .residual import Residual
 
-NEUTRAL = {"A_lens": 1.0, "calibration": 1.0, "pol_angle": 0.0}
+NEUTRAL = {"A_lens": 1.0, "calibration": 1.0, "pol_angle": 0.0, "A_residual": 1.0}
 TAU_RANGE = (0.01, 0.15)
 
 
@@ -18,14 +19,16 @@ def observed(
     A_lens: float = 1.0,
     calibration: float = 1.0,
     pol_angle: float = 0.0,
+    residual: np.ndarray | float = 0.0,
+    A_residual: float = 1.0,
 ) -> np.ndarray:
     """What an instrument sees of a (multipoles, fields, fields) D_l.
 
     `A_lens` scales `lensing`, the part of `dl` that is lensing B modes. `calibration`
     scales the map. `pol_angle`, in degrees, turns Q + iU by exp(2i angle) in the HEALPix
-    convention.
+    convention. `A_residual` scales `residual`, a foreground that is added to the sky.
     """
-    dl = calibration**2 * (dl + (A_lens - 1) * lensing)
+    dl = calibration**2 * (dl + (A_lens - 1) * lensing + A_residual * residual)
     if pol_angle:
         cos, sin = np.cos(np.radians(2 * pol_angle)), np.sin(np.radians(2 * pol_angle))
         turn = np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
@@ -49,11 +52,18 @@ class SkyModel:
     templates: Templates
     fixed: Mapping[str, float] = field(default_factory=dict)
     free: tuple[str, ...] = ()
+    residual: Residual | None = field(default=None, compare=False)
+
+    def foreground(self, lmax: int) -> np.ndarray | float:
+        """The residual's D_l, or 0."""
+        return self.residual.up_to(lmax) if self.residual else 0.0
 
     def line(self, lmax: int, **nuisance: float) -> tuple[np.ndarray, np.ndarray]:
         """c_S and c_T of c_S + r c_T, each (multipoles, fields, fields) from l = 0."""
         parts, values, ell = self.templates, {**self.fixed, **nuisance}, slice(lmax + 1)
-        scalar = observed(parts.scalar[ell], parts.lensing[ell], **values)
+        scalar = observed(
+            parts.scalar[ell], parts.lensing[ell], residual=self.foreground(lmax), **values
+        )
         return scalar, observed(parts.tensor[ell], **values)
 
     def at(self, r: float, lmax: int, **nuisance: float) -> np.ndarray:
@@ -86,6 +96,8 @@ class SkyModel:
 
         def spectrum(tau: float) -> np.ndarray:
             damped = lensing * np.exp(2 * (own - tau))
-            return observed(rest + curve(tau) + damped, damped, **self.fixed)
+            return observed(
+                rest + curve(tau) + damped, damped, residual=self.foreground(lmax), **self.fixed
+            )
 
         return spectrum

@@ -206,7 +206,13 @@ def test_two_jobs_share_a_cache(tmp_path):
 def test_a_job_past_the_memory_limit_is_refused(tmp_path, monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "2000")
     with pytest.raises(EclipseError, match=r"needs [\d.]+ GB .* 2.1 GB .* Lower lmax_signal"):
-        estimate(map=np.zeros((3, 12 * 64**2)), units="uK", fwhm_arcmin=130, noise_uK_arcmin=2)
+        estimate(
+            map=np.zeros((3, 12 * 64**2)),
+            units="uK",
+            fwhm_arcmin=130,
+            noise_uK_arcmin=2,
+            route="harmonic",
+        )
 
 
 @pytest.mark.parametrize(

@@ -200,6 +200,21 @@ def test_a_killed_rank_leaves_no_hang_and_no_product(tmp_path):
     assert not list(tmp_path.rglob("*.npz"))
 
 
+def test_ranks_share_the_solves_without_scalapack(tmp_path):
+    options = small_case(
+        tmp_path, "T", nside=8, lmax_signal=24, route="iterative", ell_range=[4, 16]
+    )
+    options = on_disk(tmp_path, options | {"noise_uK_arcmin": 5000})
+    path = write_input(
+        tmp_path, options, "RLikelihood", params={"r": 0.1}, sampler={"evaluate": None}
+    )
+    mpirun(2, *COMMAND, "estimate", path, "--out", path + ".npz", COBAYA_ECLIPSE_SCALAPACK="none")
+    found, expected = np.load(path + ".npz"), estimate(**options)
+    np.testing.assert_allclose(
+        found["expansion_score"], expected["expansion_score"], rtol=1e-5, atol=1e-12
+    )
+
+
 PIPELINE = """
 import sys, yaml
 from cobaya import get_model

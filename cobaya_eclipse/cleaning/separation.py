@@ -1,0 +1,204 @@
+"""The CMB map from several bands, with the foregrounds' amplitudes free in every pixel."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..engine.basis import Basis
+from ..engine.indexing import Modes, Pixels
+from ..observation.averaging import smoothed
+from ..observation.windows import gaussian_beam
+from ..runtime.progress import stage
+from .laws import Model
+from .variation import Moments, Scales, Term, aligned_terms, posterior, unresolved_terms
+
+# The index fields end here, or where the beam's power falls to the share beside it.
+FIELD_LMAX, _BEAM_END = 32, 0.03
+
+
+@dataclass(frozen=True)
+class Separation:
+    """Complex maps are Q + iU at the kept pixels.
+
+    Attributes
+    ----------
+    weights
+        (pixels, bands): they give the CMB map, before `correction` is taken from it.
+    correction
+        The likeliest foreground that the weights let through, in uK.
+    uncertain
+        (Q and U pixels, modes): the root of the covariance of what is left, in uK.
+    amplitudes
+        (pixels, components), in uK_RJ at their reference frequencies.
+    values, errors
+        Of each index's mean.
+    index_maps
+        (pixels, indices).
+    chi2, dof
+        Of the spectral fit: with constant indices, and with the model's fields.
+    moments
+        What the fields have not explained.
+    spreads
+        (indices, indices): the fields' covariance in a pixel.
+    """
+
+    weights: np.ndarray
+    correction: np.ndarray
+    uncertain: np.ndarray
+    amplitudes: np.ndarray
+    values: np.ndarray
+    errors: np.ndarray
+    index_maps: np.ndarray
+    chi2: tuple[float, float]
+    dof: int
+    moments: Moments
+    spreads: np.ndarray
+
+
+def _gram(weight: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """(pixels, columns, columns)."""
+    products = (columns[:, :, None] * columns[:, None]).reshape(len(columns), -1)
+    return np.asarray((weight @ products).reshape(-1, columns.shape[1], columns.shape[1]))
+
+
+def _fit(
+    model: Model, values: np.ndarray, maps: np.ndarray, weight: np.ndarray
+) -> tuple[Moments, np.ndarray, np.ndarray, float]:
+    """The moments, the weights, the amplitudes and chi2, at some constant indices."""
+    mixing, slopes = model.mixing(list(values)), model.slopes(values)
+    size = mixing.shape[1]
+    gram = _gram(weight, np.hstack([mixing, slopes]))
+    inverse, link = np.linalg.inv(gram[:, :size, :size]), gram[:, :size, size:]
+    amplitudes = np.einsum("pij,pj->pi", inverse, (weight * maps) @ mixing)
+    misfit = maps - amplitudes @ mixing.T
+    shifts = inverse @ link
+    owners = [1 + model.components.index(index.component) for index in model.indices]
+    precision = gram[:, size:, size:] - link.swapaxes(1, 2) @ shifts
+    spare = len(model.bands) > size  # else the fit is perfect, and the rest is rounding
+    moments = Moments(
+        spare * (weight * misfit) @ slopes,
+        spare * precision,
+        shifts[:, 0],
+        amplitudes[:, owners],
+        inverse[:, 0, 0],
+    )
+    return (
+        moments,
+        weight * (inverse[:, 0] @ mixing.T),
+        amplitudes[:, 1:],
+        float((weight * np.abs(misfit) ** 2).sum()),
+    )
+
+
+def _mean_indices(model: Model, maps: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The constant indices of least chi2, with their priors, by damped Gauss-Newton steps."""
+    centre, width = (
+        np.array([getattr(one, name) for one in model.indices]) for name in ("value", "width")
+    )
+    pulls, step = np.zeros(len(centre)), np.zeros(len(centre))
+    least = np.inf
+    for _ in range(60):
+        trial = pulls + step
+        moments, _, _, chi2 = _fit(model, centre + width * trial, maps, weight)
+        if not chi2 + trial @ trial < least:
+            step = step / 3
+        else:
+            pulls, least, effect = trial, chi2 + float(trial @ trial), moments.amplitude * width
+            curvature = np.einsum("pi,pij,pj->ij", effect.conj(), moments.precision, effect).real
+            slope = (effect.conj() * moments.measured).real.sum(axis=0) - pulls
+            step = np.linalg.solve(curvature + np.eye(len(pulls)), slope)
+            step /= max(1, np.abs(step).max())
+            if step @ slope < 1e-4:
+                break
+    return np.asarray(centre + width * pulls)
+
+
+def _scales(pixels: Pixels, beam: np.ndarray) -> Scales:
+    last = min(FIELD_LMAX, 2 * pixels.nside, int(np.flatnonzero(beam**2 > _BEAM_END).max()))
+    modes = Modes("T", 1, max(last, 2))
+    harmonics = Basis(Pixels(pixels.nside, "T", pixels.kept[:1]), modes).synthesise(
+        np.eye(modes.size)
+    )
+    return Scales(harmonics, modes.ell, beam[np.maximum(modes.ell, 2)])
+
+
+def _local_rms(pixels: Pixels, amplitude: np.ndarray) -> np.ndarray:
+    """Over some twenty degrees, and nowhere below the median."""
+    kernel, maps = (
+        gaussian_beam(1200, min(24, 3 * pixels.nside - 1), "T")[:, 0],
+        np.zeros((2, 1, pixels.npix)),
+    )
+    maps[0, 0, pixels.kept[0]], maps[1, 0, pixels.kept[0]] = np.abs(amplitude), 1
+    total, weight = (smoothed(one, kernel)[0, pixels.kept[0]] for one in maps)
+    return np.asarray(np.hypot(total / np.maximum(weight, 0.05), np.median(np.abs(amplitude))))
+
+
+def _field_terms(
+    model: Model, moments: Moments, pixels: Pixels, beam: np.ndarray
+) -> tuple[list[Term], list[Term], np.ndarray]:
+    """Those along P, those within the beam, and the covariance of the first in a pixel."""
+    aligned, unresolved, spreads = [], [], np.zeros((len(model.indices),) * 2)
+    varying = [k for k, index in enumerate(model.indices) if index.spread]
+    scales = _scales(pixels, beam) if varying else None
+    for component in model.components:
+        if scales and (own := [k for k in varying if model.indices[k].component == component]):
+            typical = np.array([model.indices[k].spread for k in own])
+            terms, spreads[np.ix_(own, own)] = aligned_terms(moments, own, typical, scales)
+            aligned += terms
+            if component == "dust":  # synchrotron's is far below the noise
+                size = _local_rms(pixels, moments.amplitude[:, own[0]])
+                unresolved += unresolved_terms(moments, own, typical, scales, size)
+    return aligned, unresolved, spreads
+
+
+def separate(
+    model: Model, pixels: Pixels, maps: np.ndarray, variance: np.ndarray, beam: np.ndarray
+) -> Separation:
+    """Fit the indices, weight the bands, and work out what is left of the foregrounds.
+
+    Parameters
+    ----------
+    maps, variance
+        (pixels, bands): Q + iU in uK_CMB at one beam, and the noise variance of each of Q and U.
+    beam
+        (multipoles,): that beam.
+    """
+    weight, count = 1 / variance, len(model.indices)
+    with stage("Cleaning"):
+        values = _mean_indices(model, maps, weight)
+        moments, weights, amplitudes, chi2 = _fit(model, values, maps, weight)
+        fitted = [k for k, index in enumerate(model.indices) if index.width]
+        fitted_widths, ones = [model.indices[k].width for k in fitted], np.ones((len(maps), 1))
+        terms = [
+            Term(ones, np.eye(count)[k] * model.indices[k].width, moments.amplitude[:, k])
+            for k in fitted
+        ]
+        aligned, unresolved, spreads = _field_terms(model, moments, pixels, beam)
+        indexed, terms = len(terms) + len(aligned), terms + aligned + unresolved
+        delta, likeliest, errors = (
+            np.zeros((len(maps), count)),
+            0 * moments.amplitude,
+            np.zeros(count),
+        )
+        uncertain, explained = np.zeros((pixels.size, 0)), 0.0
+        if terms:
+            found = posterior(moments, terms)
+            uncertain, explained = found.uncertain, found.explained
+            errors[fitted] = found.errors[: len(fitted)] * fitted_widths
+            for i, (term, field) in enumerate(zip(terms, found.fields, strict=True)):
+                likeliest += np.outer(field * term.carrier, term.direction)
+                delta += np.outer(field, term.direction) * (i < indexed)
+    rest = moments.measured - np.einsum("pij,pj->pi", moments.precision, likeliest)
+    return Separation(
+        weights,
+        (likeliest * moments.leak).sum(axis=1),
+        uncertain,
+        amplitudes,
+        values + delta.mean(axis=0),
+        errors,
+        values + delta,
+        (chi2, chi2 - explained),
+        2 * len(maps) * (len(model.bands) - 1 - len(model.components)),
+        replace(moments, measured=rest),
+        spreads,
+    )

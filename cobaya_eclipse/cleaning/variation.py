@@ -1,0 +1,249 @@
+"""Indices that vary over the sky, as Gaussian fields that the CMB-free bands measure.
+
+To first order a component with polarisation P = Q + iU adds P delta times the slope of its law
+to each band, where delta is an index's departure from its mean. Structure within the beam, whose
+parts differ in angle and in index, adds a term that does not lie along P.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import linalg
+
+from ..runtime.threads import safe_for
+
+# The fields' spectra are (l + 1)^-slope times the beam, with one of these slopes.
+_SLOPES = (0.0, 1.5, 3.0)
+_STEPS, _WALKERS = 100, 32
+# A mode is left out if both its signal-to-noise ratio and its share of the map's noise are less.
+_FAINT = 1e-2
+
+
+@dataclass(frozen=True)
+class Moments:
+    """What the CMB-free combinations of the bands say of P delta, pixel by pixel.
+
+    Attributes
+    ----------
+    measured
+        (pixels, indices) complex. Its mean is `precision` @ (P delta), and `precision`, which
+        is (pixels, indices, indices), is also the covariance of its real and imaginary parts.
+    leak
+        (pixels, indices): how much of each enters the CMB map.
+    amplitude
+        (pixels, indices) complex: the P of each index's component.
+    noise
+        (pixels,): the variance of the CMB map.
+    """
+
+    measured: np.ndarray
+    precision: np.ndarray
+    leak: np.ndarray
+    amplitude: np.ndarray
+    noise: np.ndarray
+
+
+@dataclass(frozen=True)
+class Term:
+    """P delta = carrier * direction * (shapes @ a), for a with unit variance."""
+
+    shapes: np.ndarray  # (pixels, modes)
+    direction: np.ndarray  # (indices,)
+    carrier: np.ndarray  # (pixels,) complex
+
+
+def _alone(moments: Moments, own: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """`measured` and `precision` of some indices, with the others free in every pixel."""
+    rest, g = [k for k in range(moments.leak.shape[1]) if k not in own], moments.precision
+    link = g[:, own][:, :, rest] @ np.linalg.pinv(g[:, rest][:, :, rest], 1e-10, hermitian=True)
+    measured = moments.measured[:, own] - np.einsum("pij,pj->pi", link, moments.measured[:, rest])
+    return measured, g[:, own][:, :, own] - link @ g[:, rest][:, :, own]
+
+
+def _roots(walkers: np.ndarray, size: int) -> np.ndarray:
+    """(walkers, size, size) lower triangles: an amplitude, and a second index relative to it."""
+    root = np.zeros((len(walkers), size, size))
+    root[:, 0, 0] = 1
+    if size > 1:
+        root[:, 1] = walkers[:, 1:]
+    return np.asarray(walkers[:, :1, None] * root)
+
+
+def _evidence(
+    roots: np.ndarray, shape: np.ndarray, strength: np.ndarray, data: np.ndarray
+) -> np.ndarray:
+    """(walkers, slopes) ln L. `data` is (slopes, modes, size), in each slope's own modes."""
+    gains, turn = np.linalg.eigh(roots.swapaxes(1, 2) @ shape @ roots)
+    seen = data @ (roots @ turn)[:, None]
+    growth = 1 + strength[:, :, None] * np.maximum(gains, 0)[:, None, None]
+    return np.asarray(0.5 * (seen**2 / growth - np.log(growth)).sum(axis=(2, 3)))
+
+
+def _sample(shape: np.ndarray, strength: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, int]:
+    """The posterior mean of a field's covariance, and its best slope.
+
+    An ensemble of walkers takes stretch moves. Every parameter has a unit Gaussian prior.
+    """
+    size, rng = len(shape), np.random.default_rng(0)
+
+    def log_posterior(walkers: np.ndarray) -> np.ndarray:
+        fits = _evidence(_roots(walkers, size), shape, strength, data).max(axis=1)
+        return np.asarray(fits - 0.5 * (walkers**2).sum(axis=1))
+
+    start = rng.normal(size=(8 * _WALKERS, 2 * size - 1))
+    start[:, 0] = 10 ** rng.uniform(-3, 0.7, len(start))
+    walkers = start[np.argsort(-log_posterior(start))[:_WALKERS]]
+    values, kept = log_posterior(walkers), []
+    for step in range(2 * _STEPS):
+        moving = np.arange(step % 2, _WALKERS, 2)
+        others = walkers[rng.choice(moving ^ 1, len(moving))]
+        stretch = (1 + rng.random(len(moving))) ** 2 / 2
+        trial = others + stretch[:, None] * (walkers[moving] - others)
+        found = log_posterior(trial)
+        gain = found - values[moving] + (2 * size - 2) * np.log(stretch)
+        taken = np.log(rng.random(len(moving))) < gain
+        walkers[moving[taken]], values[moving[taken]] = trial[taken], found[taken]
+        kept += [walkers.copy()] * (step >= _STEPS and step % 10 == 0)
+    roots = _roots(np.concatenate(kept), size)
+    best = _evidence(roots[-_WALKERS:], shape, strength, data).mean(axis=0).argmax()
+    return (roots @ roots.swapaxes(1, 2)).mean(axis=0), int(best)
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The (pixels, modes) real harmonics of the fields, their multipoles, and the beam there."""
+
+    harmonics: np.ndarray
+    ell: np.ndarray
+    beam: np.ndarray
+
+    def rms(self, slope: float) -> np.ndarray:
+        """Of each mode, for a field of unit variance."""
+        rms = (self.ell + 1.0) ** (-slope / 2) * self.beam
+        return np.asarray(rms / np.sqrt((rms**2).sum() / (4 * np.pi)))
+
+
+def _field(
+    moments: Moments,
+    own: Sequence[int],
+    spreads: np.ndarray,
+    design: np.ndarray,
+    spectra: Sequence[np.ndarray],
+    along: np.ndarray,
+) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray, int]:
+    """Fit a field that adds `design` @ a to the part of P delta that lies `along` a direction.
+
+    Returns its directions among the indices, each with the modes that matter; its covariance
+    in a pixel; and which of the `spectra` of a fits best.
+    """
+    measured, precision = _alone(moments, own)
+    measured = (measured * along.conj()[:, None]).real * spreads
+    precision = precision * np.outer(spreads, spreads)
+    depth, whole = precision[:, 0, 0], moments.precision[:, own[0], own[0]] * spreads[0] ** 2
+    informed = bool(depth.mean() > 1e-9 * whole.mean() > 0)
+    shape = precision.mean(axis=0) * informed
+    gram = design.T @ ((depth / depth.mean())[:, None] * design if informed else design)
+    strengths, turns = zip(
+        *(np.linalg.eigh(rms[:, None] * gram * rms) for rms in spectra), strict=True
+    )
+    bases = [rms[:, None] * turn for rms, turn in zip(spectra, turns, strict=True)]
+    data = np.array([basis.T @ (design.T @ measured) * informed for basis in bases])
+    covariance, best = _sample(shape, np.maximum(strengths, 0), data)
+    values, vectors = np.linalg.eigh(covariance)
+    leak, found = moments.leak[:, own].mean(axis=0) * spreads, []
+    for column in (vectors * np.sqrt(np.maximum(values, 0))).T:
+        effect = max(column @ shape @ column, (leak @ column) ** 2 / moments.noise.mean())
+        direction = np.zeros(moments.leak.shape[1])
+        direction[list(own)] = column * spreads
+        found.append((direction, bases[best][:, strengths[best] * effect > _FAINT]))
+    return found, covariance * np.outer(spreads, spreads), best
+
+
+def aligned_terms(
+    moments: Moments, own: Sequence[int], spreads: np.ndarray, scales: Scales
+) -> tuple[list[Term], np.ndarray]:
+    """The fields of one component's indices, and their covariance in a pixel.
+
+    `spreads` are the indices' typical rms, which sets the prior.
+    """
+    amplitude, harmonics = moments.amplitude[:, own[0]], scales.harmonics
+    design, spectra = np.abs(amplitude)[:, None] * harmonics, [scales.rms(s) for s in _SLOPES]
+    found, covariance, _ = _field(
+        moments, own, spreads, design, spectra, np.exp(1j * np.angle(amplitude))
+    )
+    return [
+        Term(harmonics @ modes, direction, amplitude) for direction, modes in found if modes.size
+    ], covariance
+
+
+def unresolved_terms(
+    moments: Moments, own: Sequence[int], spreads: np.ndarray, scales: Scales, size: np.ndarray
+) -> list[Term]:
+    """What varies within the beam. It has no direction, so it shows across P as well.
+
+    `size` is the (pixels,) rms of P around each pixel.
+    """
+    across, rms = 1j * np.exp(1j * np.angle(moments.amplitude[:, own[0]])), scales.rms(0)
+    design = np.hstack(
+        [(size * part)[:, None] * scales.harmonics for part in (across.real, across.imag)]
+    )
+    terms = []
+    for direction, modes in _field(moments, own, spreads, design, [np.tile(rms, 2)], across)[0]:
+        if modes.size:  # as many of the smoothest harmonics as the fit found to matter
+            count = min(len(rms), int(0.8 * modes.shape[1]) + 1)
+            shapes = scales.harmonics[:, :count] * rms[:count]
+            terms += [Term(shapes, direction, phase * size) for phase in (1, 1j)]
+    return terms
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Of the fields.
+
+    Attributes
+    ----------
+    fields
+        (terms, pixels): the mean of each term's `shapes @ a`.
+    uncertain
+        (Q and U pixels, modes): the root of the covariance of what they leave in the CMB map.
+    errors
+        Of the first mode of each term.
+    explained
+        The chi2 that they take from the spectral fit.
+    """
+
+    fields: np.ndarray
+    uncertain: np.ndarray
+    errors: np.ndarray
+    explained: float
+
+
+def posterior(moments: Moments, terms: Sequence[Term]) -> Posterior:
+    ends = np.cumsum([0, *(term.shapes.shape[1] for term in terms)])
+    spans, size = [slice(a, b) for a, b in pairwise(ends)], int(ends[-1])
+    effects = [np.outer(term.carrier, term.direction) for term in terms]
+    matrix, wanted = np.zeros((size, size)), np.zeros(size)
+    leaks = np.zeros((size, 2, len(moments.noise)))
+    for i, (term, effect, span) in enumerate(zip(terms, effects, spans, strict=True)):
+        wanted[span] = (effect.conj() * moments.measured).real.sum(axis=1) @ term.shapes
+        leak, weighted = (
+            (effect * moments.leak).sum(axis=1),
+            np.einsum("pij,pj->pi", moments.precision, effect.conj()),
+        )
+        leaks[span] = term.shapes.T[:, None] * np.array([leak.real, leak.imag])
+        for other, second, columns in zip(terms[: i + 1], effects, spans, strict=False):
+            weight = (weighted * second).real.sum(axis=1)
+            if np.abs(weight).max() > 1e-12 * np.abs(weighted * second).max():
+                matrix[span, columns] = term.shapes.T @ (weight[:, None] * other.shapes)
+    matrix[np.diag_indices(size)] += 1
+    with safe_for(size):
+        factor = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
+        mean = linalg.cho_solve((factor, True), wanted)
+        uncertain = linalg.solve_triangular(
+            factor, leaks.reshape(size, -1), lower=True, overwrite_b=True
+        ).T
+        firsts = linalg.solve_triangular(factor, np.eye(size)[:, ends[:-1]], lower=True)
+    fields = np.array([term.shapes @ mean[span] for term, span in zip(terms, spans, strict=True)])
+    return Posterior(fields, uncertain, np.linalg.norm(firsts, axis=0), float(mean @ wanted))

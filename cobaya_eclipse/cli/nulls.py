@@ -1,0 +1,27 @@
+"""`cobaya-eclipse nulls`."""
+
+import argparse
+
+from .. import plots
+from ..files.atomic import check_outputs
+from ..jobs.nulls import nulls_of
+from .inputs import read_input
+
+
+def run(args: argparse.Namespace) -> None:
+    given = read_input(args)
+    check_outputs([args.out], given.files)
+    found = nulls_of(given.job(one_sky=True))
+    pairs = [" - ".join(one.names) for one in found]
+    width = max(map(len, pairs))
+    print(f"chi2 of {found[0].dl.shape[1]} bins a spectrum, and the probability to exceed it:")
+    print(" " * width, *(f"{name:>16}" for name in found[0].chi2))
+    for pair, one in zip(pairs, found, strict=True):
+        print(
+            f"{pair:{width}}", *(f"{one.chi2[n]:8.1f} {one.probability[n]:7.4f}" for n in one.chi2)
+        )
+    least = min(one.probability["all"] for one in found)
+    verdict = "FAILS" if least * len(found) < 0.02 else "passes"
+    print(f"The least probability of {len(found)} pair(s) is {least:.4f}, which {verdict} at 2%.")
+    plots.save(plots.nulls(found, given.path.name), args.out)
+    print(f"\nPlot: {args.out}")

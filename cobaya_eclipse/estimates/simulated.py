@@ -1,0 +1,128 @@
+"""The bias and the covariance from the user's simulations, in place of the analytic ones."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..engine.estimator import Statistics
+from ..errors import EclipseError
+from ..spectra import names, outer, to_vector
+from .bandpowers import whitener
+from .binning import Binning
+from .expansion import Expansion
+from .products import Products
+
+# Beyond the number of bands: with fewer, their inverse covariance has no finite variance.
+SPARE = 5
+
+
+def tail_of(simulations: int, bands: int) -> tuple[float, float] | None:
+    """a and b of -2 ln L = a ln(1 + chi2 / b), for a covariance from so many simulations.
+
+    The form is that of Sellentin and Heavens (arXiv:1511.05969). The power is that of
+    Percival et al. (arXiv:2108.10402) for one parameter, whose intervals then also cover.
+    """
+    if not simulations:
+        return None
+    count = max(simulations, bands + SPARE)
+    excess = (bands - 1) * (count - bands - 2) / ((count - bands - 1) * (count - bands - 4))
+    return 3 + (count - 1 + excess) / (1 + excess), count - 1.0
+
+
+def widened(chi2: np.ndarray, tail: tuple[float, float] | None) -> np.ndarray:
+    """-2 ln L. The score form's chi2 can fall a little below 0, where this is linear."""
+    if tail is None:
+        return chi2
+    return np.asarray(
+        tail[0] * (np.log1p(np.maximum(chi2, 0) / tail[1]) + np.minimum(chi2, 0) / tail[1])
+    )
+
+
+def require_enough(simulations: int, edges: np.ndarray, spectra: int, option: str) -> None:
+    """For bins with these upper edges."""
+    bands = len(edges) * spectra
+    if simulations >= bands + SPARE:
+        return
+    most = (simulations - SPARE) // (2 * spectra)
+    mend = f", or set bins: {-(-(int(edges[-1]) - 1) // most)}" if most > 0 else ""
+    raise EclipseError(
+        f"{option} holds {simulations} skies, too few for the covariance of {bands} bands. Give at "
+        f"least {bands + SPARE}, and better {4 * bands}{mend}, or set shrinkage."
+    )
+
+
+def _transfer(fisher: np.ndarray, powers: dict[str, np.ndarray], sky: np.ndarray) -> np.ndarray:
+    """The share of the response of EE, BB and EB that a filter leaves, from pure skies."""
+    own = np.repeat(np.eye(3), len(sky) // 3, axis=1)
+    ee, bb = (
+        (powers[kind].mean(axis=0) / np.maximum(fisher @ (sky * part), 1e-300))[part > 0]
+        for kind, part in zip(("pure_e", "pure_b"), own, strict=False)
+    )
+    return np.maximum(np.concatenate([ee, bb, np.sqrt(np.abs(ee * bb))]), 1e-6)
+
+
+def with_simulations(
+    products: Products, held: dict[str, tuple[int, np.ndarray]], main: str, shrinkage: float
+) -> Products:
+    """The products of the data alone, from those of the data followed by their simulations.
+
+    Parameters
+    ----------
+    held
+        For each kind of simulation in turn: how many there are, and the D_l that they hold.
+    main
+        The kind that gives the covariance. Noise alone gives the bias, where it is there.
+    """
+    whole, counts = products.statistics, [count for count, _ in held.values()]
+    own = len(whole.coupled_power) - sum(counts)
+    data, *parts = np.split(whole.coupled_power, own + np.cumsum([0, *counts[:-1]]))
+    powers, end = (
+        dict(zip(held, parts, strict=True)),
+        len(whole.fisher) // len(products.spectra) + 2,
+    )
+    skies = {kind: to_vector(dl[2:end], products.fields) for kind, (_, dl) in held.items()}
+    transfer = _transfer(whole.fisher, powers, skies["pure_b"]) if "pure_b" in held else 1.0
+    source = "noise_simulations" if "noise_simulations" in held and "pure_b" not in held else main
+    bias = powers[source].mean(axis=0) / transfer - whole.fisher @ skies[source]
+    if source != main:  # the sky above the statistics' end is in neither the noise nor F
+        bias += whole.signal_bias
+    sample = np.cov(powers[main] / transfer, rowvar=False)
+    if shrinkage:  # the variances stay the simulations' own
+        scale = np.sqrt(sample.diagonal() / np.maximum(whole.variance.diagonal(), 1e-300))
+        sample = (1 - shrinkage) * sample + shrinkage * whole.variance * outer(scale)
+    # chi2 is judged against that of the simulations, since the options' noise may be rough.
+    first = own + sum(counts[: list(held).index(main)])
+    usual = np.median(whole.chi2[:, first : first + held[main][0]], axis=1, keepdims=True)
+    statistics = replace(
+        whole,
+        coupled_power=data / transfer,
+        noise_bias=bias,
+        signal_bias=0 * bias,
+        variance=sample * (1 + 1 / held[source][0]),
+        chi2=whole.chi2[:, :own] * products.chi2_dof / usual,
+        auto_bias=whole.auto_bias if products.cross else bias[None],
+    )
+    # Shrinking the sample's errors is like having more of it.
+    count = round(held[main][0] / max(1 - shrinkage, 0.01) ** 2)
+    return replace(products, statistics=statistics, simulations=count)
+
+
+def in_bands(
+    expansion: Expansion, statistics: Statistics, binning: Binning, simulations: int
+) -> Expansion:
+    """With the information that the bands hold. The statistics go as far as the expansion."""
+    fields, top = expansion.fields, expansion.lmax
+    spectra, bands = len(names(fields)), binning.matrix.shape[1]
+    matrix = np.zeros((spectra, top - 1, bands))
+    matrix[:, : binning.high[-1] - 1] = binning.matrix.reshape(spectra, -1, bands)
+    matrix = matrix.reshape(-1, bands)[:, np.tile(binning.high >= expansion.lmin, spectra)]
+    rows = whitener(matrix.T @ statistics.variance @ matrix) @ matrix.T
+    score = statistics.y - statistics.fisher @ to_vector(expansion.fiducial[2 : top + 1], fields)
+    response, white = rows @ statistics.fisher, score @ rows.T
+    return replace(
+        expansion,
+        score=white @ response,
+        fisher=response.T @ response,
+        misfit=(white**2).sum(axis=1),
+        tail=tail_of(simulations, len(rows)),
+    )

@@ -1,0 +1,200 @@
+"""The data vectors that a job measures: its maps, and the user's simulations of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..engine.estimator import Maps
+from ..engine.instrument import Instrument
+from ..errors import EclipseError
+from ..files.cache import digest
+from ..observation.observation import Observation
+from ..observation.observed_map import KINDS
+from ..observation.simulate import simulated_maps
+from ..runtime.progress import log, stage
+from ..runtime.team import Team
+from ..spectra import nearest_physical
+
+# Of the skies that join the user's noise simulations.
+_SEED = 1_000_003
+
+
+def joined(sets: Sequence[Maps]) -> Maps:
+    """One after another."""
+    starts = np.cumsum([0, *(one.count for one in sets)]).tolist()
+
+    def read(span: slice) -> np.ndarray:
+        first, stop, _ = span.indices(starts[-1])
+        spans = [
+            (one, max(first - a, 0), min(stop - a, one.count))
+            for one, a in zip(sets, starts, strict=False)
+        ]
+        return np.hstack([one.read(slice(a, b)) for one, a, b in spans if a < b])
+
+    return Maps(starts[-1], read)
+
+
+def part_of(maps: Maps, first: int, stop: int) -> Maps:
+    def read(span: slice) -> np.ndarray:
+        a, b, _ = span.indices(stop - first)
+        return maps.read(slice(first + a, first + b))
+
+    return Maps(stop - first, read)
+
+
+def with_sky(
+    sets: Sequence[Maps], instruments: Sequence[Instrument], dl: np.ndarray, seed: int
+) -> list[Maps]:
+    """Each instrument's maps, with a Gaussian sky added to every one."""
+    if not dl.any():
+        return list(sets)
+    skies = simulated_maps(instruments, dl, sets[0].count, seed, noise=False)
+
+    def added(one: Maps, sky: Maps) -> Maps:
+        return Maps(one.count, lambda span: one.read(span) + sky.read(span))
+
+    return [added(one, sky) for one, sky in zip(sets, skies, strict=True)]
+
+
+@dataclass(frozen=True)
+class Simulations:
+    """For each option of `KINDS` that is set, its maps for each instrument.
+
+    `sky` is the D_l that the user's skies were drawn from.
+    """
+
+    sets: dict[str, Sequence[Maps]]
+    digest: str
+    sky: np.ndarray
+    shrinkage: float
+
+    @property
+    def main(self) -> str:
+        """The option that gives the covariance."""
+        return "simulations" if "simulations" in self.sets else "noise_simulations"
+
+    @property
+    def count(self) -> int:
+        return self.sets[self.main][0].count
+
+    def allows(self, dl: np.ndarray) -> bool:
+        """Whether they can stand for this fiducial. Power can be added to them, but not taken."""
+        if "pure_b" in self.sets:
+            return bool(np.array_equal(dl, self.sky))
+        excess = np.einsum("lii->li", dl - self.sky)
+        return "simulations" not in self.sets or bool(
+            (excess >= -0.02 * np.einsum("lii->li", self.sky)).all()
+        )
+
+    def at(
+        self, dl: np.ndarray, instruments: Sequence[Instrument]
+    ) -> dict[str, tuple[list[Maps], np.ndarray]]:
+        """The maps to measure under a fiducial, with the spectrum that they then hold."""
+        found = {}
+        for kind, sets in self.sets.items():
+            held = 0 * dl if kind == "noise_simulations" else self.sky
+            more = (
+                nearest_physical(dl - held)
+                if kind == self.main and "pure_b" not in self.sets
+                else 0 * dl
+            )
+            found[kind] = with_sky(sets, instruments, more, _SEED), held + more
+        return found
+
+    def split(self, count: int) -> tuple["Simulations", Sequence[Maps]]:
+        """Without the last few of the main set, and those."""
+        main, first = self.sets[self.main], self.count - count
+        rest = {**self.sets, self.main: [part_of(one, 0, first) for one in main]}
+        return replace(self, sets=rest, digest=digest(self.digest, first)), [
+            part_of(one, first, self.count) for one in main
+        ]
+
+
+@dataclass(frozen=True)
+class Data:
+    """A set of data vectors for each instrument. Those with no hash are not cached."""
+
+    maps: Sequence[Maps]
+    digest: str = ""
+    simulations: Simulations | None = None
+
+    @property
+    def count(self) -> int:
+        return self.maps[0].count
+
+    @property
+    def key(self) -> str:
+        simulations = self.simulations
+        if not self.digest or not simulations:
+            return self.digest
+        return digest(self.digest, simulations.digest, simulations.sky, simulations.shrinkage)
+
+    def of_skies(self, which: np.ndarray) -> "Data":
+        """Some of the skies, in memory."""
+
+        def picked(maps: Maps) -> Maps:
+            return Maps.of(np.hstack([maps.read(slice(i, i + 1)) for i in which]))
+
+        return Data([picked(maps) for maps in self.maps], simulations=self.simulations)
+
+
+def hashed(maps: Sequence[Maps], team: Team) -> str:
+    """Collective. Reading every map is also what finds the bad ones."""
+    with stage("Reading"), team.agreed():
+        mine = [
+            (which, start, digest(one.read(slice(start, start + 50))))
+            for which, one in enumerate(maps)
+            for start in range(0, one.count, 50)[team.rank :: team.size]
+        ]
+    return digest(sorted(part for parts in team.gather(mine) for part in parts))
+
+
+def _check_sizes(observation: Observation, kind: str, sets: Sequence[Maps]) -> None:
+    """A sky far stronger or weaker than the others or the data is in other units, or damaged."""
+    for one, maps in zip(observation.maps, sets, strict=True):
+        sizes = np.concatenate(
+            [maps.read(slice(a, a + 50)).std(axis=0) for a in range(0, maps.count, 50)]
+        )
+        reference = np.sqrt(one.total_noise.diagonal().mean())
+        if kind != "noise_simulations":
+            reference = one.vectors("map", slice(1)).std() * (1 if kind == "simulations" else 0)
+        typical, skies = float(np.median(sizes)), one.skies(kind)
+        odd = np.flatnonzero((sizes > 30 * typical) | (sizes <= typical / 30))
+        if len(odd):
+            where, size = (
+                f"{skies[odd[0]].source} (sky {odd[0] + 1})",
+                f"the others' is {typical:.3g}",
+            )
+        elif reference and not 1 / 100 < typical / reference < 100:
+            where, size = str(skies[0].source), f"{reference:.3g} is expected"
+        else:
+            continue
+        raise EclipseError(
+            f"{where} has an rms of {sizes[odd[0]] if len(odd) else typical:.3g} uK, where {size}. "
+            "Check its units, or write it again."
+        )
+
+
+def read_simulations(observation: Observation, sky: np.ndarray, team: Team) -> Simulations | None:
+    """Collective. `sky` is the fiducial that the options give."""
+    with team.agreed():
+        sets = {kind: observation.data(kind) for kind in KINDS[1:] if observation.count(kind)}
+        if "pure_b" in sets and (
+            "simulations" not in sets or observation.pixels.fields != "EB" or observation.maps[1:]
+        ):
+            raise EclipseError(
+                "filter: pure_e and pure_b need `simulations`, fields: EB and one map. Give those, "
+                "or another kind of filter."
+            )
+        for kind, own in sets.items():
+            _check_sizes(observation, kind, own)
+    if not sets:
+        return None
+    if "simulations" in sets:
+        log.info(
+            "The simulations are taken to hold the fiducial's spectra. Any other sky in them "
+            "biases the result."
+        )
+    hashes = {kind: hashed(own, team) for kind, own in sets.items()}
+    return Simulations(dict(sets), digest(hashes), sky, observation.options.shrinkage)

@@ -1,0 +1,75 @@
+"""The options that hold keys of their own: `filter`, `foregrounds` and `residual`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import EclipseError
+from . import checks as c
+
+_FILTER_KINDS = ("matrix", "transfer", "remove_m", "polynomial", "pure_b")
+_FILTER = c.mapping(
+    "filter",
+    {
+        "matrix": c.matrix,
+        "transfer": c.source,
+        "remove_m": c.COUNT,
+        "polynomial": c.COUNT,
+        "pure_e": c.maps,
+        "pure_b": c.maps,
+        "ordering": c.choice("RING", "NESTED"),
+        "noise": c.choice("before", "after"),
+    },
+)
+# A number fixes an index, and [mean, width] is a Gaussian prior.
+_INDEX = c.list_of(c.number(-100, 100), 1, 2)
+COMPONENTS = {
+    "dust": c.mapping("dust", {"beta": _INDEX, "temperature": _INDEX, "varying": c.SWITCH}),
+    "synchrotron": c.mapping("synchrotron", {"beta": _INDEX, "varying": c.SWITCH}),
+}
+_RESIDUAL = c.mapping(
+    "residual",
+    {"file": c.path, "format": c.TEXT, "EE": c.LEVEL, "BB": c.LEVEL, "slope": c.number(-6, 6)},
+)
+
+
+def filter_(value: Any) -> dict[str, Any]:
+    """A bare matrix or path stands for {matrix: ...}, or if it is text for {transfer: ...}."""
+    if not isinstance(value, Mapping):
+        given = c.matrix(value)
+        suffix = getattr(given, "suffix", ".npy").lower()
+        of_l = suffix not in (".npy", ".npz") or getattr(given, "ndim", 2) == 1
+        value = {"transfer" if of_l else "matrix": given}
+    found: dict[str, Any] = _FILTER(value)
+    if sum(kind in found for kind in _FILTER_KINDS) != 1 or ("pure_e" in found) != (
+        "pure_b" in found
+    ):
+        raise ValueError("one of matrix, transfer, remove_m, polynomial, or pure_e with pure_b")
+    if found.get("noise") == "before" and ("transfer" in found or "pure_b" in found):
+        raise EclipseError(
+            "filter: a transfer function takes the noise as it is after the filter. Give that "
+            "noise, and remove `noise: before`."
+        )
+    return found
+
+
+def foregrounds(value: Any) -> dict[str, dict[str, Any]]:
+    """A list of components, or a mapping from each to its settings."""
+    listed = [value] if isinstance(value, str) else [] if value is False else value
+    if not isinstance(listed, Mapping | list | tuple):
+        raise ValueError("a list such as [dust, synchrotron]")
+    named: dict[Any, Any] = {}
+    for one in [listed] if isinstance(listed, Mapping) else listed:
+        named |= one if isinstance(one, Mapping) else {str(one): None}
+    settings = {name: {} if own is None else own for name, own in named.items()}
+    return dict(c.mapping("foregrounds", COMPONENTS)(settings))
+
+
+def residual(value: Any) -> dict[str, Any]:
+    found: dict[str, Any] = _RESIDUAL(value if isinstance(value, Mapping) else {"file": value})
+    if ("file" in found) == bool({"EE", "BB", "slope"} & set(found)) or not {
+        "file",
+        "EE",
+        "BB",
+    } & set(found):
+        raise ValueError("a spectrum file, or a power law such as {BB: 1.0e-4, slope: -0.5}")
+    return found

@@ -1,0 +1,48 @@
+"""The spectrum of the foregrounds that are left in a map cleaned elsewhere."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import EclipseError
+from ..files.spectrum import read_spectrum
+from ..spectra import from_columns, nearest_physical, restrict
+
+PIVOT, DEFAULT_SLOPE = 80, -0.5
+_LONGEST = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """(multipoles, fields, fields) D_l in uK^2, before the beam."""
+
+    dl: np.ndarray
+    where: str
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any] | None, fields: str) -> "Residual | None":
+        """From the option `residual`."""
+        if given is None:
+            return None
+        if "file" in given:
+            dl = read_spectrum(given["file"], "residual", fields, given.get("format"), noise=True)
+            return cls(nearest_physical(dl), f"residual: {given['file']}")
+        if "E" not in fields:
+            raise EclipseError("residual: a power law is of EE and BB. For fields: T, give a file.")
+        ell = np.arange(_LONGEST + 1)
+        shape = (np.maximum(ell, 1) / PIVOT) ** given.get("slope", DEFAULT_SLOPE) * (ell > 1)
+        columns = {name: given.get(name, 0.0) * shape for name in ("EE", "BB")}
+        return cls(restrict(from_columns(columns, len(ell)), fields), "residual")
+
+    def up_to(self, lmax: int) -> np.ndarray:
+        """It is zero past its end."""
+        return np.pad(self.dl[: lmax + 1], ((0, max(lmax + 1 - len(self.dl), 0)), (0, 0), (0, 0)))
+
+    def require(self, lmax: int) -> None:
+        if len(self.dl) <= lmax:
+            raise EclipseError(
+                f"{self.where} is too short: it ends at l = {len(self.dl) - 1}, and lmax is "
+                f"{lmax}. Extend it, or lower lmax."
+            )

@@ -1,0 +1,205 @@
+"""The iterative route against the dense ones, and maps that are stepped down."""
+
+import healpy as hp
+import numpy as np
+import pytest
+from cobaya.log import LoggedError
+from inside import posteriors_of
+from support import band_mask, patch_mask, pixel_rms, pulls, skies, small_case, toy_dl
+
+import cobaya_eclipse as eclipse
+from cobaya_eclipse.engine import conjugate
+from cobaya_eclipse.observation import step_down
+from cobaya_eclipse.observation.averaging import Averaging
+
+NO_LEVELS = {"noise_uK_arcmin": None, "noise_pol_uK_arcmin": None}
+
+
+@pytest.fixture
+def small_block(monkeypatch):
+    """So that a small job takes real steps and real probes."""
+    monkeypatch.setattr(conjugate, "DENSE_LMAX", 8)
+    monkeypatch.setattr(conjugate, "WHOLE_ORDER", 0)
+
+
+def awkward(tmp_path, fields):
+    rng = np.random.default_rng(0)
+    mix = pixel_rms(np.array([3000, 2.5, 2.5]), 8)[:, None] * rng.normal(size=(768, 3, 30)) / 5
+    blocks = (mix @ mix.swapaxes(1, 2))[:, [0, 0, 0, 1, 1, 2], [0, 1, 2, 1, 2, 2]].T
+    noise = {"noise_map": blocks, "noise_type": "covariance", "noise_units": "uK"}
+    more = {
+        "noise_spectrum": 1e-6 / (1 + np.arange(33.0)),
+        "templates": [rng.normal(size=(3, 768))],
+    }
+    return small_case(tmp_path, fields, nside=8, bins=5, **NO_LEVELS | noise | more)
+
+
+def assert_within_stated_error(found, expected):
+    scale = np.sqrt(expected["unbinned_variance"].diagonal())
+    assert (
+        np.abs((found["unbinned_coupled_power"] - expected["unbinned_coupled_power"]) / scale).max()
+        < 1e-3
+    )
+    np.testing.assert_allclose(found["chi2"], expected["chi2"], atol=1e-3)
+    error = np.sqrt(expected["covariance"].diagonal())
+    gap = (found["dl"] - expected["dl"]) / error
+    assert 0 < found["iterative_band"] < 0.15
+    assert np.sqrt(np.mean(gap**2)) < 2.5 * found["iterative_band"]
+    np.testing.assert_allclose(np.sqrt(found["covariance"].diagonal()), error, rtol=0.08)
+
+
+@pytest.mark.parametrize("fields", ["T", "EB", "TEB"])
+def test_it_gives_the_dense_estimates(fields, tmp_path, small_block):
+    options = awkward(tmp_path, fields)
+    assert_within_stated_error(
+        eclipse.estimate(**options, route="iterative"), eclipse.estimate(**options)
+    )
+
+
+def test_it_crosses_splits(tmp_path, small_block):
+    options = small_case(tmp_path, nside=8, bins=5)
+    maps = [
+        skies(toy_dl(16), 8, options["fwhm_arcmin"], (500, 2.5), noise_seed=i) for i in (1, 2, 3)
+    ]
+    channels = [{"map": one, "split": i} for i, one in enumerate(maps)]
+    channels[2] |= {"mask": band_mask(8, 0.2), "noise_uK_arcmin": 3}
+    options |= {"map": None, "channels": channels}
+    assert_within_stated_error(
+        eclipse.estimate(**options, route="iterative"), eclipse.estimate(**options)
+    )
+
+
+def test_a_job_within_the_dense_block_is_exact(tmp_path):
+    options = small_case(tmp_path, lmax=7)
+    found, expected = (
+        eclipse.estimate(**options, route="iterative", bins=1),
+        eclipse.estimate(**options),
+    )
+    assert (
+        np.abs((found["y"] - expected["y"]) / np.sqrt(expected["fisher"].diagonal())).max() < 1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    "changes", [{"exact_lmax": 6}, {"mask": patch_mask(8, -0.2), "ell_range": [5, 16]}]
+)
+def test_it_gives_the_exact_posterior(changes, tmp_path, planck, small_block):
+    options = small_case(tmp_path, nside=8, dl=planck(0.02), count=20, exact_lmax=8) | changes
+    found = posteriors_of(options | {"route": "iterative"}, "hybrid")
+    exact = posteriors_of(options, "exact")
+    gap = (found.quantile(0.5) - exact.quantile(0.5)) / exact.width()
+    assert np.sqrt(np.mean(gap**2)) < 0.15
+    assert np.median(found.width() / exact.width()) == pytest.approx(1, abs=0.06)
+
+
+def test_both_classes_the_refresh_and_a_product(tmp_path, planck, small_block, caplog):
+    options = small_case(
+        tmp_path, nside=8, dl=planck(0.02), seed=1, route="iterative", exact_lmax=6
+    )
+    options |= {"fiducial": None, "cache": tmp_path / "cache"}
+    result = eclipse.estimate(**options, iterations=4, refresh_tolerance=0.2)
+    dense = eclipse.estimate(**options | {"route": "auto"}, iterations=4, refresh_tolerance=0.2)
+    assert result["refresh_history"][-1, 1] == pytest.approx(
+        dense["refresh_history"][-1, 1], abs=1e-3
+    )
+    np.savez(tmp_path / "p.npz", **result, format_version=2)
+    points = (0.015, 0.02, 0.03)
+    with caplog.at_level("INFO"):
+        from_maps, saved = (
+            eclipse.RLikelihood(options),
+            eclipse.RLikelihood({"product": tmp_path / "p.npz"}),
+        )
+    assert "A rough pass moves" in caplog.text
+    of_cl = eclipse.ClLikelihood(options)
+    curve = np.diff([from_maps.logp(r=r) for r in points])
+    spectra = [dict(zip(("tt", "ee", "bb"), planck(r, 16), strict=False)) for r in points]
+    np.testing.assert_allclose(np.diff([of_cl.loglike(dl) for dl in spectra]), curve, atol=1e-4)
+    np.testing.assert_allclose(np.diff([saved.logp(r=r) for r in points]), curve, atol=0.25)
+
+
+def test_a_stopped_job_keeps_its_solves(tmp_path, small_block, monkeypatch):
+    options = small_case(tmp_path, nside=8, route="iterative", cache=tmp_path / "cache")
+    calls, apply = [], conjugate.ConjugateSolver.apply
+
+    def counted(*arguments):
+        calls.append(1)
+        if len(calls) == 21:
+            raise KeyboardInterrupt
+        return apply(*arguments)
+
+    monkeypatch.setattr(conjugate.ConjugateSolver, "apply", counted)
+    with pytest.raises(KeyboardInterrupt):
+        eclipse.estimate(**options)
+    resumed = eclipse.estimate(**options)
+    assert len(calls) <= resumed["iterative_solves"] + 2
+    np.testing.assert_array_equal(
+        resumed["dl"], eclipse.estimate(**options | {"cache": False})["dl"]
+    )
+
+
+def test_what_it_cannot_do_is_refused(tmp_path, small_block, monkeypatch):
+    options = small_case(tmp_path, nside=8, route="iterative")
+    with pytest.raises(LoggedError, match="forms no matrix"):
+        eclipse.RLikelihood(options | {"form": "exact"})
+    with pytest.raises(eclipse.EclipseError, match="needs noise in every pixel"):
+        eclipse.estimate(**options | {"noise_pol_uK_arcmin": 0})
+    monkeypatch.setattr(conjugate, "MOST_STEPS", 3)
+    with pytest.raises(eclipse.EclipseError, match="did not converge"):
+        eclipse.estimate(**options)
+
+
+def test_averaging_turns_no_e_into_b():
+    alm = np.zeros((3, hp.Alm.getsize(8)), complex)
+    alm[1, hp.Alm.getidx(8, 4, 2)] = 1  # strong at the poles, where meridians turn
+    high, low = (hp.alm2map(alm, nside)[1:] for nside in (128, 32))
+    carried = np.abs(Averaging(128, 32).polarisation(high, np.arange(12 * 32**2)) - low).max()
+    assert carried < 0.1 * np.abs(hp.ud_grade(high, 32) - low).max()
+
+
+@pytest.mark.parametrize(("fwhm", "smooths"), [(1100.0, False), (200.0, True)])
+def test_a_map_that_is_stepped_down_stays_unbiased(
+    fwhm, smooths, tmp_path, planck, monkeypatch, caplog
+):
+    monkeypatch.setattr(step_down, "_NSIDES", (8, 8))
+    monkeypatch.setattr("cobaya_eclipse.jobs.resolution.LARGEST_DENSE", 16)
+    dl, mask = planck(0.01, 95), band_mask(32, 0.1)
+    mask[hp.query_disc(32, [0, 0.6, 0.8], 0.05)] = 0
+    hits = 2 + hp.pix2vec(32, np.arange(len(mask)))[0]
+    rms = pixel_rms(10, 32) * np.sqrt(hits[mask > 0].mean() / hits)
+    maps = skies(dl, 32, fwhm, (0, 0), 300)[:, 1:] + 1e3 * (1 - mask)
+    maps += rms * np.random.default_rng(1).normal(size=maps.shape)
+    options = {
+        "units": "uK",
+        "fwhm_arcmin": fwhm,
+        "pixwin": False,
+        "lmax": 11,
+        "bins": 2,
+        "cache": False,
+    }
+    noise = {"noise_uK_arcmin": 10, "noise_map": hits, "noise_type": "hits"}
+    with caplog.at_level("INFO"):
+        result = eclipse.estimate(map=maps, mask=mask, fiducial_r=0.01, **options, **noise)
+    assert "Working at Nside 8" in caplog.text
+    assert ("after a smoothing" in caplog.text) == smooths
+    found = pulls(result, dl)
+    assert np.abs(found.mean(axis=0)).max() < 0.25
+    assert found.std() == pytest.approx(1, abs=0.05)
+    assert result["chi2"].mean() / result["chi2_dof"] == pytest.approx(1, abs=0.03)
+
+
+def test_plan_chooses_for_a_large_map():
+    found = eclipse.plan(nside=512, fwhm_arcmin=30, noise_uK_arcmin=2.5)
+    assert (found.routes, found.nside, found.lmax) == (["iterative"], 256, 300)
+    assert found.memory_gb < 4
+
+
+def test_prepare_fills_holes_and_stays_unbiased(planck):
+    dl, mask, rng = planck(0.01, 64), band_mask(32, 0.15), np.random.default_rng(0)
+    mask[rng.choice(len(mask), 150)] = 0
+    maps = skies(dl, 32, 500, (0, 5), 150)[:, 1:] + 1e3 * (1 - mask)
+    instrument = {"fwhm_arcmin": 500, "noise_uK_arcmin": 5, "pixwin": False, "fiducial_r": 0.01}
+    low = eclipse.prepare(nside=8, map=maps, mask=mask, units="uK", **instrument)
+    assert low.masks[1].mean() > 0.7 * mask.mean()
+    found = pulls(eclipse.estimate(**low.options, bins=3, cache=False), dl)
+    assert np.abs(found.mean(axis=0)).max() < 4 / np.sqrt(150)
+    assert found.std() == pytest.approx(1, abs=0.07)
