@@ -126,7 +126,11 @@ def sky_map(ax: Any, values: np.ndarray, title: str, signed: bool = True) -> Non
     image = np.full(x.shape, np.nan)
     image[inside] = values[base.ang2pix(np.column_stack([theta, phi]))]
     low, high = np.nanpercentile(values, [0.5, 99.5])
-    low, high = (-max(-low, high), max(-low, high)) if signed else (0.99 * low, 1.01 * high)
+    low, high = (
+        (-max(-low, high), max(-low, high))
+        if signed
+        else (low - abs(low) / 100, high + abs(high) / 100)
+    )
     ax.imshow(np.where(inside, 0.8, np.nan), cmap="gray", vmin=0, vmax=1, origin="lower")
     colours = "RdBu_r" if signed else "viridis"
     drawn = ax.imshow(
@@ -161,6 +165,31 @@ def inspection(found: Inspection, title: str) -> Figure:
     for ax in (beams, power):
         ax.axvline(found.lmax, color="0.6", lw=0.8, label="lmax")
         ax.legend(fontsize="small")
+    return figure
+
+
+def foregrounds(result: Arrays, title: str) -> Figure:
+    """The cleaned map, each component and its indices, and what is left beside the tensors."""
+    names, indices = result["foreground_names"], result["index_names"]
+    figure, axes = panels(3 + len(names) + len(indices), title)
+    places = iter(axes)
+    for s, values in zip("QU", result["cleaned_map"], strict=True):
+        sky_map(next(places), values, f"cleaned {s} [uK]")
+    for name, ghz, maps in zip(
+        names, result["foreground_GHz"], result["foreground_maps"], strict=True
+    ):
+        sky_map(next(places), np.hypot(*maps), f"{name} P at {ghz:g} GHz [uK_RJ]", signed=False)
+    for k, name in enumerate(indices):
+        label = f"{name}: {result['index_values'][k]:.3f} +- {result['index_errors'][k]:.2g}"
+        sky_map(next(places), result["index_maps"][k], label, signed=False)
+    ax, ell = next(places), np.arange(2, min(int(result["lmax"]) + 1, len(result["residual_dl"])))
+    ax.loglog(ell, result["fiducial"][ell, 1, 1], "0.5", label="fiducial")
+    ax.loglog(ell, 0.003 * result["tensor_dl"][ell], "C3", label="tensors, r = 0.003")
+    ax.loglog(ell, result["cleaned_noise_dl"][ell], "C0--", label="noise")
+    if result["residual_dl"].any():
+        ax.loglog(ell, result["residual_dl"][ell], "C1", label="expected residual")
+    ax.set(xlabel=r"$\ell$", ylabel=r"$D_\ell^{BB}$ [$\mu$K$^2$]")
+    ax.legend(fontsize="small")
     return figure
 
 

@@ -1,6 +1,6 @@
 """Removing Galactic foregrounds from maps at several frequencies.
 
-In: Q and U maps at one resolution, with their bands and noise. Out: a CMB map with its noise
-and the covariance of what the cleaning left, the foreground maps, and the indices. The entry
-point is `separation.separate`.
+In: an observation of Q and U in several bands, at one Nside. Out: the observation of a CMB map,
+whose covariance holds what the cleaning left; the foreground maps; and the indices. The entry
+point is `cleaned.clean`.
 """

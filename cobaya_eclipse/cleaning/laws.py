@@ -65,13 +65,10 @@ class Model:
             )
         few, indices = count - 1 - len(chosen) < len(chosen), []
         for component, own in chosen.items():
-            varying = own.get("varying", len(own.get("beta", [0, 0])) == 2)
+            known = len(own.get("beta", [])) == 1
+            varying = own.get("varying", not known)
             for name, (usual, wide, narrow, spread) in _INDICES[component].items():
-                default = (
-                    [usual]
-                    if not varying and len(own.get("beta", [0, 0])) == 1
-                    else [usual, narrow if few else wide]
-                )
+                default = [usual] if known and not varying else [usual, narrow if few else wide]
                 value, width = (*own.get(name, default), 0.0)[:2]
                 if width < 0 or (name == "temperature" and value < 3):
                     raise EclipseError(
@@ -101,4 +98,6 @@ class Model:
         """(bands, indices): the derivative of each index's own component."""
         steps = 1e-4 * np.eye(len(values))
         changes = (self.mixing(values + step) - self.mixing(values - step) for step in steps)
-        return np.transpose([change.sum(axis=1) / 2e-4 for change in changes])
+        return np.reshape(
+            [change.sum(axis=1) / 2e-4 for change in changes], (-1, len(self.bands))
+        ).T

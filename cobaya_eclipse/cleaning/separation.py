@@ -8,8 +8,8 @@ from ..engine.basis import Basis
 from ..engine.indexing import Modes, Pixels
 from ..observation.averaging import smoothed
 from ..observation.windows import gaussian_beam
-from ..runtime.progress import stage
 from .laws import Model
+from .leftover import finer_scales, summarised
 from .variation import Moments, Scales, Term, aligned_terms, posterior, unresolved_terms
 
 # The index fields end here, or where the beam's power falls to the share beside it.
@@ -26,33 +26,30 @@ class Separation:
         (pixels, bands): they give the CMB map, before `correction` is taken from it.
     correction
         The likeliest foreground that the weights let through, in uK.
-    uncertain
-        (Q and U pixels, modes): the root of the covariance of what is left, in uK.
+    uncertain, spectrum
+        What is left, as (Q and U pixels, modes) of unit variance in uK, and the C_l of the rest.
+    left
+        The C_l of both together, for E and B alike.
     amplitudes
         (pixels, components), in uK_RJ at their reference frequencies.
     values, errors
         Of each index's mean.
     index_maps
         (pixels, indices).
-    chi2, dof
+    chi2
         Of the spectral fit: with constant indices, and with the model's fields.
-    moments
-        What the fields have not explained.
-    spreads
-        (indices, indices): the fields' covariance in a pixel.
     """
 
     weights: np.ndarray
     correction: np.ndarray
     uncertain: np.ndarray
+    spectrum: np.ndarray
+    left: np.ndarray
     amplitudes: np.ndarray
     values: np.ndarray
     errors: np.ndarray
     index_maps: np.ndarray
-    chi2: tuple[float, float]
-    dof: int
-    moments: Moments
-    spreads: np.ndarray
+    chi2: np.ndarray
 
 
 def _gram(weight: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -95,6 +92,8 @@ def _mean_indices(model: Model, maps: np.ndarray, weight: np.ndarray) -> np.ndar
     centre, width = (
         np.array([getattr(one, name) for one in model.indices]) for name in ("value", "width")
     )
+    if not width.any():
+        return centre
     pulls, step = np.zeros(len(centre)), np.zeros(len(centre))
     least = np.inf
     for _ in range(60):
@@ -113,9 +112,13 @@ def _mean_indices(model: Model, maps: np.ndarray, weight: np.ndarray) -> np.ndar
     return np.asarray(centre + width * pulls)
 
 
+def _last(pixels: Pixels, beam: np.ndarray) -> int:
+    seen = int(np.flatnonzero(beam**2 > _BEAM_END * beam[2:].max() ** 2).max())
+    return max(2, min(FIELD_LMAX, 2 * pixels.nside, seen))
+
+
 def _scales(pixels: Pixels, beam: np.ndarray) -> Scales:
-    last = min(FIELD_LMAX, 2 * pixels.nside, int(np.flatnonzero(beam**2 > _BEAM_END).max()))
-    modes = Modes("T", 1, max(last, 2))
+    modes = Modes("T", 1, _last(pixels, beam))
     harmonics = Basis(Pixels(pixels.nside, "T", pixels.kept[:1]), modes).synthesise(
         np.eye(modes.size)
     )
@@ -133,26 +136,40 @@ def _local_rms(pixels: Pixels, amplitude: np.ndarray) -> np.ndarray:
     return np.asarray(np.hypot(total / np.maximum(weight, 0.05), np.median(np.abs(amplitude))))
 
 
+def _varying(model: Model) -> dict[str, list[int]]:
+    """For each component whose indices vary, their places."""
+    found: dict[str, list[int]] = {}
+    for k, index in enumerate(model.indices):
+        if index.spread:
+            found.setdefault(index.component, []).append(k)
+    return found
+
+
 def _field_terms(
     model: Model, moments: Moments, pixels: Pixels, beam: np.ndarray
-) -> tuple[list[Term], list[Term], np.ndarray]:
-    """Those along P, those within the beam, and the covariance of the first in a pixel."""
-    aligned, unresolved, spreads = [], [], np.zeros((len(model.indices),) * 2)
-    varying = [k for k, index in enumerate(model.indices) if index.spread]
-    scales = _scales(pixels, beam) if varying else None
-    for component in model.components:
-        if scales and (own := [k for k in varying if model.indices[k].component == component]):
-            typical = np.array([model.indices[k].spread for k in own])
-            terms, spreads[np.ix_(own, own)] = aligned_terms(moments, own, typical, scales)
-            aligned += terms
-            if component == "dust":  # synchrotron's is far below the noise
-                size = _local_rms(pixels, moments.amplitude[:, own[0]])
-                unresolved += unresolved_terms(moments, own, typical, scales, size)
+) -> tuple[list[Term], list[Term], list[np.ndarray]]:
+    """Those along P, those within the beam, and each varying component's covariance in a pixel."""
+    aligned, unresolved, spreads = [], [], []
+    if varying := _varying(model):
+        scales = _scales(pixels, beam)
+    for component, own in varying.items():
+        typical = np.array([model.indices[k].spread for k in own])
+        terms, spread = aligned_terms(moments, own, typical, scales)
+        aligned += terms
+        spreads.append(spread)
+        if component == "dust":  # synchrotron's is far below the noise
+            size = _local_rms(pixels, moments.amplitude[:, own[0]])
+            unresolved += unresolved_terms(moments, own, typical, scales, size)
     return aligned, unresolved, spreads
 
 
 def separate(
-    model: Model, pixels: Pixels, maps: np.ndarray, variance: np.ndarray, beam: np.ndarray
+    model: Model,
+    pixels: Pixels,
+    maps: np.ndarray,
+    variance: np.ndarray,
+    beam: np.ndarray,
+    most: int,
 ) -> Separation:
     """Fit the indices, weight the bands, and work out what is left of the foregrounds.
 
@@ -162,43 +179,42 @@ def separate(
         (pixels, bands): Q + iU in uK_CMB at one beam, and the noise variance of each of Q and U.
     beam
         (multipoles,): that beam.
+    most
+        The most modes of what is left to keep one by one.
     """
-    weight, count = 1 / variance, len(model.indices)
-    with stage("Cleaning"):
-        values = _mean_indices(model, maps, weight)
-        moments, weights, amplitudes, chi2 = _fit(model, values, maps, weight)
-        fitted = [k for k, index in enumerate(model.indices) if index.width]
-        fitted_widths, ones = [model.indices[k].width for k in fitted], np.ones((len(maps), 1))
-        terms = [
-            Term(ones, np.eye(count)[k] * model.indices[k].width, moments.amplitude[:, k])
-            for k in fitted
-        ]
-        aligned, unresolved, spreads = _field_terms(model, moments, pixels, beam)
-        indexed, terms = len(terms) + len(aligned), terms + aligned + unresolved
-        delta, likeliest, errors = (
-            np.zeros((len(maps), count)),
-            0 * moments.amplitude,
-            np.zeros(count),
-        )
-        uncertain, explained = np.zeros((pixels.size, 0)), 0.0
-        if terms:
-            found = posterior(moments, terms)
-            uncertain, explained = found.uncertain, found.explained
-            errors[fitted] = found.errors[: len(fitted)] * fitted_widths
-            for i, (term, field) in enumerate(zip(terms, found.fields, strict=True)):
-                likeliest += np.outer(field * term.carrier, term.direction)
-                delta += np.outer(field, term.direction) * (i < indexed)
+    weight, count, lmax = 1 / variance, len(model.indices), min(len(beam), 3 * pixels.nside) - 1
+    values = _mean_indices(model, maps, weight)
+    moments, weights, amplitudes, chi2 = _fit(model, values, maps, weight)
+    widths = np.array([index.width for index in model.indices])
+    fitted, ones = np.flatnonzero(widths), np.ones((len(maps), 1))
+    terms = [Term(ones, np.diag(widths)[k], moments.amplitude[:, k]) for k in fitted]
+    aligned, unresolved, spreads = _field_terms(model, moments, pixels, beam)
+    indexed, terms = len(terms) + len(aligned), terms + aligned + unresolved
+    delta, likeliest, errors = np.zeros((len(maps), count)), 0 * moments.amplitude, 0.0 * widths
+    uncertain, spectrum, left = np.zeros((pixels.size, 0)), np.zeros(lmax + 1), np.zeros(lmax + 1)
+    explained = 0.0
+    if terms:
+        found = posterior(moments, terms)
+        uncertain, spectrum, left = summarised(found.left, moments.noise, pixels, lmax, most)
+        errors[fitted], explained = found.errors[: len(fitted)] * widths[fitted], found.explained
+        for i, (term, field) in enumerate(zip(terms, found.fields, strict=True)):
+            likeliest += np.outer(field * term.carrier, term.direction)
+            delta += np.outer(field, term.direction) * (i < indexed)
     rest = moments.measured - np.einsum("pij,pj->pi", moments.precision, likeliest)
+    for own, spread in zip(_varying(model).values(), spreads, strict=True):
+        finer, accounted = finer_scales(
+            replace(moments, measured=rest), own, spread, pixels, _last(pixels, beam) + 1, lmax
+        )
+        spectrum, left, explained = spectrum + finer, left + finer, explained + accounted
     return Separation(
         weights,
         (likeliest * moments.leak).sum(axis=1),
         uncertain,
+        spectrum,
+        left,
         amplitudes,
         values + delta.mean(axis=0),
         errors,
         values + delta,
-        (chi2, chi2 - explained),
-        2 * len(maps) * (len(model.bands) - 1 - len(model.components)),
-        replace(moments, measured=rest),
-        spreads,
+        np.array([chi2, chi2 - explained]),
     )

@@ -54,7 +54,7 @@ class Term:
     carrier: np.ndarray  # (pixels,) complex
 
 
-def _alone(moments: Moments, own: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+def alone(moments: Moments, own: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     """`measured` and `precision` of some indices, with the others free in every pixel."""
     rest, g = [k for k in range(moments.leak.shape[1]) if k not in own], moments.precision
     link = g[:, own][:, :, rest] @ np.linalg.pinv(g[:, rest][:, :, rest], 1e-10, hermitian=True)
@@ -138,7 +138,7 @@ def _field(
     Returns its directions among the indices, each with the modes that matter; its covariance
     in a pixel; and which of the `spectra` of a fits best.
     """
-    measured, precision = _alone(moments, own)
+    measured, precision = alone(moments, own)
     measured = (measured * along.conj()[:, None]).real * spreads
     precision = precision * np.outer(spreads, spreads)
     depth, whole = precision[:, 0, 0], moments.precision[:, own[0], own[0]] * spreads[0] ** 2
@@ -199,6 +199,39 @@ def unresolved_terms(
 
 
 @dataclass(frozen=True)
+class Uncertainty:
+    """U, where U U^T is the covariance of what the fields leave in the CMB map.
+
+    `factor` is the Cholesky factor of the fields' inverse covariance, and `leaks` holds each
+    term's complex (pixels,) share in the CMB map.
+    """
+
+    factor: np.ndarray
+    terms: Sequence[Term]
+    spans: Sequence[slice]
+    leaks: Sequence[np.ndarray]
+
+    @property
+    def size(self) -> int:
+        return len(self.factor)
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        """From (modes, n) to complex (pixels, n)."""
+        own = linalg.solve_triangular(self.factor, vectors, "T", lower=True, check_finite=False)
+        parts = zip(self.terms, self.spans, self.leaks, strict=True)
+        return np.asarray(
+            sum(leak[:, None] * (term.shapes @ own[span]) for term, span, leak in parts)
+        )
+
+    def transposed(self, maps: np.ndarray) -> np.ndarray:
+        parts = zip(self.terms, self.leaks, strict=True)
+        own = np.vstack(
+            [t.shapes.T @ (leak.conj()[:, None] * maps).real.copy() for t, leak in parts]
+        )
+        return np.asarray(linalg.solve_triangular(self.factor, own, lower=True, check_finite=False))
+
+
+@dataclass(frozen=True)
 class Posterior:
     """Of the fields.
 
@@ -206,8 +239,6 @@ class Posterior:
     ----------
     fields
         (terms, pixels): the mean of each term's `shapes @ a`.
-    uncertain
-        (Q and U pixels, modes): the root of the covariance of what they leave in the CMB map.
     errors
         Of the first mode of each term.
     explained
@@ -215,7 +246,7 @@ class Posterior:
     """
 
     fields: np.ndarray
-    uncertain: np.ndarray
+    left: Uncertainty
     errors: np.ndarray
     explained: float
 
@@ -224,15 +255,10 @@ def posterior(moments: Moments, terms: Sequence[Term]) -> Posterior:
     ends = np.cumsum([0, *(term.shapes.shape[1] for term in terms)])
     spans, size = [slice(a, b) for a, b in pairwise(ends)], int(ends[-1])
     effects = [np.outer(term.carrier, term.direction) for term in terms]
-    matrix, wanted = np.zeros((size, size)), np.zeros(size)
-    leaks = np.zeros((size, 2, len(moments.noise)))
+    matrix, wanted = np.zeros((size, size), order="F"), np.zeros(size)
     for i, (term, effect, span) in enumerate(zip(terms, effects, spans, strict=True)):
         wanted[span] = (effect.conj() * moments.measured).real.sum(axis=1) @ term.shapes
-        leak, weighted = (
-            (effect * moments.leak).sum(axis=1),
-            np.einsum("pij,pj->pi", moments.precision, effect.conj()),
-        )
-        leaks[span] = term.shapes.T[:, None] * np.array([leak.real, leak.imag])
+        weighted = np.einsum("pij,pj->pi", moments.precision, effect.conj())
         for other, second, columns in zip(terms[: i + 1], effects, spans, strict=False):
             weight = (weighted * second).real.sum(axis=1)
             if np.abs(weight).max() > 1e-12 * np.abs(weighted * second).max():
@@ -241,9 +267,7 @@ def posterior(moments: Moments, terms: Sequence[Term]) -> Posterior:
     with safe_for(size):
         factor = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
         mean = linalg.cho_solve((factor, True), wanted)
-        uncertain = linalg.solve_triangular(
-            factor, leaks.reshape(size, -1), lower=True, overwrite_b=True
-        ).T
-        firsts = linalg.solve_triangular(factor, np.eye(size)[:, ends[:-1]], lower=True)
+        firsts = linalg.solve_triangular(factor, np.arange(size)[:, None] == ends[:-1], lower=True)
     fields = np.array([term.shapes @ mean[span] for term, span in zip(terms, spans, strict=True)])
-    return Posterior(fields, uncertain, np.linalg.norm(firsts, axis=0), float(mean @ wanted))
+    left = Uncertainty(factor, terms, spans, [(one * moments.leak).sum(axis=1) for one in effects])
+    return Posterior(fields, left, np.linalg.norm(firsts, axis=0), float(mean @ wanted))

@@ -1,29 +1,65 @@
 """`cobaya-eclipse estimate`."""
 
 import argparse
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 
-from ..files.archive import write_archive
+from ..files.archive import Arrays, write_archive
 from ..files.atomic import check_outputs, drafts
-from ..files.bandpower_files import write_sacc, write_text
+from ..files.bandpower_files import write_frequency_sacc, write_sacc, write_text
+from ..files.foreground_files import write_cleaned, write_component
 from ..jobs.estimate import result_of
+from ..jobs.frequencies import cleaning_of, frequency_spectra
+from ..jobs.job import Measured
 from ..runtime.progress import log
 from .inputs import read_input
 
 
+def _draw_foregrounds(path: Path, result: Arrays) -> None:
+    from .. import plots
+
+    plots.save(plots.foregrounds(result, "Cleaning"), path)
+
+
 def run(args: argparse.Namespace) -> None:
     team, stem = args.team, args.out.name.removesuffix(".npz")
-    outputs = [args.out, *(args.out.with_name(stem + end) for end in (".txt", ".sacc.fits"))]
+
+    def beside(end: str) -> Path:
+        return Path(args.out.with_name(stem + end))
+
+    writers: dict[Path, Callable[[Path, Arrays], None]]
+    writers = {
+        args.out: write_archive,
+        beside(".txt"): write_text,
+        beside(".sacc.fits"): write_sacc,
+    }
     with team.agreed():
         given = read_input(args)
-    team.on_root(lambda: check_outputs(outputs, given.files))
-    result = result_of(given.job(team), given.model(team))
+    team.on_root(lambda: check_outputs(list(writers), given.files))
+    job = given.job(team)
+    if isinstance(job.source, Measured) and (cleaning := job.source.setup.cleaning):
+        writers |= {
+            beside(".cleaned.fits"): write_cleaned,
+            beside(".foregrounds.png"): _draw_foregrounds,
+        }
+        writers |= {
+            beside(f".{n}.fits"): partial(write_component, n) for n in cleaning.model.components
+        }
+    if args.frequency_spectra:
+        cleaning_of(job)
+    team.on_root(lambda: check_outputs([*writers, args.frequency_spectra or args.out], given.files))
+    result = result_of(job, given.model(team))
     if len(result["dl"]) > 1:
-        outputs.pop()  # SACC holds one data vector
+        del writers[beside(".sacc.fits")]  # SACC holds one data vector
+    if args.frequency_spectra:
+        found = frequency_spectra(job, result["fiducial"])
+        writers[args.frequency_spectra] = lambda path, _: write_frequency_sacc(path, found)
 
     def write() -> None:
-        with drafts(*outputs) as paths:
-            for writer, path in zip((write_archive, write_text, write_sacc), paths, strict=False):
+        with drafts(*writers) as paths:
+            for writer, path in zip(writers.values(), paths, strict=True):
                 writer(path, result)
 
     team.on_root(write)
-    log.info("Wrote %s.", ", ".join(map(str, outputs)))
+    log.info("Wrote %s.", ", ".join(map(str, writers)))

@@ -44,8 +44,9 @@ def _parser() -> argparse.ArgumentParser:
             )
         return sub.add_argument
 
-    def simulation_flags(add: Callable[..., object], skies: int, fewest: int) -> None:
-        add("--skies", type=_at_least(fewest), default=skies, help=f"how many (default {skies})")
+    def simulation_flags(add: Callable[..., object], skies: int | None, fewest: int) -> None:
+        default = skies or "500, or 30 where each must be cleaned"
+        add("--skies", type=_at_least(fewest), default=skies, help=f"how many (default {default})")
         add("--seed", type=_at_least(0), default=0, help="default 0")
         add("--r", type=_at_least(0, float), help="draw from CAMB at this r, not the fiducial")
         add("--lmax-sky", type=_at_least(2), help="the skies' last multipole (default lmax_signal)")
@@ -59,6 +60,12 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("estimate", "Estimate the power spectra, with no sampling.")
     add("--out", type=_path, required=True, metavar="RESULT.npz")
+    add(
+        "--frequency-spectra",
+        type=_path,
+        metavar="SACC.fits",
+        help="also the spectra of every pair of bands",
+    )
 
     add = command("simulate", "Write seeded skies for the instrument of an input.")
     add("--out", type=_path, required=True, metavar="MAP.fits")
@@ -68,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("validate", "Check bias, scatter, coverage and fit on simulations.")
     add("--out", type=_path, default=Path("validation.png"), metavar="PLOT.png")
-    simulation_flags(add, 500, 10)
+    simulation_flags(add, None, 10)
     add("--tau", type=_at_least(0, float), help="check tau too (default: if the input samples it)")
 
     add = command("nulls", "Test the differences of splits against their noise.")

@@ -41,6 +41,8 @@ def run(args: argparse.Namespace) -> None:
             "spectra": plots.spectra(result, title),
             "correlation": plots.correlation(result, title),
         }
+        if "cleaned_map" in result:
+            figures["foregrounds"] = plots.foregrounds(result, title)
         if len(result["refresh_history"]):
             figures["refresh"] = plots.history(result, title)
     else:

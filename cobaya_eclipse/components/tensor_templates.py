@@ -17,7 +17,8 @@ from ..spectra import dl_to_cl
 _UNITS = ("muK2", "FIRASmuK2", "K2", "FIRASK2", "1")
 
 
-def _derived(name: str, results: Any) -> float:
+def _derived(name: str, given: Any, results: Any) -> float:
+    """The results' copy of the `given` settings has lost the table of BBN abundances."""
     if name == "sigma8":
         return float(results.get_sigma8_0())
     if name in (known := results.get_derived_params()):
@@ -26,7 +27,7 @@ def _derived(name: str, results: Any) -> float:
     for owner in (settings, settings.InitPower, results):
         if hasattr(owner, name):
             return float(getattr(owner, name))
-    return float(getattr(settings, f"get_{name}")())
+    return float(getattr(given, f"get_{name}")())
 
 
 class _SlowPart(HelperTheory):
@@ -74,7 +75,7 @@ class _SlowPart(HelperTheory):
         settings.WantTransfer = settings.WantTransfer or "sigma8" in wanted
         results = camb.get_results(settings)
         spectra = camb_spectra(results, max(self.lmax, self.fixed.get("lmax", 0)))
-        derived = {name: _derived(name, results) for name in wanted}
+        derived = {name: _derived(name, settings, results) for name in wanted}
         return {"tensor_templates": spectra | {"TCMB": settings.TCMB}, "derived": derived}
 
     def calculate(self, state: dict[str, Any], want_derived: bool = True, **params: float) -> bool:

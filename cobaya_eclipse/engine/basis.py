@@ -80,12 +80,12 @@ class Basis:
 
         def fill(ell: int) -> None:
             span = np.arange(modes.first(ell), modes.first(ell + 1))
-            m = modes.m[span]
+            m, order = modes.m[span], np.abs(modes.m[span]).astype(int)
             values = np.zeros((len(m), modes.width, len(stokes)))
             if "T" in modes.fields:
-                values[:, 0, on_t] = _legendre(ell, theta[ring[on_t]], 0)[0, abs(m)].real
+                values[:, 0, on_t] = _legendre(ell, theta[ring[on_t]], 0)[0, order].real
             if "E" in modes.fields:
-                leg = _legendre(ell, theta[ring[on_q]], 2)[:, abs(m)]
+                leg = _legendre(ell, theta[ring[on_q]], 2)[:, order]
                 same, mixed = leg[0].real, leg[1].imag * np.sign(m)[:, None]
                 values[:, -2, on_q], values[:, -2, on_u] = same, -mixed
                 values[:, -1, on_q], values[:, -1, on_u] = mixed, same

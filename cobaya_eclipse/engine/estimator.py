@@ -232,7 +232,7 @@ def measure(
         solver.invert()
     block = LowBlock(low, solvers[0].corner(low), filtered) if low else None
 
-    fiducial = to_vector(dl[modes.lmin :], modes.fields)
+    fiducial, common = to_vector(dl[modes.lmin :], modes.fields), engines[0].instrument.common_dl
     ells = np.arange(modes.lmin, modes.lmax + 1)
     inside = np.tile(ells <= lmax, len(fiducial) // len(ells))
 
@@ -244,7 +244,9 @@ def measure(
         response = autos[0][0]
         variance = square(response)
     else:
-        crossed = cross(list(groups.values()), [engines.count(one) for one in groups], dl, lmax)
+        crossed = cross(
+            list(groups.values()), [engines.count(one) for one in groups], dl + common, lmax
+        )
         response, variance = crossed.response, square(crossed.variance)
         autos = [crossed.autos[list(groups).index(engine)] for engine in engines]
     # N = C - Y S Y^T, so b_i = 1/2 tr(D_i M) - sum_j F_ij c_j over every multipole.
@@ -255,7 +257,8 @@ def measure(
         ]
     )
     signal_bias = response[:, ~inside] @ fiducial[~inside]
-    noise_bias = auto_bias[0] - signal_bias if len(autos) == 1 else 0 * signal_bias
+    shared_bias = response @ to_vector(common[modes.lmin :], modes.fields)
+    noise_bias = auto_bias[0] - signal_bias if len(autos) == 1 else shared_bias
     auto_fisher = np.array([square(fisher) for fisher, _ in autos])
     statistics = Statistics(
         power, noise_bias, signal_bias, square(response), variance, chi2, auto_fisher, auto_bias

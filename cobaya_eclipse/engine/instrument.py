@@ -41,6 +41,8 @@ class Instrument:
         Orthonormal (pixels, templates) vectors of unknown amplitude.
     uncertain
         (pixels, modes) vectors whose amplitudes have unit variance, or None. They add to C.
+    common
+        The part of `noise_spectrum` that is the same in all maps, and so in their cross-spectra.
     """
 
     pixels: Pixels
@@ -49,12 +51,13 @@ class Instrument:
     noise_spectrum: np.ndarray
     templates: np.ndarray
     uncertain: np.ndarray | None = None
+    common: np.ndarray | None = None
 
     @property
     def parts(self) -> list[Any]:
         """What names it in the cache."""
         parts = [self.pixels, self.beam, self.noise, self.noise_spectrum, self.templates]
-        return parts if self.uncertain is None else [*parts, self.uncertain]
+        return parts + [more for more in (self.uncertain, self.common) if more is not None]
 
     def weighted_templates(self, inverse: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """Z and N^-1 Z with Z^T N^-1 Z = I, and beside the latter the `uncertain` vectors' part.
@@ -91,6 +94,13 @@ class Instrument:
     def response(self) -> np.ndarray:
         """b: takes the root of a sky's D_l to the root of the map's C_l."""
         return self.beam * np.sqrt(dl_to_cl(self.lmax))[:, None]
+
+    @property
+    def common_dl(self) -> np.ndarray:
+        """`common` as a sky's D_l."""
+        power = outer(self.response)
+        common = 0 * power if self.common is None else self.common
+        return np.asarray(common / np.where(power > 1e-30, power, np.inf))
 
     def observed(self, dl: np.ndarray) -> np.ndarray:
         """The C_l of the map for a sky's D_l, without the pixel noise."""

@@ -184,7 +184,7 @@ class Probing:
         }
         if len(own) == 1:
             return result | {"mean": traces[0]}
-        signal = ByMultipole(self._dl, transform.ell)
+        signal = ByMultipole(self._dl + self._operators[0].instrument.common_dl, transform.ell)
         x = [
             [
                 block(times(solvers[g], list(map(signal, weighted[h]))))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..engine.estimator import LowBlock, Statistics
 from ..engine.indexing import Modes
-from ..engine.reduction import Reduction, coupled_power, half_traces
+from ..engine.reduction import coupled_power, half_traces
 from ..files.archive import Arrays
 from ..spectra import diagonal, names, outer, to_vector
 
@@ -117,23 +117,15 @@ class Expansion:
         )
 
 
-def own_expansion(whole: Expansion) -> Expansion:
-    """The score and the curvature that an expansion's low block has by itself."""
-    low, fields = whole.low, whole.fields
-    if low is None:
-        return whole
+def unclaimed_score(whole: Expansion, low: LowBlock) -> np.ndarray:
+    """The (maps, values) slope of ln L, less the slope that the low block has by itself."""
     modes, every = low.modes, np.arange(low.modes.count)
-    reduction = Reduction(modes, modes.lmax)
-    reduction.add(every, every, low.matrix)
     blocks = low.matrix.reshape(modes.count, modes.width, modes.count, modes.width)[every, :, every]
-    score = coupled_power(modes, modes.lmax, low.filtered, low.filtered)
-    score -= half_traces(modes, modes.lmax, blocks)
-    inside = np.tile(np.arange(2, modes.lmax + 1) >= modes.lmin, len(names(fields)))
-    fisher, padded = np.zeros((len(inside),) * 2), np.zeros((len(score), len(inside)))
-    fisher[np.ix_(inside, inside)], padded[:, inside] = reduction.fisher(), score
-    return replace(
-        whole, score=padded, fisher=fisher, noise=whole.noise[: modes.lmax - 1], low=None
-    )
+    own = coupled_power(modes, modes.lmax, low.filtered, low.filtered)
+    own -= half_traces(modes, modes.lmax, blocks)
+    ell, score = np.arange(2, whole.lmax + 1), whole.score.copy()
+    score[:, np.tile((ell >= modes.lmin) & (ell <= modes.lmax), len(names(whole.fields)))] -= own
+    return score
 
 
 def _noise_power(

@@ -1,10 +1,15 @@
-"""A result of `estimate` as a text table and as SACC."""
+"""Spectra as a text table and as SACC."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from pathlib import Path
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .archive import FORMAT_VERSION, Arrays
+from .bandpass import Band
 
 _SACC_TYPES = {
     "TT": "cl_00",
@@ -65,4 +70,55 @@ def write_sacc(path: Path, result: Arrays) -> None:
             window=sacc.BandpowerWindow(ell, weights.T),
         )
     data.add_covariance(result["covariance"])
+    data.save_fits(str(path), overwrite=True)
+
+
+@dataclass(frozen=True)
+class FrequencySpectra:
+    """D_l in uK_CMB^2 with the beam removed, for EE, BB and EB.
+
+    Attributes
+    ----------
+    dl
+        (pairs, spectra, bins). Pairs run (1, 1), (1, 2), ... (2, 2), ... through `bands`.
+    covariance
+        For each spectrum: (pairs, bins, pairs, bins).
+    windows
+        (spectra, bins, multipoles from l = 2).
+    """
+
+    bands: Sequence[Band]
+    beam: np.ndarray
+    ell: np.ndarray
+    dl: np.ndarray
+    covariance: Sequence[np.ndarray]
+    windows: np.ndarray
+
+
+def write_frequency_sacc(path: Path, found: FrequencySpectra) -> None:
+    """As BBPower reads it: C_l, and a tracer band1, band2, ... with its bandpass."""
+    import sacc
+
+    data, ell = sacc.Sacc(), np.arange(2, found.windows.shape[-1] + 2)
+    data.metadata.update(format_version=FORMAT_VERSION, quantity="C_l", units="uK^2")
+    for i, band in enumerate(found.bands, 1):
+        nu, response = band.frequency, band.transmission
+        if len(nu) == 1:  # readers take the steps between frequencies
+            nu, response = nu + np.array([-0.5, 0, 0.5]), np.array([0.0, 1.0, 0.0])
+        data.add_tracer(
+            "NuMap", f"band{i}", quantity="cmb_polarization", spin=2, nu=nu, bandpass=response,
+            ell=np.arange(len(found.beam)), beam=found.beam, nu_unit="GHz", map_unit="uK_CMB",
+        )  # fmt: skip
+    pairs = list(combinations_with_replacement(data.tracers, 2))
+    to_cl = 2 * np.pi / (found.ell * (found.ell + 1))
+    for k, name in enumerate(("EE", "BB", "EB")):
+        weights = to_cl[:, None] * found.windows[k] * ell * (ell + 1) / (2 * np.pi)
+        window = sacc.BandpowerWindow(ell, weights.T)
+        for pair, dl in zip(pairs, found.dl[:, k], strict=True):
+            data.add_ell_cl(_SACC_TYPES[name], *pair, found.ell, to_cl * dl, window=window)
+    size = len(pairs) * len(to_cl)
+    scale = to_cl[:, None, None] * to_cl
+    data.add_covariance(
+        block_diag(*((one * scale).reshape(size, size) for one in found.covariance))
+    )
     data.save_fits(str(path), overwrite=True)

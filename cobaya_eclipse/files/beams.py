@@ -87,9 +87,10 @@ def _from_text(path: Path, option: str) -> _Columns:
         raise EclipseError(
             f"{option}: {path} is a profile in angle, and no B_l. Transform it with healpy.beam2bl."
         )
-    rows = [names for words in lines if (names := _borne_out(_names(words), table.values))]
-    best = max(rows, key=lambda names: sum(bool(name.meaning) for name in names), default=None)
-    return _Columns(table.values, best, "by the header", " ".join(table.header))
+    rows = [names for names in map(_names, lines) if _borne_out(names, table.values)]
+    best = max(rows, key=lambda names: sum(bool(name.meaning) for name in names), default=[])
+    names = _borne_out(best, table.values)
+    return _Columns(table.values, names, "by the header", " ".join(table.header))
 
 
 def _from_table(hdu: Any) -> _Columns | None:

@@ -3,8 +3,7 @@
     D(c) = D_exact(c at low l) + D_score(c) - D_score(c at low l),    D = -2 ln L,
 
 where "c at low l" holds the other multipoles at the fiducial. Where the low block's matrix
-is only close, the last term takes that block's own slope and curvature. The errors of the
-two then cancel near the fiducial.
+is only close, the last term takes that block's own slope, so that the whole has the true one.
 """
 
 import math
@@ -13,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..engine.exact import diagonalise
-from ..estimates.expansion import Expansion, own_expansion
+from ..estimates.expansion import Expansion, unclaimed_score
 from .block import Block, moved
 from .exact import ExactInR
 from .score import Score
@@ -31,7 +30,7 @@ class Hybrid:
     def __init__(self, expansion: Expansion) -> None:
         self._expansion, self._score, low = expansion, Score(expansion), expansion.low
         self._above = low.modes.lmax if low else 1
-        self._own = Score(own_expansion(expansion)) if low and not low.exact else None
+        self._slope = unclaimed_score(expansion, low) if low and not low.exact else None
         self._block: Block | None = None
         self._reference = np.zeros(len(expansion.score))
         if low:
@@ -41,13 +40,9 @@ class Hybrid:
             self._reference = self._block(fiducial)
 
     def _high(self, dl: np.ndarray) -> np.ndarray:
-        if self._own:
-            with np.errstate(invalid="ignore"):
-                rest = self._score.deviance(dl) - self._own.deviance(dl)
-            return np.where(np.isnan(rest), np.inf, rest)
-        if self._above >= self._expansion.lmax:
+        if self._above >= self._expansion.lmax and self._slope is None:
             return np.zeros((*dl.shape[:-3], len(self._reference)))
-        return self._score.deviance(dl, self._above)
+        return self._score.deviance(dl, self._above, self._slope)
 
     def __call__(self, dl: np.ndarray) -> np.ndarray:
         low = self._block(dl) - self._reference if self._block else 0.0

@@ -40,11 +40,17 @@ class Score:
         q, p = to_vector(both, self._expansion.fields)
         return q, p
 
-    def deviance(self, dl: np.ndarray, above: int = 1) -> np.ndarray:
-        """-2 ln L, less its value with every multipole past `above` at the fiducial."""
+    def deviance(
+        self, dl: np.ndarray, above: int = 1, slope: np.ndarray | None = None
+    ) -> np.ndarray:
+        """-2 ln L, less its value with every multipole past `above` at the fiducial.
+
+        `slope` stands in for the score of those multipoles, and may reach below them.
+        """
         (q, p), high = self.steps(dl), self._ell > above
         curvature = ((q * high) @ self._expansion.fisher * q * (2 - high)).sum(axis=-1)
-        result = curvature[..., None] - 2 * (p * high) @ self._expansion.score.T
+        linear = (p * high) @ self._expansion.score.T if slope is None else p @ slope.T
+        result = curvature[..., None] - 2 * linear
         if (misfit := self._expansion.misfit) is not None:
             tail = self._expansion.tail
             result = widened(result + misfit, tail) - widened(misfit, tail)

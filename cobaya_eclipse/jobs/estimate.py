@@ -1,6 +1,7 @@
 """`estimate`: power spectra, as arrays under the names that users' scripts rely on."""
 
 import json
+import os
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +11,11 @@ from .. import __version__
 from ..estimates.bandpowers import bandpowers
 from ..estimates.products import Products
 from ..files.archive import Arrays
+from ..files.atomic import check_outputs, drafts
+from ..files.bandpower_files import write_frequency_sacc
+from ..options import checks
 from ..options.options import Options
-from . import diagnostics
+from . import diagnostics, frequencies
 from .fiducial import ModelFitter, refreshed
 from .job import Job, open_job
 from .saved import Saved
@@ -51,14 +55,21 @@ def result_of(job: Job, model: ModelFitter | None = None) -> Arrays:
         "provenance": json.dumps(provenance, sort_keys=True),
     }
     arrays |= {f"chi2_map{i}": chi2 for i, chi2 in enumerate(statistics.chi2[1:], 2)}
+    if not isinstance(job.source, Saved) and (cleaning := job.source.setup.cleaning):
+        arrays |= cleaning.arrays()
+        arrays["tensor_dl"] = job.sky.templates.tensor[: len(arrays["residual_dl"]), 1, 1]
     return {name: np.asarray(value) for name, value in arrays.items()}
 
 
-def estimate(**options: Any) -> dict[str, np.ndarray]:
+def estimate(
+    *, frequency_spectra: str | os.PathLike | None = None, **options: Any
+) -> dict[str, np.ndarray]:
     """Estimate power spectra, as `cobaya-eclipse estimate` does.
 
     Parameters
     ----------
+    frequency_spectra
+        A SACC file to write, with the C_l of every pair of the `channels`' bands.
     **options
         The options of the likelihoods. An array may stand in for any HEALPix file: `map` is
         (Stokes, pixels), or (skies, Stokes, pixels), in `units`, and `mask` is (pixels,).
@@ -83,4 +94,13 @@ def estimate(**options: Any) -> dict[str, np.ndarray]:
     >>> result["spectra"].tolist(), result["dl"].shape
     (['EE', 'BB', 'EB'], (1, 21))
     """
-    return result_of(open_job(Options.of(options)))
+    job = open_job(Options.of(options))
+    if frequency_spectra is None:
+        return result_of(job)
+    path = checks.checked("frequency_spectra", frequency_spectra, checks.path)
+    frequencies.cleaning_of(job)
+    check_outputs([path], job.options.files)
+    result = result_of(job)
+    with drafts(path) as (draft,):
+        write_frequency_sacc(draft, frequencies.frequency_spectra(job, result["fiducial"]))
+    return result

@@ -5,15 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
+from ..cleaning.cleaned import check_cleanable
 from ..files.cache import Cache
 from ..files.notes import Notes, taking_notes
 from ..files.text import read_edges
 from ..observation.depth import noise_dl
+from ..observation.observation import LARGEST_DENSE, observe
 from ..options.options import Options
 from ..runtime.team import SOLO
 from ..sky.cosmology import Templates
 from .job import lacks_maps, sky_of
 from .resolution import set_up
+from .setup import Setup
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,13 @@ def inspect(options: Options) -> Inspection:
         raise lacks_maps("inspect")
     with taking_notes() as notes:
         templates = Templates(options.cosmology, options.fields, Cache.at(options.cache))
-        setup = set_up(options, templates, SOLO)[0]
+        setup = Setup(observe(options), templates)
+        if setup.observation.to_clean:
+            check_cleanable(setup.observation, planned=False)
+        if not setup.observation.to_clean or setup.observation.nside > LARGEST_DENSE:
+            setup = set_up(options, templates, SOLO, planned=True)[0]
+        if setup.cleaning:  # the bands are shown, and not cleaned
+            setup = Setup(setup.cleaning.working, templates)
         observation, pixels, maps = (
             setup.observation,
             setup.observation.pixels,

@@ -95,6 +95,8 @@ class Job:
                 "map",
                 *(f"map{i + 2}" for i in range(len(self.source.products.statistics.chi2) - 1)),
             ]
+        if self.source.setup.cleaning and not self.cross:
+            return ["the cleaned map"]
         return [
             f"split {one.options.split}" if one.options.split else one.options.label("map")
             for one in self.source.setup.observation.maps
@@ -169,7 +171,8 @@ def planned_setup(options: Options, purpose: str, nside: int | None = None) -> S
 def _measured(
     setup: Setup, route: str, machine: Machine, selection: Selection, bins: Any, one_sky: bool
 ) -> Measured:
-    options, team, cache = setup.options, setup.team, setup.templates.cache
+    options, team = setup.options, setup.team
+    cache = Cache.at(options.cache, team)
     with team.agreed():
         count = setup.observation.count()
         if one_sky or options.iterations:
@@ -203,6 +206,13 @@ def _measured(
     return Measured(
         setup, whole, replace(whole, lmin=selection.low) if selection.low > 2 else whole
     )
+
+
+def remeasured(job: Job, options: Options) -> Measured:
+    """The source of a job like this one, for other maps."""
+    route = "iterative" if job.measured("").iterative else options.route
+    setup, _, machine = set_up(options.but(route=route), job.sky.templates, SOLO)
+    return _measured(setup, route, machine, job.selection, job.bins, True)
 
 
 def _default_bins(setup: Setup, selection: Selection) -> list[int]:

@@ -70,6 +70,7 @@ def _difference(
         templates = linalg.orth(both, rcond=1e-8) if both.size else both
     # Beams that differ leave some sky, which counts as noise.
     spectrum = (a.noise_spectrum + b.noise_spectrum + dl * outer(a.response - b.response)) / 4
+    spectrum = spectrum if a.common is None else spectrum - a.common / 2
     noise = (a.noise[i][:, i] + b.noise[j][:, j]) / 4
     pixels = Pixels(a.pixels.nside, a.pixels.fields, tuple(common))
     return Instrument(pixels, (a.beam + b.beam) / 2, noise, spectrum, templates), i, j

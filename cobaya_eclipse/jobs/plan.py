@@ -80,7 +80,12 @@ def plan(*, ranks: int = 1, nside: int | None = None, **options: Any) -> Plan:
     templates = Templates(given.cosmology, given.fields, Cache.at(given.cache))
     if ranks > 1 and given.route == "auto":  # the ranks' memory together is not this machine's
         setup, route = planned_setup(given, "plan", nside), "auto"
-    if ranks == 1 or given.route != "auto" or setup.observation.nside > LARGEST_DENSE:
+    if (
+        ranks == 1
+        or given.route != "auto"
+        or setup.observation.nside > LARGEST_DENSE
+        or setup.observation.to_clean
+    ):
         setup, route, _ = set_up(given, templates, SOLO, planned=True, nside=nside)
     observation, maps = setup.observation, max(1, setup.observation.count())
     budget = budget_of(setup, maps, route)

@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..cleaning.cleaned import check_cleanable, clean
 from ..errors import EclipseError
+from ..files.cache import Cache
 from ..observation.observation import LARGEST_DENSE, Observation, observe
-from ..observation.step_down import choose_resolution, stepped_down
+from ..observation.step_down import MOST_CLEANED, choose_resolution, stepped_down
 from ..options.options import Options
 from ..runtime.progress import log
 from ..runtime.team import SOLO, Team
@@ -63,6 +65,14 @@ def at_working_resolution(
     return Setup(working, templates, team)
 
 
+def _cleaned(given: Observation, templates: Templates, team: Team, planned: bool) -> Setup:
+    working = given
+    if min(one.pixels.size for one in given.maps) > 2 * MOST_CLEANED:
+        working = at_working_resolution(given, templates, team).observation
+    observation, cleaning = clean(given, working, Cache.at(given.options.cache, team), planned)
+    return Setup(observation, templates, team, cleaning)
+
+
 def set_up(
     options: Options,
     templates: Templates,
@@ -73,13 +83,20 @@ def set_up(
     """The set-up, its route and its machine.
 
     An input that a dense route can take as it is, is taken so. Any other is stepped down.
+    Bands are cleaned.
     """
     with team.agreed():
         observation = observe(options, planned, nside)
+        if observation.to_clean:
+            check_cleanable(observation, planned)
         count = max(observation.count(), 1)
     route, setup = options.route, Setup(observation, templates, team)
     machine = Machine(team, dense=route != "iterative")
-    if observation.nside <= LARGEST_DENSE:
+    if observation.to_clean:
+        setup = _cleaned(observation, templates, team, planned)
+        if setup.options.maps[0].noise_covariance is not None:
+            return setup, route, machine
+    elif max(one.pixels.nside for one in observation.maps) <= LARGEST_DENSE:
         pixel_noise = all(one.noise_covariance is None for one in options.maps)
         if route != "auto" or not pixel_noise:
             return setup, route, machine
@@ -90,7 +107,8 @@ def set_up(
         ):
             return setup, route, machine
         log.info("No dense route fits this job in memory.")
-    setup = at_working_resolution(observation, templates, team)
+    if not setup.cleaning:
+        setup = at_working_resolution(observation, templates, team)
     if route == "auto":
         budget = budget_of(setup, count, route)
         if max(cost.order for cost in budget.costs) > _CHEAP_ORDER or not machine.fits(budget):

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..cleaning.cleaned import Cleaning
 from ..engine.instrument import Instrument
 from ..files.notes import note
 from ..files.spectrum import read_spectrum
@@ -25,6 +26,7 @@ class Setup:
     observation: Observation
     templates: Templates
     team: Team = SOLO
+    cleaning: Cleaning | None = None
 
     @property
     def options(self) -> Options:

@@ -9,10 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from ..cleaning.cleaned import check_cleanable
+from ..cleaning.galaxy import galaxy_maps
 from ..engine.estimator import Maps
 from ..errors import EclipseError
 from ..files.atomic import check_outputs, drafts
 from ..files.maps import MAPS_PER_TABLE, write_skies
+from ..observation.observation import Observation, observe
 from ..observation.observed_map import ObservedMap
 from ..observation.simulate import simulated_maps
 from ..options import checks
@@ -93,6 +96,43 @@ def true_sky(setup: Setup, sky: SkyModel, r: float | None, lmax_sky: int | None)
     return setup.spectrum(sky, lmax) if r is None else sky.at(r, lmax)
 
 
+def drawn(
+    observation: Observation,
+    dl: np.ndarray,
+    skies: int,
+    seed: int,
+    given: Observation | None = None,
+) -> tuple[Observation, list[Maps]]:
+    """Skies for each map, and the observation whose pixels they have.
+
+    Bands get foregrounds, as `given` names them. Where their noise is known everywhere they
+    cover the whole sky, so that bringing them to one beam costs none of it.
+    """
+    options, per_pixel = observation.options, ("noise_map", "noise_covariance", "mask", "mask_pol")
+    if observation.to_clean:
+        check_cleanable(observation, planned=True)
+        if all(one.values[name] is None for one in options.maps for name in per_pixel):
+            whole = options.but(
+                mask=np.ones(observation.pixels.npix),
+                mask_pol=None,
+                mask_column=None,
+                mask_pol_column=None,
+            )
+            observation = replace(observe(whole, planned=True), frame=observation.frame)
+    pairs = zip(observation.instruments(len(dl) - 1), observation.maps, strict=True)
+    sets = simulated_maps([replace(one, noise=own.noise) for one, own in pairs], dl, skies, seed)
+    if not observation.to_clean:
+        return observation, sets
+
+    def added(maps: Maps, galaxy: np.ndarray) -> Maps:
+        return Maps(maps.count, lambda span: maps.read(span) + galaxy[:, None])
+
+    parts = zip(
+        sets, observation.maps, galaxy_maps(given or observation, observation, seed), strict=True
+    )
+    return observation, [added(maps, one.pixels.take(galaxy)) for maps, one, galaxy in parts]
+
+
 def check_draw(skies: int, seed: int, r: float | None, lmax_sky: int | None, fewest: int) -> None:
     checks.checked("skies", skies, checks.number(fewest, whole=True))
     checks.checked("seed", seed, checks.COUNT)
@@ -127,7 +167,8 @@ def simulate(
         FITS files to write, for `map` and `map2`.
     **options
         The options of the likelihoods, as for `estimate`. Regularising noise is left out,
-        since it is added when maps are read.
+        since it is added when maps are read. Channels at several frequencies get each entry's
+        `foreground_map`, or with none a Gaussian Galaxy.
 
     Returns
     -------
@@ -142,10 +183,8 @@ def simulate(
     check_draw(skies, seed, r, lmax_sky, 1)
     checks.checked("nside", 1 if nside is None else nside, checks.number(1, whole=True))
     setup = planned_setup(Options.of(options), "simulate", nside)
-    observation = setup.observation
     dl = true_sky(setup, sky_of(setup.options, setup.templates), r, lmax_sky)
-    pairs = zip(observation.instruments(len(dl) - 1), observation.maps, strict=True)
-    sets = simulated_maps([replace(one, noise=own.noise) for one, own in pairs], dl, skies, seed)
+    observation, sets = drawn(setup.observation, dl, skies, seed)
     found = Simulation(dl, seed, observation.maps, observation.frame, sets, setup.options.files)
     if out is not None or out2 is not None:
         found.write(*(path for path in (out, out2) if path is not None))

@@ -1,31 +1,36 @@
 """`validate`: bias, scatter, coverage and goodness of fit, on skies like the user's own."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ..cleaning.cleaned import Cleaning
 from ..errors import EclipseError
 from ..estimates.bandpowers import Bandpowers, bandpowers, whitener
 from ..estimates.binning import upper_edges
 from ..estimates.simulated import require_enough
+from ..files.healpix import ring_to_nest
 from ..forms.posteriors import Posteriors
 from ..observation.simulate import simulated_maps
 from ..options import checks
 from ..options.options import Options
-from ..runtime.progress import log
+from ..runtime.progress import log, quiet_unless, stage
 from ..sky.model import TAU_RANGE
 from ..spectra import names, nearest_physical
 from . import diagnostics
 from .choice import choose
 from .data import Data, with_sky
 from .fiducial import ModelFitter, refreshed
-from .job import Job, lacks_maps, open_job
+from .job import Job, Measured, lacks_maps, open_job, remeasured
 from .likelihood import likelihoods, usable_bands
-from .simulate import check_draw, true_sky
+from .simulate import check_draw, drawn, true_sky
 
 # Of ln L in tau, evenly in its logarithm.
 _TAU_NODES = 25
+# The default number of skies, and that where each must be cleaned.
+_SKIES, _CLEANED_SKIES = 500, 30
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,7 @@ class Validation:
 class Trial:
     """The skies to draw, and the likelihood to try: of the sky model's r, or of a theory's."""
 
-    skies: int = 500
+    skies: int | None = None
     seed: int = 0
     r: float | None = None
     tau: float | None = None
@@ -138,8 +143,8 @@ def _trial_data(job: Job, sky: np.ndarray, trial: Trial) -> Data:
     instruments = measured.setup.observation.instruments(len(sky) - 1)
     simulations = measured.whole.data.simulations
     if simulations is None:
-        return Data(simulated_maps(instruments, sky, trial.skies, trial.seed))
-    count = min(trial.skies, simulations.count // 2)
+        return Data(simulated_maps(instruments, sky, trial.skies or _SKIES, trial.seed))
+    count = min(trial.skies or _SKIES, simulations.count // 2)
     rest, held_out = simulations.split(count)
     log.info(
         "%d of the %s are held out, and the other %d give the covariance.",
@@ -162,6 +167,54 @@ def _trial_data(job: Job, sky: np.ndarray, trial: Trial) -> Data:
     return Data(with_sky(held_out, instruments, sky, trial.seed), simulations=rest)
 
 
+def _cleaned_skies(
+    job: Job, cleaning: Cleaning, sky: np.ndarray, trial: Trial
+) -> Iterator[Measured]:
+    """One after another, each with its own cleaning and so its own covariance."""
+    count, setup = trial.skies or _CLEANED_SKIES, job.measured("validate").setup
+    options = cleaning.working.options
+    observation, sets = drawn(cleaning.working, sky, count, trial.seed, cleaning.given)
+    fixed = {"lmax": job.selection.lmax, "lmax_signal": setup.lmax_signal, "cache": False}
+
+    def entry(which: int, i: int) -> dict[str, Any]:
+        pixels = observation.maps[which].pixels
+        maps = pixels.paint(sets[which].read(slice(i, i + 1))[:, 0], np.nan)
+        if options.ordering == "NESTED":  # arrays are read in that ordering too
+            maps = maps[:, ring_to_nest(pixels.nside).argsort()]
+        return {**options.channels[which], "map": [maps], "units": "uK", "map_columns": None}
+
+    with stage("Cleaning skies", count) as advance:
+        for i in range(count):
+            channels = [entry(which, i) for which in range(len(sets))]
+            own = options.but(channels=channels, regularising_seed=i, map_columns=None, **fixed)
+            with quiet_unless(False):
+                yield remeasured(job, own)
+            advance(1)
+
+
+def _sources(job: Job, sky: np.ndarray, trial: Trial) -> Iterator[Measured]:
+    measured = job.measured("validate")
+    if cleaning := measured.setup.cleaning:
+        return _cleaned_skies(job, cleaning, sky, trial)
+    return iter([measured.of(_trial_data(job, sky, trial))])
+
+
+def _joined(parts: Sequence[Recovery | None]) -> Recovery | None:
+    found = [one for one in parts if one]
+    if not found[1:]:
+        return parts[0]
+    posteriors = Posteriors.joined([(np.array([i]), one.posteriors) for i, one in enumerate(found)])
+    estimates, error = (
+        np.concatenate([one.estimates for one in found]),
+        np.median([one.error for one in found]),
+    )
+    return replace(found[0], estimates=estimates, error=float(error), posteriors=posteriors)
+
+
+def _misfit(gaps: np.ndarray, bands: Bandpowers) -> np.ndarray:
+    return np.asarray(((gaps @ whitener(bands.covariance).T) ** 2).sum(axis=-1))
+
+
 def validation_of(job: Job, trial: Trial, model: ModelFitter | None = None) -> Validation:
     """Analyse simulated skies as the data are, starting from the data's refreshed fiducial."""
     measured = job.measured("validate")
@@ -173,32 +226,36 @@ def validation_of(job: Job, trial: Trial, model: ModelFitter | None = None) -> V
 
     true = job if trial.tau is None else _at_tau(job, trial.tau)
     sky = true_sky(measured.setup, true.sky, r, trial.lmax_sky)
-    source = measured.of(_trial_data(job, sky, trial))
+    sources, groups, recoveries = _sources(job, sky, trial), [], []
     measured.release()
-    products = source.whole.products(fiducial, expanded=r is not None)
-    bands = bandpowers(products, observed.binning)
-    expected, rows = bands.windows @ products.vector(sky), whitener(bands.covariance)
-
-    def misfit(dl: np.ndarray) -> np.ndarray:
-        return np.asarray((((dl - expected) @ rows.T) ** 2).sum(axis=-1))
-
+    for source in sources:
+        products = source.whole.products(fiducial, expanded=r is not None)
+        bands = bandpowers(products, observed.binning)
+        expected = bands.windows @ products.vector(sky)
+        in_pixels = products.statistics.chi2[0] * data.chi2_dof / products.chi2_dof
+        gaps = bands.dl - expected
+        groups.append((bands.dl, gaps / bands.errors, in_pixels, _misfit(gaps, bands)))
+        if r is not None:
+            recoveries.append(
+                _recoveries(replace(true, source=source), form, fiducial, r, trial.tau)
+            )
+    dl, pulls, in_pixels, in_bands = map(np.concatenate, zip(*groups, strict=True))
     chi2 = {
-        "pixels": (float(data.statistics.chi2[0, 0]), products.statistics.chi2[0]),
-        "bandpowers": (float(misfit(observed.dl[0])), misfit(bands.dl)),
+        "pixels": (float(data.statistics.chi2[0, 0]), in_pixels),
+        "bandpowers": (float(_misfit(observed.dl[0] - expected, bands)), in_bands),
     }
     origin, of_r, of_tau = "the input's fiducial", None, None
     if r is not None:
         fixed = {"r": r, "tau": trial.tau, **job.sky.fixed}
         origin = "CAMB at " + ", ".join(f"{k} = {v:g}" for k, v in fixed.items() if v is not None)
-        of_r, of_tau = _recoveries(replace(true, source=source), form, fiducial, r, trial.tau)
-    title = f"{len(bands.dl)} skies from {origin}, with power up to l = {len(sky) - 1}"
-    pulls = (bands.dl - expected) / bands.errors
-    return Validation(title, products.spectra, bands, pulls, chi2, of_r, of_tau)
+        of_r, of_tau = map(_joined, zip(*recoveries, strict=True))
+    title = f"{len(dl)} skies from {origin}, with power up to l = {len(sky) - 1}"
+    return Validation(title, data.spectra, replace(bands, dl=dl), pulls, chi2, of_r, of_tau)
 
 
 def validate(
     *,
-    skies: int = 500,
+    skies: int | None = None,
     seed: int = 0,
     r: float | None = None,
     tau: float | None = None,
@@ -210,7 +267,8 @@ def validate(
     Parameters
     ----------
     skies, seed, r, lmax_sky
-        As for `simulate`. The default r is the fiducial's.
+        As for `simulate`. The default r is the fiducial's. There are 500 skies by default, or 30
+        where each must be cleaned.
     tau
         Draw the skies at this optical depth, and check its posterior too.
     **options
@@ -230,7 +288,7 @@ def validate(
     >>> found.r.form, found.r.coverage(0.95) > 0.9
     ('exact', True)
     """
-    check_draw(skies, seed, r, lmax_sky, 10)
+    check_draw(10 if skies is None else skies, seed, r, lmax_sky, 10)
     checked = Options.of(options)
     if checked.product is not None:
         raise lacks_maps("validate")

@@ -1,7 +1,7 @@
 """Reads and checks everything that the options say of the sky and the instrument."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, combinations
 from pathlib import Path
@@ -34,6 +34,14 @@ HELD_VALUES = 10**7
 
 
 @dataclass(frozen=True, eq=False)
+class Leftover:
+    """What a cleaning left in all the maps alike: `Instrument.uncertain`, and a further C_l."""
+
+    modes: np.ndarray | None
+    spectrum: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Observation:
     """The maps of a job. `frame` names their coordinates, if any file states them."""
 
@@ -41,6 +49,13 @@ class Observation:
     lmax: int
     frame: str | None
     maps: Sequence[ObservedMap]
+    leftover: Leftover | None = None
+
+    @property
+    def to_clean(self) -> bool:
+        """Whether its maps are bands that make one CMB map, and not maps to cross."""
+        centres = {round(one.band.centre, 3) for one in self.maps if one.band}
+        return len(centres) > 1 or bool(self.options.foregrounds)
 
     @property
     def pixels(self) -> Pixels:
@@ -49,7 +64,8 @@ class Observation:
 
     @property
     def nside(self) -> int:
-        return self.pixels.nside
+        """The lowest of the maps'."""
+        return min(one.pixels.nside for one in self.maps)
 
     def count(self, kind: str = "map") -> int:
         """How many skies each map has of the option `kind`."""
@@ -97,6 +113,17 @@ class Observation:
                 found[id(one.seen)] = one.template_vectors(lost)
         return found
 
+    @staticmethod
+    def _with_leftover(one: Instrument, leftover: Leftover) -> Instrument:
+        modes = [some for some in (one.uncertain, leftover.modes) if some is not None]
+        spectrum = leftover.spectrum[: one.lmax + 1]
+        return replace(
+            one,
+            noise_spectrum=one.noise_spectrum + spectrum,
+            uncertain=np.hstack(modes) if modes else None,
+            common=spectrum,
+        )
+
     def instruments(self, lmax: int) -> list[Instrument]:
         """One for each map, with a covariance that reaches `lmax`. Like maps get the same one."""
         made: dict[str, Instrument] = {}
@@ -104,6 +131,13 @@ class Observation:
         for one in self.maps:
             harmonic = one.harmonic.beam(lmax), one.total_noise, one.harmonic.noise_spectrum(lmax)
             instrument = Instrument(one.seen, *harmonic, *self._templates[id(one.seen)])
+            if instrument.uncertain is not None and self.maps[1:] and not self.to_clean:
+                raise EclipseError(
+                    "A finite value in template_widths is not supported with cross-spectra. Set it "
+                    "to .inf, or give the template's spectrum as `residual`."
+                )
+            if self.leftover:
+                instrument = self._with_leftover(instrument, self.leftover)
             result.append(
                 made.setdefault(digest(instrument.parts) if self.maps[1:] else "", instrument)
             )

@@ -140,23 +140,26 @@ class ObservedMap:
         extra = self.regularising**2
         return self.noise + sparse.diags_array(extra, format="csr") if extra.any() else self.noise
 
-    def template_vectors(self, more: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray | None]:
-        """`Instrument.templates` and `Instrument.uncertain`. `more` join the first."""
-        sources = self.sources["templates"]
+    def templates_on(self, pixels: Pixels) -> list[tuple[np.ndarray, float]]:
+        """Each template with the width of its prior. Only with a finite one do its units matter."""
+        sources, unit = self.sources["templates"], self.options.units or "uK"
         widths = self.shared.template_widths or [np.inf] * len(sources)
         if len(widths) != len(sources):
             raise EclipseError(
                 f"template_widths has {len(widths)} values for {len(sources)} templates. Give one "
                 "each."
             )
-        free, uncertain = list(more), []
-        for source, width in zip(sources, widths, strict=True):
-            if np.isinf(width):
-                free += templates_in(source, self.seen)
-            else:  # here the units matter
-                uncertain += [
-                    width * v for v in templates_in(source, self.seen, self.options.units or "uK")
-                ]
+        return [
+            (vector, width)
+            for source, width in zip(sources, widths, strict=True)
+            for vector in templates_in(source, pixels, None if np.isinf(width) else unit)
+        ]
+
+    def template_vectors(self, more: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray | None]:
+        """`Instrument.templates` and `Instrument.uncertain`. `more` join the first."""
+        listed = self.templates_on(self.seen)
+        free = [*more, *(vector for vector, width in listed if np.isinf(width))]
+        uncertain = [width * vector for vector, width in listed if np.isfinite(width)]
         lost = self.filter.lost if self.filter else None
         basis = template_basis(self.seen, free, self.shared.marginalise_monopole_dipole, lost)
         return basis, np.transpose(uncertain) if uncertain else None

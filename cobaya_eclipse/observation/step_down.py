@@ -1,5 +1,6 @@
 """A map at its working resolution: the options of a smaller job with the same large scales."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,11 +14,11 @@ from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import log, stage
 from ..spectra import diagonal, outer
 from .averaging import Averaging
-from .data import check_no_gaps, templates_in
+from .data import check_no_gaps
 from .noise import noise_blocks
 from .observation import Observation
 from .observed_map import KINDS, ObservedMap
-from .windows import ARCMIN, pixel_window
+from .windows import ARCMIN, gaussian_width, pixel_window
 
 # Where nothing asks otherwise: the last estimated multipole, and the range of working Nside.
 DEFAULT_LMAX = 300
@@ -28,6 +29,8 @@ _HARMLESS, _SMOOTHED_TO = 0.2, 0.05
 # Noise is added to T until its signal is at most this many times stronger at lmax. That
 # widens its error bars by 1% there, and lets the solves converge.
 _T_SIGNAL = 100.0
+# Bands are cleaned on at most this many pixels, unless lmax asks for more.
+MOST_CLEANED = 50_000
 _CARRIED = ("frequency_GHz", "bandpass", "split")
 
 
@@ -58,11 +61,16 @@ def choose_resolution(observation: Observation, cl: np.ndarray, least: int = 0) 
     )
     signals = [diagonal(cl[: end + 1]) * one.harmonic.beam(end) ** 2 for one in observation.maps]
     depths = [np.maximum(_depth(one), 1e-30) for one in observation.maps]
+    most = native
+    if observation.to_clean:  # cleaning about doubles the variance of all the bands together
+        signals, depths = [np.min(signals, axis=0)], [2 / np.sum(np.reciprocal(depths), axis=0)]
+        share = observation.pixels.size / 2 / observation.pixels.npix
+        most = min(native, 2 ** int(np.log2(MOST_CLEANED / 12 / share) / 2))
     ratio = np.max([signal / depth for signal, depth in zip(signals, depths, strict=True)], axis=0)
     seen = int(np.flatnonzero(ratio.max(axis=1) > _HARMLESS).max(initial=2))
     asked = options.lmax or (options.ell_range or [0])[-1]
-    lmax = options.lmax or max(asked, min(DEFAULT_LMAX, max(int(0.8 * seen), 32), 2 * native, end))
-    nside = _NSIDES[0] if seen < 3 * _NSIDES[0] else _NSIDES[1]
+    lmax = options.lmax or max(asked, min(DEFAULT_LMAX, max(int(0.8 * seen), 32), 2 * most, end))
+    nside = min(_NSIDES[0] if seen < 3 * _NSIDES[0] else _NSIDES[1], most)
     while nside < max(least, lmax / 2, (options.lmax_signal or 0) / 4):
         nside *= 2
     nside = min(nside, native) if native.bit_count() == 1 else native
@@ -154,6 +162,32 @@ def options_on(
     )
 
 
+def template_options(
+    one: ObservedMap, change: Callable[[np.ndarray], np.ndarray]
+) -> dict[str, Any]:
+    """A map's templates as arrays for `options_on`, each taken through `change`."""
+    listed = [
+        (change(one.pixels.paint(v, 0.0)), width) for v, width in one.templates_on(one.pixels)
+    ]
+    templates, widths = map(list, zip(*listed, strict=True)) if listed else (None, None)
+    return {"templates": templates, "template_widths": widths}
+
+
+def _kernels(observation: Observation, resolution: Resolution) -> list[float]:
+    """The FWHM that smooths each map before it is averaged. Bands also go towards one beam."""
+    widths = np.zeros(len(observation.maps))
+    if observation.to_clean:
+        beams = (one.harmonic.beam(min(one.harmonic.reach.values())) for one in observation.maps)
+        widths = np.array([gaussian_width(beam) for beam in beams])
+    wanted = np.sqrt(resolution.fwhm_arcmin**2 + widths.max() ** 2 - widths**2)
+    # A kernel under two pixels wide would ring.
+    least = [2 * one.pixels.area**0.5 / ARCMIN * observation.to_clean for one in observation.maps]
+    return [
+        float(width) * (one.pixels.nside > resolution.nside and width >= narrowest)
+        for one, width, narrowest in zip(observation.maps, wanted, least, strict=True)
+    ]
+
+
 def _one_map(
     one: ObservedMap, stepper: Stepper, window: np.ndarray, seed: list[int]
 ) -> dict[str, Any]:
@@ -201,7 +235,8 @@ def stepped_down(observation: Observation, resolution: Resolution) -> Options:
             if polarised is None
             else polarised,
         }
-    if all(one.pixels.nside == nside for one in observation.maps):
+    nsides = {one.pixels.nside for one in observation.maps}
+    if nsides == {nside} or (nside in nsides and observation.to_clean):
         log.info("Working at Nside %d, up to lmax = %d.", nside, resolution.lmax)
         return options.but(**changes)
     if set(options.filter or ["transfer"]) - {"transfer", "noise"}:
@@ -214,8 +249,8 @@ def stepped_down(observation: Observation, resolution: Resolution) -> Options:
     require_memory(
         needed, memory_limit(), f"Stepping {skies} maps down", "Lower their Nside first."
     )
-    steppers: dict[int, Stepper] = {}
-    maps, top = [], 4 * nside
+    steppers: dict[tuple[int, float], Stepper] = {}
+    maps, top, kernels = [], 4 * nside, _kernels(observation, resolution)
     for i, one in enumerate(observation.maps):
         own = one.pixels
         if own.nside.bit_count() != 1 or nside.bit_count() != 1:
@@ -223,15 +258,15 @@ def stepped_down(observation: Observation, resolution: Resolution) -> Options:
                 f"{one.options.label('map')} has Nside {own.nside}, which cannot be brought to "
                 f"Nside {nside}. Give maps whose Nside is a power of 2."
             )
-        averaging = Averaging(own.nside, nside, resolution.fwhm_arcmin * (own.nside > nside))
-        stepper = steppers[id(own)] = steppers.get(id(own)) or Stepper(own, averaging)
+        averaging, key = Averaging(own.nside, nside, kernels[i]), (id(own), kernels[i])
+        stepper = steppers[key] = steppers.get(key) or Stepper(own, averaging)
         window = pixel_window(nside, top, own.fields) / pixel_window(own.nside, top, own.fields)
         window *= averaging.transfer(top)[:, None]
         maps.append(_one_map(one, stepper, window, [options.regularising_seed, i]))
-        if own is not high:
+        if key != (id(high), kernels[0]):
             masks = stepper.low.paint(np.ones(stepper.low.size), 0.0)
             maps[-1] |= {"mask": masks[0], "mask_pol": masks[-1]}
-    stepper = steppers[id(high)]
+    stepper = steppers[id(high), kernels[0]]
     log.info(
         "Working at Nside %d, up to lmax = %d: pixels are averaged%s, and %.1f%% of the sky stays, "
         "of %.1f%%.",
@@ -241,22 +276,5 @@ def stepped_down(observation: Observation, resolution: Resolution) -> Options:
         100 * len(stepper.low.kept[-1]) / stepper.low.npix,
         100 * len(high.kept[-1]) / high.npix,
     )
-    first = observation.maps[0]
-    widths = options.template_widths or [np.inf] * len(first.sources["templates"])
-    listed = [
-        (stepper.maps(high.paint(vector, 0.0)), width)
-        for source, width in zip(first.sources["templates"], widths, strict=False)
-        for vector in templates_in(
-            source, high, None if np.isinf(width) else first.options.units or "uK"
-        )
-    ]
-    templates, widths = map(list, zip(*listed, strict=True)) if listed else (None, None)
-    return options_on(
-        options,
-        stepper.low,
-        maps,
-        templates=templates,
-        template_widths=widths,
-        filter=None,
-        **changes,
-    )
+    templates = template_options(observation.maps[0], stepper.maps)
+    return options_on(options, stepper.low, maps, filter=None, **templates, **changes)

@@ -70,3 +70,11 @@ def pixel_window(nside: int, lmax: int, fields: str) -> np.ndarray:
     scalar = eval_legendre(ell, 1 - gap) @ rule
     tensor = ((1 - gap / 2) ** 2 * eval_jacobi(np.maximum(ell - 2, 0), 0, 4, 1 - gap)) @ rule
     return np.sqrt(np.stack([scalar if f == "T" else tensor for f in fields], axis=1))
+
+
+def gaussian_width(beam: np.ndarray) -> float:
+    """The FWHM in arcmin of a Gaussian that falls as this (multipoles, fields) beam does."""
+    fall = beam[2:, -1] / beam[2, -1]
+    last = int(np.flatnonzero(fall > 0.3).max())
+    variance = -2 * np.log(fall[last]) / max((last + 2) * (last + 3) - 6, 1)
+    return float(np.sqrt(8 * np.log(2) * max(variance, 0)) / ARCMIN)

@@ -60,7 +60,7 @@ def foregrounds(value: Any) -> dict[str, dict[str, Any]]:
     named: dict[Any, Any] = {}
     for one in [listed] if isinstance(listed, Mapping) else listed:
         named |= one if isinstance(one, Mapping) else {str(one): None}
-    settings = {name: {} if own is None else own for name, own in named.items()}
+    settings: dict[str, Any] = {name: {} if own is None else own for name, own in named.items()}
     return dict(c.mapping("foregrounds", COMPONENTS)(settings))
 
 

@@ -345,6 +345,7 @@ _SECTIONS["Several maps"] = [
 ENTRY_ONLY = {
     "frequency_GHz": c.number(1, 3000),
     "bandpass": c.source,
+    "foreground_map": c.source,
     "split": c.label,
     "mask": c.source,
     "mask_pol": c.source,
@@ -363,7 +364,8 @@ _SECTIONS["Several maps"].append(
         _channels,
         "In place of `map`: a list of maps, each with any of the options of its units, beam, "
         "noise and simulations, and with frequency_GHz or bandpass, or split, or both. A split "
-        "may have its own mask. The top level gives their defaults.",
+        "may have its own mask, and a band its foreground_map for simulated skies. The top level "
+        "gives their defaults.",
         later=True,
     )
 )

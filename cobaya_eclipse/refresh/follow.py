@@ -27,6 +27,8 @@ _LADDERS = {
 SIGNIFICANT = 9.0
 # The estimated error of a form, in sigma, above which the fiducial is too far.
 TOLERATED = 0.05
+# Past this error, another parameter must also gain this share of what r does.
+_REMOTE, _REMOTE_SHARE = 0.1, 0.3
 
 
 class Point(NamedTuple):
@@ -116,13 +118,14 @@ def best_fits(
 
     def fit(which: int) -> Fit:
         (deviance, point), moving = along("r", Point(), which), set()
+        # From far off the score form is too rough to judge any other parameter.
+        remote = expected_error(expansion, point.spectrum(sky, lmax)) > _REMOTE
+        needed = max(SIGNIFICANT, _REMOTE_SHARE * -deviance * remote)
         for _ in range(12):
             trials = []
             for axis in axes:
                 value, trial = along("r", along(axis, point, which)[1], which)
-                trials.append(
-                    (value + (1e-3 if axis in moving else SIGNIFICANT), value, trial, axis)
-                )
+                trials.append((value + (1e-3 if axis in moving else needed), value, trial, axis))
             if not trials or min(trials)[0] >= deviance:
                 break
             _, deviance, point, axis = min(trials)

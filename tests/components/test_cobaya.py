@@ -13,7 +13,7 @@ from cobaya.theory import Theory
 from cobaya.yaml import yaml_load_file
 from support import NAMES, ROOT, on_disk, small_case, toy_dl, write_map
 
-from cobaya_eclipse import ClLikelihood
+from cobaya_eclipse import ClLikelihood, plan
 from cobaya_eclipse.cli.main import main
 
 R = {"r": {"prior": {"min": 0, "max": 1}, "ref": 0.05, "proposal": 0.02}}
@@ -171,7 +171,7 @@ def test_the_demo_recovers_r(demo):
     low, high = map(float, text.split("95% interval")[1].split()[0:3:2])
     assert low < 0.01 < high < 0.03
     assert low < float(text.split("r-hat = ")[1].split(",")[0]) < high
-    assert "WARNING" not in text
+    assert all("SEEDED" in line for line in text.splitlines() if "WARNING" in line)
     assert (folder / "eclipse_demo" / "r_posterior.png").exists()
 
 
@@ -181,8 +181,18 @@ def test_the_demo_recovers_r(demo):
 def test_examples(path, demo, monkeypatch):
     monkeypatch.chdir(demo[1])
     info = yaml_load_file(str(path))
+    for line in path.read_text().splitlines():
+        if line.split()[1:3] == ["cobaya-eclipse", "simulate"]:
+            assert main(["simulate", str(path), *line.split()[4:]]) == 0
     slow = len(info["params"]) > 1
     info["sampler"]["mcmc"] |= {"max_samples": 3 if slow else 600, "measure_speeds": False}
     chain = run(info)[1].products()["sample"]
     assert np.isfinite(chain["chi2"]).all()
     assert slow or abs(chain.mean()[0] - 0.01) < 2.5 * chain.cov()[0, 0] ** 0.5
+
+
+@pytest.mark.parametrize(("name", "share", "nside"), [("litebird", 0.6, 64), ("simons", 0.1, 128)])
+def test_the_instruments_blocks_can_be_planned(name, share, nside):
+    block = yaml_load_file(str(ROOT / "likelihoods" / f"{name}.yaml"))
+    found = plan(**block, mask=1.0 * (np.arange(12 * 128**2) < share * 12 * 128**2))
+    assert (found.nside, found.routes) == (nside, ["iterative"])

@@ -1,0 +1,106 @@
+"""r from LiteBIRD's 15 bands on the space mask. The skies are made without the package.
+
+Each draw of noise is cleaned anew, and serves one CMB for each true r: the cleaning does not
+see the CMB. r-hat and Delta r are the paper's, under the true r.
+
+low    Nside 16 with one beam, over many draws
+high   one sky at Nside 128, with each band's own beam and multipoles to 128
+time   the cleaning against the number of bands
+"""
+
+import logging
+import resource
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+from common import TRUE_R, camb_cl, healpy_skies, job_of, mask, parser
+from galaxy import BANDS, galaxy
+
+import cobaya_eclipse as eclipse
+from cobaya_eclipse.engine.estimator import Maps
+from cobaya_eclipse.forms.posteriors import Posteriors
+from cobaya_eclipse.jobs.data import Data
+from cobaya_eclipse.jobs.likelihood import likelihoods
+
+FWHM, TRUE_RS = 528.0, (0.0, TRUE_R)
+
+
+def cmb(nside: int, fwhm: float, r: float, seed: int) -> np.ndarray:
+    options = {"mask": np.ones(12 * nside**2), "fwhm_arcmin": fwhm}
+    return healpy_skies(options, camb_cl(r), 1, seed, 3 * nside - 1)[0]
+
+
+def observed(args, sky: str, seed: int, nside: int = 16, r: float = 0.0, bands=BANDS) -> dict:
+    rng, channels = np.random.default_rng([seed, 1]), []
+    for nu, depth, own in bands:
+        fwhm = FWHM if nside == 16 else own
+        maps = cmb(nside, fwhm, r, seed) + galaxy(args.foregrounds, sky, nu, nside, fwhm)
+        maps += depth / hp.nside2resol(nside, arcmin=True) * rng.normal(size=maps.shape)
+        entry = {"frequency_GHz": nu, "noise_uK_arcmin": depth, "fwhm_arcmin": fwhm}
+        channels.append(entry | {"map": maps})
+    kept = mask(args.masks, "space", nside)
+    return {"channels": channels, "mask": kept, "units": "uK", "pixwin": False}
+
+
+def one_draw(args, sky: str, seed: int) -> list[list[float]]:
+    """For each true r: r-hat, Delta r, and the posterior's width, median and coverage; and chi2."""
+    job = job_of(observed(args, sky, seed) | {"cache": False})
+    cleaning, first = job.source.setup.cleaning, job.source.whole.data.maps[0].read(slice(1))
+    changes = [cmb(16, FWHM, r, seed) - cmb(16, FWHM, 0, seed) for r in TRUE_RS]
+    maps = first + np.transpose([cleaning.pixels.take(one) for one in changes])
+    source = job.source.of(Data([Maps.of(maps)]))
+    (one,) = likelihoods(replace(job, source=source), "exact", job.start)
+    loglike, rows = one.of_r(), []
+    found = Posteriors.of(loglike, TRUE_R)
+    # No central interval holds r = 0. It counts as held if ln L there is within 1.92 of the peak.
+    drop = max(loglike(r)[0] for r in np.linspace(0, 0.04, 400)) - loglike(0.0)[0]
+    held = [drop < 1.92, abs(found.rank(TRUE_R)[1] - 0.5) < 0.475]
+    for i, r in enumerate(TRUE_RS):
+        estimates, error = loglike.amplitude(r)
+        rows.append([estimates[i], error, found.width()[i], found.quantile(0.5)[i], held[i]])
+    return [[*row, *cleaning.found.chi2 / cleaning.dof] for row in rows]
+
+
+def low(args) -> None:
+    print("| sky | r | bias / Delta r | Delta r | scatter | width | median | coverage | chi2 / n |")
+    for sky in args.skies.split(","):
+        rows = np.array([one_draw(args, sky, seed) for seed in range(args.draws)])
+        for r, (best, error, *rest) in zip(TRUE_RS, rows.transpose(1, 2, 0), strict=True):
+            pulls, (width, median, held, constant, fitted) = (best - r) / error, np.mean(rest, 1)
+            print(
+                f"| {sky} | {r:g} | {pulls.mean():+.2f} +- {pulls.std() / len(best) ** 0.5:.2f} | "
+                f"{error.mean():.2e} | {best.std():.2e} | {width:.2e} | {median:.2e} | "
+                f"{held:.2f} | {constant:.3f}, {fitted:.3f} |",
+                flush=True,
+            )
+
+
+def high(args) -> None:
+    logging.basicConfig(format="%(relativeCreated)8d %(message)s")
+    logging.getLogger("eclipse").setLevel(logging.INFO)
+    eclipse.RLikelihood(
+        observed(args, args.skies, 0, 128, TRUE_R) | {"lmax": 128, "fiducial_r": TRUE_R}
+    )
+    print(f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
+
+
+def timing(args) -> None:
+    for count in (8, 15, 30, 60):
+        bands = [(nu, 12.0, 0) for nu in np.geomspace(40, 402, count)]
+        options, start = observed(args, "d1s1", 0, bands=bands), time.perf_counter()
+        job_of(options | {"cache": False, "lmax_signal": 32})
+        gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        print(f"{count} bands: {time.perf_counter() - start:.1f} s, {gb:.2f} GB")
+
+
+if __name__ == "__main__":
+    known, arguments = {"low": low, "high": high, "time": timing}, parser(__doc__)
+    arguments.add_argument("experiment", choices=known)
+    arguments.add_argument("--foregrounds", type=Path, required=True, help="PySM 2's test maps")
+    arguments.add_argument("--skies", default="d1s1", help="of constant, d1s1, d2s1 and other")
+    arguments.add_argument("--draws", type=int, default=100)
+    found = arguments.parse_args()
+    known[found.experiment](found)

@@ -1,0 +1,53 @@
+"""The manual's worked pages run as they are written, and its links lead somewhere."""
+
+import re
+import shlex
+
+import pytest
+from support import ROOT
+
+from cobaya_eclipse.cli.main import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run_page(name, folder):
+    """Python blocks run, a YAML block is saved under its first line, and commands are called."""
+    names = {}
+    text = (ROOT / "docs" / name).read_text()
+    for kind, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
+        if kind == "python":
+            exec(block, names)
+        elif kind == "yaml":
+            (folder / block.split()[1]).write_text(block)
+        elif kind == "sh":
+            for line in block.splitlines():
+                assert main(shlex.split(line, comments=True)[1:]) == 0
+    return names
+
+
+def test_the_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_page("tutorial.md", tmp_path)
+    assert names["low"] < 0.01 < names["high"] < 0.03
+    assert 0.92 < names["check"].r.coverage(0.95) < 0.98
+    assert len(list(tmp_path.glob("*.png"))) == 3
+
+
+def test_the_ground_experiment(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    run_page("example_ground.md", tmp_path)
+    text = capsys.readouterr().out
+    assert "passes" in text
+    assert 92 < float(re.search(r"central 95% interval ([\d.]+)%", text)[1]) < 98
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        titles = re.findall(r"^#+ (.*)", path.read_text(), re.M) if anchor else []
+        assert not anchor or anchor in [
+            re.sub(r"[^\w-]", "", t.lower().replace(" ", "-")) for t in titles
+        ]
