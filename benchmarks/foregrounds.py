@@ -1,7 +1,8 @@
 """r from LiteBIRD's 15 bands on the space mask. The skies are made without the package.
 
 Each draw of noise is cleaned anew, and serves one CMB for each true r: the cleaning does not
-see the CMB. r-hat and Delta r are the paper's, under the true r.
+see the CMB. The bias is the mean slope of ln L at the true r, times Delta r from its mean
+curvature: that of the paper's r-hat, which may lie below 0.
 
 low    Nside 16 with one beam, over many draws
 high   one sky at Nside 128, with each band's own beam and multipoles to 128
@@ -46,34 +47,37 @@ def observed(args, sky: str, seed: int, nside: int = 16, r: float = 0.0, bands=B
 
 
 def one_draw(args, sky: str, seed: int) -> list[list[float]]:
-    """For each true r: r-hat, Delta r, and the posterior's width, median and coverage; and chi2."""
-    job = job_of(observed(args, sky, seed) | {"cache": False})
+    """For each true r: the slope and curvature of ln L there, the posterior, and chi2 / n."""
+    job = job_of(observed(args, sky, seed) | {"cache": False, "fiducial_r": TRUE_R})
     cleaning, first = job.source.setup.cleaning, job.source.whole.data.maps[0].read(slice(1))
     changes = [cmb(16, FWHM, r, seed) - cmb(16, FWHM, 0, seed) for r in TRUE_RS]
     maps = first + np.transpose([cleaning.pixels.take(one) for one in changes])
-    source = job.source.of(Data([Maps.of(maps)]))
-    (one,) = likelihoods(replace(job, source=source), "exact", job.start)
-    loglike, rows = one.of_r(), []
-    found = Posteriors.of(loglike, TRUE_R)
-    # No central interval holds r = 0. It counts as held if ln L there is within 1.92 of the peak.
-    drop = max(loglike(r)[0] for r in np.linspace(0, 0.04, 400)) - loglike(0.0)[0]
-    held = [drop < 1.92, abs(found.rank(TRUE_R)[1] - 0.5) < 0.475]
-    for i, r in enumerate(TRUE_RS):
-        estimates, error = loglike.amplitude(r)
-        rows.append([estimates[i], error, found.width()[i], found.quantile(0.5)[i], held[i]])
-    return [[*row, *cleaning.found.chi2 / cleaning.dof] for row in rows]
+    source, rows, step = job.source.of(Data([Maps.of(maps)])), {}, 1e-6
+    for group in likelihoods(replace(job, source=source), "hybrid", job.start):
+        loglike = group.of_r()
+        found = Posteriors.of(loglike, TRUE_R)
+        for i, which in enumerate(group.skies):
+            r = TRUE_RS[which]
+            a, b, c = (loglike(r + k * step)[i] for k in range(3))
+            # No central interval holds r = 0. It counts if ln L there is within 1.92 of the peak.
+            drop = max(loglike(other)[i] for other in np.linspace(0, 0.04, 400)) - a
+            held = abs(found.rank(r)[i] - 0.5) < 0.475 if r else drop < 1.92
+            shape = (2 * b - 1.5 * a - c / 2) / step, (2 * b - a - c) / step**2
+            rows[which] = [*shape, found.width()[i], found.quantile(0.5)[i], held]
+    return [[*rows[which], *cleaning.found.chi2 / cleaning.dof] for which in range(len(TRUE_RS))]
 
 
 def low(args) -> None:
-    print("| sky | r | bias / Delta r | Delta r | scatter | width | median | coverage | chi2 / n |")
+    print("| sky | r | bias / Delta r | Delta r | width | median | coverage | chi2 / n |")
     for sky in args.skies.split(","):
         rows = np.array([one_draw(args, sky, seed) for seed in range(args.draws)])
-        for r, (best, error, *rest) in zip(TRUE_RS, rows.transpose(1, 2, 0), strict=True):
-            pulls, (width, median, held, constant, fitted) = (best - r) / error, np.mean(rest, 1)
+        for r, (slope, *rest) in zip(TRUE_RS, rows.transpose(1, 2, 0), strict=True):
+            curvature, width, median, held, constant, fitted = np.mean(rest, axis=1)
+            pulls = slope / curvature**0.5
             print(
-                f"| {sky} | {r:g} | {pulls.mean():+.2f} +- {pulls.std() / len(best) ** 0.5:.2f} | "
-                f"{error.mean():.2e} | {best.std():.2e} | {width:.2e} | {median:.2e} | "
-                f"{held:.2f} | {constant:.3f}, {fitted:.3f} |",
+                f"| {sky} | {r:g} | {pulls.mean():+.2f} +- {pulls.std() / len(slope) ** 0.5:.2f} | "
+                f"{curvature**-0.5:.2e} | {width:.2e} | {median:.2e} | {held:.2f} | "
+                f"{constant:.3f}, {fitted:.3f} |",
                 flush=True,
             )
 

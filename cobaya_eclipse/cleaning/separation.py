@@ -152,14 +152,14 @@ def _field_terms(
     aligned, unresolved, spreads = [], [], []
     if varying := _varying(model):
         scales = _scales(pixels, beam)
-    for component, own in varying.items():
+    for own in varying.values():
         typical = np.array([model.indices[k].spread for k in own])
         terms, spread = aligned_terms(moments, own, typical, scales)
         aligned += terms
         spreads.append(spread)
-        if component == "dust":  # synchrotron's is far below the noise
+        if terms:
             size = _local_rms(pixels, moments.amplitude[:, own[0]])
-            unresolved += unresolved_terms(moments, own, typical, scales, size)
+            unresolved += unresolved_terms(moments, own, spread, scales, size)
     return aligned, unresolved, spreads
 
 

@@ -10,13 +10,17 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from ..runtime.threads import safe_for
 
 # The fields' spectra are (l + 1)^-slope times the beam, with one of these slopes.
 _SLOPES = (0.0, 1.5, 3.0)
-_STEPS, _WALKERS = 100, 32
+_STEPS, _WALKERS, _LOG_RANGE = 100, 32, (-7.0, 1.6)
+# Variation within the beam: its prior rms beside that of the resolved field; and how much larger
+# it is taken to be than its part across P, which alone can be told from that field. Angles vary
+# more slowly than intensities, so the part along P is about twice that, and it has heavy tails.
+_WITHIN_BEAM, _MARGIN = 0.15, 1.8
 # A mode is left out if both its signal-to-noise ratio and its share of the map's noise are less.
 _FAINT = 1e-2
 
@@ -84,7 +88,8 @@ def _evidence(
 def _sample(shape: np.ndarray, strength: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, int]:
     """The posterior mean of a field's covariance, and its best slope.
 
-    An ensemble of walkers takes stretch moves. Every parameter has a unit Gaussian prior.
+    An ensemble of walkers takes stretch moves. Every parameter has a unit Gaussian prior. Where
+    the data prefer no field at all, the covariance is scaled by the odds of there being one.
     """
     size, rng = len(shape), np.random.default_rng(0)
 
@@ -93,8 +98,12 @@ def _sample(shape: np.ndarray, strength: np.ndarray, data: np.ndarray) -> tuple[
         return np.asarray(fits - 0.5 * (walkers**2).sum(axis=1))
 
     start = rng.normal(size=(8 * _WALKERS, 2 * size - 1))
-    start[:, 0] = 10 ** rng.uniform(-3, 0.7, len(start))
-    walkers = start[np.argsort(-log_posterior(start))[:_WALKERS]]
+    start[:, 0] = np.exp(rng.uniform(*_LOG_RANGE, len(start)))
+    tried = log_posterior(start)
+    # The prior's mean likelihood, from draws that are even in the amplitude's logarithm.
+    share = start[:, 0] * np.ptp(_LOG_RANGE) * np.sqrt(2 / np.pi) / len(start)
+    log_odds = special.logsumexp(tried + 0.5 * (start[:, 1:] ** 2).sum(axis=1), b=share)
+    walkers = start[np.argsort(-tried)[:_WALKERS]]
     values, kept = log_posterior(walkers), []
     for step in range(2 * _STEPS):
         moving = np.arange(step % 2, _WALKERS, 2)
@@ -108,7 +117,8 @@ def _sample(shape: np.ndarray, strength: np.ndarray, data: np.ndarray) -> tuple[
         kept += [walkers.copy()] * (step >= _STEPS and step % 10 == 0)
     roots = _roots(np.concatenate(kept), size)
     best = _evidence(roots[-_WALKERS:], shape, strength, data).mean(axis=0).argmax()
-    return (roots @ roots.swapaxes(1, 2)).mean(axis=0), int(best)
+    log_odds = max(log_odds, values.max() - 5)  # the draws can miss a narrow peak
+    return (roots @ roots.swapaxes(1, 2)).mean(axis=0) * np.exp(min(log_odds, 0)), int(best)
 
 
 @dataclass(frozen=True)
@@ -179,12 +189,13 @@ def aligned_terms(
 
 
 def unresolved_terms(
-    moments: Moments, own: Sequence[int], spreads: np.ndarray, scales: Scales, size: np.ndarray
+    moments: Moments, own: Sequence[int], resolved: np.ndarray, scales: Scales, size: np.ndarray
 ) -> list[Term]:
     """What varies within the beam. It has no direction, so it shows across P as well.
 
-    `size` is the (pixels,) rms of P around each pixel.
+    `resolved` is the covariance of the aligned fields, and `size` the rms of P around each pixel.
     """
+    spreads = _WITHIN_BEAM * np.sqrt(resolved.diagonal()) + 1e-9
     across, rms = 1j * np.exp(1j * np.angle(moments.amplitude[:, own[0]])), scales.rms(0)
     design = np.hstack(
         [(size * part)[:, None] * scales.harmonics for part in (across.real, across.imag)]
@@ -193,7 +204,7 @@ def unresolved_terms(
     for direction, modes in _field(moments, own, spreads, design, [np.tile(rms, 2)], across)[0]:
         if modes.size:  # as many of the smoothest harmonics as the fit found to matter
             count = min(len(rms), int(0.8 * modes.shape[1]) + 1)
-            shapes = scales.harmonics[:, :count] * rms[:count]
+            shapes = scales.harmonics[:, :count] * rms[:count] * _MARGIN
             terms += [Term(shapes, direction, phase * size) for phase in (1, 1j)]
     return terms
 

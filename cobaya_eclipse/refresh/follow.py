@@ -13,7 +13,7 @@ import numpy as np
 from ..estimates.expansion import Expansion
 from ..forms.score import Score
 from ..sky.model import NEUTRAL, SkyModel
-from ..spectra import diagonal, outer
+from ..spectra import diagonal, outer, to_vector
 
 _LADDERS = {
     "r": 3e-4 * (1.25 ** np.arange(42) - 1),
@@ -92,7 +92,12 @@ def expected_error(expansion: Expansion, dl: np.ndarray) -> float:
     if expansion.low is None:
         return 0.1 * distance
     above = np.abs(change[ell > expansion.low.modes.lmax])
-    return max(0.3 * float(above.max()), 0.012 * distance) if above.size else 0.0
+    error = max(0.3 * float(above.max()), 0.012 * distance) if above.size else 0.0
+    if expansion.low.exact:
+        return error
+    # The iterative route's curvature is good only to some 5%.
+    step = to_vector(dl[ell] - expansion.fiducial[ell], expansion.fields)
+    return max(error, 0.06 * (float(np.abs(step @ expansion.fisher @ step)) ** 0.5 - 1))
 
 
 def best_fits(

@@ -22,6 +22,12 @@ def small_block(monkeypatch):
     monkeypatch.setattr(conjugate, "WHOLE_ORDER", 0)
 
 
+@pytest.fixture
+def wider_block(small_block, monkeypatch):
+    """The exact part ends well inside the dense block, as it does in a real job."""
+    monkeypatch.setattr(conjugate, "DENSE_LMAX", 12)
+
+
 def awkward(tmp_path, fields):
     rng = np.random.default_rng(0)
     mix = pixel_rms(np.array([3000, 2.5, 2.5]), 8)[:, None] * rng.normal(size=(768, 3, 30)) / 5
@@ -83,7 +89,7 @@ def test_a_job_within_the_dense_block_is_exact(tmp_path):
 @pytest.mark.parametrize(
     "changes", [{"exact_lmax": 6}, {"mask": patch_mask(8, -0.2), "ell_range": [5, 16]}]
 )
-def test_it_gives_the_exact_posterior(changes, tmp_path, planck, small_block):
+def test_it_gives_the_exact_posterior(changes, tmp_path, planck, wider_block):
     options = small_case(tmp_path, nside=8, dl=planck(0.02), count=20, exact_lmax=8) | changes
     found = posteriors_of(options | {"route": "iterative"}, "hybrid")
     exact = posteriors_of(options, "exact")
@@ -92,7 +98,7 @@ def test_it_gives_the_exact_posterior(changes, tmp_path, planck, small_block):
     assert np.median(found.width() / exact.width()) == pytest.approx(1, abs=0.06)
 
 
-def test_both_classes_the_refresh_and_a_product(tmp_path, planck, small_block, caplog):
+def test_both_classes_the_refresh_and_a_product(tmp_path, planck, wider_block, caplog):
     options = small_case(
         tmp_path, nside=8, dl=planck(0.02), seed=1, route="iterative", exact_lmax=6
     )
