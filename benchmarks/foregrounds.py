@@ -86,7 +86,8 @@ def high(args) -> None:
     logging.basicConfig(format="%(relativeCreated)8d %(message)s")
     logging.getLogger("eclipse").setLevel(logging.INFO)
     eclipse.RLikelihood(
-        observed(args, args.skies, 0, 128, TRUE_R) | {"lmax": 128, "fiducial_r": TRUE_R}
+        observed(args, args.skies, 0, 128, TRUE_R)
+        | {"lmax": 128, "fiducial_r": TRUE_R, "cache": False}
     )
     print(f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 

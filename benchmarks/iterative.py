@@ -89,15 +89,19 @@ def write_input(folder: Path, options: dict, **blocks) -> Path:
     return path
 
 
-def one_map(masks, kind: str) -> None:
+def one_map(masks, kind: str, keep: Path | None) -> None:
     """The map is made by a child, whose memory would otherwise count as cobaya-run's."""
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = keep or Path(scratch)
+        folder.mkdir(exist_ok=True)
         if not os.fork():
             options = instrument(masks, kind, *((2048, 5.0) if kind == "planck" else (512, 30.0)))
             options["noise_uK_arcmin"] = 60.0 if kind == "planck" else 2.5
             r = {"prior": {"min": 0, "max": 2}, "ref": 0.003, "proposal": 0.001}
             blocks = {"params": {"r": r}, "sampler": {"mcmc": {"seed": 1, "learn_every": "2000d"}}}
-            write_input(Path(folder), options | {"map": observed(options, 1)}, **blocks)
+            write_input(
+                folder, options | {"map": observed(options, 1)}, **blocks, output=str(folder / "r")
+            )
             os._exit(0)
         os.wait()
         text, seconds, gb = measured(sys.executable, "-m", "cobaya", "run", f"{folder}/case.yaml")
@@ -120,7 +124,7 @@ def namaster(options: dict, maps: np.ndarray, edges: np.ndarray) -> None:
     beam = hp.gauss_beam(np.radians(options["fwhm_arcmin"] / 60), lmax, pol=True)[:, 1]
     bins = nmt.NmtBin.from_edges(np.r_[2, edges + 1], np.r_[edges + 1, lmax + 1], is_Dell=True)
     holes = np.where(galaxy, options["mask"], 1.0)
-    for wide, narrow in ((10, 1.0), (10, 3.0), (5, 2.0)):
+    for wide, narrow in ((10, 1.0), (10, 3.0)):
         start = time.perf_counter()
         window = nmt.mask_apodization(1.0 * galaxy, wide, "C2") * nmt.mask_apodization(
             holes, narrow, "C2"
@@ -293,7 +297,8 @@ def ranks(masks, count: int) -> None:
 if __name__ == "__main__":
     known = {f.__name__: f for f in (dense, prepare, steps, ranks)}
     known |= {
-        kind: lambda masks, _, k=kind: one_map(masks, k) for kind in ("space", "hits", "planck")
+        kind: lambda masks, _, k=kind: one_map(masks, k, args.keep)
+        for kind in ("space", "hits", "planck")
     }
     known |= {
         f"bias-{k}": lambda masks, count, k=k: bias(masks, count, k) for k in ("space", "hits")
@@ -301,6 +306,7 @@ if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("experiment", choices=known)
     arguments.add_argument("--skies", type=int, default=300)
+    arguments.add_argument("--keep", type=Path, help="a new folder for one map's files and chain")
     args = arguments.parse_args()
     logging.basicConfig(format="%(relativeCreated)8d %(message)s")
     logging.getLogger("eclipse").setLevel(logging.INFO)

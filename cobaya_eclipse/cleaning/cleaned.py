@@ -25,6 +25,8 @@ from .separation import FIELD_LMAX, Separation, separate
 _MOST_MODES, _MOST_VALUES = 600, 10**7
 # The spectral fit fails if chi2 / n passes 1 by both this many sigma and this share.
 _SIGMAS, _SHARE = 5.0, 0.02
+# A residual from above the fields' end matters from this share of the noise.
+_FINER = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +154,14 @@ def _report(cleaning: Cleaning) -> None:
         one.instrument.dense or one.instrument.noise_spectrum.any() for one in cleaning.channels[0]
     ):
         log.info("The indices are fitted as if the noise were white. The covariance has it whole.")
+    options, variance = cleaning.working.options, _by_band(cleaning.channels)[1]
+    noise = (found.weights**2 * variance).sum(axis=1).mean() * cleaning.pixels.area
+    if found.finer[: (options.ell_range or [cleaning.working.lmax])[-1] + 1].max() > _FINER * noise:
+        log.warning(
+            "The indices also vary above l = %d. What that leaves is only estimated, and can bias r "
+            "by some sigma. Compare with ell_range: [2, %d].",
+            *[np.flatnonzero(found.finer)[0] - 1] * 2,
+        )
     if not dof:
         log.warning(
             "With %d bands nothing is left to test the foreground model, so r rests on the indices "

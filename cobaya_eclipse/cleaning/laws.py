@@ -78,6 +78,11 @@ class Model:
                 indices.append(Index(component, name, value, width, spread * varying))
         return cls(list(chosen), indices, bands)
 
+    @property
+    def owners(self) -> list[int]:
+        """For each index, the column of its component in `mixing`."""
+        return [1 + self.components.index(index.component) for index in self.indices]
+
     def mixing(self, values: Sequence[float]) -> np.ndarray:
         """(bands, 1 + components): what each band sees, in CMB units, of the CMB and of each."""
         columns = [np.ones(len(self.bands))]

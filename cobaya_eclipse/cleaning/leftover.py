@@ -6,11 +6,11 @@ import numpy as np
 
 from ..engine.indexing import Pixels
 from ..engine.transform import Transform
-from .variation import Moments, Uncertainty, alone
+from .variation import Moments, Posterior, alone
 
 _DRAWS = 16
-# Finer scales are measured in bands this wide, and count if they stand this many sigma out.
-_WIDTH, _SIGNIFICANT = 16, 2.0
+# The finer scales' C_l is a power law with one of these slopes, and counts from so many sigma.
+_SLOPES, _SIGNIFICANT = np.arange(1.0, 4.1, 0.5), 4.0
 
 
 def mean_spectrum(pixels: Pixels, maps: np.ndarray, lmax: int) -> np.ndarray:
@@ -24,7 +24,7 @@ def mean_spectrum(pixels: Pixels, maps: np.ndarray, lmax: int) -> np.ndarray:
 
 
 def summarised(
-    left: Uncertainty, noise: np.ndarray, pixels: Pixels, lmax: int, most: int
+    left: Posterior, noise: np.ndarray, pixels: Pixels, lmax: int, most: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Up to `most` (Q and U pixels, modes) that stand highest above the (pixels,) noise.
 
@@ -45,7 +45,12 @@ def summarised(
 
 
 def finer_scales(
-    moments: Moments, own: Sequence[int], spread: np.ndarray, pixels: Pixels, first: int, lmax: int
+    moments: Moments,
+    own: Sequence[int],
+    spread: np.ndarray,
+    pixels: Pixels,
+    first: int,
+    beam: np.ndarray,
 ) -> tuple[np.ndarray, float]:
     """The C_l that one component leaves from l = `first` on, and the chi2 that it accounts for.
 
@@ -54,17 +59,18 @@ def finer_scales(
     """
     values, vectors = np.linalg.eigh(spread)
     turn, (measured, precision) = vectors * np.sqrt(np.maximum(values, 0)), alone(moments, own)
-    gain = turn.T @ precision @ turn
+    gain, ell = turn.T @ precision @ turn, np.arange(len(beam))
     noise, response = np.einsum("pii->", gain) / len(gain), (gain**2).sum() / len(gain)
-    result, counts = np.zeros(lmax + 1), (4 * np.arange(lmax + 1) + 2) * len(gain) / pixels.npix
-    if not response > 1e-30:
-        return result, 0.0
-    level = noise * pixels.area
-    excess = len(own) * mean_spectrum(pixels, measured @ turn, lmax) - level
-    for start in range(first, lmax + 1, _WIDTH):
-        band = slice(start, start + _WIDTH)
-        mean = np.average(excess[band], weights=counts[band])
-        if mean > _SIGNIFICANT * response**0.5 * pixels.area * np.sqrt(2 / counts[band].sum()):
-            result[band] = mean / response
+    counts = (4 * ell + 2) * len(gain) / pixels.npix
+    shapes = (ell >= first) * beam**2 / np.maximum(ell, 1) ** _SLOPES[:, None]
+    sizes = np.sqrt(shapes**2 @ counts)
+    if not response > 1e-30 or not sizes.all():
+        return 0 * beam, 0.0
+    excess = len(own) * mean_spectrum(pixels, measured @ turn, ell[-1]) - noise * pixels.area
+    amounts = shapes @ (counts * excess) / sizes
+    best = amounts.argmax()
+    if amounts[best] < _SIGNIFICANT * np.sqrt(2 * response) * pixels.area:
+        return 0 * beam, 0.0
+    cl = shapes[best] * amounts[best] / sizes[best] / response
     leak = ((moments.leak[:, own] @ turn) ** 2).sum(axis=1).mean()
-    return leak * result, float(counts @ result * noise / pixels.area)
+    return leak * cl, float(counts @ cl * noise / pixels.area)

@@ -10,10 +10,12 @@ from ..observation.averaging import smoothed
 from ..observation.windows import gaussian_beam
 from .laws import Model
 from .leftover import finer_scales, summarised
-from .variation import Moments, Scales, Term, aligned_terms, posterior, unresolved_terms
+from .variation import Moments, Posterior, Scales, Term, aligned_terms, posterior, unresolved_terms
 
 # The index fields end here, or where the beam's power falls to the share beside it.
 FIELD_LMAX, _BEAM_END = 32, 0.03
+# In arcmin: about the beam that would end them there.
+_FIELD_FWHM = 500.0
 
 
 @dataclass(frozen=True)
@@ -25,11 +27,11 @@ class Separation:
     weights
         (pixels, bands): they give the CMB map, before `correction` is taken from it.
     correction
-        The likeliest foreground that the weights let through, in uK.
+        The likeliest foreground that the weights still let through, in uK.
     uncertain, spectrum
         What is left, as (Q and U pixels, modes) of unit variance in uK, and the C_l of the rest.
-    left
-        The C_l of both together, for E and B alike.
+    left, finer
+        The C_l of both together, for E and B alike; and its part from above the fields' end.
     amplitudes
         (pixels, components), in uK_RJ at their reference frequencies.
     values, errors
@@ -45,6 +47,7 @@ class Separation:
     uncertain: np.ndarray
     spectrum: np.ndarray
     left: np.ndarray
+    finer: np.ndarray
     amplitudes: np.ndarray
     values: np.ndarray
     errors: np.ndarray
@@ -61,7 +64,7 @@ def _gram(weight: np.ndarray, columns: np.ndarray) -> np.ndarray:
 def _fit(
     model: Model, values: np.ndarray, maps: np.ndarray, weight: np.ndarray
 ) -> tuple[Moments, np.ndarray, np.ndarray, float]:
-    """The moments, the weights, the amplitudes and chi2, at some constant indices."""
+    """At constant indices: moments, (pixels, 1 + components, bands) weights, amplitudes, chi2."""
     mixing, slopes = model.mixing(list(values)), model.slopes(values)
     size = mixing.shape[1]
     gram = _gram(weight, np.hstack([mixing, slopes]))
@@ -69,19 +72,18 @@ def _fit(
     amplitudes = np.einsum("pij,pj->pi", inverse, (weight * maps) @ mixing)
     misfit = maps - amplitudes @ mixing.T
     shifts = inverse @ link
-    owners = [1 + model.components.index(index.component) for index in model.indices]
     precision = gram[:, size:, size:] - link.swapaxes(1, 2) @ shifts
     spare = len(model.bands) > size  # else the fit is perfect, and the rest is rounding
     moments = Moments(
         spare * (weight * misfit) @ slopes,
         spare * precision,
         shifts[:, 0],
-        amplitudes[:, owners],
+        amplitudes[:, model.owners],
         inverse[:, 0, 0],
     )
     return (
         moments,
-        weight * (inverse[:, 0] @ mixing.T),
+        weight[:, None] * (inverse @ mixing.T),
         amplitudes[:, 1:],
         float((weight * np.abs(misfit) ** 2).sum()),
     )
@@ -125,6 +127,19 @@ def _scales(pixels: Pixels, beam: np.ndarray) -> Scales:
     return Scales(harmonics, modes.ell, beam[np.maximum(modes.ell, 2)])
 
 
+def _coarse(pixels: Pixels, amplitude: np.ndarray, beam: np.ndarray) -> np.ndarray:
+    """Q + iU with no finer scales than the fields have."""
+    lmax = min(2 * FIELD_LMAX, 3 * pixels.nside, len(beam)) - 1
+    kernel = np.minimum(gaussian_beam(_FIELD_FWHM, lmax, "EB")[:, 1] / beam[: lmax + 1], 1)
+    if kernel[2:].min() > 0.5:
+        return amplitude
+    maps = pixels.paint(np.concatenate([amplitude.real, amplitude.imag]), 0.0)
+    share = smoothed(pixels.paint(np.ones(pixels.size), 0.0)[:1], kernel)
+    return np.asarray(
+        [1, 1j] @ (smoothed(maps, kernel) / np.maximum(share, 0.2))[:, pixels.kept[0]]
+    )
+
+
 def _local_rms(pixels: Pixels, amplitude: np.ndarray) -> np.ndarray:
     """Over some twenty degrees, and nowhere below the median."""
     kernel, maps = (
@@ -163,6 +178,30 @@ def _field_terms(
     return aligned, unresolved, spreads
 
 
+def _less(moments: Moments, shift: np.ndarray) -> np.ndarray:
+    """`measured`, with a (pixels, indices) P delta taken out of the maps."""
+    return np.asarray(moments.measured - np.einsum("pij,pj->pi", moments.precision, shift))
+
+
+def _likeliest(
+    found: Posterior, indexed: int, moments: Moments, smooth: Moments
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The (pixels, indices) delta of the first terms, P delta of the others, and their chi2.
+
+    The fields are fitted to `smooth`, whose P has no finer scales than they have. They would
+    otherwise claim the finer variations too. A second pass knows what they do to the rest of P.
+    """
+    directions, delta = np.array([term.direction for term in found.terms]), 0 * moments.leak
+    for _ in range(2):
+        fine = (moments.amplitude - smooth.amplitude) * delta
+        measured = _less(moments, fine)
+        fields, explained = found.fields(measured)
+        delta = fields[:indexed].T @ directions[:indexed]
+    carried = fields * [term.carrier for term in found.terms]
+    explained += float((fine.conj() * (moments.measured + measured)).real.sum())
+    return delta, carried[indexed:].T @ directions[indexed:], explained
+
+
 def separate(
     model: Model,
     pixels: Pixels,
@@ -185,33 +224,35 @@ def separate(
     weight, count, lmax = 1 / variance, len(model.indices), min(len(beam), 3 * pixels.nside) - 1
     values = _mean_indices(model, maps, weight)
     moments, weights, amplitudes, chi2 = _fit(model, values, maps, weight)
+    coarse = [_coarse(pixels, one, beam) for one in moments.amplitude.T]
+    smooth = replace(moments, amplitude=np.reshape(coarse, (count, len(maps))).T)
     widths = np.array([index.width for index in model.indices])
     fitted, ones = np.flatnonzero(widths), np.ones((len(maps), 1))
-    terms = [Term(ones, np.diag(widths)[k], moments.amplitude[:, k]) for k in fitted]
-    aligned, unresolved, spreads = _field_terms(model, moments, pixels, beam)
-    indexed, terms = len(terms) + len(aligned), terms + aligned + unresolved
-    delta, likeliest, errors = np.zeros((len(maps), count)), 0 * moments.amplitude, 0.0 * widths
+    terms = [Term(ones, np.diag(widths)[k], smooth.amplitude[:, k]) for k in fitted]
+    aligned, unresolved, spreads = _field_terms(model, smooth, pixels, beam)
+    delta, within, errors = np.zeros((len(maps), count)), 0 * moments.amplitude, 0.0 * widths
     uncertain, spectrum, left = np.zeros((pixels.size, 0)), np.zeros(lmax + 1), np.zeros(lmax + 1)
-    explained = 0.0
-    if terms:
-        found = posterior(moments, terms)
-        uncertain, spectrum, left = summarised(found.left, moments.noise, pixels, lmax, most)
-        errors[fitted], explained = found.errors[: len(fitted)] * widths[fitted], found.explained
-        for i, (term, field) in enumerate(zip(terms, found.fields, strict=True)):
-            likeliest += np.outer(field * term.carrier, term.direction)
-            delta += np.outer(field, term.direction) * (i < indexed)
-    rest = moments.measured - np.einsum("pij,pj->pi", moments.precision, likeliest)
+    explained, finer = 0.0, np.zeros(lmax + 1)
+    if terms or aligned:
+        found = posterior(moments, terms + aligned + unresolved)
+        uncertain, spectrum, left = summarised(found, moments.noise, pixels, lmax, most)
+        errors[fitted] = found.errors(len(fitted)) * widths[fitted]
+        delta, within, explained = _likeliest(found, len(terms + aligned), moments, smooth)
+    rest = replace(moments, measured=_less(moments, moments.amplitude * delta + within))
     for own, spread in zip(_varying(model).values(), spreads, strict=True):
-        finer, accounted = finer_scales(
-            replace(moments, measured=rest), own, spread, pixels, _last(pixels, beam) + 1, lmax
+        more, accounted = finer_scales(
+            rest, own, spread, pixels, _last(pixels, beam) + 1, beam[: lmax + 1]
         )
-        spectrum, left, explained = spectrum + finer, left + finer, explained + accounted
+        finer, explained = finer + more, explained + accounted
+    # P delta is linear in the maps, so its removal is a change of their weights, and of the noise.
+    change = np.einsum("pi,pib->pb", moments.leak * delta, weights[:, model.owners])
     return Separation(
-        weights,
-        (likeliest * moments.leak).sum(axis=1),
+        weights[:, 0] - change,
+        (within * moments.leak).sum(axis=1),
         uncertain,
-        spectrum,
-        left,
+        spectrum + finer,
+        left + finer,
+        finer,
         amplitudes,
         values + delta.mean(axis=0),
         errors,

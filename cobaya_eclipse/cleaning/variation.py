@@ -20,7 +20,7 @@ _STEPS, _WALKERS, _LOG_RANGE = 100, 32, (-7.0, 1.6)
 # Variation within the beam: its prior rms beside that of the resolved field; and how much larger
 # it is taken to be than its part across P, which alone can be told from that field. Angles vary
 # more slowly than intensities, so the part along P is about twice that, and it has heavy tails.
-_WITHIN_BEAM, _MARGIN = 0.15, 1.8
+_WITHIN_BEAM, _MARGIN = 0.15, 2.0
 # A mode is left out if both its signal-to-noise ratio and its share of the map's noise are less.
 _FAINT = 1e-2
 
@@ -191,7 +191,7 @@ def aligned_terms(
 def unresolved_terms(
     moments: Moments, own: Sequence[int], resolved: np.ndarray, scales: Scales, size: np.ndarray
 ) -> list[Term]:
-    """What varies within the beam. It has no direction, so it shows across P as well.
+    """What varies on finer scales than the fields. It shows across P as well as along it.
 
     `resolved` is the covariance of the aligned fields, and `size` the rms of P around each pixel.
     """
@@ -210,8 +210,8 @@ def unresolved_terms(
 
 
 @dataclass(frozen=True)
-class Uncertainty:
-    """U, where U U^T is the covariance of what the fields leave in the CMB map.
+class Posterior:
+    """Of the fields. It acts as U, where U U^T is the covariance of what they leave in the CMB map.
 
     `factor` is the Cholesky factor of the fields' inverse covariance, and `leaks` holds each
     term's complex (pixels,) share in the CMB map.
@@ -241,34 +241,30 @@ class Uncertainty:
         )
         return np.asarray(linalg.solve_triangular(self.factor, own, lower=True, check_finite=False))
 
+    def errors(self, count: int) -> np.ndarray:
+        """Of the first few modes."""
+        rows = linalg.solve_triangular(self.factor, np.eye(self.size, count), lower=True)
+        return np.asarray(np.linalg.norm(rows, axis=0))
 
-@dataclass(frozen=True)
-class Posterior:
-    """Of the fields.
-
-    Attributes
-    ----------
-    fields
-        (terms, pixels): the mean of each term's `shapes @ a`.
-    errors
-        Of the first mode of each term.
-    explained
-        The chi2 that they take from the spectral fit.
-    """
-
-    fields: np.ndarray
-    left: Uncertainty
-    errors: np.ndarray
-    explained: float
+    def fields(self, measured: np.ndarray) -> tuple[np.ndarray, float]:
+        """The (terms, pixels) mean of each `shapes @ a`, and the chi2 that they explain."""
+        wanted = np.concatenate(
+            [
+                (one.carrier.conj() * (measured @ one.direction)).real @ one.shapes
+                for one in self.terms
+            ]
+        )
+        mean = linalg.cho_solve((self.factor, True), wanted, check_finite=False)
+        pairs = zip(self.terms, self.spans, strict=True)
+        return np.array([term.shapes @ mean[span] for term, span in pairs]), float(mean @ wanted)
 
 
 def posterior(moments: Moments, terms: Sequence[Term]) -> Posterior:
     ends = np.cumsum([0, *(term.shapes.shape[1] for term in terms)])
     spans, size = [slice(a, b) for a, b in pairwise(ends)], int(ends[-1])
     effects = [np.outer(term.carrier, term.direction) for term in terms]
-    matrix, wanted = np.zeros((size, size), order="F"), np.zeros(size)
+    matrix = np.zeros((size, size), order="F")
     for i, (term, effect, span) in enumerate(zip(terms, effects, spans, strict=True)):
-        wanted[span] = (effect.conj() * moments.measured).real.sum(axis=1) @ term.shapes
         weighted = np.einsum("pij,pj->pi", moments.precision, effect.conj())
         for other, second, columns in zip(terms[: i + 1], effects, spans, strict=False):
             weight = (weighted * second).real.sum(axis=1)
@@ -277,8 +273,4 @@ def posterior(moments: Moments, terms: Sequence[Term]) -> Posterior:
     matrix[np.diag_indices(size)] += 1
     with safe_for(size):
         factor = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
-        mean = linalg.cho_solve((factor, True), wanted)
-        firsts = linalg.solve_triangular(factor, np.arange(size)[:, None] == ends[:-1], lower=True)
-    fields = np.array([term.shapes @ mean[span] for term, span in zip(terms, spans, strict=True)])
-    left = Uncertainty(factor, terms, spans, [(one * moments.leak).sum(axis=1) for one in effects])
-    return Posterior(fields, left, np.linalg.norm(firsts, axis=0), float(mean @ wanted))
+    return Posterior(factor, terms, spans, [(one * moments.leak).sum(axis=1) for one in effects])

@@ -10,11 +10,13 @@ from dataclasses import dataclass, field
 class Notes:
     """`facts` go by input, then by what was settled, to its value and the reason.
 
-    `corrected` says what release 0.1.0 misread in these inputs.
+    `corrected` says what release 0.1.0 misread in these inputs. Once `derived` is set, arrays are
+    the package's own, and are not noted.
     """
 
     facts: dict[str, dict[str, tuple[str, str]]] = field(default_factory=dict)
     corrected: list[str] = field(default_factory=list)
+    derived: bool = False
 
     def summary(self) -> list[str]:
         """A line for each option. Of a list of files, the first stands for all."""
@@ -38,8 +40,14 @@ def taking_notes() -> Iterator[Notes]:
 
 
 def note(where: object, what: str, value: str, why: str) -> None:
-    if notes := _open.get():
+    notes = _open.get()
+    if notes and not (notes.derived and str(where).endswith("the array")):
         notes.facts.setdefault(str(where), {}).setdefault(what, (value, why))
+
+
+def inputs_are_read() -> None:
+    if notes := _open.get():
+        notes.derived = True
 
 
 def corrected(fault: str) -> None:

@@ -14,7 +14,7 @@ from ..refresh.follow import best_fits
 from ..refresh.rules import fit_nuisance
 from ..runtime.progress import log
 from ..sky.model import SkyModel
-from .job import Job
+from .job import Job, Measured
 from .likelihood import OfR
 
 # Of a file of many maps, this many are fitted for the chi2 check.
@@ -42,8 +42,10 @@ def check_chi2(expansion: Expansion, job: Job) -> None:
         change = _change_at_best_fit(expansion, job.sky) / dof
         # The score form gives that change only roughly.
         ratios, margin, where = ratios + change, margin + 0.1 * abs(change), " at the best fit"
+    # A cleaning errs on the wide side, and has checked the noise by itself.
+    wide = isinstance(job.source, Measured) and job.source.setup.cleaning is not None
     for name, ratio in zip(job.map_names, ratios, strict=False):
-        if abs(ratio - 1) < margin:
+        if abs(ratio - 1) < margin or (wide and 0.5 < ratio < 1):
             log.info("%s: chi2 / n = %.3f%s for n = %d.", name, ratio, where, dof)
             continue
         if not 1e-4 < abs(ratio) < 1e4:

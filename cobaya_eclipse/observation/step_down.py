@@ -9,6 +9,7 @@ import numpy as np
 from ..engine.indexing import Pixels
 from ..errors import EclipseError
 from ..files.maps import read_skies
+from ..files.notes import inputs_are_read
 from ..options.options import Options
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import log, stage
@@ -155,6 +156,7 @@ def options_on(
     given: Options, pixels: Pixels, maps: list[dict[str, Any]], **changes: Any
 ) -> Options:
     """`given`, for arrays of RING maps in uK, whose beams hold the pixel window."""
+    inputs_are_read()
     masks = pixels.paint(np.ones(pixels.size), 0.0)
     cleared = dict.fromkeys(["mask_column", "mask_pol_column", "ordering", "templates"])
     return given.with_maps([{"units": "uK", **one} for one in maps]).but(

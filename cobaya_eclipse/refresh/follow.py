@@ -23,8 +23,9 @@ _LADDERS = {
     "pol_angle": np.sinh(np.arange(-30, 31) / 7) / 3,
     "A_residual": np.concatenate([[0], 1.3 ** np.arange(-16, 17)]),
 }
-# Any parameter but r moves only if -2 ln L gains this much by it.
-SIGNIFICANT = 9.0
+# Any parameter but r moves only if -2 ln L gains this much by it: one that is known to be
+# sampled, and any other.
+_SIGNIFICANT = {True: 9.0, False: 20.0}
 # The estimated error of a form, in sigma, above which the fiducial is too far.
 TOLERATED = 0.05
 # Past this error, another parameter must also gain this share of what r does.
@@ -125,11 +126,12 @@ def best_fits(
         (deviance, point), moving = along("r", Point(), which), set()
         # From far off the score form is too rough to judge any other parameter.
         remote = expected_error(expansion, point.spectrum(sky, lmax)) > _REMOTE
-        needed = max(SIGNIFICANT, _REMOTE_SHARE * -deviance * remote)
+        least = _REMOTE_SHARE * -deviance * remote
         for _ in range(12):
             trials = []
             for axis in axes:
                 value, trial = along("r", along(axis, point, which)[1], which)
+                needed = max(least, _SIGNIFICANT[axis in (*sky.free, "reionisation")])
                 trials.append((value + (1e-3 if axis in moving else needed), value, trial, axis))
             if not trials or min(trials)[0] >= deviance:
                 break

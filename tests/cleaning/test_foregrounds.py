@@ -263,7 +263,7 @@ def test_frequency_spectra_have_the_right_mean_and_scatter(tmp_path):
     assert 0.8 < pulls.std() < 1.2
 
 
-def test_the_gaussian_galaxy_is_seeded_and_cleaned_away(tmp_path):
+def test_the_gaussian_galaxy_is_seeded_and_cleaned_away(tmp_path, caplog):
     options = case(tmp_path)
     planned = options | {"channels": [one | {"map": None} for one in options["channels"]]}
     drawn = eclipse.simulate(**planned, seed=4).channels
@@ -272,7 +272,10 @@ def test_the_gaussian_galaxy_is_seeded_and_cleaned_away(tmp_path):
     for one, maps in zip(options["channels"], drawn, strict=True):
         one["map"] = maps
     result = eclipse.estimate(**options)
-    assert result["chi2"][0] / result["chi2_dof"] == pytest.approx(1, abs=0.15)
+    constant, fitted = result["spectral_chi2"] / result["spectral_dof"]
+    assert constant > 1.2
+    assert fitted == pytest.approx(1, abs=0.08)
+    assert "WARNING" not in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -120,7 +120,10 @@ def test_both_classes_the_refresh_and_a_product(tmp_path, planck, wider_block, c
     curve = np.diff([from_maps.logp(r=r) for r in points])
     spectra = [dict(zip(("tt", "ee", "bb"), planck(r, 16), strict=False)) for r in points]
     np.testing.assert_allclose(np.diff([of_cl.loglike(dl) for dl in spectra]), curve, atol=1e-4)
-    np.testing.assert_allclose(np.diff([saved.logp(r=r) for r in points]), curve, atol=0.25)
+    refreshed = eclipse.RLikelihood(options | {"iterations": 4, "refresh_tolerance": 0.2})
+    np.testing.assert_allclose(
+        *(np.diff([one.logp(r=r) for r in points]) for one in (saved, refreshed)), atol=1e-6
+    )
 
 
 def test_a_stopped_job_keeps_its_solves(tmp_path, small_block, monkeypatch):
