@@ -1,13 +1,12 @@
 """From the observation of several bands to that of one CMB map, or of one for each split."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..engine.indexing import Pixels
 from ..errors import EclipseError
 from ..files.archive import Arrays
 from ..files.cache import Cache, digest
@@ -15,87 +14,16 @@ from ..observation.observation import Leftover, Observation, observe
 from ..observation.simulate import simulated_maps
 from ..observation.step_down import noise_options, options_on, template_options
 from ..runtime.memory import memory_limit, require_memory
-from ..runtime.progress import log, stage
-from ..spectra import diagonal, dl_to_cl
-from .laws import REFERENCE, Model
+from ..runtime.progress import stage
+from ..spectra import diagonal
+from .laws import Model
 from .matching import Channel, at_one_beam, bands_of
+from .outcome import Cleaning, by_band
 from .separation import FIELD_LMAX, Separation, separate
+from .verdict import report
 
 # Of what is left, at most this many modes, and this many values in all, are kept one by one.
 _MOST_MODES, _MOST_VALUES = 600, 10**7
-# The spectral fit fails if chi2 / n passes 1 by both this many sigma and this share.
-_SIGMAS, _SHARE = 5.0, 0.02
-# A residual from above the fields' end matters from this share of the noise.
-_FINER = 0.3
-
-
-@dataclass(frozen=True, eq=False)
-class Cleaning:
-    """What went into a cleaned map, and what came out besides.
-
-    Attributes
-    ----------
-    given, working
-        The channels as the options name them, and at the working resolution.
-    channels
-        By split and by band, at one beam.
-    shares
-        (splits, pixels, bands): each split's weight in its band's map.
-    """
-
-    given: Observation
-    working: Observation
-    channels: Sequence[Sequence[Channel]]
-    shares: np.ndarray
-    model: Model
-    found: Separation
-
-    @property
-    def pixels(self) -> Pixels:
-        return self.channels[0][0].instrument.pixels
-
-    @property
-    def dof(self) -> int:
-        return self.pixels.size * (len(self.model.bands) - 1 - len(self.model.components))
-
-    def band(self, which: int, splits: Sequence[np.ndarray]) -> np.ndarray:
-        """One band's map, from the (Q and U pixels, n) of each of its splits."""
-        shares = np.tile(self.shares[:, :, which], 2)[:, :, None]
-        return np.asarray((shares * splits).sum(axis=0))
-
-    def arrays(self) -> Arrays:
-        """The keys that a result of `estimate` gains. Maps hold NaN outside the mask."""
-        found, model, pixels = self.found, self.model, self.pixels
-
-        def painted(values: np.ndarray) -> np.ndarray:
-            maps = np.full((*values.shape[:-1], pixels.npix), np.nan, np.float32)
-            maps[..., pixels.kept[0]] = values
-            return maps
-
-        def stokes(values: np.ndarray) -> np.ndarray:
-            return painted(np.stack([values.real, values.imag], axis=-2))
-
-        maps, variance = _by_band(self.channels)[:2]
-        beam, ell = self.channels[0][0].instrument.beam, np.arange(2, len(found.left))
-        to_dl = 1 / np.maximum(beam[ell, 1] ** 2 * dl_to_cl(ell[-1])[ell], 1e-100)
-        noise = (found.weights**2 * variance).sum(axis=1)
-        return {
-            "cleaned_map": stokes((found.weights * maps).sum(axis=1) - found.correction),
-            "cleaned_rms": painted(np.sqrt(noise)),
-            "cleaned_beam": beam,
-            "cleaned_frame": self.given.frame or "",
-            "cleaned_noise_dl": np.pad(pixels.area / np.mean(1 / noise) * to_dl, (2, 0)),
-            "residual_dl": np.pad(found.left[ell] * to_dl, (2, 0)),
-            "foreground_names": np.array(model.components, str),
-            "foreground_GHz": np.array([REFERENCE[name] for name in model.components]),
-            "foreground_maps": stokes(found.amplitudes.T),
-            "index_names": np.array([str(index) for index in model.indices], str),
-            "index_values": found.values,
-            "index_errors": found.errors,
-            "index_maps": painted(found.index_maps.T),
-            "spectral_chi2": found.chi2,
-            "spectral_dof": self.dof,
-        }
 
 
 def check_cleanable(observation: Observation, planned: bool) -> None:
@@ -134,62 +62,6 @@ def _by_split(channels: Sequence[Channel]) -> list[list[Channel]]:
                 "entry, and give every split every band."
             )
     return rows
-
-
-def _by_band(channels: Sequence[Sequence[Channel]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The (pixels, bands) Q + iU and variance with the splits added, and `Cleaning.shares`."""
-    weights = np.array([[1 / one.variance for one in row] for row in channels]).swapaxes(1, 2)
-    data = np.array([[[1, 1j] @ one.data[:, 0].reshape(2, -1) for one in row] for row in channels])
-    shares = weights / weights.sum(axis=0)
-    return (shares * data.swapaxes(1, 2)).sum(axis=0), 1 / weights.sum(axis=0), shares
-
-
-def _report(cleaning: Cleaning) -> None:
-    found, model, dof = cleaning.found, cleaning.model, cleaning.dof
-    for k, index in enumerate(model.indices):
-        error = f" +- {found.errors[k]:.2g}" if index.width else " (fixed)"
-        rms = f", varying by {found.index_maps[:, k].std():.2g}" * bool(index.spread)
-        log.info("Cleaning: %s = %.4g%s%s.", index, found.values[k], error, rms)
-    if any(
-        one.instrument.dense or one.instrument.noise_spectrum.any() for one in cleaning.channels[0]
-    ):
-        log.info("The indices are fitted as if the noise were white. The covariance has it whole.")
-    options, variance = cleaning.working.options, _by_band(cleaning.channels)[1]
-    noise = (found.weights**2 * variance).sum(axis=1).mean() * cleaning.pixels.area
-    if found.finer[: (options.ell_range or [cleaning.working.lmax])[-1] + 1].max() > _FINER * noise:
-        log.warning(
-            "The indices also vary above l = %d. What that leaves is only estimated, and can bias r "
-            "by some sigma. Compare with ell_range: [2, %d].",
-            *[np.flatnonzero(found.finer)[0] - 1] * 2,
-        )
-    if not dof:
-        log.warning(
-            "With %d bands nothing is left to test the foreground model, so r rests on the indices "
-            "that are assumed.",
-            len(model.bands),
-        )
-        return
-    constant, fitted = found.chi2 / dof
-    margin = max(_SIGMAS * np.sqrt(2 / dof), _SHARE)
-    log.info(
-        "Spectral fit: chi2 / n = %.3f for n = %d (%.3f with constant indices).",
-        fitted,
-        dof,
-        constant,
-    )
-    if fitted > 1 + margin:
-        rigid = any(not (index.spread and index.width) for index in model.indices)
-        mend = "let the indices vary (remove their settings from `foregrounds`), " * rigid
-        log.warning(
-            "The data reject the foreground model: chi2 / n = %.3g where 1 +- %.1g is expected. Do "
-            "not trust r. Check each band's units, noise, beam and bandpass; then %smask more of "
-            "the Galaxy, or drop the outermost bands.",
-            fitted,
-            np.sqrt(2 / dof),
-            mend,
-        )
-    elif fitted < 1 - max(margin, 0.1):
-        log.warning("The bands scatter less than their noise: chi2 / n = %.3g. Check it.", fitted)
 
 
 def _noise(row: Sequence[Channel], weights: np.ndarray) -> dict[str, Any]:
@@ -265,7 +137,7 @@ def clean(
             require_memory(
                 needed, memory_limit(), "Cleaning", "Lower lmax, which lowers the Nside."
             )
-    maps, variance, shares = _by_band(channels)
+    maps, variance, shares = by_band(channels)
     # What splits share must be known by its spectrum.
     most = 0 if channels[1:] else min(_MOST_MODES, _MOST_VALUES // first.pixels.size)
     inputs = model, first.pixels, maps, variance, first.beam[:, 1], most
@@ -279,6 +151,6 @@ def clean(
     )
     cleaning = Cleaning(given, working, channels, shares, model, found)
     if not planned:
-        _report(cleaning)
+        report(cleaning)
     with cache.team.agreed():
         return _observation(cleaning), cleaning

@@ -9,7 +9,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ..cleaning.cleaned import Cleaning
+from ..cleaning.outcome import Cleaning
 from ..engine.estimator import Maps
 from ..errors import EclipseError
 from ..estimates.bandpowers import bandpowers, binning_of

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..cleaning.cleaned import Cleaning
+from ..cleaning.outcome import Cleaning
 from ..engine.instrument import Instrument
 from ..files.notes import note
 from ..files.spectrum import read_spectrum

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..cleaning.cleaned import Cleaning
+from ..cleaning.outcome import Cleaning
 from ..errors import EclipseError
 from ..estimates.bandpowers import Bandpowers, bandpowers, whitener
 from ..estimates.binning import upper_edges

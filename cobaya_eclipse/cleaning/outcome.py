@@ -1,0 +1,91 @@
+"""What went into a cleaned map, and what came out besides."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..engine.indexing import Pixels
+from ..files.archive import Arrays
+from ..observation.observation import Observation
+from ..spectra import dl_to_cl
+from .laws import REFERENCE, Model
+from .matching import Channel
+from .separation import Separation
+
+
+def by_band(channels: Sequence[Sequence[Channel]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The (pixels, bands) Q + iU and variance with the splits added, and `Cleaning.shares`."""
+    weights = np.array([[1 / one.variance for one in row] for row in channels]).swapaxes(1, 2)
+    data = np.array([[[1, 1j] @ one.data[:, 0].reshape(2, -1) for one in row] for row in channels])
+    shares = weights / weights.sum(axis=0)
+    return (shares * data.swapaxes(1, 2)).sum(axis=0), 1 / weights.sum(axis=0), shares
+
+
+@dataclass(frozen=True, eq=False)
+class Cleaning:
+    """One cleaning.
+
+    Attributes
+    ----------
+    given, working
+        The channels as the options name them, and at the working resolution.
+    channels
+        By split and by band, at one beam.
+    shares
+        (splits, pixels, bands): each split's weight in its band's map.
+    """
+
+    given: Observation
+    working: Observation
+    channels: Sequence[Sequence[Channel]]
+    shares: np.ndarray
+    model: Model
+    found: Separation
+
+    @property
+    def pixels(self) -> Pixels:
+        return self.channels[0][0].instrument.pixels
+
+    @property
+    def dof(self) -> int:
+        return self.pixels.size * (len(self.model.bands) - 1 - len(self.model.components))
+
+    def band(self, which: int, splits: Sequence[np.ndarray]) -> np.ndarray:
+        """One band's map, from the (Q and U pixels, n) of each of its splits."""
+        shares = np.tile(self.shares[:, :, which], 2)[:, :, None]
+        return np.asarray((shares * splits).sum(axis=0))
+
+    def arrays(self) -> Arrays:
+        """The keys that a result of `estimate` gains. Maps hold NaN outside the mask."""
+        found, model, pixels = self.found, self.model, self.pixels
+
+        def painted(values: np.ndarray) -> np.ndarray:
+            maps = np.full((*values.shape[:-1], pixels.npix), np.nan, np.float32)
+            maps[..., pixels.kept[0]] = values
+            return maps
+
+        def stokes(values: np.ndarray) -> np.ndarray:
+            return painted(np.stack([values.real, values.imag], axis=-2))
+
+        maps, variance = by_band(self.channels)[:2]
+        beam, ell = self.channels[0][0].instrument.beam, np.arange(2, len(found.left))
+        to_dl = 1 / np.maximum(beam[ell, 1] ** 2 * dl_to_cl(ell[-1])[ell], 1e-100)
+        noise = (found.weights**2 * variance).sum(axis=1)
+        return {
+            "cleaned_map": stokes((found.weights * maps).sum(axis=1) - found.correction),
+            "cleaned_rms": painted(np.sqrt(noise)),
+            "cleaned_beam": beam,
+            "cleaned_frame": self.given.frame or "",
+            "cleaned_noise_dl": np.pad(pixels.area / np.mean(1 / noise) * to_dl, (2, 0)),
+            "residual_dl": np.pad(found.left[ell] * to_dl, (2, 0)),
+            "foreground_names": np.array(model.components, str),
+            "foreground_GHz": np.array([REFERENCE[name] for name in model.components]),
+            "foreground_maps": stokes(found.amplitudes.T),
+            "index_names": np.array([str(index) for index in model.indices], str),
+            "index_values": found.values,
+            "index_errors": found.errors,
+            "index_maps": painted(found.index_maps.T),
+            "spectral_chi2": found.chi2,
+            "spectral_dof": self.dof,
+        }
