@@ -183,11 +183,11 @@ def foregrounds(result: Arrays, title: str) -> Figure:
         label = f"{name}: {result['index_values'][k]:.3f} +- {result['index_errors'][k]:.2g}"
         sky_map(next(places), result["index_maps"][k], label, signed=False)
     ax, ell = next(places), np.arange(2, min(int(result["lmax"]) + 1, len(result["residual_dl"])))
-    ax.loglog(ell, result["fiducial"][ell, 1, 1], "0.5", label="fiducial")
-    ax.loglog(ell, 0.003 * result["tensor_dl"][ell], "C3", label="tensors, r = 0.003")
-    ax.loglog(ell, result["cleaned_noise_dl"][ell], "C0--", label="noise")
+    ax.semilogy(ell, result["fiducial"][ell, 1, 1], "0.5", label="fiducial")
+    ax.semilogy(ell, 0.003 * result["tensor_dl"][ell], "C3", label="tensors, r = 0.003")
+    ax.semilogy(ell, result["cleaned_noise_dl"][ell], "C0--", label="noise")
     if result["residual_dl"].any():
-        ax.loglog(ell, result["residual_dl"][ell], "C1", label="expected residual")
+        ax.semilogy(ell, result["residual_dl"][ell], "C1", label="expected residual")
     ax.set(xlabel=r"$\ell$", ylabel=r"$D_\ell^{BB}$ [$\mu$K$^2$]")
     ax.legend(fontsize="small")
     return figure

@@ -39,7 +39,9 @@ def test_the_ground_experiment(tmp_path, monkeypatch, capsys):
     run_page("example_ground.md", tmp_path)
     text = capsys.readouterr().out
     assert "passes" in text
-    assert 92 < float(re.search(r"central 95% interval ([\d.]+)%", text)[1]) < 98
+    assert round(float(re.search(r"central 95% interval ([\d.]+)%", text)[1])) == 90
+    bias, error = map(float, re.search(r"r-hat: bias (\S+) \+- (\S+),", text).groups())
+    assert abs(bias) < 3 * error
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..cleaning.outcome import Cleaning
+from ..engine.estimator import Maps
 from ..errors import EclipseError
 from ..estimates.bandpowers import Bandpowers, bandpowers, whitener
 from ..estimates.binning import upper_edges
 from ..estimates.simulated import require_enough
 from ..files.healpix import ring_to_nest
 from ..forms.posteriors import Posteriors
+from ..observation.observation import HELD_VALUES
 from ..observation.simulate import simulated_maps
 from ..options import checks
 from ..options.options import Options
@@ -143,7 +145,10 @@ def _trial_data(job: Job, sky: np.ndarray, trial: Trial) -> Data:
     instruments = measured.setup.observation.instruments(len(sky) - 1)
     simulations = measured.whole.data.simulations
     if simulations is None:
-        return Data(simulated_maps(instruments, sky, trial.skies or _SKIES, trial.seed))
+        sets = simulated_maps(instruments, sky, trial.skies or _SKIES, trial.seed)
+        few = sets[0].count * sum(one.pixels.size for one in instruments) <= HELD_VALUES
+        # Each move of the fiducial reads them again.
+        return Data([Maps.of(one.read(slice(None))) if few else one for one in sets])
     count = min(trial.skies or _SKIES, simulations.count // 2)
     rest, held_out = simulations.split(count)
     log.info(
