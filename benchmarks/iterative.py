@@ -1,7 +1,8 @@
 """The iterative route on maps at their own resolution. Skies are from CAMB and healpy alone.
 
 space, hits, planck   one map through cobaya-run: r, time by stage, and memory
-bias-space, bias-hits many skies at half that resolution, beside NaMaster if it is installed
+bias-space, bias-hits many skies at Nside 128 and 70 arcmin
+namaster              the skies of bias-space through NaMaster (the extra `benchmarks`)
 dense                 against the dense routes, at Nside 32
 prepare               a mask with holes, taken to Nside 32
 steps                 a solve against Nside, and against the bare transforms
@@ -115,11 +116,13 @@ def one_map(masks, kind: str, keep: Path | None) -> None:
     )
 
 
-def namaster(options: dict, maps: np.ndarray, edges: np.ndarray) -> None:
+def namaster(masks, count: int) -> None:
     """r from purified BB, weighted by the inverse of its variance over the skies."""
     import pymaster as nmt
 
-    nside, start = hp.npix2nside(len(options["mask"])), time.perf_counter()
+    nside, edges = 128, np.array([4, 7, *range(10, 151, 10)])
+    options = instrument(masks, "space", nside, 70.0)
+    maps = [observed(options, seed) for seed in range(count)]
     lmax, galaxy = 2 * nside - 1, hp.smoothing(options["mask"], np.radians(3)) > 0.5
     beam = hp.gauss_beam(np.radians(options["fwhm_arcmin"] / 60), lmax, pol=True)[:, 1]
     bins = nmt.NmtBin.from_edges(np.r_[2, edges + 1], np.r_[edges + 1, lmax + 1], is_Dell=True)
@@ -157,8 +160,7 @@ def namaster(options: dict, maps: np.ndarray, edges: np.ndarray) -> None:
 
 
 def bias(masks, count: int, kind: str) -> None:
-    """Nside 256 with a beam of 70 arcmin, which is stepped down to Nside 128."""
-    options = instrument(masks, kind, 256, 70.0) | {"fiducial_r": TRUE_R, "route": "iterative"}
+    options = instrument(masks, kind, 128, 70.0) | {"fiducial_r": TRUE_R, "route": "iterative"}
     options |= {"lmax": options.get("ell_range", [150])[-1]}
     maps = np.array([observed(options, seed) for seed in range(count)], np.float32)
     with tempfile.TemporaryDirectory() as folder:
@@ -189,11 +191,6 @@ def bias(masks, count: int, kind: str) -> None:
         f"  bands: bias rms {np.sqrt(np.mean(means**2)):.2f}, worst {np.abs(means).max():.2f}; "
         f"scatter {pulls.std(0).mean():.3f}"
     )
-    if kind == "space":
-        try:
-            namaster(options, maps[:100], binning.high)
-        except ImportError:
-            print("  NaMaster is not installed.")
 
 
 def dense(masks, count: int) -> None:
@@ -295,7 +292,7 @@ def ranks(masks, count: int) -> None:
 
 
 if __name__ == "__main__":
-    known = {f.__name__: f for f in (dense, prepare, steps, ranks)}
+    known = {f.__name__: f for f in (dense, namaster, prepare, steps, ranks)}
     known |= {
         kind: lambda masks, _, k=kind: one_map(masks, k, args.keep)
         for kind in ("space", "hits", "planck")

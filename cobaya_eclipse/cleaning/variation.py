@@ -20,7 +20,7 @@ _STEPS, _WALKERS, _LOG_RANGE = 100, 32, (-7.0, 1.6)
 # Variation within the beam: its prior rms beside that of the resolved field; and how much larger
 # it is taken to be than its part across P, which alone can be told from that field. Angles vary
 # more slowly than intensities, so the part along P is about twice that, and it has heavy tails.
-_WITHIN_BEAM, _MARGIN = 0.15, 2.0
+_WITHIN_BEAM, _MARGIN = 0.15, 2.2
 # A mode is left out if both its signal-to-noise ratio and its share of the map's noise are less.
 _FAINT = 1e-2
 

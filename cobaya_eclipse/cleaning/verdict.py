@@ -55,5 +55,5 @@ def report(cleaning: Cleaning) -> None:
             np.sqrt(2 / dof),
             mend,
         )
-    elif fitted < 1 - max(margin, 0.1):
-        log.warning("The bands scatter less than their noise: chi2 / n = %.3g. Check it.", fitted)
+    elif constant < 1 - max(margin, 0.1):
+        log.warning("The bands scatter less than their noise: chi2 / n = %.3g. Check it.", constant)

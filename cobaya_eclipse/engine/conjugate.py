@@ -22,7 +22,7 @@ from .weighting import Weighting
 DENSE_LMAX = 32
 WHOLE_ORDER = 4500
 # The dense block's weight beside the diagonal part, found by trial.
-_DENSE_WEIGHT = 3.0
+_DENSE_WEIGHT = 20.0
 MOST_STEPS = 3000
 # The error left is estimated from the progress of this many steps.
 _WINDOW = 10
