@@ -254,6 +254,7 @@ def test_bad_maps_are_refused(case, tmp_path):
     ],
 )
 def test_a_wrong_chi2_names_its_cause(changes, cause, case, caplog):
+    caplog.set_level("WARNING")  # an earlier Cobaya run may have lowered it
     result_of(case, fields="EB", **changes)
     assert (cause or "chi2") in caplog.text if cause else "chi2" not in caplog.text
 
