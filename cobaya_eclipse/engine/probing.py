@@ -203,7 +203,7 @@ class Probing:
 
 
 def iterative_cost(instrument: Instrument, dl: np.ndarray, maps: int, cross: bool) -> Cost:
-    """With two rounds of probes. The constants are fitted to benchmarks/iterative.py."""
+    """With two rounds of probes. The constants are rough."""
     pixels, modes = instrument.pixels, Modes(instrument.pixels.fields, 2, instrument.lmax)
     weight = np.array([np.mean(1 / instrument.noise.diagonal()[span]) for span in pixels.spans])
     strongest = (diagonal(instrument.observed(dl)) * weight / pixels.area)[DENSE_LMAX:].max(
