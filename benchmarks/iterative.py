@@ -35,7 +35,8 @@ from common import (
 from speed import floor_seconds, measured
 
 import cobaya_eclipse as eclipse
-from cobaya_eclipse.engine.conjugate import ConjugateSolver, Operator
+from cobaya_eclipse.engine.conjugate import ConjugateSolver
+from cobaya_eclipse.engine.operator import Operator
 from cobaya_eclipse.engine.probing import COARSE
 from cobaya_eclipse.forms.posteriors import Posteriors
 from cobaya_eclipse.jobs.likelihood import likelihoods
@@ -246,21 +247,23 @@ def prepare(masks, count: int) -> None:
 
 def steps(masks, count: int) -> None:
     """On one thread. The beam is 2.2 pixels."""
-    print("| Nside | lmax_signal | steps | a solve | a step over two bare transforms |")
-    for nside in (64, 128, 256):
+    print("| Nside | lmax_signal | set-up | steps | a solve | a step over two bare transforms |")
+    for nside in (64, 128, 256, 512):
         options = instrument(masks, "space", nside, 30.0 * 256 / nside) | {"route": "iterative"}
-        job = job_of(options | {"map": observed(options, 1), "fiducial_r": TRUE_R})
-        whole = job.source.whole
+        options |= {"map": observed(options, 1), "fiducial_r": TRUE_R, "lmax": nside + 1}
+        job = job_of(options)
+        whole, marks = job.source.whole, [time.perf_counter()]
         solver = ConjugateSolver(Operator(whole.given[0]), job.start)
-        transform, start = solver.operator.transform, time.perf_counter()
-        found = solver.filter(whole.data.maps[0].read(slice(1))[:, 0], COARSE)
-        middle = time.perf_counter()
-        for _ in range(10):
+        data, transform = whole.data.maps[0].read(slice(1))[:, 0], solver.operator.transform
+        marks.append(time.perf_counter())
+        found = solver.filter(data, COARSE)
+        marks.append(time.perf_counter())
+        for _ in range(4):
             transform.analyse(transform.synthesise(found.filtered))
-        ratio = (middle - start) / found.steps / (time.perf_counter() - middle) * 10
+        set_up, solve, bare = np.diff([*marks, time.perf_counter()])
         print(
-            f"| {nside} | {transform.lmax} | {found.steps} | {middle - start:.2f} s | {ratio:.2f} "
-            "|",
+            f"| {whole.given[0].pixels.nside} | {transform.lmax} | {set_up:.1f} s | {found.steps} | "
+            f"{solve:.2f} s | {solve / (found.steps + 1) / (bare / 4):.2f} |",
             flush=True,
         )
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .errors import EclipseError
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 __all__ = [
     "ClLikelihood",
     "EclipseError",

@@ -18,7 +18,7 @@ from ..runtime.progress import stage
 from ..spectra import diagonal
 from .laws import Model
 from .matching import Channel, at_one_beam, bands_of
-from .outcome import Cleaning, by_band
+from .outcome import Cleaning, coadd
 from .separation import FIELD_LMAX, Separation, separate
 from .verdict import report
 
@@ -34,7 +34,7 @@ def check_cleanable(observation: Observation, planned: bool) -> None:
             f"Cleaning knows only polarised foregrounds, so fields: {options.fields} is not "
             "supported with several frequencies. Use fields: EB."
         )
-    if set(options.filter or ["transfer"]) - {"transfer", "noise"}:
+    if options.filters_pixels:
         raise EclipseError(
             "This filter is not supported with cleaning. Describe it by a transfer function, or "
             "clean the maps elsewhere."
@@ -137,10 +137,10 @@ def clean(
             require_memory(
                 needed, memory_limit(), "Cleaning", "Lower lmax, which lowers the Nside."
             )
-    maps, variance, shares = by_band(channels)
+    coadded = coadd(channels)
     # What splits share must be known by its spectrum.
     most = 0 if channels[1:] else min(_MOST_MODES, _MOST_VALUES // first.pixels.size)
-    inputs = model, first.pixels, maps, variance, first.beam[:, 1], most
+    inputs = model, first.pixels, coadded.maps, coadded.variance, first.beam[:, 1], most
 
     def compute() -> Arrays:
         with stage("Cleaning"):
@@ -149,7 +149,7 @@ def clean(
     found = Separation(
         **(compute() if planned else cache.fetch("cleaning", lambda: inputs, compute))
     )
-    cleaning = Cleaning(given, working, channels, shares, model, found)
+    cleaning = Cleaning(given, working, channels, coadded, model, found)
     if not planned:
         report(cleaning)
     with cache.team.agreed():

@@ -4,16 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..engine.transform import multipoles
 from ..errors import EclipseError
 from ..files.healpix import check_same_sky, describe
 from ..files.maps import find_skies, read_skies
 from ..observation.observation import Observation
 from ..observation.observed_map import ObservedMap
+from ..observation.sphere import analysed, synthesised
 from ..runtime.progress import log
 from ..spectra import dl_to_cl
 from .laws import Model
 from .matching import bands_of
-from .sphere import analysed, multipoles, synthesised
 
 # D_l of E and of B at l = 80, in uK_RJ^2 at the reference frequency, and its slope. They are
 # about what Planck finds on half of the sky.

@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 
 from ..engine.indexing import Pixels
 from ..engine.instrument import Instrument, Noise, from_blocks
+from ..engine.transform import multipoles
 from ..errors import EclipseError
 from ..files.bandpass import Band
 from ..files.maps import read_skies
@@ -21,11 +22,11 @@ from ..observation.averaging import Averaging
 from ..observation.data import check_no_gaps
 from ..observation.observation import Observation
 from ..observation.observed_map import ObservedMap
+from ..observation.sphere import analysed, scaled, synthesised
 from ..observation.step_down import Stepper
 from ..observation.windows import ARCMIN, gaussian_width
 from ..runtime.progress import log, stage
 from ..spectra import diagonal, outer, root
-from .sphere import analysed, multipoles, scaled, synthesised
 
 # A Gaussian kernel has 0.3% of its weight beyond an edge at this many sigma.
 _REACH = 2.75

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,12 +15,20 @@ from .matching import Channel
 from .separation import Separation
 
 
-def by_band(channels: Sequence[Sequence[Channel]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The (pixels, bands) Q + iU and variance with the splits added, and `Cleaning.shares`."""
+class Coadded(NamedTuple):
+    """The (pixels, bands) Q + iU and variance, and the (splits, pixels, bands) weights in them."""
+
+    maps: np.ndarray
+    variance: np.ndarray
+    shares: np.ndarray
+
+
+def coadd(channels: Sequence[Sequence[Channel]]) -> Coadded:
+    """Add each band's splits."""
     weights = np.array([[1 / one.variance for one in row] for row in channels]).swapaxes(1, 2)
     data = np.array([[[1, 1j] @ one.data[:, 0].reshape(2, -1) for one in row] for row in channels])
     shares = weights / weights.sum(axis=0)
-    return (shares * data.swapaxes(1, 2)).sum(axis=0), 1 / weights.sum(axis=0), shares
+    return Coadded((shares * data.swapaxes(1, 2)).sum(axis=0), 1 / weights.sum(axis=0), shares)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,14 +41,12 @@ class Cleaning:
         The channels as the options name them, and at the working resolution.
     channels
         By split and by band, at one beam.
-    shares
-        (splits, pixels, bands): each split's weight in its band's map.
     """
 
     given: Observation
     working: Observation
     channels: Sequence[Sequence[Channel]]
-    shares: np.ndarray
+    coadded: Coadded
     model: Model
     found: Separation
 
@@ -51,9 +58,14 @@ class Cleaning:
     def dof(self) -> int:
         return self.pixels.size * (len(self.model.bands) - 1 - len(self.model.components))
 
+    @property
+    def variance(self) -> np.ndarray:
+        """(pixels,): of the cleaned Q and U."""
+        return np.asarray((self.found.weights**2 * self.coadded.variance).sum(axis=1))
+
     def band(self, which: int, splits: Sequence[np.ndarray]) -> np.ndarray:
         """One band's map, from the (Q and U pixels, n) of each of its splits."""
-        shares = np.tile(self.shares[:, :, which], 2)[:, :, None]
+        shares = np.tile(self.coadded.shares[:, :, which], 2)[:, :, None]
         return np.asarray((shares * splits).sum(axis=0))
 
     def arrays(self) -> Arrays:
@@ -68,10 +80,9 @@ class Cleaning:
         def stokes(values: np.ndarray) -> np.ndarray:
             return painted(np.stack([values.real, values.imag], axis=-2))
 
-        maps, variance = by_band(self.channels)[:2]
+        maps, noise = self.coadded.maps, self.variance
         beam, ell = self.channels[0][0].instrument.beam, np.arange(2, len(found.left))
         to_dl = 1 / np.maximum(beam[ell, 1] ** 2 * dl_to_cl(ell[-1])[ell], 1e-100)
-        noise = (found.weights**2 * variance).sum(axis=1)
         return {
             "cleaned_map": stokes((found.weights * maps).sum(axis=1) - found.correction),
             "cleaned_rms": painted(np.sqrt(noise)),

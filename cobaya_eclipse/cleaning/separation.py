@@ -6,7 +6,7 @@ import numpy as np
 
 from ..engine.basis import Basis
 from ..engine.indexing import Modes, Pixels
-from ..observation.averaging import smoothed
+from ..observation.sphere import smoothed
 from ..observation.windows import gaussian_beam
 from .laws import Model
 from .leftover import finer_scales, summarised
@@ -224,7 +224,8 @@ def separate(
     weight, count, lmax = 1 / variance, len(model.indices), min(len(beam), 3 * pixels.nside) - 1
     values = _mean_indices(model, maps, weight)
     moments, weights, amplitudes, chi2 = _fit(model, values, maps, weight)
-    coarse = [_coarse(pixels, one, beam) for one in moments.amplitude.T]
+    by_owner = {k: _coarse(pixels, amplitudes[:, k - 1], beam) for k in set(model.owners)}
+    coarse = [by_owner[k] for k in model.owners]
     smooth = replace(moments, amplitude=np.reshape(coarse, (count, len(maps))).T)
     widths = np.array([index.width for index in model.indices])
     fitted, ones = np.flatnonzero(widths), np.ones((len(maps), 1))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..runtime.progress import log
-from .outcome import Cleaning, by_band
+from .outcome import Cleaning
 
 # The spectral fit fails if chi2 / n passes 1 by both this many sigma and this share.
 _SIGMAS, _SHARE = 5.0, 0.02
@@ -21,8 +21,7 @@ def report(cleaning: Cleaning) -> None:
         one.instrument.dense or one.instrument.noise_spectrum.any() for one in cleaning.channels[0]
     ):
         log.info("The indices are fitted as if the noise were white. The covariance has it whole.")
-    options, variance = cleaning.working.options, by_band(cleaning.channels)[1]
-    noise = (found.weights**2 * variance).sum(axis=1).mean() * cleaning.pixels.area
+    options, noise = cleaning.working.options, cleaning.variance.mean() * cleaning.pixels.area
     if found.finer[: (options.ell_range or [cleaning.working.lmax])[-1] + 1].max() > _FINER * noise:
         log.warning(
             "The indices also vary above l = %d. What that leaves is only estimated, and can bias "

@@ -11,7 +11,6 @@ from ..files.bandpower_files import write_frequency_sacc, write_sacc, write_text
 from ..files.foreground_files import write_cleaned, write_component
 from ..jobs.estimate import result_of
 from ..jobs.frequencies import cleaning_of, frequency_spectra
-from ..jobs.job import Measured
 from ..runtime.progress import log
 from .inputs import read_input
 
@@ -36,9 +35,10 @@ def run(args: argparse.Namespace) -> None:
     }
     with team.agreed():
         given = read_input(args)
-    team.on_root(lambda: check_outputs(list(writers), given.files))
+    asked = [args.frequency_spectra] if args.frequency_spectra else []
+    team.on_root(lambda: check_outputs([*writers, *asked], given.files))
     job = given.job(team)
-    if isinstance(job.source, Measured) and (cleaning := job.source.setup.cleaning):
+    if cleaning := job.cleaning:
         writers |= {
             beside(".cleaned.fits"): write_cleaned,
             beside(".foregrounds.png"): _draw_foregrounds,
@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
         }
     if args.frequency_spectra:
         cleaning_of(job)
-    team.on_root(lambda: check_outputs([*writers, args.frequency_spectra or args.out], given.files))
+    team.on_root(lambda: check_outputs([*writers, *asked], given.files))
     result = result_of(job, given.model(team))
     if len(result["dl"]) > 1:
         del writers[beside(".sacc.fits")]  # SACC holds one data vector

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -104,7 +105,8 @@ class QMLLikelihood(Likelihood):
             self.log.warning("%r is no option of this likelihood, so it does nothing.", name)
 
     def _open(self, options: Options, team: Team) -> None:
-        self._job = open_job(options, team, one_sky=True)
+        job = open_job(options, team, one_sky=True)
+        self._job = replace(job, unshrunk=self._release == resume.SECOND_RELEASE)
         with team.agreed():
             if self.input_hash not in (None, input_hash(options)):
                 raise EclipseError(
@@ -116,7 +118,10 @@ class QMLLikelihood(Likelihood):
         self._built: Ready | None = None
         self._model: ModelFitter | None = None
         self._lone = True  # whether r is its only parameter
-        self._old_chain = str(getattr(self, "version", None)) == resume.FIRST_RELEASE
+        began = str(getattr(self, "version", None))
+        earlier = began in (resume.FIRST_RELEASE, resume.SECOND_RELEASE)
+        self._release = began if earlier else __version__
+        self._old_chain = began == resume.FIRST_RELEASE
         world = building_team()
         with self._stopping(world):
             with world.agreed():
@@ -135,7 +140,7 @@ class QMLLikelihood(Likelihood):
 
     def get_version(self) -> str:
         """That of the chain, so that every later resume knows where it began."""
-        return resume.FIRST_RELEASE if self._old_chain else __version__
+        return self._release
 
     def _own_block(self) -> dict[str, Any]:
         return {"own_params": self.own_params or [], "nuisance": self.nuisance}

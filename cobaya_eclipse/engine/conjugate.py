@@ -1,31 +1,21 @@
-"""The iterative route: solves with K = I + s^T A s by conjugate gradients, never forming it."""
+"""Solves with K = I + s^T A s by conjugate gradients, never forming it."""
 
-from collections import deque
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ..errors import EclipseError
 from ..spectra import root
-from .basis import Basis
 from .harmonic import LEAST_SIGNAL
+from .hidden import HiddenSky
 from .indexing import Modes
-from .instrument import Instrument
-from .tiles import SERIAL, Tiles
-from .transform import ByMultipole, Transform
-from .weighting import Weighting
+from .operator import Operator
+from .tiles import Tiles
+from .transform import ByMultipole
 
-# K is inverted up to this multipole, to precondition the solves; or whole, up to this order.
-DENSE_LMAX = 32
-WHOLE_ORDER = 4500
-# The dense block's weight beside the diagonal part, found by trial.
-_DENSE_WEIGHT = 20.0
+# The weights of the preconditioner's dense block and of its diagonal, found by trial.
+_DENSE_WEIGHT, _DIAGONAL_WEIGHT = 6.0, 2.0
 MOST_STEPS = 3000
-# The error left is estimated from the progress of this many steps.
-_WINDOW = 10
 
 
 @dataclass(frozen=True)
@@ -41,85 +31,13 @@ class Solution:
     chi2: float = np.nan
 
 
-def dense_modes(instrument: Instrument, lmin: int) -> Modes:
-    """Those of the preconditioner's block, where the multipoles below `lmin` are cut."""
-    whole = Modes(instrument.pixels.fields, 2, instrument.lmax)
-    last = min(max(DENSE_LMAX, lmin + 6), whole.lmax)
-    return whole if whole.size <= WHOLE_ORDER else Modes(whole.fields, 2, last)
-
-
-def check_noise(instruments: Sequence[Instrument]) -> None:
-    for instrument in instruments:
-        if instrument.dense or not instrument.noisy:
-            raise EclipseError(
-                "route: iterative needs noise in every pixel, and takes no noise_covariance. Give "
-                "a noise level or a noise_map, set regularising_noise_uK_arcmin, or use route: "
-                "auto."
-            )
-
-
-class Operator:
-    """A = Y^T N^-1 Y of one instrument, with its templates marginalised.
-
-    `patterns` are (modes below a cut, patterns) harmonic amplitudes. They take the place of
-    the sky at those modes, with infinite variance.
-    """
-
-    def __init__(self, instrument: Instrument, patterns: np.ndarray | None = None) -> None:
-        self.instrument, self.patterns = instrument, patterns
-        pixels, size = instrument.pixels, 0 if patterns is None else len(patterns)
-        self.transform = transform = Transform(pixels, instrument.lmax)
-        self.lmin = round((size / len(pixels.fields) + 4) ** 0.5)
-        self.dense = dense_modes(instrument, self.lmin)
-        self.dense_places = transform.places(self.dense)
-
-        inverse = instrument.blockwise(np.linalg.inv)
-        self._diagonal = transform.paint(inverse.diagonal())
-        rest = (inverse - sparse.diags_array(inverse.diagonal())).tocoo()
-        rest.eliminate_zeros()
-        rows, cols, shape = (
-            transform.place[rest.row],
-            transform.place[rest.col],
-            (self._diagonal.size,) * 2,
-        )
-        self._mixing = sparse.csr_array((rest.data, (rows, cols)), shape) if rest.nnz else None
-        weighted = instrument.weighted_templates(inverse)[1]
-        self._removed = np.array([transform.paint(vector).ravel() for vector in weighted.T])
-        # The weight of one mode of each field: where it is typical, and where it is greatest.
-        weights = [inverse.diagonal()[span] / pixels.area for span in pixels.spans]
-        self.typical = np.array([np.mean(one) for one in weights])
-        self.greatest = np.array([np.max(one) for one in weights]) * (1 + bool(rest.nnz))
-
-    @property
-    def whole(self) -> bool:
-        """Whether the dense block is all of K."""
-        return self.dense.lmax == self.instrument.lmax
-
-    def weigh(self, maps: np.ndarray) -> np.ndarray:
-        """N^-1 x."""
-        result = maps * self._diagonal
-        if self._mixing is not None:
-            result += (self._mixing @ maps.ravel()).reshape(maps.shape)
-        if self._removed.size:
-            result -= ((self._removed @ maps.ravel()) @ self._removed).reshape(maps.shape)
-        return np.asarray(result)
-
-    def without_templates(self, maps: np.ndarray) -> np.ndarray:
-        """So that a huge monopole does not cost chi2 its digits."""
-        templates, place = self.instrument.templates, self.transform.place
-        maps.ravel()[place] -= templates @ (templates.T @ maps.ravel()[place])
-        return maps
-
-    def __call__(self, packed: np.ndarray, threads: int = 1) -> np.ndarray:
-        return self.transform.analyse(
-            self.weigh(self.transform.synthesise(packed, threads)), threads
-        )
-
-    @cached_property
-    def dense_block(self) -> np.ndarray:
-        """A at the modes `dense`."""
-        weighting = Weighting(self.instrument, Basis(self.instrument.pixels, self.dense), SERIAL)
-        return weighting.matrix().corner(0, self.dense.size)
+def _error_left(gains: list[float]) -> float:
+    """What the steps to come would gain, if that falls as it did over the last two fifths."""
+    window = max(4, len(gains) // 5)
+    recent, earlier = sum(gains[-window:]), sum(gains[-2 * window : -window])
+    if len(gains) < 2 * window or recent > 0.9 * earlier:
+        return np.inf
+    return recent * max(recent / (earlier - recent), 0.2)
 
 
 class ConjugateSolver:
@@ -134,22 +52,22 @@ class ConjugateSolver:
         self._response = instrument.response[ell].T * operator.transform.real
         power = s**2
         self.signal_to_noise = np.einsum("lgf,g->lf", power, operator.typical)
-        self._scale = (1 + self.signal_to_noise)[ell].T ** -0.5
+        self._hidden = HiddenSky(operator, 1 / (np.linalg.inv(s) ** 2).sum(axis=1))
+        # What the spots leave is scaled halfway between the hidden sky and the observed.
+        spread = 1 / (self._hidden.covered + 1 / (1 + self.signal_to_noise))
+        self._scale = _DIAGONAL_WEIGHT * (np.sqrt(spread) / (1 + self.signal_to_noise))[ell].T
         self._jacobi = 1 / (1 + 1.5 * np.einsum("lgf,g->lf", power, operator.greatest))[ell].T
         self._start = (self.signal_to_noise / (1 + self.signal_to_noise))[ell].T
 
         # The first entries of the dense block stand for the patterns' amplitudes, if any.
         modes, patterns = operator.dense, operator.patterns
-        self._patterns = np.zeros((0, 0)) if patterns is None else patterns
-        below, count = self._patterns.shape
+        below, count = patterns.shape
         matrix = modes.times((s * kept).swapaxes(1, 2), operator.dense_block)
-        matrix[:count] = self._patterns.T @ operator.dense_block[:below]
+        matrix[:count] = patterns.T @ operator.dense_block[:below]
         mixed = modes.times((s * kept).swapaxes(1, 2), matrix.T)
-        mixed[:count] = self._patterns.T @ matrix.T[:below]
-        # A pattern that the templates already hold has no weight, and this prior keeps K regular.
-        self._slack = 1e-9 * mixed.diagonal()[:count].mean() if count else 0.0
+        mixed[:count] = patterns.T @ matrix.T[:below]
         mixed[np.diag_indices(modes.size)] += np.where(
-            np.arange(modes.size) < count, self._slack, 1
+            np.arange(modes.size) < count, operator.slack, 1
         )
         inverse = Tiles(modes.size)
         inverse.set_columns(np.arange(modes.size), mixed)
@@ -160,41 +78,48 @@ class ConjugateSolver:
         self._low = np.s_[:, operator.dense_places]
         self._below = np.s_[:, operator.dense_places[: below // modes.width]]
 
+    def _mapped(
+        self, above: ByMultipole, below: np.ndarray, packed: np.ndarray, transposed: bool = False
+    ) -> np.ndarray:
+        """One matrix for each multipole from the cut on, and one for all the entries below it."""
+        result, below = above(packed, transposed), below.T if transposed else below
+        if below.size:
+            entries = packed[self._below].T.ravel()
+            found = np.pad(below @ entries[: below.shape[1]], (0, len(entries) - len(below)))
+            result[self._below] = found.reshape(-1, len(packed)).T
+        return result
+
     def _to_sky(self, vector: np.ndarray) -> np.ndarray:
         """s v."""
-        sky, (below, count) = self._s(vector), self._patterns.shape
-        if below:
-            amplitudes = vector[self._below].T.ravel()[:count]
-            sky[self._below] = (self._patterns @ amplitudes).reshape(-1, len(sky)).T
-        return sky
+        return self._mapped(self._s, self.operator.patterns, vector)
 
     def _from_sky(self, sky: np.ndarray) -> np.ndarray:
         """s^T a."""
-        vector, (below, count) = self._s(sky, transposed=True), self._patterns.shape
-        if below:
-            amplitudes = np.pad(sky[self._below].T.ravel() @ self._patterns, (0, below - count))
-            vector[self._below] = amplitudes.reshape(-1, len(sky)).T
-        return vector
+        return self._mapped(self._s, self.operator.patterns, sky, transposed=True)
 
     def _times_k(self, vector: np.ndarray, threads: int) -> np.ndarray:
         result = self._from_sky(self.operator(self._to_sky(vector), threads))
-        low = result[self._below] + self._slack * vector[self._below]
+        low = result[self._below] + self.operator.slack * vector[self._below]
         result += vector
         result[self._below] = low
         return result
 
-    def _precondition(self, residual: np.ndarray) -> np.ndarray:
+    def _precondition(self, residual: np.ndarray, threads: int) -> np.ndarray:
         result = residual * self._scale
         low = self.dense_inverse @ residual[self._low].T.ravel()
         result[self._low] = _DENSE_WEIGHT * low.reshape(-1, len(result)).T
+        if self._hidden.covered.any():
+            back = self._inverse_s, self.operator.mimic
+            sky = self._hidden(self._mapped(*back, residual, transposed=True), threads)
+            result += self._mapped(*back, sky)
         return np.asarray(result)
 
     def _solve(
         self, vector: np.ndarray, residual: np.ndarray, tolerance: float, threads: int
     ) -> tuple[int, float]:
         """Improve `vector` in place, until its estimated error is within `tolerance`."""
-        direction = self._precondition(residual)
-        size, gains = float(np.vdot(residual, direction)), deque([np.inf], 2 * _WINDOW)
+        direction = self._precondition(residual, threads)
+        size, gains = float(np.vdot(residual, direction)), []
         for step in range(1, MOST_STEPS + 1):
             if size < 1e-7 * tolerance:  # as after one step, where the dense block is all of K
                 return step - 1, size
@@ -204,12 +129,9 @@ class ConjugateSolver:
             residual -= length * image
             # Each step lowers the squared error by length * size (Hestenes and Stiefel 1952).
             gains.append(length * size)
-            recent, earlier = sum(list(gains)[-_WINDOW:]), sum(list(gains)[:-_WINDOW])
-            if step >= 2 * _WINDOW and recent < 0.9 * earlier:
-                left = recent * max(recent / (earlier - recent), 0.1)
-                if left < tolerance:
-                    return step, left
-            improved, before = self._precondition(residual), size
+            if (left := _error_left(gains)) < tolerance:
+                return step, left
+            improved, before = self._precondition(residual, threads), size
             size = float(np.vdot(residual, improved))
             if not size >= 0:
                 break
@@ -257,11 +179,11 @@ class ConjugateSolver:
 
     def low_matrix(self, low: Modes) -> np.ndarray:
         """M at some of the dense block's modes, were there no signal above that block."""
-        operator, count = self.operator, self._patterns.shape[1]
+        operator, (below, count) = self.operator, self.operator.patterns.shape
         modes, span, block = operator.dense, operator.dense.span(low), operator.dense_block
         kept = (np.arange(len(self._root)) >= operator.lmin)[:, None, None]
         link = modes.times((self._root * kept).swapaxes(1, 2), block[:, span])
-        link[:count] = self._patterns.T @ block[: len(self._patterns), span]
+        link[:count] = operator.patterns.T @ block[:below, span]
         # s^T M = K^-1 s^T A, which does not cancel where the signal is strong.
         back = np.linalg.inv(self._root).swapaxes(1, 2)
         matrix = low.times(back, (self.dense_inverse @ link)[span])

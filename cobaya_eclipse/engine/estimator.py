@@ -84,13 +84,15 @@ class Statistics:
 class LowBlock:
     """M and the (size, maps) u at a few low multipoles: their whole likelihood.
 
-    Where `exact` is false the matrix is only close, and can only correct the score form.
+    Where `exact` is false the matrix is only close, and can only correct the score form. It then
+    comes closer by taking away W W^T, where W is the (size, any) `excess`.
     """
 
     modes: Modes
     matrix: np.ndarray
     filtered: np.ndarray
     exact: bool = True
+    excess: np.ndarray | None = None
 
 
 class Engine:

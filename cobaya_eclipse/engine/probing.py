@@ -7,21 +7,19 @@ leaks between modes of one colour averages out over *rounds*, whose scatter is t
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from threading import Lock
 from typing import Any, Protocol
 
 import numpy as np
 
-from ..runtime import threads
-from ..spectra import diagonal, to_vector
-from .basis import count_lines
-from .conjugate import DENSE_LMAX, ConjugateSolver, Operator, dense_modes
-from .cost import Cost
-from .estimator import Engine, LowBlock, Maps, Statistics, mean_power, measure
+from ..spectra import to_vector
+from . import edges
+from .conjugate import ConjugateSolver
+from .estimator import Maps, Statistics, mean_power
 from .indexing import Modes, Pixels
-from .instrument import Instrument
+from .operator import Operator
 from .reduction import Reduction
 from .splits import Term, pair_count, response_terms, variance_terms
 from .transform import ByMultipole
@@ -139,6 +137,14 @@ class Probing:
             "steps": [one.steps for one in found],
         }
 
+    def column(self, low: Modes, vector: np.ndarray, threads: int) -> Result:
+        """M times a vector of low modes whose own weight is about 1."""
+        at = np.s_[:, self._transform.places(low)]
+        packed = np.zeros((low.width, len(self._transform.ell)))
+        packed[at] = vector.reshape(-1, low.width).T
+        found = self.solvers[0].apply(packed, edges.TOLERANCE, threads)
+        return {"vector": vector, "image": found.filtered[at].T.ravel(), "steps": [found.steps]}
+
     def probe(
         self, colouring: Colouring, round_: int, colour: tuple[int, int], threads: int
     ) -> Result:
@@ -202,25 +208,7 @@ class Probing:
         }
 
 
-def iterative_cost(instrument: Instrument, dl: np.ndarray, maps: int, cross: bool) -> Cost:
-    """With two rounds of probes. The constants are rough."""
-    pixels, modes = instrument.pixels, Modes(instrument.pixels.fields, 2, instrument.lmax)
-    weight = np.array([np.mean(1 / instrument.noise.diagonal()[span]) for span in pixels.spans])
-    strongest = (diagonal(instrument.observed(dl)) * weight / pixels.area)[DENSE_LMAX:].max(
-        initial=0
-    )
-    steps = 20 + 2.5 * np.sqrt(strongest)
-    solves = maps + 4 * resolved_width(pixels) * modes.width * (1 + cross)
-    dense = dense_modes(instrument, 2).size
-    step = (
-        9.0 * modes.size * count_lines(pixels) / modes.width + 600.0 * pixels.size + 30.0 * dense**2
-    )
-    held = 48.0 * dense**2 + pixels.size * (200 + 16 * DENSE_LMAX) + 60.0 * modes.size
-    work = threads.count() * (80.0 * modes.size + 40.0 * pixels.size)
-    return Cost("iterative", modes.size, float(solves * steps * step), 0.0, held, work)
-
-
-def _half_traces(blocks: np.ndarray, fields: str) -> np.ndarray:
+def from_sums(blocks: np.ndarray, fields: str) -> np.ndarray:
     """1/2 tr(D_i X) from the (..., multipoles, fields, fields) sums of X's diagonal blocks."""
     both = (blocks + blocks.swapaxes(-1, -2)) / (2 + 2 * np.eye(len(fields)))
     return to_vector(both[..., 2:, :, :], fields)
@@ -247,9 +235,7 @@ def _statistics(
         return np.asarray((total + total.T) / (2 * len(rounds)))
 
     def traces(name: str) -> np.ndarray:
-        return _half_traces(
-            np.array([sum(one[name] for _, one in each) for each in rounds]), fields
-        )
+        return from_sums(np.array([sum(one[name] for _, one in each) for each in rounds]), fields)
 
     fiducial, means = to_vector(dl[2 : top + 1], fields), traces("mean")
     autos = np.array([fisher("autos", i) for i in range(len(probes[0][1]["autos"]))])
@@ -279,9 +265,10 @@ def _probe_errors(
     return float(np.sqrt(((scatter @ phases.T) ** 2).sum() / spread)), float(np.sqrt(bands.mean()))
 
 
-def _probe(
+def probed(
     probing: Probing, first: Operator, dl: np.ndarray, watched: np.ndarray, run: Runner, rough: bool
 ) -> tuple[Statistics, Errors]:
+    """The statistics of no map, from as many rounds as the `watched` vector's amplitude needs."""
     fields, width = first.instrument.pixels.fields, resolved_width(first.instrument.pixels)
     colouring = Colouring(5 if rough else width, 1 if rough else 2, first.lmin, probing.top)
     aim, most = _CHEAP if first.instrument.lmax <= _CHEAP_LMAX else _COSTLY
@@ -300,69 +287,3 @@ def _probe(
             wanted = min(most, wanted + int(np.ceil(wanted * ((error / aim) ** 2 - 1) / 2)))
     steps = np.concatenate([one["steps"] for each in rounds for _, one in each])
     return statistics, Errors(error, band, 0.0, len(steps), float(steps.mean()))
-
-
-def measure_iteratively(
-    operators: Sequence[Operator],
-    maps: Sequence[Maps],
-    dl: np.ndarray,
-    noise_dl: np.ndarray,
-    watched: np.ndarray,
-    run: Runner,
-    low: Modes | None = None,
-    rough: bool = False,
-) -> tuple[Statistics, LowBlock | None, Errors]:
-    """As `estimator.measure`, with no large matrix.
-
-    Parameters
-    ----------
-    noise_dl
-        (multipoles, fields) beam-corrected noise. The statistics go as far in l as it does.
-    watched
-        (multipoles, fields, fields): probes are added until this spectrum's amplitude is sure.
-    rough
-        A few probes only, to find a fiducial with.
-
-    Returns
-    -------
-    The statistics, the block at `low`, whose matrix knows no signal above the dense block,
-    and the errors.
-    """
-    first, top = operators[0], len(noise_dl) - 1
-    fields = first.instrument.pixels.fields
-    probing = Probing(operators, dl, diagonal(dl[: top + 1]) + noise_dl, top)
-    span = low and (low.lmin, low.lmax)
-    tasks = {
-        ("sky", i, top, span): partial(probing.sky, maps, i, low) for i in range(maps[0].count)
-    }
-    skies = run("Maps", dict(tasks))
-    if first.whole and first.patterns is None:  # the preconditioner then holds every trace
-        made = {one: Engine(one.instrument, top, route="harmonic") for one in operators}
-        engines = [made[one] for one in operators]
-        blank = [Maps.of(np.zeros((one.instrument.pixels.size, 1))) for one in operators]
-        statistics, errors = measure(engines, blank, dl)[0], Errors(0.0, 0.0, 0.0, 0, 0.0)
-    else:
-        statistics, errors = _probe(
-            probing, first, dl, to_vector(watched[2 : top + 1], fields), run, rough
-        )
-    steps = np.concatenate([one["steps"] for one in skies])
-    solves = errors.solves + len(steps)
-    errors = replace(
-        errors,
-        solver=float(np.sqrt(max(one["error"] for one in skies))),
-        solves=solves,
-        steps=float(errors.steps * errors.solves + steps.sum()) / solves,
-    )
-    statistics = replace(
-        statistics,
-        coupled_power=_half_traces(np.array([one["power"] for one in skies]), fields),
-        chi2=np.transpose([one["chi2"] for one in skies]),
-    )
-    if low is None:
-        return statistics, None, errors
-    filtered = np.transpose([one["low"] for one in skies])
-    return (
-        statistics,
-        LowBlock(low, probing.solvers[0].low_matrix(low), filtered, first.whole),
-        errors,
-    )

@@ -11,6 +11,11 @@ import numpy as np
 from .indexing import Modes, Pixels
 
 
+def multipoles(lmax: int) -> np.ndarray:
+    """Of each a_lm, in ducc0's order."""
+    return np.concatenate([np.arange(m, lmax + 1) for m in range(lmax + 1)])
+
+
 class Transform:
     """Between packed vectors and (Stokes, ring pixels) maps. It holds no work space."""
 
@@ -34,7 +39,7 @@ class Transform:
             ]
         )
         order = np.repeat(np.arange(lmax + 1), np.arange(lmax + 1, 0, -1))
-        self.ell = np.repeat(np.arange(len(order)) - order * (2 * lmax + 1 - order) // 2, 2)
+        self.ell = np.repeat(multipoles(lmax), 2)
         self.m = np.outer(order, [1, -1]).ravel()
         sine = np.arange(len(self.m)) % 2 == 1
         self.real = (self.ell >= 2) & ~(sine & (self.m == 0))
@@ -51,8 +56,23 @@ class Transform:
             2 * (order * (2 * self.lmax + 1 - order) // 2 + modes.ell) + (modes.m < 0)
         )
 
+    def to_alm(self, packed: np.ndarray) -> np.ndarray:
+        return np.asarray((packed * self._to_alm).view(complex))
+
+    def from_alm(self, alm: np.ndarray) -> np.ndarray:
+        """The packed vector, in the memory of `alm`."""
+        packed = alm.view(float)
+        packed *= self._from_alm
+        return packed
+
+    def scalar_alm(self, values: np.ndarray, window: np.ndarray) -> np.ndarray:
+        """The (1, a_lm) sums of one map times the scalar harmonics, times a window from l = 0."""
+        lmax = len(window) - 1
+        alm = ducc0.sht.adjoint_synthesis(map=values[None], spin=0, **self._rings | {"lmax": lmax})
+        return np.asarray(alm * window[multipoles(lmax)])
+
     def synthesise(self, packed: np.ndarray, threads: int = 1) -> np.ndarray:
-        alm, maps = (packed * self._to_alm).view(complex), np.empty((len(packed), self.length))
+        alm, maps = self.to_alm(packed), np.empty((len(packed), self.length))
         for spin, part in self._spins:
             ducc0.sht.synthesis(
                 alm=alm[part], map=maps[part], spin=spin, nthreads=threads, **self._rings
@@ -61,14 +81,12 @@ class Transform:
 
     def analyse(self, maps: np.ndarray, threads: int = 1) -> np.ndarray:
         """The transpose of `synthesise`."""
-        packed = np.empty((len(maps), len(self.ell)))
+        alm = np.empty((len(maps), len(self.ell) // 2), complex)
         for spin, part in self._spins:
-            alm = packed.view(complex)[part]
             ducc0.sht.adjoint_synthesis(
-                map=maps[part], alm=alm, spin=spin, nthreads=threads, **self._rings
+                map=maps[part], alm=alm[part], spin=spin, nthreads=threads, **self._rings
             )
-        packed *= self._from_alm
-        return packed
+        return self.from_alm(alm)
 
     def paint(self, vector: np.ndarray) -> np.ndarray:
         """A data vector as a map, with zeros elsewhere."""

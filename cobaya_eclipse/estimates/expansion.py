@@ -10,10 +10,12 @@ from ..engine.estimator import LowBlock, Statistics
 from ..engine.indexing import Modes
 from ..engine.reduction import coupled_power, half_traces
 from ..files.archive import Arrays
-from ..spectra import diagonal, names, outer, to_vector
+from ..spectra import diagonal, names, outer, root, to_matrix, to_vector
 
 _PREFIX = "expansion_"
 _PLAIN = ("fiducial", "score", "fisher", "noise", "chi2")
+# The least share of its trace that a multipole of a low block keeps.
+_LEAST_KEPT = 0.05
 
 
 @dataclass(frozen=True)
@@ -70,16 +72,14 @@ class Expansion:
 
     def exact_to(self, lmax: int) -> "Expansion":
         """With an exact part that ends no later than `lmax`."""
-        if self.low is None or lmax >= self.low.modes.lmax:
+        low = self.low
+        if low is None or lmax >= low.modes.lmax:
             return self
-        modes = replace(self.low.modes, lmax=max(lmax, self.low.modes.lmin))
+        modes = replace(low.modes, lmax=max(lmax, low.modes.lmin))
         part = slice(modes.size)
-        return replace(
-            self,
-            low=LowBlock(
-                modes, self.low.matrix[part, part], self.low.filtered[part], self.low.exact
-            ),
-        )
+        excess = None if low.excess is None else low.excess[part]
+        low = LowBlock(modes, low.matrix[part, part], low.filtered[part], low.exact, excess)
+        return replace(self, low=low)
 
     def to_arrays(self) -> Arrays:
         arrays = {name: getattr(self, name) for name in (*_PLAIN, "lmin", "dof")}
@@ -92,6 +92,7 @@ class Expansion:
                 "filtered": low.filtered,
                 "exact": low.exact,
             }
+            arrays |= {} if low.excess is None else {"excess": low.excess}
         return {_PREFIX + name: value for name, value in arrays.items()}
 
     @classmethod
@@ -105,7 +106,8 @@ class Expansion:
             modes = Modes(fields, lmin, int(own["exact_lmax"]))
             matrix, lower = np.empty((modes.size, modes.size)), np.tri(modes.size, dtype=bool)
             matrix[lower] = matrix.T[lower] = own["matrix"]
-            low = LowBlock(modes, matrix, own["filtered"], bool(own.get("exact", True)))
+            exact = bool(own.get("exact", True))
+            low = LowBlock(modes, matrix, own["filtered"], exact, own.get("excess"))
         return cls(
             fields,
             lmin,
@@ -117,12 +119,43 @@ class Expansion:
         )
 
 
+def _diagonal_blocks(low: LowBlock) -> np.ndarray:
+    """(modes, fields, fields)."""
+    modes, every = low.modes, np.arange(low.modes.count)
+    return low.matrix.reshape(modes.count, modes.width, modes.count, modes.width)[every, :, every]
+
+
+def shrunk(whole: Expansion) -> Expansion:
+    """With a low block that is only close rid of its known excess, and scaled to the true traces.
+
+    Each multipole is scaled where the fiducial is the identity, which keeps it the M of some noise.
+    """
+    low = whole.low
+    if low is None or low.exact:
+        return whole
+    if low.excess is not None:
+        low = replace(low, matrix=low.matrix - low.excess @ low.excess.T, excess=None)
+    modes, inside = low.modes, slice(low.modes.lmin, low.modes.lmax + 1)
+    own = np.add.reduceat(_diagonal_blocks(low), np.flatnonzero(modes.m == -modes.ell))
+    halves = to_matrix(unclaimed_score(whole, low)[0], whole.fields)[
+        modes.lmin - 2 : modes.lmax - 1
+    ]
+    s = root(whole.fiducial[inside], 1e-100)
+    excess, claimed = (
+        diagonal(s.swapaxes(1, 2) @ one @ s) for one in (halves * (1 + np.eye(modes.width)), own)
+    )
+    scale = np.sqrt(np.clip(1 - excess / np.maximum(claimed, 1e-300), _LEAST_KEPT, 1))
+    change = ((s * scale[:, None]) @ np.linalg.inv(s)).swapaxes(1, 2)
+    change = np.pad(change, ((modes.lmin, 0), (0, 0), (0, 0)))
+    matrix = modes.times(change, modes.times(change, low.matrix).T)
+    return replace(whole, low=replace(low, matrix=matrix))
+
+
 def unclaimed_score(whole: Expansion, low: LowBlock) -> np.ndarray:
     """The (maps, values) slope of ln L, less the slope that the low block has by itself."""
-    modes, every = low.modes, np.arange(low.modes.count)
-    blocks = low.matrix.reshape(modes.count, modes.width, modes.count, modes.width)[every, :, every]
+    modes = low.modes
     own = coupled_power(modes, modes.lmax, low.filtered, low.filtered)
-    own -= half_traces(modes, modes.lmax, blocks)
+    own -= half_traces(modes, modes.lmax, _diagonal_blocks(low))
     ell, score = np.arange(2, whole.lmax + 1), whole.score.copy()
     score[:, np.tile((ell >= modes.lmin) & (ell <= modes.lmax), len(names(whole.fields)))] -= own
     return score

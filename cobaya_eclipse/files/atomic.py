@@ -23,7 +23,10 @@ def _draft(path: Path) -> Path:
 def check_outputs(outputs: Sequence[Path], inputs: Iterable[Path]) -> None:
     """Refuse, before any work, outputs that cannot or must not be written."""
     existing = [path for path in inputs if path.exists()]
-    for path in outputs:
+    places = [os.path.realpath(path) for path in outputs]
+    for path, place in zip(outputs, places, strict=True):
+        if places.count(place) > 1:
+            raise EclipseError(f"Two outputs would both be {path}. Choose another name for one.")
         try:
             if path.is_dir():
                 raise EclipseError(f"The output {path} is a folder. Give a file name.")

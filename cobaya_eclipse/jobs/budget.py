@@ -10,7 +10,7 @@ from scipy.linalg import blas
 from ..engine.cost import Cost
 from ..engine.estimator import Engine
 from ..engine.instrument import Instrument
-from ..engine.probing import iterative_cost
+from ..engine.iterative import iterative_cost
 from ..runtime.memory import interpreter_bytes
 
 # ScaLAPACK's rate on each core, relative to a serial matrix product (benchmarks/ranks.py).

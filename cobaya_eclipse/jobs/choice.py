@@ -1,8 +1,8 @@
 """Which form a likelihood takes, and why."""
 
 from ..engine import exact
-from ..engine.conjugate import DENSE_LMAX
 from ..engine.indexing import Modes
+from ..engine.operator import DENSE_LMAX
 from ..errors import EclipseError
 from ..forms.selection import Selection
 from ..spectra import names

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..estimates.expansion import Expansion
+from ..estimates.expansion import Expansion, shrunk
 from ..estimates.products import Products
 from ..forms.exact import Selected
 from ..forms.gaussian import Gaussian
@@ -14,7 +14,7 @@ from ..refresh.follow import best_fits
 from ..refresh.rules import fit_nuisance
 from ..runtime.progress import log
 from ..sky.model import SkyModel
-from .job import Job, Measured
+from .job import Job
 from .likelihood import OfR
 
 # Of a file of many maps, this many are fitted for the chi2 check.
@@ -43,7 +43,7 @@ def check_chi2(expansion: Expansion, job: Job) -> None:
         # The score form gives that change only roughly.
         ratios, margin, where = ratios + change, margin + 0.1 * abs(change), " at the best fit"
     # A cleaning errs on the wide side, and has checked the noise by itself.
-    wide = isinstance(job.source, Measured) and job.source.setup.cleaning is not None
+    wide = job.cleaning is not None
     for name, ratio in zip(job.map_names, ratios, strict=False):
         if abs(ratio - 1) < margin or (wide and 0.5 < ratio < 1):
             log.info("%s: chi2 / n = %.3f%s for n = %d.", name, ratio, where, dof)
@@ -74,7 +74,7 @@ def report_r(
     """
     nuisance: dict[str, float] = {}
     if loglike is None:
-        hybrid, held, top = Hybrid(expansion), expansion.fiducial, expansion.lmax
+        hybrid, held, top = Hybrid(shrunk(expansion)), expansion.fiducial, expansion.lmax
         selection = selection.reaching(top)
         form = Selected(hybrid, held, selection, np.zeros(1))
         nuisance = fit_nuisance(lambda dl: -2 * float(form(dl)[0]), sky, top, sky.nearest_r(held))

@@ -55,7 +55,7 @@ def result_of(job: Job, model: ModelFitter | None = None) -> Arrays:
         "provenance": json.dumps(provenance, sort_keys=True),
     }
     arrays |= {f"chi2_map{i}": chi2 for i, chi2 in enumerate(statistics.chi2[1:], 2)}
-    if not isinstance(job.source, Saved) and (cleaning := job.source.setup.cleaning):
+    if cleaning := job.cleaning:
         arrays |= cleaning.arrays()
         arrays["tensor_dl"] = job.sky.templates.tensor[: len(arrays["residual_dl"]), 1, 1]
     return {name: np.asarray(value) for name, value in arrays.items()}

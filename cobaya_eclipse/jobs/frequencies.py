@@ -18,7 +18,7 @@ from ..files.bandpower_files import FrequencySpectra
 from ..observation.simulate import simulated_maps
 from ..spectra import outer
 from .data import Data, joined
-from .job import Job, Measured
+from .job import Job
 
 # Skies of each band's noise that give its bias, on the dense routes and on the iterative one.
 _DRAWS = (400, 20)
@@ -26,13 +26,12 @@ _DEFAULT_WIDTH = 10
 
 
 def cleaning_of(job: Job) -> Cleaning:
-    cleaning = job.source.setup.cleaning if isinstance(job.source, Measured) else None
-    if cleaning is None:
+    if job.cleaning is None:
         raise EclipseError(
             "--frequency-spectra needs `channels` at several frequencies. Give those, or leave it "
             "out."
         )
-    return cleaning
+    return job.cleaning
 
 
 def _noise(cleaning: Cleaning, which: int, count: int) -> Maps:

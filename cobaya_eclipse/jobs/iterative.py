@@ -7,10 +7,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..engine.conjugate import Operator, dense_modes
 from ..engine.indexing import Modes
 from ..engine.instrument import Instrument, shared
-from ..engine.probing import measure_iteratively, resolved_width
+from ..engine.iterative import measure_iteratively
+from ..engine.operator import Operator, dense_modes
+from ..engine.probing import resolved_width
 from ..estimates.expansion import Expansion
 from ..estimates.products import Products
 from ..files.cache import digest
@@ -90,9 +91,7 @@ class IterativeMeasurement(Measurement):
                 self.low_modes,
                 rough,
             )
-        patterns = operators[0].patterns
-        lost = 0 if patterns is None else patterns.shape[1]
-        products = self._assembled(statistics, block, dl, lost)
+        products = self._assembled(statistics, block, dl, operators[0].patterns.shape[1])
         if not rough:
             log.log(
                 logging.WARNING if errors.amplitude > MOST_ERROR else logging.INFO,

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.conjugate import check_noise
+from ..cleaning.outcome import Cleaning
+from ..engine.operator import check_noise
 from ..engine.probing import resolved_width
 from ..errors import EclipseError
 from ..estimates.bandpowers import binning_of
@@ -65,6 +66,8 @@ class Measured:
 
 @dataclass(frozen=True)
 class Job:
+    """With `unshrunk` the hybrid takes a low block as it is, as release 0.2.0 did."""
+
     options: Options
     sky: SkyModel
     selection: Selection
@@ -72,6 +75,7 @@ class Job:
     source: Measured | Saved
     team: Team = SOLO
     notes: Notes = field(default_factory=Notes)
+    unshrunk: bool = False
 
     @property
     def cross(self) -> bool:
@@ -89,13 +93,17 @@ class Job:
         )
 
     @property
+    def cleaning(self) -> Cleaning | None:
+        return None if isinstance(self.source, Saved) else self.source.setup.cleaning
+
+    @property
     def map_names(self) -> list[str]:
         if isinstance(self.source, Saved):
             return [
                 "map",
                 *(f"map{i + 2}" for i in range(len(self.source.products.statistics.chi2) - 1)),
             ]
-        if self.source.setup.cleaning and not self.cross:
+        if self.cleaning and not self.cross:
             return ["the cleaned map"]
         return [
             f"split {one.options.split}" if one.options.split else one.options.label("map")

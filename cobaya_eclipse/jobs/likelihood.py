@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..estimates.bandpowers import Bandpowers, bandpowers, invert, propose_bins, well_separated
+from ..estimates.expansion import shrunk
 from ..estimates.products import Products
 from ..forms.exact import Selected
 from ..forms.hl import HamimecheLewis
@@ -98,7 +99,8 @@ def exact_likelihood(
 def _from_expansion(
     job: Job, settled: Settled, selection: Selection, held: np.ndarray
 ) -> Likelihood:
-    hybrid, zero = Hybrid(settled.expansion), np.zeros(len(settled.skies))
+    hybrid = Hybrid(settled.expansion if job.unshrunk else shrunk(settled.expansion))
+    zero = np.zeros(len(settled.skies))
     return Likelihood(
         selection.high,
         settled.skies,

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.conjugate import check_noise
 from ..engine.indexing import Modes, Pixels
+from ..engine.operator import check_noise
 from ..errors import EclipseError
 from ..files.atomic import check_outputs
 from ..files.cache import Cache

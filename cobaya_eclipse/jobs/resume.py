@@ -1,4 +1,4 @@
-"""Chains begun by release 0.1.0: the likelihood that they had, or why it was wrong."""
+"""Chains begun by earlier releases: the likelihood that they had, or why it was wrong."""
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from .job import Job
 from .likelihood import Likelihood, exact_likelihood, likelihoods
 from .saved import Saved
 
-FIRST_RELEASE = "0.1.0"
+# The second differs only in `Job.unshrunk`. All else here is of the first.
+FIRST_RELEASE, SECOND_RELEASE = "0.1.0", "0.2.0"
 # The largest orders at which its `auto` took the exact form: in r alone, and otherwise.
 _AFFORDABLE = {True: 9000, False: 3500}
 # It held unselected multipoles at the fiducial. A bias of fewer sigma than this is no fault.

@@ -198,10 +198,9 @@ def _cleaned_skies(
 
 
 def _sources(job: Job, sky: np.ndarray, trial: Trial) -> Iterator[Measured]:
-    measured = job.measured("validate")
-    if cleaning := measured.setup.cleaning:
-        return _cleaned_skies(job, cleaning, sky, trial)
-    return iter([measured.of(_trial_data(job, sky, trial))])
+    if job.cleaning:
+        return _cleaned_skies(job, job.cleaning, sky, trial)
+    return iter([job.measured("validate").of(_trial_data(job, sky, trial))])
 
 
 def _joined(parts: Sequence[Recovery | None]) -> Recovery | None:
@@ -236,18 +235,18 @@ def validation_of(job: Job, trial: Trial, model: ModelFitter | None = None) -> V
     for source in sources:
         products = source.whole.products(fiducial, expanded=r is not None)
         bands = bandpowers(products, observed.binning)
-        expected = bands.windows @ products.vector(sky)
         in_pixels = products.statistics.chi2[0] * data.chi2_dof / products.chi2_dof
-        gaps = bands.dl - expected
+        gaps = bands.dl - bands.windows @ products.vector(sky)
         groups.append((bands.dl, gaps / bands.errors, in_pixels, _misfit(gaps, bands)))
         if r is not None:
             recoveries.append(
                 _recoveries(replace(true, source=source), form, fiducial, r, trial.tau)
             )
     dl, pulls, in_pixels, in_bands = map(np.concatenate, zip(*groups, strict=True))
+    gap = observed.dl[0] - observed.windows @ data.vector(sky)
     chi2 = {
         "pixels": (float(data.statistics.chi2[0, 0]), in_pixels),
-        "bandpowers": (float(_misfit(observed.dl[0] - expected, bands)), in_bands),
+        "bandpowers": (float(_misfit(gap, observed)), in_bands),
     }
     origin, of_r, of_tau = "the input's fiducial", None, None
     if r is not None:

@@ -7,22 +7,12 @@ import ducc0
 import numpy as np
 
 from ..runtime import threads
+from .sphere import smoothed
 from .windows import gaussian_beam
 
 # The most of a kept pixel's smoothing kernel that may fall on masked sky.
 MOST_LEAK = 0.003
 _AT_ONCE = 2**20
-
-
-def smoothed(maps: np.ndarray, transfer: np.ndarray) -> np.ndarray:
-    """One map of spin 0, or Q and U, with each multipole scaled. Single precision serves."""
-    nside, lmax = round((maps.shape[1] / 12) ** 0.5), len(transfer) - 1
-    rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
-    common = {"lmax": lmax, "spin": 2 * (len(maps) - 1), "nthreads": threads.count(), **rings}
-    alm = ducc0.sht.adjoint_synthesis(map=maps.astype(np.float32, copy=False), **common)
-    ell = np.concatenate([np.arange(m, lmax + 1) for m in range(lmax + 1)])
-    alm *= (transfer[ell] * 4 * np.pi / maps.shape[1]).astype(np.float32)
-    return np.asarray(ducc0.sht.synthesis(alm=alm, **common))
 
 
 @dataclass(frozen=True, eq=False)

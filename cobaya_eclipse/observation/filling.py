@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import ducc0
 import numpy as np
 
-from ..engine.conjugate import ConjugateSolver, Operator
+from ..engine.conjugate import ConjugateSolver
 from ..engine.estimator import Maps
 from ..engine.indexing import Pixels
 from ..engine.instrument import Instrument
+from ..engine.operator import Operator
 from ..engine.probing import COARSE
 from ..engine.transform import ByMultipole, Transform
 from ..runtime import threads

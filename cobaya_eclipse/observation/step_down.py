@@ -241,7 +241,7 @@ def stepped_down(observation: Observation, resolution: Resolution) -> Options:
     if nsides == {nside} or (nside in nsides and observation.to_clean):
         log.info("Working at Nside %d, up to lmax = %d.", nside, resolution.lmax)
         return options.but(**changes)
-    if set(options.filter or ["transfer"]) - {"transfer", "noise"}:
+    if options.filters_pixels:
         raise EclipseError(
             f"This filter cannot follow a map from Nside {high.nside} to {nside}. Give the maps at "
             "that Nside, or describe the filter by a transfer function."

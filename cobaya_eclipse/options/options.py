@@ -68,6 +68,11 @@ class Options(_Attributes):
             and (OPTIONS[name].default is None or value != OPTIONS[name].default)
         ]
 
+    @property
+    def filters_pixels(self) -> bool:
+        """Whether the filter is more than a transfer function, and so is tied to these maps."""
+        return bool(set(self.filter or []) - {"transfer", "noise"})
+
     def _check_combinations(self) -> None:
         if self.product is not None:
             if idle := [name for name in self.changed if not OPTIONS[name].with_product]:

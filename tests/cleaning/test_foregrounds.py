@@ -11,6 +11,7 @@ from support import band_mask, pixel_rms, skies, toy_dl, write_fiducial, write_m
 
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.cli.main import main
+from cobaya_eclipse.spectra import to_vector
 
 FWHM, X = 1055.0, 0.0479924
 BANDS = {30: 20.0, 60: 12.0, 100: 5.0, 140: 4.0, 200: 6.0, 280: 12.0, 400: 30.0}
@@ -237,6 +238,19 @@ def test_the_commands_from_simulate_to_sacc(tmp_path, monkeypatch, capsys):
     found = sacc.Sacc.load_fits("bands.fits")
     assert len(found.get_tracer_combinations()) == 28
     assert found.tracers["band3"].nu[1] == 100
+    for taken in ("r.txt", "sub/../r.dust.fits"):
+        assert main(["estimate", "in.yaml", "--out", "r.npz", "--frequency-spectra", taken]) == 1
+        assert "Two outputs would both be" in capsys.readouterr().err
+
+
+def test_validate_judges_the_data_by_their_own_cleaning(tmp_path):
+    options = case(tmp_path, fiducial=None, fiducial_r=0.01, lmax=11, lmax_signal=11)
+    rigid = {"dust": {"beta": 1.6}, "synchrotron": FIXED["synchrotron"]}
+    options["foregrounds"] = FIXED | rigid
+    result = eclipse.estimate(**options)
+    gap = result["dl"][0] - result["windows"] @ to_vector(result["fiducial"][2:12], "EB")
+    found = eclipse.validate(**options, skies=10).chi2["bandpowers"][0]
+    assert found == pytest.approx(gap @ np.linalg.solve(result["covariance"], gap), rel=1e-6)
 
 
 def test_frequency_spectra_have_the_right_mean_and_scatter(tmp_path):

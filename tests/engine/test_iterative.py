@@ -4,11 +4,11 @@ import healpy as hp
 import numpy as np
 import pytest
 from cobaya.log import LoggedError
-from inside import posteriors_of
-from support import band_mask, patch_mask, pixel_rms, pulls, skies, small_case, toy_dl
+from inside import job_of, likelihood_of, posteriors_of
+from support import as_matrix, band_mask, patch_mask, pixel_rms, pulls, skies, small_case, toy_dl
 
 import cobaya_eclipse as eclipse
-from cobaya_eclipse.engine import conjugate
+from cobaya_eclipse.engine import conjugate, hidden, operator
 from cobaya_eclipse.observation import step_down
 from cobaya_eclipse.observation.averaging import Averaging
 
@@ -18,14 +18,14 @@ NO_LEVELS = {"noise_uK_arcmin": None, "noise_pol_uK_arcmin": None}
 @pytest.fixture
 def small_block(monkeypatch):
     """So that a small job takes real steps and real probes."""
-    monkeypatch.setattr(conjugate, "DENSE_LMAX", 8)
-    monkeypatch.setattr(conjugate, "WHOLE_ORDER", 0)
+    monkeypatch.setattr(operator, "DENSE_LMAX", 8)
+    monkeypatch.setattr(operator, "WHOLE_ORDER", 0)
 
 
 @pytest.fixture
 def wider_block(small_block, monkeypatch):
     """The exact part ends well inside the dense block, as it does in a real job."""
-    monkeypatch.setattr(conjugate, "DENSE_LMAX", 12)
+    monkeypatch.setattr(operator, "DENSE_LMAX", 12)
 
 
 def awkward(tmp_path, fields):
@@ -96,6 +96,48 @@ def test_it_gives_the_exact_posterior(changes, tmp_path, planck, wider_block):
     gap = (found.quantile(0.5) - exact.quantile(0.5)) / exact.width()
     assert np.sqrt(np.mean(gap**2)) < 0.15
     assert np.median(found.width() / exact.width()) == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.parametrize("fields", ["T", "EB"])
+def test_spots_spare_steps_and_the_error_left_is_known(fields, planck, small_block, monkeypatch):
+    mask, dl = band_mask(16), planck(0, 48)
+    mask[hp.query_disc(16, [0, 0.6, 0.8], 0.2)] = 0
+    options = {"map": skies(dl, 16, 600, (300, 1)), "units": "uK", "mask": mask, "fields": fields}
+    options |= {"fwhm_arcmin": 600, "noise_uK_arcmin": 300, "noise_pol_uK_arcmin": 1}
+    job = job_of(options | {"pixwin": False, "lmax_signal": 48, "route": "iterative"})
+    whole = job.source.whole
+    data, noise = whole.data.maps[0].read(slice(1))[:, 0], operator.Operator(whole.given[0])
+    found = conjugate.ConjugateSolver(noise, job.start).filter(data, 1e-2)
+    monkeypatch.setattr(hidden, "_STRONG", np.inf)
+    plain = conjugate.ConjugateSolver(noise, job.start)
+    assert found.steps < 0.6 * plain.filter(data, 1e-2).steps
+    assert 0 < found.chi2 - plain.filter(data, 1e-6).chi2 < 2 * found.error
+
+
+def strong_above_the_block(tmp_path, planck, fields, count):
+    """A narrow beam, so that E far above the dense block leaks in at the mask's edge."""
+    dl = planck(0, 24)
+    maps, beam = skies(dl, 8, 200, (3000, 2.5), count), {"fwhm_arcmin": 200, "lmax_signal": 24}
+    options = small_case(tmp_path, fields, 8, dl, map=maps, exact_lmax=7, lmax=24, **beam)
+    return options | {"noise_uK_arcmin": 3000}
+
+
+def test_upper_limits_hold_with_strong_signal_above_the_block(tmp_path, planck, wider_block):
+    options = strong_above_the_block(tmp_path, planck, "EB", 20)
+    found = posteriors_of(options | {"route": "iterative"}, "hybrid")
+    ratio = found.quantile(0.95) / posteriors_of(options, "hybrid").quantile(0.95)
+    assert np.median(ratio) == pytest.approx(1, abs=0.04)  # the bare block gives 0.66
+
+
+def test_the_shrunk_block_serves_correlated_fields(tmp_path, planck, wider_block):
+    options = strong_above_the_block(tmp_path, planck, "TEB", 5)
+    forms = [
+        likelihood_of(options | own, "hybrid").of_sky() for own in ({"route": "iterative"}, {})
+    ]
+    for scale in (0.7, 1.4):
+        rows = planck(0.001, 24)
+        rows[[1, 3], :8] *= np.array([[scale], [scale**0.5]])
+        np.testing.assert_allclose(*(form(as_matrix(rows)) for form in forms), atol=0.25)
 
 
 def test_both_classes_the_refresh_and_a_product(tmp_path, planck, wider_block, caplog):

@@ -1,10 +1,11 @@
-"""Transforms of whole-sky maps, accurate enough for foregrounds far above the noise."""
+"""Transforms of whole-sky maps."""
 
 from typing import Any
 
 import ducc0
 import numpy as np
 
+from ..engine.transform import multipoles
 from ..runtime import threads
 
 
@@ -13,13 +14,11 @@ def _settings(count: int, nside: int, lmax: int) -> dict[str, Any]:
     return {"lmax": lmax, "spin": 2 * (count - 1), "nthreads": threads.count(), **rings}
 
 
-def multipoles(lmax: int) -> np.ndarray:
-    """Of each a_lm, in ducc0's order."""
-    return np.concatenate([np.arange(m, lmax + 1) for m in range(lmax + 1)])
-
-
 def analysed(maps: np.ndarray, lmax: int) -> np.ndarray:
-    """The (E and B, a_lm) that fit (Q and U, pixels) best. Those past 3 Nside are zero."""
+    """The (E and B, a_lm) that fit (Q and U, pixels) best. Those past 3 Nside are zero.
+
+    They are accurate enough for foregrounds far above the noise.
+    """
     nside = round((maps.shape[1] / 12) ** 0.5)
     last = min(lmax, 3 * nside - 1)
     found = ducc0.sht.pseudo_analysis(
@@ -40,3 +39,12 @@ def scaled(maps: np.ndarray, transfer: np.ndarray, finer: float) -> np.ndarray:
     nside, lmax = round((maps.shape[1] / 12) ** 0.5), len(transfer) - 1
     alm = analysed(maps, lmax) * (transfer - finer)[multipoles(lmax)].T
     return np.asarray(finer * maps + synthesised(alm, nside, lmax))
+
+
+def smoothed(maps: np.ndarray, transfer: np.ndarray) -> np.ndarray:
+    """One map of spin 0, or Q and U, with each multipole scaled: quickly, in single precision."""
+    nside, lmax = round((maps.shape[1] / 12) ** 0.5), len(transfer) - 1
+    single = maps.astype(np.float32, copy=False)
+    alm = ducc0.sht.adjoint_synthesis(map=single, **_settings(len(maps), nside, lmax))
+    alm *= (transfer[multipoles(lmax)] * 4 * np.pi / maps.shape[1]).astype(np.float32)
+    return synthesised(alm, nside, lmax)
