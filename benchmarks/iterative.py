@@ -261,8 +261,9 @@ def steps(masks, count: int) -> None:
         for _ in range(4):
             transform.analyse(transform.synthesise(found.filtered))
         set_up, solve, bare = np.diff([*marks, time.perf_counter()])
+        assert whole.given[0].pixels.nside == nside
         print(
-            f"| {whole.given[0].pixels.nside} | {transform.lmax} | {set_up:.1f} s | {found.steps} | "
+            f"| {nside} | {transform.lmax} | {set_up:.1f} s | {found.steps} | "
             f"{solve:.2f} s | {solve / (found.steps + 1) / (bare / 4):.2f} |",
             flush=True,
         )

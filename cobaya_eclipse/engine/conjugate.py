@@ -32,12 +32,19 @@ class Solution:
 
 
 def _error_left(gains: list[float]) -> float:
-    """What the steps to come would gain, if that falls as it did over the last two fifths."""
-    window = max(4, len(gains) // 5)
-    recent, earlier = sum(gains[-window:]), sum(gains[-2 * window : -window])
-    if len(gains) < 2 * window or recent > 0.9 * earlier:
-        return np.inf
-    return recent * max(recent / (earlier - recent), 0.2)
+    """What the steps to come would gain, if that falls as it has of late.
+
+    The shorter of the two windows notices a slow tail that has only just begun.
+    """
+
+    def extrapolated(window: int) -> float:
+        recent, earlier = sum(gains[-window:]), sum(gains[-2 * window : -window])
+        if len(gains) < 2 * window or recent > 0.9 * earlier:
+            return np.inf
+        return recent * max(recent / (earlier - recent), 0.2)
+
+    longer = max(4, len(gains) // 5)
+    return max(extrapolated(longer), extrapolated(longer // 2))
 
 
 class ConjugateSolver:
@@ -104,10 +111,13 @@ class ConjugateSolver:
         result[self._below] = low
         return result
 
+    def _dense_step(self, residual: np.ndarray) -> np.ndarray:
+        step = self.dense_inverse @ residual[self._low].T.ravel()
+        return np.asarray(step.reshape(-1, len(residual)).T)
+
     def _precondition(self, residual: np.ndarray, threads: int) -> np.ndarray:
         result = residual * self._scale
-        low = self.dense_inverse @ residual[self._low].T.ravel()
-        result[self._low] = _DENSE_WEIGHT * low.reshape(-1, len(result)).T
+        result[self._low] = _DENSE_WEIGHT * self._dense_step(residual)
         if self._hidden.covered.any():
             back = self._inverse_s, self.operator.mimic
             sky = self._hidden(self._mapped(*back, residual, transposed=True), threads)
@@ -145,8 +155,11 @@ class ConjugateSolver:
         )
 
     def _finish(self, vector: np.ndarray, residual: np.ndarray) -> np.ndarray:
-        """b s^-T v. One Jacobi step first gives the modes with no signal their digits."""
-        return np.asarray(self._response * self._inverse_s(vector + self._jacobi * residual, True))
+        """b s^-T v, after one more step: Jacobi's, which gives faint modes their digits, and in
+        the dense block an exact one."""
+        step = self._jacobi * residual
+        step[self._low] = self._dense_step(residual)
+        return np.asarray(self._response * self._inverse_s(vector + step, True))
 
     def _wiener(
         self, data: np.ndarray, tolerance: float, threads: int

@@ -9,7 +9,7 @@ import numpy as np
 from ..spectra import outer
 
 # This many modes get a solve each, to this squared error.
-_COUNT, TOLERANCE = 24, 1e-4
+_COUNT, TOLERANCE = 24, 1e-3
 
 
 def doubtful(matrix: np.ndarray, total: np.ndarray, watched: np.ndarray) -> np.ndarray:
@@ -32,5 +32,5 @@ def excess(matrix: np.ndarray, vectors: np.ndarray, images: np.ndarray) -> np.nd
     """
     gaps = vectors @ matrix - images
     sizes, turn = np.linalg.eigh((gaps @ vectors.T + vectors @ gaps.T) / 2)
-    sure = sizes > 30 * TOLERANCE
+    sure = sizes > 5 * TOLERANCE
     return np.asarray(gaps.T @ turn[:, sure] / np.sqrt(sizes[sure]))
