@@ -3,7 +3,7 @@
 space, hits, planck   one map through cobaya-run: r, time by stage, and memory
 bias-space, bias-hits many skies at Nside 128 and 70 arcmin
 namaster              the skies of bias-space through NaMaster (the extra `benchmarks`)
-dense                 against the dense routes, at Nside 32
+dense                 against the dense routes, at Nside 16 and 32
 prepare               a mask with holes, taken to Nside 32
 steps                 a solve against Nside, and against the bare transforms
 ranks                 two MPI ranks against one
@@ -29,7 +29,6 @@ from common import (
     job_of,
     mask,
     parser,
-    posteriors,
     with_noise,
 )
 from speed import floor_seconds, measured
@@ -38,10 +37,17 @@ import cobaya_eclipse as eclipse
 from cobaya_eclipse.engine.conjugate import ConjugateSolver
 from cobaya_eclipse.engine.operator import Operator
 from cobaya_eclipse.engine.probing import COARSE
+from cobaya_eclipse.estimates.bandpowers import bandpowers
+from cobaya_eclipse.estimates.expansion import shrunk
+from cobaya_eclipse.forms.hybrid import Hybrid
 from cobaya_eclipse.forms.posteriors import Posteriors
 from cobaya_eclipse.jobs.likelihood import likelihoods
 
 KNEE, SLOPE = 50, -2.5  # of the 1/f noise
+
+
+def rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def with_holes(kept: np.ndarray, degrees: float = 0.6) -> np.ndarray:
@@ -189,40 +195,37 @@ def bias(masks, count: int, kind: str) -> None:
     pulls = score @ matrix @ inverse / np.sqrt(inverse.diagonal())
     means = pulls.mean(axis=0)
     print(
-        f"  bands: bias rms {np.sqrt(np.mean(means**2)):.2f}, worst {np.abs(means).max():.2f}; "
+        f"  bands: bias rms {rms(means):.2f}, worst {np.abs(means).max():.2f}; "
         f"scatter {pulls.std(0).mean():.3f}"
     )
 
 
 def dense(masks, count: int) -> None:
-    options = experiment(masks, "space", 32, pixwin=False, units="uK", fwhm_arcmin=400.0, bins=9)
-    for r in (0.0, TRUE_R):
-        case = options | {
-            "fiducial_r": r,
-            "map": with_noise(options, healpy_skies(options, camb_cl(r), count, 1), 1),
-        }
-        found, exact = (
-            posteriors(case | {"route": route}, "hybrid") for route in ("iterative", "auto")
-        )
-        shift = (found.quantile(0.5) - exact.quantile(0.5)) / exact.width()
-        ratio = np.median(found.quantile(0.95) / exact.quantile(0.95))
-        print(
-            f"r = {r:g}: rms shift {np.sqrt(np.mean(shift**2)):.3f} sigma, ratio of upper limits "
-            f"{ratio:.3f}"
-        )
-    a, b = (
-        eclipse.estimate(**case | {"map": case["map"][0], "route": route})
-        for route in ("iterative", "auto")
-    )
-    gaps = {
-        "the data's part of y": (a["y"] + a["noise_bias"] - b["y"] - b["noise_bias"])
-        / b["fisher"].diagonal() ** 0.5,
-        "bandpowers": (a["dl"] - b["dl"]) / b["covariance"].diagonal() ** 0.5,
-        "their errors, relative": (a["covariance"].diagonal() / b["covariance"].diagonal()) ** 0.5
-        - 1,
-    }
-    for name, gap in gaps.items():
-        print(f"{name}: rms {np.sqrt(np.mean(gap**2)):.2g}, at most {np.abs(gap).max():.2g}")
+    """Skies with r = 0. Both routes take the hybrid, about one fiducial."""
+    print("| mask, Nside, beam | y | bands (stated) | errors | r | upper limit | EE at low l |")
+    cases = ("space", 16, 528.0), ("space", 32, 264.0), ("space", 32, 60.0), ("ground", 32, 60.0)
+    for kind, nside, fwhm in cases:
+        options = experiment(masks, kind, nside, fwhm_arcmin=fwhm, fiducial_r=0, lmax_signal=64)
+        maps = with_noise(options, healpy_skies(options, camb_cl(0), count, 1, 64), 1)
+        options |= {"map": maps, "units": "uK", "pixwin": False, "cache": False}
+        jobs = [job_of(options | {"route": route}) for route in ("iterative", "auto")]
+        a, b = (job.source.whole.products(job.start, expanded=True) for job in jobs)
+        power = a.statistics.coupled_power - b.statistics.coupled_power
+        power /= b.statistics.fisher.diagonal() ** 0.5
+        found, exact = (bandpowers(one, jobs[0].binning(b)) for one in (a, b))
+        cells = [
+            f"{np.abs(power).max():.0e}",
+            f"{rms((found.dl - exact.dl) / exact.errors):.3f} ({a.errors['band']:.3f})",
+            f"{np.abs(found.errors / exact.errors - 1).max():.1%}",
+        ]
+        bump = jobs[0].start * np.diag([1, 0]) / (1 + (np.arange(65) / 12) ** 6)[:, None, None]
+        for line, guess in ((jobs[0].sky.line(64), TRUE_R), ((jobs[0].start - bump, bump), 1.0)):
+            found, exact = (
+                Posteriors.of(Hybrid(shrunk(one.expanded())).in_r(*line), guess) for one in (a, b)
+            )
+            cells.append(f"{rms((found.quantile(0.5) - exact.quantile(0.5)) / exact.width()):.3f}")
+            cells.append(f"{np.median(found.quantile(0.95) / exact.quantile(0.95)):.3f}")
+        print(f"| {kind}, {nside}, {fwhm:g} |", " | ".join(cells[:-1]), "|", flush=True)
 
 
 def prepare(masks, count: int) -> None:
@@ -235,10 +238,7 @@ def prepare(masks, count: int) -> None:
     pulls = (result["dl"] - result["windows"] @ truth) / result["covariance"].diagonal() ** 0.5
     means = pulls.mean(axis=0)
     print(f"kept {low.masks[1].mean():.3f} of the sky, of {options['mask'].mean():.3f}")
-    print(
-        f"bias rms {np.sqrt(np.mean(means**2)):.2f} (chance {count**-0.5:.2f}), worst "
-        f"{np.abs(means).max():.2f}"
-    )
+    print(f"bias rms {rms(means):.2f} (chance {count**-0.5:.2f}), worst {np.abs(means).max():.2f}")
     print(
         f"scatter over error {pulls.std(0).mean():.3f}, chi2 / n "
         f"{result['chi2'].mean() / result['chi2_dof']:.3f}"

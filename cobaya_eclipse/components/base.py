@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -105,8 +104,9 @@ class QMLLikelihood(Likelihood):
             self.log.warning("%r is no option of this likelihood, so it does nothing.", name)
 
     def _open(self, options: Options, team: Team) -> None:
-        job = open_job(options, team, one_sky=True)
-        self._job = replace(job, unshrunk=self._release == resume.SECOND_RELEASE)
+        self._job = open_job(options, team, one_sky=True)
+        if self._release == resume.SECOND_RELEASE:
+            self._job = resume.of_second_release(self._job)
         with team.agreed():
             if self.input_hash not in (None, input_hash(options)):
                 raise EclipseError(

@@ -15,7 +15,7 @@ from .estimator import Engine, LowBlock, Maps, Statistics, measure
 from .indexing import Modes
 from .instrument import Instrument
 from .operator import DENSE_LMAX, Operator, dense_modes
-from .probing import Errors, Probing, Runner, from_sums, probed, resolved_width
+from .probing import Care, Errors, Probing, Runner, from_sums, probed, resolved_width
 
 
 def iterative_cost(instrument: Instrument, dl: np.ndarray, maps: int, cross: bool) -> Cost:
@@ -44,7 +44,7 @@ def measure_iteratively(
     watched: np.ndarray,
     run: Runner,
     low: Modes | None = None,
-    rough: bool = False,
+    care: Care = Care.FULL,
 ) -> tuple[Statistics, LowBlock | None, Errors]:
     """As `estimator.measure`, with no large matrix.
 
@@ -54,8 +54,6 @@ def measure_iteratively(
         (multipoles, fields) beam-corrected noise. The statistics go as far in l as it does.
     watched
         (multipoles, fields, fields): probes are added until this spectrum's amplitude is sure.
-    rough
-        A few probes only, to find a fiducial with.
 
     Returns
     -------
@@ -76,13 +74,13 @@ def measure_iteratively(
         statistics, errors = measure(engines, blank, dl)[0], Errors(0.0, 0.0, 0.0, 0, 0.0)
     else:
         statistics, errors = probed(
-            probing, first, dl, to_vector(watched[2 : top + 1], fields), run, rough
+            probing, first, dl, to_vector(watched[2 : top + 1], fields), run, care
         )
     block, columns = None, []
     if low:
         filtered = np.transpose([one["low"] for one in skies])
         block = LowBlock(low, probing.solvers[0].low_matrix(low), filtered, first.whole)
-        if "B" in fields and not (rough or first.whole):
+        if "B" in fields and care is Care.FULL and not first.whole:
             powers = (one[low.ell].ravel() for one in (total, diagonal(watched)))
             vectors = edges.doubtful(block.matrix, *powers)
             columns = run(

@@ -8,6 +8,7 @@ leaks between modes of one colour averages out over *rounds*, whose scatter is t
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from enum import Enum
 from functools import partial
 from threading import Lock
 from typing import Any, Protocol
@@ -17,6 +18,7 @@ import numpy as np
 from ..spectra import to_vector
 from . import edges
 from .conjugate import ConjugateSolver
+from .control import Control, controlled
 from .estimator import Maps, Statistics, mean_power
 from .indexing import Modes, Pixels
 from .operator import Operator
@@ -31,6 +33,13 @@ FINE, COARSE = 1e-6, 3e-2
 _COSTLY, _CHEAP = (0.07, 8), (0.03, 24)
 _CHEAP_LMAX = 128
 _BUILDING = Lock()
+
+
+class Care(Enum):
+    """A few probes, to find a fiducial with; all the probes; or also their controls and the
+    solves of the low block. Release 0.2.0 took the second."""
+
+    ROUGH, PLAIN, FULL = range(3)
 
 
 class Runner(Protocol):
@@ -100,6 +109,7 @@ class Probing:
             np.sqrt(np.maximum(total[: top + 1], 1e-100)),
         )
         self._solvers: list[ConjugateSolver] = []
+        self._control = Control(operators[0], dl, top)
 
     @property
     def solvers(self) -> list[ConjugateSolver]:
@@ -145,13 +155,21 @@ class Probing:
         found = self.solvers[0].apply(packed, edges.TOLERANCE, threads)
         return {"vector": vector, "image": found.filtered[at].T.ravel(), "steps": [found.steps]}
 
+    def _signs(self, colouring: Colouring, round_: int, colour: tuple[int, int]) -> np.ndarray:
+        signs = np.random.default_rng([round_, *colour, 3]).choice([-1.0, 1.0], len(self._rows))
+        return np.asarray(signs * colouring.holds(colour, self._ell, self._transform.m[self._rows]))
+
+    def control(
+        self, colouring: Colouring, round_: int, colour: tuple[int, int], threads: int
+    ) -> Result:
+        return {"shares": self._control(self._signs(colouring, round_, colour), threads)}
+
     def probe(
         self, colouring: Colouring, round_: int, colour: tuple[int, int], threads: int
     ) -> Result:
         """Sums over each multipole's rows: traces, and products of columns of M and of X."""
         transform, rows, width = self._transform, self._rows, len(self._transform.fields)
-        signs = np.random.default_rng([round_, *colour, 3]).choice([-1.0, 1.0], len(rows))
-        signs *= colouring.holds(colour, self._ell, transform.m[rows])
+        signs = self._signs(colouring, round_, colour)
         solvers = list(dict.fromkeys(self.solvers))
         counts, groups = [self.solvers.count(one) for one in solvers], range(len(solvers))
         steps: list[int] = []
@@ -216,13 +234,14 @@ def from_sums(blocks: np.ndarray, fields: str) -> np.ndarray:
 
 def _statistics(
     rounds: Sequence[Sequence[tuple[int, Result]]],
+    shares: Sequence[np.ndarray],
     colouring: Colouring,
     dl: np.ndarray,
     fields: str,
 ) -> tuple[Statistics, np.ndarray]:
     """Those of no map, and the (rounds, values) estimates of the coupled power's mean.
 
-    Each round lists the phase and the result of its probes.
+    Each round lists the phase and the result of its probes, and may have the `shares` of `Control`.
     """
     probes, top = [one for each in rounds for one in each], colouring.lmax
     cross = "response" in probes[0][1]
@@ -235,7 +254,8 @@ def _statistics(
         return np.asarray((total + total.T) / (2 * len(rounds)))
 
     def traces(name: str) -> np.ndarray:
-        return from_sums(np.array([sum(one[name] for _, one in each) for each in rounds]), fields)
+        sums = np.array([sum(one[name] for _, one in each) for each in rounds])
+        return from_sums(controlled(sums, np.array(shares)) if shares else sums, fields)
 
     fiducial, means = to_vector(dl[2 : top + 1], fields), traces("mean")
     autos = np.array([fisher("autos", i) for i in range(len(probes[0][1]["autos"]))])
@@ -266,24 +286,32 @@ def _probe_errors(
 
 
 def probed(
-    probing: Probing, first: Operator, dl: np.ndarray, watched: np.ndarray, run: Runner, rough: bool
+    probing: Probing, first: Operator, dl: np.ndarray, watched: np.ndarray, run: Runner, care: Care
 ) -> tuple[Statistics, Errors]:
     """The statistics of no map, from as many rounds as the `watched` vector's amplitude needs."""
     fields, width = first.instrument.pixels.fields, resolved_width(first.instrument.pixels)
+    rough = care is Care.ROUGH
     colouring = Colouring(5 if rough else width, 1 if rough else 2, first.lmin, probing.top)
     aim, most = _CHEAP if first.instrument.lmax <= _CHEAP_LMAX else _COSTLY
     rounds: list[list[tuple[int, Result]]] = []
+    shares: list[np.ndarray] = []
     wanted, colours = 1 if rough else 2, colouring.colours()
     while len(rounds) < wanted:
         new = [(number, colour) for number in range(len(rounds), wanted) for colour in colours]
         tasks = {("probe", colouring, *one): partial(probing.probe, colouring, *one) for one in new}
         results = iter(run("Probes", dict(tasks)))
         rounds += [[(colour[0], next(results)) for colour in colours] for _ in new[:: len(colours)]]
-        statistics, means = _statistics(rounds, colouring, dl, fields)
+        if care is Care.FULL:
+            tasks = {
+                ("control", colouring, *one): partial(probing.control, colouring, *one)
+                for one in new
+            }
+            found = np.array([one["shares"] for one in run("Controls", dict(tasks))])
+            shares += list(found.reshape(-1, len(colours), *found.shape[1:]).sum(axis=1))
+        statistics, means = _statistics(rounds, shares, colouring, dl, fields)
         error, band = _probe_errors(statistics, means, colouring, watched)
-        if (
-            not rough and error > aim
-        ):  # half of those that seem needed, since the error is uncertain
+        if not rough and error > aim:
+            # Half of those that seem needed, since the error is uncertain.
             wanted = min(most, wanted + int(np.ceil(wanted * ((error / aim) ** 2 - 1) / 2)))
     steps = np.concatenate([one["steps"] for each in rounds for _, one in each])
     return statistics, Errors(error, band, 0.0, len(steps), float(steps.mean()))

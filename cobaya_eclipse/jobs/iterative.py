@@ -11,7 +11,7 @@ from ..engine.indexing import Modes
 from ..engine.instrument import Instrument, shared
 from ..engine.iterative import measure_iteratively
 from ..engine.operator import Operator, dense_modes
-from ..engine.probing import resolved_width
+from ..engine.probing import Care, resolved_width
 from ..estimates.expansion import Expansion
 from ..estimates.products import Products
 from ..files.cache import digest
@@ -34,6 +34,7 @@ class IterativeMeasurement(Measurement):
 
     solves: Solves
     watched: Callable[[int], np.ndarray]
+    care: Care = Care.FULL
 
     @cached_property
     def instruments(self) -> Sequence[Instrument]:
@@ -89,7 +90,7 @@ class IterativeMeasurement(Measurement):
                 self.watched(self._top),
                 partial(self.solves.run, common, self.data.key),
                 self.low_modes,
-                rough,
+                Care.ROUGH if rough else self.care,
             )
         products = self._assembled(statistics, block, dl, operators[0].patterns.shape[1])
         if not rough:

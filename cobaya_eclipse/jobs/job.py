@@ -1,6 +1,6 @@
 """One job: its checked inputs, and the data that it measures."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
@@ -52,12 +52,15 @@ class Measured:
     def iterative(self) -> bool:
         return isinstance(self.whole, IterativeMeasurement)
 
+    def each(self, change: Callable[[Measurement], Measurement]) -> "Measured":
+        whole = change(self.whole)
+        return Measured(
+            self.setup, whole, whole if self.whole is self.selected else change(self.selected)
+        )
+
     def of(self, data: Data) -> "Measured":
         """The same for other data."""
-        whole = self.whole.of(data)
-        return Measured(
-            self.setup, whole, whole if self.whole is self.selected else self.selected.of(data)
-        )
+        return self.each(lambda one: one.of(data))
 
     def release(self) -> None:
         self.whole.release()

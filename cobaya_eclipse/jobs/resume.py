@@ -1,23 +1,34 @@
 """Chains begun by earlier releases: the likelihood that they had, or why it was wrong."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
+from ..engine.probing import Care
 from ..errors import EclipseError
 from ..observation.depth import lmax_signal_by_diagonal
 from ..refresh.follow import best_fits
 from ..sky.model import NEUTRAL
 from ..spectra import to_vector
 from .choice import exact_order, obstacle, require_room_for_exact
-from .job import Job
+from .job import Job, Measured
 from .likelihood import Likelihood, exact_likelihood, likelihoods
 from .saved import Saved
 
-# The second differs only in `Job.unshrunk`. All else here is of the first.
 FIRST_RELEASE, SECOND_RELEASE = "0.1.0", "0.2.0"
 # The largest orders at which its `auto` took the exact form: in r alone, and otherwise.
 _AFFORDABLE = {True: 9000, False: 3500}
 # It held unselected multipoles at the fiducial. A bias of fewer sigma than this is no fault.
 _HARMLESS = 0.3
+
+
+def of_second_release(job: Job) -> Job:
+    """That differed only on the iterative route. All else here is of the first release."""
+    source = job.source
+    if isinstance(source, Measured) and source.iterative:
+        source = source.each(partial(replace, care=Care.PLAIN))
+    return replace(job, source=source, unshrunk=True)
 
 
 def refusal(reason: str) -> EclipseError:

@@ -10,6 +10,7 @@ from cobaya.yaml import yaml_load_file
 from support import ROOT, on_disk, small_case
 
 from cobaya_eclipse import ClLikelihood, RLikelihood
+from cobaya_eclipse.engine import operator
 
 R = "cobaya_eclipse.RLikelihood"
 FREE = {"prior": [0, 2], "ref": 1, "proposal": 0.01}
@@ -115,21 +116,24 @@ def test_an_old_chain_that_was_wrong_is_refused(name, words, first_release):
     np.testing.assert_array_equal(np.loadtxt(f"{name}.1.txt"), before)
 
 
-def test_a_chain_of_the_second_release_keeps_its_low_block(tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", ["product", "maps"])
+def test_an_iterative_chain_of_the_second_release_resumes_as_it_was(name, tmp_path, monkeypatch):
     """tests/data/release_0.2.0 was written by commit 279f806. Never rewrite it."""
     shutil.copytree(ROOT / "tests" / "data" / "release_0.2.0", tmp_path / "old")
     monkeypatch.chdir(tmp_path / "old")
-    old = np.loadtxt("product.1.txt")
+    monkeypatch.setattr(operator, "DENSE_LMAX", 12)  # as when `maps` was written
+    monkeypatch.setattr(operator, "WHOLE_ORDER", 0)
+    old = np.loadtxt(f"{name}.1.txt")
 
-    def gaps(model):
+    def gap(model):
         return np.abs([model.logpost([r]) for r in old[:, 2]] + old[:, 1]).max()
 
     for samples, source in ((60, "input"), (80, "updated")):
-        info = yaml_load_file(f"product.{source}.yaml")
+        info = yaml_load_file(f"{name}.{source}.yaml")
         info["sampler"]["mcmc"]["max_samples"] = samples
-        assert gaps(run(info, resume=True)[1].model) < 0.02  # room for another CAMB
+        assert gap(run(info, resume=True)[1].model) < 0.02  # room for another CAMB
     del info["likelihood"][R]["version"]
-    assert gaps(get_model(info)) > 0.04
+    assert gap(get_model(info)) > 0.04
 
 
 def test_an_old_cache_is_read(first_release, caplog):

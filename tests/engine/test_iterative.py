@@ -8,7 +8,8 @@ from inside import job_of, likelihood_of, posteriors_of
 from support import as_matrix, band_mask, patch_mask, pixel_rms, pulls, skies, small_case, toy_dl
 
 import cobaya_eclipse as eclipse
-from cobaya_eclipse.engine import conjugate, hidden, operator
+from cobaya_eclipse.engine import conjugate, hidden, operator, probing
+from cobaya_eclipse.jobs.resume import of_second_release
 from cobaya_eclipse.observation import step_down
 from cobaya_eclipse.observation.averaging import Averaging
 
@@ -112,6 +113,25 @@ def test_spots_spare_steps_and_the_error_left_is_known(fields, planck, small_blo
     plain = conjugate.ConjugateSolver(noise, job.start)
     assert found.steps < 0.6 * plain.filter(data, 1e-2).steps
     assert 0 < found.chi2 - plain.filter(data, 1e-6).chi2 < 2 * found.error
+
+
+def test_the_control_cuts_the_error_on_a_patch_and_adds_no_bias(tmp_path, small_block, monkeypatch):
+    monkeypatch.setattr(probing, "_CHEAP", (1e-3, 4))
+    hits = 1.1 + hp.pix2vec(16, np.arange(3072))[1]
+    noise = {"noise_map": hits, "noise_type": "hits", "noise_pol_uK_arcmin": 30}
+    options = small_case(tmp_path, nside=16, mask=patch_mask(16, 0.4), bins=10, **noise)
+    job = job_of(options | {"route": "iterative"})
+    exact = job_of(options).products(job.start).statistics
+    scale, gaps = np.sqrt(exact.fisher.diagonal()), []
+    for source in (job.source, of_second_release(job).source):
+        found = source.whole.products(job.start)
+        traces = [
+            one.noise_bias + one.fisher @ found.vector(job.start)
+            for one in (found.statistics, exact)
+        ]
+        gaps.append(np.sqrt(np.mean(((traces[0] - traces[1]) / scale) ** 2)))
+        assert gaps[-1] == pytest.approx(found.errors["band"], rel=0.35)
+    assert gaps[0] < 0.6 * gaps[1]
 
 
 def strong_above_the_block(tmp_path, planck, fields, count):
