@@ -270,29 +270,19 @@ def steps(masks, count: int) -> None:
 
 
 def ranks(masks, count: int) -> None:
-    options, seconds = (
-        instrument(masks, "space", 128, 70.0) | {"route": "iterative", "lmax": 150},
-        [],
-    )
+    """The whole of `estimate`, with one thread for each rank."""
     launcher = ["mpirun", "--bind-to", "none", *["--allow-run-as-root"] * (os.geteuid() == 0), "-n"]
     os.environ["OMP_NUM_THREADS"] = "1"
-    for number in (1, 2):
-        with tempfile.TemporaryDirectory() as folder:
-            path = write_input(Path(folder), options | {"map": observed(options, 1)})
-            command = [
-                sys.executable,
-                "-m",
-                "cobaya_eclipse",
-                "estimate",
-                path,
-                "--out",
-                f"{folder}/o.npz",
-            ]
-            seconds.append(measured(*launcher, number, *command)[1])
-    print(
-        f"one rank {seconds[0]:.0f} s, two {seconds[1]:.0f} s: a ratio of "
-        f"{seconds[1] / seconds[0]:.2f}"
-    )
+    for nside, fwhm, lmax in ((512, 30.0, None), (128, 70.0, 150)):
+        options = instrument(masks, "space", nside, fwhm) | {"route": "iterative", "lmax": lmax}
+        seconds = []
+        for number in (1, 2):
+            with tempfile.TemporaryDirectory() as folder:
+                path = write_input(Path(folder), options | {"map": observed(options, 1)})
+                command = ["-m", "cobaya_eclipse", "estimate", path, "--out", f"{folder}/o.npz"]
+                seconds.append(measured(*launcher, number, sys.executable, *command)[1])
+        one, two = seconds
+        print(f"Nside {nside}: {one:.0f} s and {two:.0f} s, a ratio of {two / one:.2f}", flush=True)
 
 
 if __name__ == "__main__":

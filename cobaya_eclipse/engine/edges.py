@@ -9,7 +9,7 @@ import numpy as np
 from ..spectra import outer
 
 # This many modes get a solve each, to this squared error.
-_COUNT, TOLERANCE = 24, 1e-3
+COUNT, TOLERANCE = 24, 1e-3
 
 
 def doubtful(matrix: np.ndarray, total: np.ndarray, watched: np.ndarray) -> np.ndarray:
@@ -21,7 +21,7 @@ def doubtful(matrix: np.ndarray, total: np.ndarray, watched: np.ndarray) -> np.n
     vectors *= np.sqrt(np.maximum(watched, 0) / total)[:, None]
     doubt = np.maximum(seen, 0) * np.maximum(1 - seen, 0.05)
     sizes, chosen = np.linalg.eigh((vectors * doubt) @ vectors.T)
-    chosen = chosen[:, sizes > 1e-6 * sizes[-1]][:, -_COUNT:].T * np.sqrt(np.maximum(watched, 0))
+    chosen = chosen[:, sizes > 1e-6 * sizes[-1]][:, -COUNT:].T * np.sqrt(np.maximum(watched, 0))
     return np.asarray(chosen / np.sqrt((chosen @ matrix * chosen).sum(axis=1))[:, None])
 
 

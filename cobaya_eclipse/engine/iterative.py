@@ -18,19 +18,18 @@ from .operator import DENSE_LMAX, Operator, dense_modes
 from .probing import Care, Errors, Probing, Runner, from_sums, probed, resolved_width
 
 
-def iterative_cost(instrument: Instrument, dl: np.ndarray, maps: int, cross: bool) -> Cost:
-    """With two rounds of probes. The constants are rough."""
+def iterative_cost(
+    instrument: Instrument, dl: np.ndarray, maps: int, cross: bool, lmin: int
+) -> Cost:
+    """With two rounds of probes. The constants are fitted to benchmarks/iterative.py."""
     pixels, modes = instrument.pixels, Modes(instrument.pixels.fields, 2, instrument.lmax)
     weight = np.array([np.mean(1 / instrument.noise.diagonal()[span]) for span in pixels.spans])
-    strongest = (diagonal(instrument.observed(dl)) * weight / pixels.area)[DENSE_LMAX:].max(
-        initial=0
-    )
-    steps = 20 + 2.5 * np.sqrt(strongest)
-    solves = maps + 4 * resolved_width(pixels) * modes.width * (1 + cross)
-    dense = dense_modes(instrument, 2).size
-    step = (
-        9.0 * modes.size * count_lines(pixels) / modes.width + 600.0 * pixels.size + 30.0 * dense**2
-    )
+    ratios = (diagonal(instrument.observed(dl)) * weight / pixels.area)[DENSE_LMAX:]
+    steps = (7 + 0.37 * np.sqrt(ratios.max(initial=0))) * (2 if lmin > 2 else 1)
+    solves = 2.5 * maps + 4 * resolved_width(pixels) * modes.width * (1 + cross)
+    solves += edges.COUNT * (lmin == 2 and not cross)
+    dense, rings = dense_modes(instrument, lmin).size, count_lines(pixels) / modes.width
+    step = modes.size * (6.0 * rings + 1500) + 600.0 * pixels.size + 30.0 * dense**2
     held = 48.0 * dense**2 + pixels.size * (200 + 16 * DENSE_LMAX) + 60.0 * modes.size
     work = threads.count() * (80.0 * modes.size + 40.0 * pixels.size)
     return Cost("iterative", modes.size, float(solves * steps * step), 0.0, held, work)

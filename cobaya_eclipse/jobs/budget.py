@@ -65,7 +65,7 @@ def budget_for(
 ) -> Budget:
     distinct = list({id(one): one for one in instruments}.values())
     if route == "iterative":
-        costs = [iterative_cost(one, dl, maps, len(instruments) > 1) for one in distinct]
+        costs = [iterative_cost(one, dl, maps, len(instruments) > 1, lmin) for one in distinct]
         lmax = min(lmax, instruments[0].lmax)
     else:
         engines = [Engine(one, lmax, lmin=lmin, route=route) for one in distinct]

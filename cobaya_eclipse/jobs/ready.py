@@ -40,6 +40,8 @@ def _describe(job: Job, form: str, likelihood: Likelihood) -> None:
     if form == "hybrid" and settled.expansion.low:
         modes = settled.expansion.low.modes
         log.info("exact_lmax = %d: the exact part has order %d.", modes.lmax, modes.size)
+    elif form == "hybrid":
+        log.info("ell_range starts above this route's exact part, so the score form serves alone.")
     (fit,) = settled.fits
     if fit.error > 4 * TOLERATED and job.simulations and not isinstance(job.source, Saved):
         log.warning(

@@ -38,9 +38,9 @@ def least_budget(setup: Setup, count: int) -> Budget:
 def budget_of(setup: Setup, count: int, route: str) -> Budget:
     wide = count == 1 and route != "iterative"
     reach = setup.lmax_signal if wide else setup.observation.lmax
-    return budget_for(
-        setup.instruments, setup.start(SkyModel(setup.templates)), reach, count, route
-    )
+    lmin = (setup.options.ell_range or [2])[0] if route == "iterative" else 2
+    dl = setup.start(SkyModel(setup.templates))
+    return budget_for(setup.instruments, dl, reach, count, route, lmin)
 
 
 def at_working_resolution(
