@@ -44,6 +44,13 @@ from cobaya_eclipse.forms.posteriors import Posteriors
 from cobaya_eclipse.jobs.likelihood import likelihoods
 
 KNEE, SLOPE = 50, -2.5  # of the 1/f noise
+# What the machine gives to work that needs no sharing at all.
+BARE = """
+import ducc0, numpy as np
+rings = ducc0.healpix.Healpix_Base(256, "RING").sht_info()
+for _ in range(%d):
+    ducc0.sht.synthesis(alm=np.ones((2, 821 * 411), complex), lmax=820, spin=2, **rings)
+"""
 
 
 def rms(values: np.ndarray) -> float:
@@ -273,6 +280,8 @@ def ranks(masks, count: int) -> None:
     """The whole of `estimate`, with one thread for each rank."""
     launcher = ["mpirun", "--bind-to", "none", *["--allow-run-as-root"] * (os.geteuid() == 0), "-n"]
     os.environ["OMP_NUM_THREADS"] = "1"
+    one, two = (measured(*launcher, n, sys.executable, "-c", BARE % (160 // n))[1] for n in (1, 2))
+    print(f"bare transforms: {one:.0f} s and {two:.0f} s, a ratio of {two / one:.2f}", flush=True)
     for nside, fwhm, lmax in ((512, 30.0, None), (128, 70.0, 150)):
         options = instrument(masks, "space", nside, fwhm) | {"route": "iterative", "lmax": lmax}
         seconds = []

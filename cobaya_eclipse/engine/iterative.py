@@ -29,8 +29,8 @@ def iterative_cost(
     solves = 2.5 * maps + 4 * resolved_width(pixels) * modes.width * (1 + cross)
     solves += edges.COUNT * (lmin == 2 and not cross)
     dense, rings = dense_modes(instrument, lmin).size, count_lines(pixels) / modes.width
-    step = modes.size * (6.0 * rings + 1500) + 600.0 * pixels.size + 30.0 * dense**2
-    held = 48.0 * dense**2 + pixels.size * (200 + 16 * DENSE_LMAX) + 60.0 * modes.size
+    step = modes.size * (7.0 * rings + 1500) + 600.0 * pixels.size + 30.0 * dense**2
+    held = 48.0 * dense**2 + pixels.size * (600 + 16 * DENSE_LMAX) + 60.0 * modes.size
     work = threads.count() * (80.0 * modes.size + 40.0 * pixels.size)
     return Cost("iterative", modes.size, float(solves * steps * step), 0.0, held, work)
 

@@ -11,7 +11,7 @@ from ..observation.observation import LARGEST_DENSE
 from ..options import checks
 from ..options.options import Options
 from ..runtime import threads
-from ..runtime.memory import memory_limit
+from ..runtime.memory import interpreter_bytes, memory_limit
 from ..runtime.team import SOLO
 from ..sky.cosmology import Templates
 from .budget import flop_rate
@@ -98,7 +98,7 @@ def plan(*, ranks: int = 1, nside: int | None = None, **options: Any) -> Plan:
         maps,
         observation.lmax,
         setup.lmax_signal,
-        budget.memory(ranks) / 1e9,
+        max(budget.memory(ranks), interpreter_bytes() + setup.stepping_bytes) / 1e9,
         memory_limit() / 1e9,
         seconds,
         cores,

@@ -8,7 +8,7 @@ from ..cleaning.cleaned import check_cleanable, clean
 from ..errors import EclipseError
 from ..files.cache import Cache
 from ..observation.observation import LARGEST_DENSE, Observation, observe
-from ..observation.step_down import MOST_CLEANED, choose_resolution, stepped_down
+from ..observation.step_down import MOST_CLEANED, choose_resolution, stepped_down, stepping_bytes
 from ..options.options import Options
 from ..runtime.progress import log
 from ..runtime.team import SOLO, Team
@@ -62,15 +62,17 @@ def at_working_resolution(
     )
     with team.agreed():
         working = replace(observe(options, planned=True), frame=observation.frame)
-    return Setup(working, templates, team)
+    return Setup(working, templates, team, None, stepping_bytes(observation, working.nside))
 
 
 def _cleaned(given: Observation, templates: Templates, team: Team, planned: bool) -> Setup:
-    working = given
+    working = Setup(given, templates, team)
     if min(one.pixels.size for one in given.maps) > 2 * MOST_CLEANED:
-        working = at_working_resolution(given, templates, team).observation
-    observation, cleaning = clean(given, working, Cache.at(given.options.cache, team), planned)
-    return Setup(observation, templates, team, cleaning)
+        working = at_working_resolution(given, templates, team)
+    observation, cleaning = clean(
+        given, working.observation, Cache.at(given.options.cache, team), planned
+    )
+    return replace(working, observation=observation, cleaning=cleaning)
 
 
 def set_up(

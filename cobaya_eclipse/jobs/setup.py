@@ -21,12 +21,16 @@ from ..spectra import without_te
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """Under MPI every rank must ask for the same things in the same order."""
+    """Under MPI every rank must ask for the same things in the same order.
+
+    `stepping_bytes` is the memory that it took to come to this resolution.
+    """
 
     observation: Observation
     templates: Templates
     team: Team = SOLO
     cleaning: Cleaning | None = None
+    stepping_bytes: float = 0.0
 
     @property
     def options(self) -> Options:

@@ -222,6 +222,13 @@ def _one_map(
     }
 
 
+def stepping_bytes(observation: Observation, nside: int) -> float:
+    """The memory that it takes to bring all the maps and simulations to this Nside."""
+    high, stokes = observation.pixels, len(observation.pixels.kept)
+    skies = sum(len(one.skies(kind)) for one in observation.maps for kind in KINDS[:3])
+    return high.npix * (32.0 + 16 * stokes) + 8.0 * skies * stokes * 12 * nside**2
+
+
 def stepped_down(observation: Observation, resolution: Resolution) -> Options:
     """The options of the same maps at the working resolution."""
     options, high, nside = observation.options, observation.pixels, resolution.nside
@@ -246,11 +253,8 @@ def stepped_down(observation: Observation, resolution: Resolution) -> Options:
             f"This filter cannot follow a map from Nside {high.nside} to {nside}. Give the maps at "
             "that Nside, or describe the filter by a transfer function."
         )
-    skies = sum(len(one.skies(kind)) for one in observation.maps for kind in KINDS[:3])
-    needed = high.npix * (24.0 + 16 * len(high.kept)) + 8.0 * skies * len(high.kept) * 12 * nside**2
-    require_memory(
-        needed, memory_limit(), f"Stepping {skies} maps down", "Lower their Nside first."
-    )
+    needed = stepping_bytes(observation, nside)
+    require_memory(needed, memory_limit(), "Stepping the maps down", "Lower their Nside first.")
     steppers: dict[tuple[int, float], Stepper] = {}
     maps, top, kernels = [], 4 * nside, _kernels(observation, resolution)
     for i, one in enumerate(observation.maps):
