@@ -15,7 +15,8 @@ from .estimator import Engine, LowBlock, Maps, Statistics, measure
 from .indexing import Modes
 from .instrument import Instrument
 from .operator import DENSE_LMAX, Operator, dense_modes
-from .probing import Care, Errors, Probing, Runner, from_sums, probed, resolved_width
+from .probing import Probing, resolved_width
+from .rounds import Care, Errors, Runner, from_sums, probed
 
 
 def iterative_cost(

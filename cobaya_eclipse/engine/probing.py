@@ -1,4 +1,4 @@
-"""y and F on the iterative route: the data by one solve, and traces by seeded probes.
+"""The tasks of the iterative route: one solve for the data, and seeded probes for the traces.
 
 A probe holds random signs at one *colour* of modes: every `period`-th multipole, and a
 share of its orders. The mask links a mode only to its neighbours, which have other colours.
@@ -6,61 +6,28 @@ So M times a probe gives M's diagonal at those modes, and around each its column
 leaks between modes of one colour averages out over *rounds*, whose scatter is the error.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from enum import Enum
-from functools import partial
 from threading import Lock
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from ..spectra import to_vector
 from . import edges
 from .conjugate import ConjugateSolver
-from .control import Control, controlled
-from .estimator import Maps, Statistics, mean_power
+from .control import Control
+from .estimator import Maps, mean_power
 from .indexing import Modes, Pixels
 from .operator import Operator
-from .reduction import Reduction
 from .splits import Term, pair_count, response_terms, variance_terms
 from .transform import ByMultipole
 
 Result = dict[str, Any]
-# The squared error left in a solve, in units of chi2: for one sky, and for probes or many skies.
+# The squared error left in a solve, in units of chi2: for skies, and for probes or costly sets.
 FINE, COARSE = 1e-6, 3e-2
-# The first error is the aim, in sigma. Rounds are added up to the number beside it.
-_COSTLY, _CHEAP = (0.07, 8), (0.03, 24)
-_CHEAP_LMAX = 128
+# A job whose signal ends here can afford more accuracy.
+CHEAP_LMAX = 128
 _BUILDING = Lock()
-
-
-class Care(Enum):
-    """A few probes, to find a fiducial with; all the probes; or also their controls and the
-    solves of the low block. Release 0.2.0 took the second."""
-
-    ROUGH, PLAIN, FULL = range(3)
-
-
-class Runner(Protocol):
-    """Does tasks, each of which takes a number of threads, in any order and place.
-
-    A task's name identifies it among those of one instrument and fiducial.
-    """
-
-    def __call__(self, title: str, tasks: dict[Any, Callable[[int], Result]]) -> list[Result]: ...
-
-
-@dataclass(frozen=True)
-class Errors:
-    """Of the iterative route, in sigma: the probes' in the watched amplitude, such as r, and
-    in a typical band; and the solver's in any estimate."""
-
-    amplitude: float
-    band: float
-    solver: float
-    solves: int
-    steps: float
 
 
 def resolved_width(pixels: Pixels) -> int:
@@ -130,7 +97,7 @@ class Probing:
         return np.transpose(sums).reshape(-1, *values.shape[:-1])
 
     def sky(self, maps: Sequence[Maps], which: int, low: Modes | None, threads: int) -> Result:
-        tolerance = FINE if maps[0].count <= 4 else COARSE
+        tolerance = FINE if maps[0].count <= 4 or self._transform.lmax <= CHEAP_LMAX else COARSE
         found = [
             solver.filter(one.read(slice(which, which + 1))[:, 0], tolerance, threads)
             for solver, one in zip(self.solvers, maps, strict=True)
@@ -224,94 +191,3 @@ class Probing:
             "response": products(response_terms(m, counts)),
             "variance": products(variance_terms(m, x, counts)),
         }
-
-
-def from_sums(blocks: np.ndarray, fields: str) -> np.ndarray:
-    """1/2 tr(D_i X) from the (..., multipoles, fields, fields) sums of X's diagonal blocks."""
-    both = (blocks + blocks.swapaxes(-1, -2)) / (2 + 2 * np.eye(len(fields)))
-    return to_vector(both[..., 2:, :, :], fields)
-
-
-def _statistics(
-    rounds: Sequence[Sequence[tuple[int, Result]]],
-    shares: Sequence[np.ndarray],
-    colouring: Colouring,
-    dl: np.ndarray,
-    fields: str,
-) -> tuple[Statistics, np.ndarray]:
-    """Those of no map, and the (rounds, values) estimates of the coupled power's mean.
-
-    Each round lists the phase and the result of its probes, and may have the `shares` of `Control`.
-    """
-    probes, top = [one for each in rounds for one in each], colouring.lmax
-    cross = "response" in probes[0][1]
-
-    def fisher(name: str, which: Any = ...) -> np.ndarray:
-        reduction = Reduction(Modes(fields, 2, top), top)
-        for phase, result in probes:
-            reduction.sums[np.arange(top + 1), colouring.nearest(phase)] += result[name][which]
-        total = reduction.fisher()
-        return np.asarray((total + total.T) / (2 * len(rounds)))
-
-    def traces(name: str) -> np.ndarray:
-        sums = np.array([sum(one[name] for _, one in each) for each in rounds])
-        return from_sums(controlled(sums, np.array(shares)) if shares else sums, fields)
-
-    fiducial, means = to_vector(dl[2 : top + 1], fields), traces("mean")
-    autos = np.array([fisher("autos", i) for i in range(len(probes[0][1]["autos"]))])
-    biases = traces("traces").mean(axis=0) - autos @ fiducial
-    response, variance = (fisher(name) if cross else autos[0] for name in ("response", "variance"))
-    # Whatever F misses of the mean is put in the bias, so that y - F f has the traces' accuracy.
-    bias, none = means.mean(axis=0) - response @ fiducial, np.zeros(0)
-    noise, signal = (0 * bias, bias) if cross else (bias, 0 * bias)
-    return Statistics(none, noise, signal, response, variance, none, autos, biases), means
-
-
-def _probe_errors(
-    statistics: Statistics, means: np.ndarray, colouring: Colouring, watched: np.ndarray
-) -> tuple[float, float]:
-    """Colours of different phase err independently, so each is a sample of the error."""
-    count = len(means)
-    if count < 2:
-        return np.inf, np.inf
-    scatter = (means - means.mean(axis=0)) / np.sqrt(count * (count - 1))
-    ell = np.arange(len(watched)) % (colouring.lmax - 1) + 2
-    phases = np.array([watched * (ell % colouring.period == c) for c in range(colouring.period)])
-    spread = max(float(watched @ statistics.variance @ watched), 1e-300)
-    rows = statistics.variance.diagonal() * (
-        ell >= colouring.lmin + colouring.period * (colouring.lmin > 2)
-    )
-    bands = (scatter**2).sum(axis=0)[rows > 0] / rows[rows > 0]
-    return float(np.sqrt(((scatter @ phases.T) ** 2).sum() / spread)), float(np.sqrt(bands.mean()))
-
-
-def probed(
-    probing: Probing, first: Operator, dl: np.ndarray, watched: np.ndarray, run: Runner, care: Care
-) -> tuple[Statistics, Errors]:
-    """The statistics of no map, from as many rounds as the `watched` vector's amplitude needs."""
-    fields, width = first.instrument.pixels.fields, resolved_width(first.instrument.pixels)
-    rough = care is Care.ROUGH
-    colouring = Colouring(5 if rough else width, 1 if rough else 2, first.lmin, probing.top)
-    aim, most = _CHEAP if first.instrument.lmax <= _CHEAP_LMAX else _COSTLY
-    rounds: list[list[tuple[int, Result]]] = []
-    shares: list[np.ndarray] = []
-    wanted, colours = 1 if rough else 2, colouring.colours()
-    while len(rounds) < wanted:
-        new = [(number, colour) for number in range(len(rounds), wanted) for colour in colours]
-        tasks = {("probe", colouring, *one): partial(probing.probe, colouring, *one) for one in new}
-        results = iter(run("Probes", dict(tasks)))
-        rounds += [[(colour[0], next(results)) for colour in colours] for _ in new[:: len(colours)]]
-        if care is Care.FULL:
-            tasks = {
-                ("control", colouring, *one): partial(probing.control, colouring, *one)
-                for one in new
-            }
-            found = np.array([one["shares"] for one in run("Controls", dict(tasks))])
-            shares += list(found.reshape(-1, len(colours), *found.shape[1:]).sum(axis=1))
-        statistics, means = _statistics(rounds, shares, colouring, dl, fields)
-        error, band = _probe_errors(statistics, means, colouring, watched)
-        if not rough and error > aim:
-            # Half of those that seem needed, since the error is uncertain.
-            wanted = min(most, wanted + int(np.ceil(wanted * ((error / aim) ** 2 - 1) / 2)))
-    steps = np.concatenate([one["steps"] for each in rounds for _, one in each])
-    return statistics, Errors(error, band, 0.0, len(steps), float(steps.mean()))

@@ -30,7 +30,7 @@ class Products:
     simulations
         How many gave the bias and the variance; 0 where they are analytic.
     errors
-        Of the iterative route, under the names of `engine.probing.Errors`.
+        Of the iterative route, under the names of `engine.rounds.Errors`.
     """
 
     fields: str

@@ -11,7 +11,8 @@ from ..engine.indexing import Modes
 from ..engine.instrument import Instrument, shared
 from ..engine.iterative import measure_iteratively
 from ..engine.operator import Operator, dense_modes
-from ..engine.probing import Care, resolved_width
+from ..engine.probing import resolved_width
+from ..engine.rounds import Care
 from ..estimates.expansion import Expansion
 from ..estimates.products import Products
 from ..files.cache import digest

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ..engine.probing import Care
+from ..engine.rounds import Care
 from ..errors import EclipseError
 from ..observation.depth import lmax_signal_by_diagonal
 from ..refresh.follow import best_fits

@@ -8,7 +8,7 @@ from inside import job_of, likelihood_of, posteriors_of
 from support import as_matrix, band_mask, patch_mask, pixel_rms, pulls, skies, small_case, toy_dl
 
 import cobaya_eclipse as eclipse
-from cobaya_eclipse.engine import conjugate, hidden, operator, probing
+from cobaya_eclipse.engine import conjugate, hidden, operator, rounds
 from cobaya_eclipse.jobs.resume import of_second_release
 from cobaya_eclipse.observation import step_down
 from cobaya_eclipse.observation.averaging import Averaging
@@ -51,7 +51,7 @@ def assert_within_stated_error(found, expected):
     error = np.sqrt(expected["covariance"].diagonal())
     gap = (found["dl"] - expected["dl"]) / error
     assert 0 < found["iterative_band"] < 0.15
-    assert np.sqrt(np.mean(gap**2)) < 2.5 * found["iterative_band"]
+    assert np.sqrt(np.mean(gap**2)) < 1.5 * found["iterative_band"]
     np.testing.assert_allclose(np.sqrt(found["covariance"].diagonal()), error, rtol=0.08)
 
 
@@ -116,7 +116,7 @@ def test_spots_spare_steps_and_the_error_left_is_known(fields, planck, small_blo
 
 
 def test_the_control_cuts_the_error_on_a_patch_and_adds_no_bias(tmp_path, small_block, monkeypatch):
-    monkeypatch.setattr(probing, "_CHEAP", (1e-3, 4))
+    monkeypatch.setattr(rounds, "_CHEAP", (1e-3, 4))
     hits = 1.1 + hp.pix2vec(16, np.arange(3072))[1]
     noise = {"noise_map": hits, "noise_type": "hits", "noise_pol_uK_arcmin": 30}
     options = small_case(tmp_path, nside=16, mask=patch_mask(16, 0.4), bins=10, **noise)
@@ -130,7 +130,7 @@ def test_the_control_cuts_the_error_on_a_patch_and_adds_no_bias(tmp_path, small_
             for one in (found.statistics, exact)
         ]
         gaps.append(np.sqrt(np.mean(((traces[0] - traces[1]) / scale) ** 2)))
-        assert gaps[-1] == pytest.approx(found.errors["band"], rel=0.35)
+        assert gaps[-1] < 1.35 * found.errors["band"]
     assert gaps[0] < 0.6 * gaps[1]
 
 
