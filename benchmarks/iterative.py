@@ -173,10 +173,10 @@ def namaster(masks, count: int) -> None:
         )
 
 
-def bias(masks, count: int, kind: str) -> None:
+def bias(masks, count: int, kind: str, first: int) -> None:
     options = instrument(masks, kind, 128, 70.0) | {"fiducial_r": TRUE_R, "route": "iterative"}
     options |= {"lmax": options.get("ell_range", [150])[-1]}
-    maps = np.array([observed(options, seed) for seed in range(count)], np.float32)
+    maps = np.array([observed(options, seed) for seed in range(first, first + count)], np.float32)
     with tempfile.TemporaryDirectory() as folder:
         options, small = options | {"map": maps, "cache": folder}, np.arange(301)
         job = job_of(options | {"lmax_signal": None})
@@ -205,6 +205,7 @@ def bias(masks, count: int, kind: str) -> None:
         f"  bands: bias rms {rms(means):.2f}, worst {np.abs(means).max():.2f}; "
         f"scatter {pulls.std(0).mean():.3f}"
     )
+    print("  EE, BB and EB, band by band:", means.reshape(3, -1).round(2), sep="\n")
 
 
 def dense(masks, count: int) -> None:
@@ -301,11 +302,13 @@ if __name__ == "__main__":
         for kind in ("space", "hits", "planck")
     }
     known |= {
-        f"bias-{k}": lambda masks, count, k=k: bias(masks, count, k) for k in ("space", "hits")
+        f"bias-{k}": lambda masks, count, k=k: bias(masks, count, k, args.seed)
+        for k in ("space", "hits")
     }
     arguments = parser(__doc__)
     arguments.add_argument("experiment", choices=known)
     arguments.add_argument("--skies", type=int, default=300)
+    arguments.add_argument("--seed", type=int, default=0, help="of a bias run's first sky")
     arguments.add_argument("--keep", type=Path, help="a new folder for one map's files and chain")
     args = arguments.parse_args()
     logging.basicConfig(format="%(relativeCreated)8d %(message)s")

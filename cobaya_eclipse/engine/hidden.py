@@ -2,8 +2,8 @@
 
 K is about 1 there and the signal-to-noise ratio elsewhere, which no function of l can follow. So
 the signal is split into Gaussian spots of several widths, and each spot is divided by its own
-diagonal entry of K: the multilevel diagonal scaling of Zhang 1992 (Numer. Math. 63, 521).
-For E and B the spots are in the potential, so that each is both pure and compact.
+diagonal entry of K, which is known as multilevel diagonal scaling. For E and B the spots are in
+the potential, so that each is both pure and compact.
 """
 
 from collections.abc import Iterator

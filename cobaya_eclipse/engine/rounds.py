@@ -93,7 +93,8 @@ def _folded(fisher: np.ndarray, colouring: Colouring, width: int) -> float:
     """The share of a row of F that lies over half a period off, and is counted as nearer.
 
     A sharp edge couples multipoles as one over their distance squared. So the entries just within
-    half a period give that share, and with it a band's error for each sigma that the sky is off.
+    half a period give that share. The factor is fitted to the dense routes' F in default bins.
+    It is a band's error for each sigma that the sky lies from the fiducial.
     """
     count, half = colouring.lmax - 1, colouring.period // 2
     ell = np.arange(2, colouring.lmax + 1)
@@ -103,7 +104,7 @@ def _folded(fisher: np.ndarray, colouring: Colouring, width: int) -> float:
         own = fisher[start : start + count, start : start + count][np.ix_(inside, inside)]
         own = own / outer(np.sqrt(np.maximum(own.diagonal(), 1e-100)))
         far = own[(distance == half) | (distance == half - 1)]
-        shares.append(0.36 * colouring.period * far.sum() / max(far.size, 1) / own.sum(1).mean())
+        shares.append(0.2 * colouring.period * far.sum() / max(far.size, 1) / own.sum(1).mean())
     return float(np.mean(shares))
 
 
