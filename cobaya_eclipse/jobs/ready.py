@@ -40,6 +40,11 @@ def _describe(job: Job, form: str, likelihood: Likelihood) -> None:
     if form == "hybrid" and settled.expansion.low:
         modes = settled.expansion.low.modes
         log.info("exact_lmax = %d: the exact part has order %d.", modes.lmax, modes.size)
+        if job.unshrunk and not settled.expansion.low.exact:
+            log.warning(
+                "This chain keeps the likelihood of release 0.2.0, whose upper limits on r can be "
+                "too low by 5% or more on this route. Run it anew before you publish."
+            )
     elif form == "hybrid":
         log.info("ell_range starts above this route's exact part, so the score form serves alone.")
     (fit,) = settled.fits

@@ -117,7 +117,9 @@ def test_an_old_chain_that_was_wrong_is_refused(name, words, first_release):
 
 
 @pytest.mark.parametrize("name", ["product", "maps"])
-def test_an_iterative_chain_of_the_second_release_resumes_as_it_was(name, tmp_path, monkeypatch):
+def test_an_iterative_chain_of_the_second_release_resumes_as_it_was(
+    name, tmp_path, monkeypatch, caplog
+):
     """tests/data/release_0.2.0 was written by commit 279f806. Never rewrite it."""
     shutil.copytree(ROOT / "tests" / "data" / "release_0.2.0", tmp_path / "old")
     monkeypatch.chdir(tmp_path / "old")
@@ -132,6 +134,7 @@ def test_an_iterative_chain_of_the_second_release_resumes_as_it_was(name, tmp_pa
         info = yaml_load_file(f"{name}.{source}.yaml")
         info["sampler"]["mcmc"]["max_samples"] = samples
         assert gap(run(info, resume=True)[1].model) < 0.02  # room for another CAMB
+    assert "keeps the likelihood of release 0.2.0" in caplog.text
     del info["likelihood"][R]["version"]
     assert gap(get_model(info)) > 0.04
 
