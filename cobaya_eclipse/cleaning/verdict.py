@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from .outcome import Cleaning
 
@@ -23,13 +24,13 @@ def report(cleaning: Cleaning) -> None:
         log.info("The indices are fitted as if the noise were white. The covariance has it whole.")
     options, noise = cleaning.working.options, cleaning.variance.mean() * cleaning.pixels.area
     if found.finer[: (options.ell_range or [cleaning.working.lmax])[-1] + 1].max() > _FINER * noise:
-        log.warning(
+        doubt(
             "The indices also vary above l = %d. What that leaves is only estimated, and can bias "
             "r by some sigma. Compare with ell_range: [2, %d].",
             *[np.flatnonzero(found.finer)[0] - 1] * 2,
         )
     if not dof:
-        log.warning(
+        doubt(
             "With %d bands nothing is left to test the foreground model, so r rests on the indices "
             "that are assumed.",
             len(model.bands),
@@ -46,7 +47,7 @@ def report(cleaning: Cleaning) -> None:
     if fitted > 1 + margin:
         rigid = any(not (index.spread and index.width) for index in model.indices)
         mend = "let the indices vary (remove their settings from `foregrounds`), " * rigid
-        log.warning(
+        doubt(
             "The data reject the foreground model: chi2 / n = %.3g where 1 +- %.1g is expected. Do "
             "not trust r. Check each band's units, noise, beam and bandpass; then %smask more of "
             "the Galaxy, or drop the outermost bands.",
@@ -55,4 +56,4 @@ def report(cleaning: Cleaning) -> None:
             mend,
         )
     elif constant < 1 - max(margin, 0.1):
-        log.warning("The bands scatter less than their noise: chi2 / n = %.3g. Check it.", constant)
+        doubt("The bands scatter less than their noise: chi2 / n = %.3g. Check it.", constant)

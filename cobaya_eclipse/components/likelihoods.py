@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import EclipseError
 from ..jobs import resume
-from ..runtime.progress import log
+from ..runtime.doubts import doubt
 from ..sky.cosmology import LENSING_LMAX
 from ..sky.model import observed
 from ..spectra import from_columns, names, restrict
@@ -69,7 +69,7 @@ class ClLikelihood(QMLLikelihood):
         end = min(max(wanted, selection.lmax) + 1, *map(len, columns.values()), 10**9)
         if end <= wanted and not self._short_theory_seen:
             self._short_theory_seen = True
-            log.warning(
+            doubt(
                 "The spectra end at l = %d, so from there to lmax_signal = %d they are held at "
                 "the fiducial. Give them that far.",
                 end - 1,
@@ -121,7 +121,7 @@ class RLikelihood(QMLLikelihood):
 
     def _check_theory(self, provider: Any) -> None:
         if provider.model.theory:
-            log.warning(
+            doubt(
                 "RLikelihood takes its spectra from the option `cosmology`, and ignores the "
                 "theory block. To vary the cosmology, use ClLikelihood with TensorTemplates."
             )

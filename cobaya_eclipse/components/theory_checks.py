@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import EclipseError
 from ..files.archive import Arrays
+from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from ..sky.cosmology import LENSING_LMAX
 
@@ -27,7 +28,7 @@ def check_camb(theory: Any, model: Any, uses_bb: bool) -> None:
             "extra_args, and do not set WantTensors: false."
         )
     if tensors_off and varies:
-        log.warning("r is sampled, but CAMB computes no tensors: r does not reach this likelihood.")
+        doubt("r is sampled, but CAMB computes no tensors: r does not reach this likelihood.")
     if not uses_bb:
         return
     causes = {
@@ -39,7 +40,7 @@ def check_camb(theory: Any, model: Any, uses_bb: bool) -> None:
         in (0, "NonLinear_none", "NonLinear_pk"),
     }
     if found := [cause for cause, present in causes.items() if present]:
-        log.warning(
+        doubt(
             "With %s, CAMB's lensed BB is too low (by 7%% to 17%% in common cases), which fakes "
             "an r of up to 0.005. Remove that setting.",
             " and ".join(found),
@@ -62,7 +63,7 @@ def sharpen_class(theory: Any) -> bool:
             settings["l_max_scalars"],
         )
     if str(settings["accurate_lensing"]).lower() in ("0", "no", "false"):
-        log.warning("With accurate_lensing off, CLASS's lensed BB is too low. Set it to 1.")
+        doubt("With accurate_lensing off, CLASS's lensed BB is too low. Set it to 1.")
     return bool(settings != before)
 
 
@@ -83,7 +84,7 @@ def check_lensing(spectra: Mapping[str, Any], own: Arrays) -> None:
     weight = 1 / np.sqrt(ell) / np.maximum(np.abs(bb[ell]), expected)
     share, r = np.linalg.lstsq(shapes * weight[:, None], bb[ell] * weight, rcond=None)[0]
     if abs(share - 1) > margin + 0.3 * abs(r):
-        log.warning(
+        doubt(
             "The theory's lensed BB is %.2f times what its E modes lead us to expect. A tenth "
             "too little fakes an r of 0.003. Unless your model intends this, raise the theory's "
             "lensing accuracy and its highest multipole, and turn non-linear lensing on.",

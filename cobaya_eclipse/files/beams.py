@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import EclipseError
 from ..options.checks import split_extension
-from ..runtime.progress import log
+from ..runtime.doubts import doubt
 from .notes import corrected, note
 from .opening import extensions, format_option, is_fits, is_image, is_table, label, open_fits
 from .text import from_zero, multipole_column, read_table
@@ -160,9 +160,7 @@ def _from_fits(path: Path, option: str) -> _Columns:
             f'"{path}[{named[0]}]".'
         )
     if len(named) > 1:
-        log.warning(
-            "%s has beams in %s. Using the first; end the path in one to pick.", where, listing
-        )
+        doubt("%s has beams in %s. Using the first; end the path in one to pick.", where, listing)
     why = "as the path asks" if len(chosen) == 1 else "the first that holds a beam"
     note(where, "extension", f"extension {named[0]}", why)
     return found[named[0]]
@@ -228,7 +226,7 @@ def read_beam(
     order = {"T": ["T", "ALL"], "E": ["E", "P", "ALL"], "B": ["B", "P", "E", "ALL"]}
     chosen = [next((place[n] for n in order[f] if n in place), -1) for f in fields]
     if -1 in chosen and list(place) == ["T"]:
-        log.warning("%s has only a T column, which serves for E and B too.", where)
+        doubt("%s has only a T column, which serves for E and B too.", where)
         chosen = [place["T"]] * len(fields)
     if -1 in chosen or len(place) < len(beams):
         raise EclipseError(
@@ -238,10 +236,10 @@ def read_beam(
     own = found.names[chosen[0]].power if found.names and names[chosen[0]].power == 1 else None
     power = 1 if window else next(filter(None, powers), None)
     power = power or (own if own == 2 else names[chosen[0]].power)
-    doubt = _MAYBE_SQUARED.search(
+    maybe_squared = _MAYBE_SQUARED.search(
         found.remarks + " " + split_extension(path)[0].name.replace("_", " ")
     )
-    if power is None or (power == 1 and doubt and not (given or found.names or window)):
+    if power is None or (power == 1 and maybe_squared and not (given or found.names or window)):
         raise EclipseError(
             f"{where} speaks of W_l or of a square, so it may hold B_l or B_l squared. Set {mend} "
             'to "squared" or to "plain".'
@@ -257,7 +255,7 @@ def read_beam(
     note(where, "convention", "B_l" if power == 1 else "B_l squared, so its root is taken", why)
     if power == 1:
         return values[:, chosen]
-    corrected(f"it took the squares in {where} for B_l")
+    corrected(f"it took the squares in {where} for B_l", "0.1.0")
     return np.sqrt(np.maximum(values[:, chosen], 0))
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import linalg
 
 from ..errors import EclipseError
+from ..runtime.doubts import doubt
 from ..runtime.memory import memory_limit, require_memory
-from ..runtime.progress import log
 from ..runtime.threads import safe_for
 from . import units
 from .healpix import neighbour_pairs, ring_to_nest
@@ -101,12 +101,12 @@ def _ordering(
     if chosen := stated or request.ordering:
         why = "by the header" if stated else f"by {option}"
         if seen not in (None, chosen):
-            log.warning("%s is read as %s %s, but its values look %s.", where, chosen, why, seen)
+            doubt("%s is read as %s %s, but its values look %s.", where, chosen, why, seen)
         elif stated and request.general not in (None, stated):
-            log.warning("%s is read as %s %s, although `ordering` differs.", where, chosen, why)
+            doubt("%s is read as %s %s, although `ordering` differs.", where, chosen, why)
     elif seen == "NESTED" and request.general == "NESTED":
         chosen, why = seen, "by `ordering`, and the values agree"
-        corrected(f"it read the NESTED {where} as RING")
+        corrected(f"it read the NESTED {where} as RING", "0.1.0")
     elif raw and (seen or request.general) and seen in (None, request.general or seen):
         chosen, why = str(seen or request.general), "by the values" if seen else "by `ordering`"
     elif raw or seen == "NESTED":
@@ -118,7 +118,7 @@ def _ordering(
     else:
         chosen, why = "RING", "the default of a matrix"
         if request.general == "NESTED":
-            log.warning("%s is read as RING: `ordering` is for maps. Set %s to say.", where, option)
+            doubt("%s is read as RING: `ordering` is for maps. Set %s to say.", where, option)
     note(where, "ordering", chosen, why)
     return chosen
 

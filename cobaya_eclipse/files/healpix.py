@@ -12,7 +12,7 @@ import ducc0
 import numpy as np
 
 from ..errors import EclipseError
-from ..runtime.progress import log
+from ..runtime.doubts import doubt
 from .notes import note
 from .opening import extensions, is_image, is_table, open_fits
 from .plain_table import PlainTable
@@ -240,7 +240,7 @@ def describe(origin: Path | np.ndarray, option: str, ordering: str | None = None
             "ORDERING in its header."
         )
     if ordering and ordering[:4] != stated[:4]:
-        log.warning(
+        doubt(
             "%s is read as %s, as its header says, although `ordering` is %s. If the header is "
             "wrong, correct it: the option serves only files that do not say.",
             source,

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import EclipseError
-from ..runtime.progress import log
+from ..runtime.doubts import doubt
 from . import units
 from .bandpass import Band
 from .healpix import Column, Source, table_hdu, write_tables
@@ -56,7 +56,7 @@ def _by_position(source: Source) -> list[dict[str, Column]]:
         dict(zip(order, columns[i : i + len(order)], strict=True))
         for i in range(0, len(columns), len(order))
     ]
-    log.warning(
+    doubt(
         "%s does not name its columns: read as %d map(s) of %s.",
         source,
         len(groups),

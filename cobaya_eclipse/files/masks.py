@@ -7,6 +7,7 @@ from functools import reduce
 import numpy as np
 
 from ..errors import EclipseError
+from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from .healpix import Column, Source, neighbour_pairs, ring_to_nest
 from .notes import corrected, note
@@ -48,9 +49,9 @@ def mask_columns(source: Source, column: int | str | None, stokes: str) -> tuple
         others = source.read([one for one in chosen or source.columns[:3] if one != first])
         differ = len(source.columns) > 1 and _differ(next(source.read([first])), others)
         if differ and chosen:
-            corrected(f"it took the first column of {source} as the mask of {stokes}")
+            corrected(f"it took the first column of {source} as the mask of {stokes}", "0.1.0")
         elif differ:
-            log.warning("%s has columns that differ. Using the first; %s picks.", source, option)
+            doubt("%s has columns that differ. Using the first; %s picks.", source, option)
         chosen, why = (chosen, why) if chosen else ([first], "the first")
     note(source, what, f"{stokes} masked by {', '.join(one.name for one in chosen)}", why)
     return tuple(chosen)
@@ -69,7 +70,7 @@ def _check_ordering(source: Source, kept: np.ndarray) -> None:
     a, b = neighbour_pairs(source.nside, np.arange(len(kept)))
     if (kept[a] != kept[b]).sum() > 2 * (other[a] != other[b]).sum():
         now, better = ("NESTED", "RING") if source.nested else ("RING", "NESTED")
-        log.warning(
+        doubt(
             "%s is read as %s, but has far smoother edges as %s. Check its ordering.",
             source,
             now,

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import EclipseError
-from ..runtime.progress import log
+from ..runtime.doubts import doubt
 from . import units
 from .bandpass import Band
 from .healpix import Column, Source
@@ -87,9 +87,9 @@ def _chosen(
     if len(named) < len(columns) or named == placed:
         return placed
     if all(isinstance(one, str) for one in chosen):
-        corrected(f"it read {option} by position, and not by name")
+        corrected(f"it read {option} by position, and not by name", "0.1.0")
         return named
-    log.warning(
+    doubt(
         "%s: by their position, %s are read as %s. Give names, if theirs are right.",
         option,
         ", ".join(one.name for one in columns),

@@ -10,12 +10,12 @@ from dataclasses import dataclass, field
 class Notes:
     """`facts` go by input, then by what was settled, to its value and the reason.
 
-    `corrected` says what release 0.1.0 misread in these inputs. Once `derived` is set, arrays are
-    the package's own, and are not noted.
+    `corrected` lists what earlier releases got wrong with these inputs, each with the last release
+    that did. Once `derived` is set, arrays are the package's own, and are not noted.
     """
 
     facts: dict[str, dict[str, tuple[str, str]]] = field(default_factory=dict)
-    corrected: list[str] = field(default_factory=list)
+    corrected: dict[str, str] = field(default_factory=dict)
     derived: bool = False
 
     def summary(self) -> list[str]:
@@ -50,6 +50,10 @@ def inputs_are_read() -> None:
         notes.derived = True
 
 
-def corrected(fault: str) -> None:
+def corrected(fault: str, until: str) -> None:
+    """Record a fault of the releases up to `until`, whose chains then cannot be resumed.
+
+    `fault` completes "its likelihood was wrong here: ...".
+    """
     if notes := _open.get():
-        notes.corrected.append(fault)
+        notes.corrected[fault] = until

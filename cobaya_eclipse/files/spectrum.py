@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import EclipseError
-from ..runtime.progress import log
+from ..runtime.doubts import doubt
 from ..spectra import SPECTRA, dl_to_cl, from_columns, names, restrict
 from . import units
 from .notes import note
@@ -247,7 +247,7 @@ def read_spectrum(
             f"{where}: its header contradicts {format_option(option)} = {given!r}. Correct one."
         )
     if likely and convention not in likely:
-        log.warning(
+        doubt(
             "%s is read as %s, but looks like the CMB as %s.",
             where,
             _words(convention),

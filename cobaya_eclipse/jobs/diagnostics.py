@@ -12,6 +12,7 @@ from ..forms.score import Score
 from ..forms.selection import Selection
 from ..refresh.follow import best_fits
 from ..refresh.rules import fit_nuisance
+from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from ..sky.model import SkyModel
 from .job import Job
@@ -37,8 +38,8 @@ def check_chi2(expansion: Expansion, job: Job) -> None:
     dof, where = expansion.dof, ""
     ratios, margin = np.median(expansion.chi2, axis=1) / dof, max(5 * np.sqrt(2 / dof), 0.1)
     # A fiducial file that passes spares the call to CAMB.
-    doubt = job.options.fiducial is None or np.abs(ratios - 1).max() > margin
-    if doubt and 1e-4 < ratios.min() <= ratios.max() < 1e4:
+    refit = job.options.fiducial is None or np.abs(ratios - 1).max() > margin
+    if refit and 1e-4 < ratios.min() <= ratios.max() < 1e4:
         change = _change_at_best_fit(expansion, job.sky) / dof
         # The score form gives that change only roughly.
         ratios, margin, where = ratios + change, margin + 0.1 * abs(change), " at the best fit"
@@ -54,7 +55,7 @@ def check_chi2(expansion: Expansion, job: Job) -> None:
             cause = "a noise level that is too low, a beam that is too wide, or foregrounds"
         else:
             cause = "a noise level that is too high, or a beam that is too narrow"
-        log.warning(
+        doubt(
             "%s: chi2 / n = %.3g%s where 1 +- %.2g is expected, so the covariance does not "
             "describe this map. The likely cause is %s.",
             name,
@@ -102,7 +103,7 @@ def check_fiducial(form: Gaussian, products: Products, tensor: np.ndarray | None
     pulls["the shape of the spectra"] = excess / np.sqrt(2 / form.dof) / 1.5
     worst = max(pulls, key=pulls.__getitem__)
     if pulls[worst] > 3:
-        log.warning(
+        doubt(
             "The fiducial lies far from what the data prefer (%.1f sigma in %s), so the "
             "intervals of form: gaussian are wrong. Use form: auto, or set `iterations`.",
             pulls[worst],

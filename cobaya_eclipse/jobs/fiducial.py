@@ -13,6 +13,7 @@ from ..forms.exact import ExactInR
 from ..refresh import rules
 from ..refresh.follow import TOLERATED, Fit, Point, best_fits, expected_error
 from ..refresh.loop import refresh
+from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from .job import Job
 from .measurement import Measurement
@@ -77,7 +78,7 @@ def refreshed(job: Job, model: ModelFitter | None = None, diagonalised: bool = F
         )
         found = Refreshed(dl, history, bool(history[-1, 0] <= tolerance))
     if not found.converged:
-        log.warning(
+        doubt(
             "The fiducial refresh has not converged: another step would move it by %.3g "
             "sigma. Raise `iterations`.",
             found.history[-1, 0],

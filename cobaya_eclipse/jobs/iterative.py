@@ -1,6 +1,5 @@
 """The measurement of the iterative route."""
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
@@ -19,6 +18,7 @@ from ..files.cache import digest
 from ..observation.cut import low_patterns
 from ..observation.depth import noise_dl
 from ..runtime import threads
+from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from .measurement import Measurement
 from .solves import Solves
@@ -95,8 +95,7 @@ class IterativeMeasurement(Measurement):
             )
         products = self._assembled(statistics, block, dl, operators[0].patterns.shape[1])
         if not rough:
-            log.log(
-                logging.WARNING if errors.amplitude > MOST_ERROR else logging.INFO,
+            (doubt if errors.amplitude > MOST_ERROR else log.info)(
                 "%d solves took %.0f steps each. The probes' error is %.2g sigma in r and %.2g in "
                 "a band, and the solver's is under %.1g.",
                 errors.solves,

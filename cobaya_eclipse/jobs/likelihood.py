@@ -13,6 +13,7 @@ from ..forms.hl import HamimecheLewis
 from ..forms.hybrid import Hybrid
 from ..forms.selection import Selection
 from ..refresh.follow import Point
+from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from .choice import PIXEL_FORMS, varied_modes
 from .fiducial import Settled, settle
@@ -52,7 +53,7 @@ def usable_bands(job: Job, products: Products) -> Bandpowers:
             log.warning("This mask blurs single multipoles together: using bins: %s.", edges)
             binning = job.binning(products, edges)
         elif invert(binning.matrix.T @ products.statistics.fisher @ binning.matrix) is not None:
-            log.warning(
+            doubt(
                 "These bins are narrower than the mask resolves, which makes form: hl "
                 "unreliable. Try bins: %s, and run `cobaya-eclipse validate`.",
                 edges,

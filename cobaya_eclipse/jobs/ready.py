@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..refresh.follow import TOLERATED
+from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from . import diagnostics, resume
 from .choice import PIXEL_FORMS, choose
@@ -41,7 +42,7 @@ def _describe(job: Job, form: str, likelihood: Likelihood) -> None:
         modes = settled.expansion.low.modes
         log.info("exact_lmax = %d: the exact part has order %d.", modes.lmax, modes.size)
         if job.unshrunk and not settled.expansion.low.exact:
-            log.warning(
+            doubt(
                 "This chain keeps the likelihood of release 0.2.0, whose upper limits on r can be "
                 "too low by 5% or more on this route. Run it anew before you publish."
             )
@@ -49,14 +50,14 @@ def _describe(job: Job, form: str, likelihood: Likelihood) -> None:
         log.info("ell_range starts above this route's exact part, so the score form serves alone.")
     (fit,) = settled.fits
     if fit.error > 4 * TOLERATED and job.simulations and not isinstance(job.source, Saved):
-        log.warning(
+        doubt(
             "The data lie far from the simulations' sky (they prefer %s), so the posterior may be "
             "off by %.1g sigma or more. Simulate that sky, or give noise_simulations alone.",
             fit.point,
             fit.error,
         )
     if fit.far and isinstance(job.source, Saved):
-        log.warning(
+        doubt(
             "The data lie far from this product's fiducial (they prefer %s), which a product "
             "cannot move. The posterior may be off by %.1g sigma or more. Run `cobaya-eclipse "
             "estimate` again with that fiducial_r, or with `iterations`.",

@@ -56,7 +56,7 @@ def check_inputs(job: Job, of_r: bool, form: str) -> None:
     options, sky = job.options, job.sky
     acting = [name for name, value in sky.fixed.items() if value != NEUTRAL[name]]
     if job.notes.corrected:
-        raise refusal(job.notes.corrected[0])
+        raise refusal(next(iter(job.notes.corrected)))
     if of_r and "A_lens" in (*acting, *sky.free):
         raise refusal("A_lens scaled the tensors too")
     if acting and options.iterations and options.refresh == "r" and form != "exact":

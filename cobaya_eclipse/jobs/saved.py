@@ -8,7 +8,7 @@ from ..errors import EclipseError
 from ..estimates.products import Products
 from ..files.archive import read_archive
 from ..options.options import Options
-from ..runtime.progress import log
+from ..runtime.doubts import doubt
 from ..sky.cosmology import with_defaults
 
 
@@ -38,7 +38,7 @@ def check_cosmology(saved: Saved, options: Options) -> None:
     """Warn where the templates of r are not those that the product was made with."""
     then, now = with_defaults(saved.cosmology), with_defaults(options.record()["cosmology"])
     if names := sorted(name for name in {*then, *now} if then.get(name) != now.get(name)):
-        log.warning(
+        doubt(
             "product: %s was made with another cosmology than the one in use (%s). To use its "
             "own, set cosmology: %s.",
             options.product,

@@ -10,6 +10,7 @@ from ..engine.instrument import Instrument
 from ..engine.pixel import add_noise
 from ..engine.tiles import Tiles
 from ..errors import EclipseError
+from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from ..spectra import diagonal
 
@@ -102,7 +103,7 @@ def default_lmax_signal(
             f"{shortest} is too short: it ends at l = {end}, where {level}. Extend it to 4 "
             f"Nside, or set lmax_signal: {end} if the map has no power above that."
         )
-    log.warning(
+    doubt(
         "lmax_signal = %d, the end of %s, where %s. Power above it biases the top "
         "multipoles: smooth the map further, or count that power as noise.",
         end,

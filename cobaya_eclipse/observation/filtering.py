@@ -19,8 +19,9 @@ from ..errors import EclipseError
 from ..files.filters import read_matrix, where_of
 from ..files.healpix import ring_to_nest
 from ..files.notes import note
+from ..runtime.doubts import doubt
 from ..runtime.memory import memory_limit, require_memory
-from ..runtime.progress import log, stage
+from ..runtime.progress import stage
 from ..runtime.threads import safe_for
 
 # A mode that the filter scales by less than this is lost. Single precision leaves 1e-7.
@@ -162,7 +163,7 @@ def _from_matrix(given: Mapping[str, Any], pixels: Pixels, data: np.ndarray | No
             found[fitting[1]] = other = _decomposed(*parts[fitting[1]], before, where)
             stray[fitting[1]], why = other.outside(np.asarray(data)), "the map lies in its range"
         elif data is None or not found[fitting[0]].lost.size:
-            log.warning(
+            doubt(
                 "%s is read as %s, which nothing confirms. Give it `ordering`.", where, fitting[0]
             )
     ordering = min(stray, key=stray.__getitem__)
@@ -201,7 +202,7 @@ def pixel_filter(
         "by `noise`, or by default",
     )
     if found.noise_before and data is not None and found.outside(data) > 1e-3:
-        log.warning(
+        doubt(
             "filter: %.2g of the map is in modes that this filter removes. Either noise came after "
             "it (then set `noise: after` in it), or the map went through another filter or mask.",
             found.outside(data),

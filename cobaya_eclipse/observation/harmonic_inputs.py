@@ -10,7 +10,7 @@ from ..files.beams import read_beam, read_pixel_window
 from ..files.filters import read_transfer, where_of
 from ..files.spectrum import read_spectrum
 from ..options.options import MapOptions
-from ..runtime.progress import log
+from ..runtime.doubts import doubt
 from ..spectra import dl_to_cl, lowest_correlation, nearest_physical
 from .windows import gaussian_beam, pixel_window
 
@@ -61,7 +61,7 @@ def _windows(
     name, width = options.label("beam"), options.label("fwhm_arcmin")
     if options.beam is None:
         if options.fwhm_arcmin is None:
-            log.warning("No beam is given, so none is removed. Set %s (0 for none).", width)
+            doubt("No beam is given, so none is removed. Set %s (0 for none).", width)
         return windows | {width: gaussian_beam(options.fwhm_arcmin or 0, top, fields)}
     if options.fwhm_arcmin is not None:
         raise EclipseError(f"{name} and {width} each give the beam. Keep one.")

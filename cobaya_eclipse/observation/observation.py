@@ -19,8 +19,8 @@ from ..files.healpix import Source, check_same_sky, describe
 from ..files.masks import mask_columns, read_mask
 from ..options.checks import split_extension
 from ..options.options import Options
+from ..runtime.doubts import doubt
 from ..runtime.memory import memory_limit, require_memory
-from ..runtime.progress import log
 from ..spectra import STOKES
 from .observed_map import KINDS, ObservedMap
 
@@ -162,7 +162,7 @@ def check_independent(maps: Sequence[ObservedMap]) -> None:
         share = float(np.mean((x - z) ** 2 / expected))
         sparse_noise = sparse.issparse(a.noise) and sparse.issparse(b.noise)
         if sparse_noise and not a.filter and share < 0.7 - 5 * np.sqrt(2 / len(x)):
-            log.warning(
+            doubt(
                 "%s and %s differ by only %.2f of the variance of their noise. Either it is "
                 "overstated, or they share some of it, which biases their cross-spectra.",
                 *names,
