@@ -8,6 +8,7 @@ from ..engine.transform import multipoles
 from ..errors import EclipseError
 from ..files.healpix import check_same_sky, describe
 from ..files.maps import find_skies, read_skies
+from ..files.units import like_the_map
 from ..observation.observation import Observation
 from ..observation.observed_map import ObservedMap
 from ..observation.sphere import analysed, synthesised
@@ -30,7 +31,7 @@ def _named(one: ObservedMap, lmax: int) -> np.ndarray:
         raise EclipseError(f"{label} is missing, and other channels have theirs. Give all or none.")
     source = describe(one.options.foreground_map, label, one.shared.ordering)
     check_same_sky([*one.sources["map"], source])
-    units = None if source.columns[0].unit else one.options.units
+    units = like_the_map(source.columns[-1].unit, one.options.units)
     skies = find_skies(
         source, "QU", None, units, ("its column names", one.options.label("units")), one.band
     )

@@ -7,7 +7,6 @@ the header counts as names only where the values bear it out.
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,8 +14,15 @@ from ..errors import EclipseError
 from ..options.checks import split_extension
 from ..runtime.doubts import doubt
 from .notes import corrected, note
-from .opening import extensions, format_option, is_fits, is_image, is_table, label, open_fits
-from .text import from_zero, multipole_column, read_table
+from .opening import extensions, format_option, is_fits, open_fits
+from .tables.reading import (
+    Table,
+    extension_listing,
+    note_extension,
+    read_tables,
+    several_extensions,
+)
+from .text import multipole_column
 
 _MEANING = {
     "L": "L", "ELL": "L", "ELLS": "L", "MULTIPOLE": "L",
@@ -72,7 +78,8 @@ def _borne_out(names: list[_Name], values: np.ndarray) -> list[_Name] | None:
     if len(names) != values.shape[1] or not set(meanings) - {"L", ""}:
         return None
     if "L" in meanings:
-        return names if ell in (None, meanings.index("L")) else None
+        counts = multipole_column(values[:, [meanings.index("L")]]) is not None
+        return names if ell is None or counts else None
     others = [meaning for i, meaning in enumerate(meanings) if i != ell]
     fields = [meaning for meaning in others if meaning not in ("", "ALL")]
     if (ell is not None and meanings[ell]) or not (len(fields) > 1 or fields == others):
@@ -80,12 +87,11 @@ def _borne_out(names: list[_Name], values: np.ndarray) -> list[_Name] | None:
     return [_Name("L") if i == ell else name for i, name in enumerate(names)]
 
 
-def _from_text(path: Path, option: str) -> _Columns:
-    table = read_table(path, option)
+def _from_text(table: Table) -> _Columns:
     lines = [re.findall(r"[^\s,;\"']+", line) for line in reversed(table.header)]
     if any(len(words) > 1 and _ANGLE.match(words[0]) for words in lines[:1]):
         raise EclipseError(
-            f"{option}: {path} is a profile in angle, and no B_l. Transform it with healpy.beam2bl."
+            f"{table.where} is a profile in angle, and no B_l. Transform it with healpy.beam2bl."
         )
     rows = [names for names in map(_names, lines) if _borne_out(names, table.values)]
     best = max(rows, key=lambda names: sum(bool(name.meaning) for name in names), default=[])
@@ -93,25 +99,16 @@ def _from_text(path: Path, option: str) -> _Columns:
     return _Columns(table.values, names, "by the header", " ".join(table.header))
 
 
-def _from_table(hdu: Any) -> _Columns | None:
-    words = [name for name in hdu.columns.names if hdu.data[name].dtype.kind in "fiu"]
-    columns = [np.ravel(hdu.data[name]).astype(float) for name in words]
-    if not columns or len({len(column) for column in columns}) > 1:
-        return None
-    values = np.transpose(columns)
-    names = _names(words)
+def _from_named(table: Table) -> _Columns:
+    values, names = table.values, _names(list(table.names))
     if (ell := multipole_column(values)) is not None:
         names[ell] = _Name("L")
     known = {name.meaning for name in names} - {"L", ""}
     return _Columns(values, names if known else None, "by the column names")
 
 
-def _from_image(hdu: Any) -> _Columns | None:
-    values = np.squeeze(np.array(hdu.data, float))
-    if values.ndim not in (1, 2):
-        return None
-    values = values.reshape(len(values), -1)
-    values = values.T if len(values) < values.shape[1] else values
+def _from_unnamed(table: Table) -> _Columns:
+    values = table.values
     # Unnamed rows are HEALPix's T, E, B and TE, if they are as alike as those are.
     alike = values.shape[1] in (3, 4) and np.allclose(values[2:], values[2:, :1], 0.25, 1e-3)
     names = _names(["T", "E", "B", "-"][: values.shape[1]]) if alike else None
@@ -130,40 +127,23 @@ def _joined(parts: list[_Columns]) -> _Columns:
     return _Columns(np.transpose(list(found.values())), names, "Planck's names for W_l")
 
 
-def _from_fits(path: Path, option: str) -> _Columns:
-    where = f"{option}: {path}"
-    with open_fits(path, option) as hdus:
-        chosen, found = extensions(path, option, hdus), {}
-        for index, hdu in chosen:
-            is_map = is_table(hdu) and "ORDERING" in hdu.header and hdu.header["NAXIS2"]
-            if is_map and hdu.data.field(0).size == 12 * int(hdu.header.get("NSIDE", 0)) ** 2:
-                continue
-            one = _from_table(hdu) if is_table(hdu) else _from_image(hdu) if is_image(hdu) else None
-            if one is not None:
-                found[index] = one
-        labels = {index: label(index, hdus[index]) for index in found}
-        planck = [
-            found[i]
-            for i in found
-            if is_table(hdus[i]) and "TT_2_TT" in " ".join(hdus[i].columns.names)
-        ]
-        planck += [found[i] for i in found if hdus[i].name in ("EE", "BB")] if planck else []
-    if planck:
-        return _joined(planck)
-    named = [index for index, one in found.items() if one.names] or list(found)
-    if not named:
-        raise EclipseError(f"{where} holds no table or image of B_l. Give a file that does.")
-    listing = ", ".join(labels[index] for index in named[:12]) + ", ..." * (len(named) > 12)
-    if len(named) > 1 and named[0] != 1:
-        raise EclipseError(
-            f"{where} has several extensions that could be the beam: {listing}. Name one, as in "
-            f'"{path}[{named[0]}]".'
+def _from_binary(tables: list[Table]) -> _Columns:
+    """From the extensions of a FITS file, or from a .npy file."""
+    found = [(one, _from_named(one) if one.names else _from_unnamed(one)) for one in tables]
+    if planck := [columns for one, columns in found if "TT_2_TT" in " ".join(one.names)]:
+        return _joined(planck + [cs for one, cs in found if one.extension_name in ("EE", "BB")])
+    found = [(one, columns) for one, columns in found if columns.names] or found
+    (first, columns), rivals = found[0], [one for one, _ in found]
+    if len(rivals) > 1 and first.extension != 1:
+        raise several_extensions(rivals, "beam")
+    if len(rivals) > 1:
+        doubt(
+            "%s has beams in %s. Using the first; end the path in one to pick.",
+            first.where,
+            extension_listing(rivals),
         )
-    if len(named) > 1:
-        doubt("%s has beams in %s. Using the first; end the path in one to pick.", where, listing)
-    why = "as the path asks" if len(chosen) == 1 else "the first that holds a beam"
-    note(where, "extension", f"extension {named[0]}", why)
-    return found[named[0]]
+    note_extension(first, "the first that holds a beam")
+    return columns
 
 
 def _suggestion(values: np.ndarray) -> str:
@@ -206,16 +186,15 @@ def read_beam(
 
     `given` is the format option. In a pixel `window`, w_l is never a square.
     """
-    where, mend, fits = f"{option}: {path}", format_option(option), is_fits(path, option)
-    found = _from_fits(path, option) if fits else _from_text(path, option)
+    tables, where, mend = read_tables(path, option), f"{option}: {path}", format_option(option)
+    found = _from_text(tables[0]) if tables[0].lines else _from_binary(tables)
     words = (given or "").replace(",", " ").split()
     powers = [{"squared": 2, "plain": 1}.get(word.lower()) for word in words]
     listed = [word for word, power in zip(words, powers, strict=True) if not power]
     names, why = _settled(found, listed, where, mend)
     meanings, values = [name.meaning for name in names], found.values
-    if "L" in meanings:
-        values = from_zero(values[:, meanings.index("L")], values, where)
-    elif not fits and np.abs(values[0] - 1).min() > 1e-6:
+    ell = meanings.index("L") if "L" in meanings else None
+    if ell is None and tables[0].extension is None and not (np.abs(values[0] - 1) <= 1e-6).any():
         raise EclipseError(
             f"{where} has no l column and does not start with B_0 = 1, so its first "
             "multipole is unknown. Add an l column."
@@ -244,19 +223,20 @@ def read_beam(
             f"{where} speaks of W_l or of a square, so it may hold B_l or B_l squared. Set {mend} "
             'to "squared" or to "plain".'
         )
-    for i in set(chosen):
-        if fault := _fault(values[:, i]):
+    beam = Table(where, values, lines=tables[0].lines).by_multipole(ell, chosen)
+    for i, column in zip(chosen, beam.T, strict=True):
+        if fault := _fault(column):
             raise EclipseError(
                 f"{where}: column {i + 1} cannot be a beam, since {fault}. Give B_l with B_0 = 1, "
                 f"or name the right columns in {mend}."
             )
     taken = ", ".join(f"{f} from column {i + 1}" for f, i in zip(fields, chosen, strict=True))
-    note(where, "columns", f"{taken}, to l = {len(values) - 1}", why)
+    note(where, "columns", f"{taken}, to l = {len(beam) - 1}", why)
     note(where, "convention", "B_l" if power == 1 else "B_l squared, so its root is taken", why)
     if power == 1:
-        return values[:, chosen]
+        return beam
     corrected(f"it took the squares in {where} for B_l", "0.1.0")
-    return np.sqrt(np.maximum(values[:, chosen], 0))
+    return np.sqrt(np.maximum(beam, 0))
 
 
 def read_pixel_window(path: Path, option: str, fields: str, nside: int) -> np.ndarray:

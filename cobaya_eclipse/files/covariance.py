@@ -12,9 +12,10 @@ from ..runtime.doubts import doubt
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.threads import safe_for
 from . import units
+from .bandpass import Band
 from .healpix import neighbour_pairs, ring_to_nest
 from .notes import corrected, note
-from .opening import extensions, first_bytes, is_fits, is_image, open_fits
+from .opening import extensions, is_fits, is_image, is_npy, open_fits, open_npy
 
 _ORDERINGS = ("RING", "NESTED")
 
@@ -23,7 +24,8 @@ _ORDERINGS = ("RING", "NESTED")
 class Request:
     """The pixels wanted of a matrix, and what the options say of it.
 
-    `ordering` is the matrix's own option, and `general` the one for maps.
+    `ordering` is the matrix's own option, and `general` the one for maps. `band` and
+    `map_units` are those of the map whose noise it is.
     """
 
     option: str
@@ -34,6 +36,8 @@ class Request:
     units: str | None
     ordering: str | None
     general: str | None
+    band: Band | None = None
+    map_units: str | None = None
 
     def label(self, name: str) -> str:
         return self.option.replace("noise_covariance", name)
@@ -177,7 +181,13 @@ def _cut(
     parts = request.rows(_ordering(matrix, stated, "RAW" in cards, request, where))[len(matrix)]
     rows, power = np.concatenate(parts), -2 if request.inverse else 2
     unit = units.resolve(
-        cards.get("BUNIT", ""), request.units, request.label("noise_units"), where, power
+        cards.get("BUNIT", ""),
+        request.units,
+        request.label("noise_units"),
+        where,
+        power,
+        request.band,
+        request.map_units,
     )
     note(where, "convention", "an inverse" if request.inverse else "a covariance", "by noise_type")
     if request.inverse:
@@ -218,12 +228,6 @@ def read_covariance(origin: Path | np.ndarray, request: Request) -> tuple[np.nda
                 k: str(h[k]).strip() for h in (hdus[0].header, hdu.header) for k in keys if k in h
             }
             return _cut(np.asarray(hdu.data), cards, request, where)
-    if first_bytes(origin, option, 6) != b"\x93NUMPY":
+    if not is_npy(origin, option):
         return _cut(_raw(origin, where, list(request.rows("RING"))), {"RAW": ""}, request, where)
-    try:
-        stored = np.lib.format.open_memmap(origin, "r")
-    except (ValueError, OSError, EOFError):
-        raise EclipseError(
-            f"{where} is truncated, or holds objects. Write it with numpy.save."
-        ) from None
-    return _cut(stored, {}, request, where)
+    return _cut(open_npy(origin, where), {}, request, where)

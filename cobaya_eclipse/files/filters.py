@@ -1,4 +1,4 @@
-"""Observation matrices and transfer functions."""
+"""Observation matrices."""
 
 from pathlib import Path
 from typing import Any
@@ -7,13 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import EclipseError
-from .notes import note
-from .opening import first_bytes
-from .text import from_zero, multipole_column, read_table
+from .opening import first_bytes, where_is
 
 
 def where_of(origin: Any) -> str:
-    return f"filter: {origin if isinstance(origin, Path) else 'the array'}"
+    return where_is(origin, "filter")
 
 
 def read_matrix(origin: Any) -> sparse.csr_array:
@@ -40,26 +38,3 @@ def read_matrix(origin: Any) -> sparse.csr_array:
     if not np.isfinite(matrix.data).all():
         raise EclipseError(f"{where_of(origin)} holds NaN or infinity. Correct those values.")
     return matrix
-
-
-def read_transfer(origin: Path | np.ndarray, fields: str) -> np.ndarray:
-    """(multipoles, fields) from l = 0: the share of each auto-spectrum that the filter leaves."""
-    where = where_of(origin)
-    if isinstance(origin, Path):
-        values = read_table(origin, "filter").values
-        if multipole_column(values) != 0:
-            raise EclipseError(f"{where} does not start with a column of every l. Add one.")
-        values = from_zero(values[:, 0], values[:, 1:], where)
-    else:
-        values = origin.reshape(len(origin), -1).astype(float)
-    if values.shape[1] == 3:
-        values = values[:, ["TEB".index(field) for field in fields]]
-    if values.shape[1] not in (1, len(fields)) or not -1e-3 <= values.min() <= values.max() < 2:
-        raise EclipseError(
-            f"{where} is no transfer function. Give the share of power that is left, from 0 to 1, "
-            f"in one column or in one for each of {', '.join(fields)}."
-        )
-    note(
-        where, "convention", f"a transfer function of power, to l = {len(values) - 1}", "as always"
-    )
-    return np.asarray(np.maximum(values, 1e-12) * np.ones(len(fields)))

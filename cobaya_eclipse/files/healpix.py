@@ -14,7 +14,7 @@ import numpy as np
 from ..errors import EclipseError
 from ..runtime.doubts import doubt
 from .notes import note
-from .opening import extensions, is_image, is_table, open_fits
+from .opening import extensions, is_image, is_table, open_fits, where_is
 from .plain_table import PlainTable
 
 UNSEEN = -1.6375e30
@@ -53,7 +53,7 @@ class Source:
     blanks: dict[int, object] = field(default_factory=dict)  # BAD_DATA of each table
 
     def __str__(self) -> str:
-        return f"{self.option}: {self.origin if isinstance(self.origin, Path) else 'the array'}"
+        return where_is(self.origin, self.option)
 
     def find(self, wanted: int | str, option: str) -> Column:
         """A column by its 1-based number, or its name in any case."""

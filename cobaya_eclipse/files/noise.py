@@ -141,6 +141,7 @@ def read_noise_map(
     given_units: str | None,
     labels: tuple[str, str],
     band: Band | None = None,
+    map_units: str | None = None,
 ) -> np.ndarray:
     """(pixels, Stokes, Stokes) covariances in uK^2, or 1 / hits. NaN marks bad ones."""
     columns = _columns(source, kind, stokes, chosen, labels[0])
@@ -153,7 +154,7 @@ def read_noise_map(
         values = whole[pixel]
         if kind != "hits":
             values *= units.resolve(
-                column.unit, given_units, labels[1], str(source), _POWER[kind], band
+                column.unit, given_units, labels[1], str(source), _POWER[kind], band, map_units
             )
         if kind in ("hits", "inverse_variance") and (name == "TT" or not weights):
             values = 1 / np.where(values > 0, values, np.nan)
@@ -170,7 +171,13 @@ def read_noise_map(
 
 
 def noise_of_one_hit(
-    source: Source, stokes: str, given: Sequence[float] | None, given_units: str | None, option: str
+    source: Source,
+    stokes: str,
+    given: Sequence[float] | None,
+    given_units: str | None,
+    option: str,
+    band: Band | None = None,
+    map_units: str | None = None,
 ) -> np.ndarray | None:
     """sigma_0 of each Stokes map in uK, from the option or from WMAP's header."""
     keys = {"T": ("SIGMA0_I", "SIGMA0_T", "SIGMA0"), "P": ("SIGMA0_P",)}
@@ -185,7 +192,8 @@ def noise_of_one_hit(
     )
     if None in values:
         return None
-    own = next((one.unit for one in source.columns if units.parse(one.unit)), "")
-    scale = units.resolve("" if given and given_units else own, given_units, option, str(source))
+    own = next((one.unit for one in source.columns if units.parse(one.unit, 1, band)), "")
+    header = "" if given and given_units else own
+    scale = units.resolve(header, given_units, option, str(source), 1, band, map_units)
     note(source, "sigma_0", f"sigma_0 = {values}", "by the option" if given else "by the header")
     return np.array(values, float) * scale

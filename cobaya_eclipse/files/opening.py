@@ -8,8 +8,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..errors import EclipseError
 from ..options.checks import split_extension
+
+
+def where_is(origin: Any, option: str) -> str:
+    """An input as messages and notes name it."""
+    return f"{option}: {origin if isinstance(origin, Path) else 'the array'}"
 
 
 def first_bytes(path: Path, option: str, count: int = -1) -> bytes:
@@ -34,6 +41,20 @@ def is_fits(path: Path, option: str) -> bool:
     return fits
 
 
+def is_npy(path: Path, option: str) -> bool:
+    return first_bytes(path, option, 6) == b"\x93NUMPY"
+
+
+def open_npy(path: Path, where: str) -> np.ndarray:
+    """The array of a .npy file, which is read as it is used."""
+    try:
+        return np.lib.format.open_memmap(path, "r")
+    except (ValueError, OSError, EOFError):
+        raise EclipseError(
+            f"{where} is truncated, or holds objects. Write it with numpy.save."
+        ) from None
+
+
 @contextmanager
 def open_fits(path: Path, option: str) -> Iterator[Any]:
     """The HDUs of a FITS file. Damage met inside the block is reported too."""
@@ -44,11 +65,9 @@ def open_fits(path: Path, option: str) -> Iterator[Any]:
         yield hdus
 
 
-def label(index: int, hdu: Any) -> str:
+def label(index: int, name: str) -> str:
     """An extension as a path may name it."""
-    return f"[{index}]" + (
-        f" or [{hdu.name}]" if index and hdu.name not in ("", "XTENSION") else ""
-    )
+    return f"[{index}]" + (f" or [{name}]" if index and name not in ("", "XTENSION") else "")
 
 
 def extensions(path: Path, option: str, hdus: Any) -> list[tuple[int, Any]]:
@@ -58,7 +77,8 @@ def extensions(path: Path, option: str, hdus: Any) -> list[tuple[int, Any]]:
         return every
     found = [(i, hdu) for i, hdu in every if wanted.upper() in (str(i), hdu.name.upper())]
     if len(found) != 1:
-        listing = ", ".join(label(*one) for one in every[:12]) + ", ..." * (len(every) > 12)
+        listing = ", ".join(label(i, hdu.name) for i, hdu in every[:12])
+        listing += ", ..." * (len(every) > 12)
         raise EclipseError(
             f"{option}: {path} matches {len(found) or 'no'} extensions. Name one of {listing}."
         )

@@ -5,7 +5,8 @@ disagree, and the option does not settle it, the user is asked.
 """
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 
@@ -15,10 +16,13 @@ from ..errors import EclipseError
 from ..runtime.doubts import doubt
 from ..spectra import SPECTRA, dl_to_cl, from_columns, names, restrict
 from . import units
-from .notes import note
-from .opening import extensions, format_option, is_fits, is_image, is_table, open_fits
+from .bandpass import Band
+from .notes import corrected, note
+from .opening import format_option
 from .spectrum_header import Said, column_names, said_by
-from .text import from_zero, multipole_column, read_table
+from .tables.labels import is_row_number, is_uncertainty
+from .tables.reading import Table, note_extension, read_tables
+from .text import multipole_column
 
 _ECLIPSE = ("L", *SPECTRA)
 _CAMB = ("L", "TT", "EE", "BB", "TE")
@@ -44,48 +48,43 @@ Convention = tuple[bool, float]
 
 @dataclass(frozen=True)
 class _File:
-    values: np.ndarray
+    table: Table
     said: Said
-    fits: bool = False
     by_healpy: bool = False  # under its default column names
     headerless: bool = False
 
+    @property
+    def values(self) -> np.ndarray:
+        return self.table.values
 
-def _read_fits(path: Path, option: str) -> _File:
-    with open_fits(path, option) as hdus:
-        chosen = extensions(path, option, hdus)
-        usable = [one for one in chosen if is_table(one[1])] or [
-            o for o in chosen if is_image(o[1])
-        ]
-        if not usable:
-            raise EclipseError(
-                f"{option}: {path} holds no table of spectra. Give a file that does."
-            )
-        index, hdu = usable[0]
-        why = "as the path asks" if len(chosen) == 1 else "the first table"
-        note(f"{option}: {path}", "extension", f"extension {index}", why)
-        if not is_table(hdu):
-            values = np.array(hdu.data, float).reshape(len(hdu.data), -1)
-            return _File(values.T if len(values) < values.shape[1] else values, Said(), True)
-        columns = [np.ravel(hdu.data.field(i)).astype(float) for i in range(len(hdu.columns))]
-        words = [re.sub(r" ?C_L$", "", name.upper()) for name in hdu.columns.names]
-        stated = [units.parse(column.unit or "", 2) for column in hdu.columns]
-        by_healpy = hdu.header.get("CREATOR") == "healpy" and words[4:5] == ["C-T"]
-    said = said_by([" ".join(_HEALPIX.get(word, word) for word in words)], len(words))
-    scale = next(filter(None, reversed(stated)), None)
-    if scale:  # every column in one unit
-        columns = [
-            c * ((own or scale) / scale) ** 2 for c, own in zip(columns, stated, strict=True)
-        ]
-    kinds = frozenset({False}) if words[0] in _HEALPIX else said.kinds  # HEALPix tables hold C_l
-    said = Said(said.columns, kinds, frozenset({scale}) if scale else said.scales)
-    return _File(np.transpose(columns), said, True, by_healpy)
+    @property
+    def binary(self) -> bool:
+        """Whether it is FITS or .npy, whose rows start at l = 0 if they have no l column."""
+        return not self.table.lines
 
 
-def _read_text(path: Path, option: str) -> _File:
-    table = read_table(path, option)
+def _from_named(table: Table, band: Band | None) -> _File:
+    words = [re.sub(r" ?C_L$", "", name.upper()) for name in table.names]
+    stated = [units.parse(unit, 2, band) for unit in table.units]
+    by_healpy = table.cards.get("CREATOR") == "healpy" and words[4:5] == ["C-T"]
+    said = said_by([" ".join(_HEALPIX.get(word, word) for word in words)], len(words), band)
+    if scale := next(filter(None, reversed(stated)), None):  # every column in one unit
+        factors = [((own or scale) / scale) ** 2 for own in stated]
+        table = replace(table, values=table.values * factors)
+        said = replace(said, scales=frozenset({scale}))
+    if words[0] in _HEALPIX:  # HEALPix tables hold C_l
+        said = replace(said, kinds=frozenset({False}))
+    return _File(table, replace(said, units=said.units | {*table.units}), by_healpy)
+
+
+def _read(path: Path, option: str, band: Band | None) -> _File:
+    tables = read_tables(path, option)
+    table = next((one for one in tables if one.names), tables[0])
+    note_extension(table, "the first table")
+    if not table.lines:
+        return _from_named(table, band) if table.names else _File(table, Said())
     headerless = not any({*column_names(line)} & {*SPECTRA} for line in table.header)
-    return _File(table.values, said_by(table.header, table.values.shape[1]), headerless=headerless)
+    return _File(table, said_by(table.header, table.width, band), headerless=headerless)
 
 
 def _as_dl(values: np.ndarray, convention: Convention) -> np.ndarray:
@@ -119,14 +118,20 @@ def _guessed_columns(values: np.ndarray) -> list[str]:
     return ["l" if i == ell else guess.get(i, "-") for i in range(values.shape[1])]
 
 
-def _table(values: np.ndarray, columns: tuple[str, ...], where: str) -> dict[str, np.ndarray]:
-    if "L" in columns:
-        values = from_zero(values[:, columns.index("L")], values, where)
-    return {name: values[:, i] for i, name in enumerate(columns) if name in SPECTRA}
+def _table(
+    file: _File, columns: tuple[str, ...], used: Sequence[str] = ()
+) -> dict[str, np.ndarray]:
+    """Each spectrum from l = 0. Only those that are not `used` may have gaps."""
+    kept = [i for i, name in enumerate(columns) if name in SPECTRA]
+    values = np.where(np.isin(columns, used) | np.isfinite(file.values), file.values, 0)
+    ell = columns.index("L") if "L" in columns else None
+    spectra = replace(file.table, values=values).by_multipole(ell, kept)
+    return {columns[i]: spectrum for i, spectrum in zip(kept, spectra.T, strict=True)}
 
 
 def _words(convention: Convention) -> str:
-    return f"{'Dl' if convention[0] else 'Cl'} {_UNIT_NAMES.get(convention[1], convention[1])}"
+    unit = _UNIT_NAMES.get(convention[1], f"in units of {convention[1]:.5g} uK")
+    return f"{'Dl' if convention[0] else 'Cl'} {unit}"
 
 
 def _ask(
@@ -134,7 +139,7 @@ def _ask(
 ) -> EclipseError:
     listed = [name if name in ("L", *SPECTRA) else "-" for name in columns or ()]
     listed = listed or [name.upper() for name in _guessed_columns(file.values)]
-    likely = _like_the_cmb(_table(file.values, tuple(listed), where))
+    likely = _like_the_cmb(_table(file, tuple(listed)))
     stated = next(iter(file.said.kinds), True), next(iter(file.said.scales), 1.0)
     example = " ".join([*listed, _words(likely[0] if likely else stated)]).replace("L ", "l ")
     return EclipseError(
@@ -154,13 +159,13 @@ def _columns(
         )
     columns = asked.columns or file.said.columns
     columns = _ECLIPSE if columns is None and file.headerless and count == 7 else columns
-    if not file.fits and ell is None and "L" not in (columns or ()):
+    if not file.binary and ell is None and "L" not in (columns or ()):
         raise EclipseError(
             f"{where} has no column that counts the multipoles, so the first is unknown. Add an l "
             "column, with every multipole from 0, 1 or 2."
         )
     if columns is None or (
-        ell is not None and "L" not in columns and (not file.fits or columns[ell] in SPECTRA)
+        ell is not None and "L" not in columns and (not file.binary or columns[ell] in SPECTRA)
     ):
         raise _ask(where, option, f"does not say what its {count} columns are", file, None)
     if any(columns.count(name) > 1 for name in _ECLIPSE):
@@ -187,7 +192,7 @@ def _convention(
     said = file.said
     kinds, scales = asked.kinds or said.kinds, asked.scales or said.scales
     why = "by the format option" if asked.kinds or asked.scales else "by the header"
-    usual = None if file.fits or noise else _CONVENTIONS.get(columns)
+    usual = None if file.binary or noise else _CONVENTIONS.get(columns)
     bare = file.headerless and columns == _ECLIPSE and not asked.columns
     open_to_it = (not kinds or True in kinds) and (not scales or 1.0 in scales)
     if not (kinds and scales) and open_to_it and (bare or (usual and (True, 1.0) in likely)):
@@ -211,6 +216,43 @@ def _convention(
     )
 
 
+def _in_band(file: _File, asked: Said, band: Band | None) -> _File:
+    """Refuse a unit that needs a band. In one, the option may say that a bare K is RJ."""
+    where, said = file.table.where, file.said
+    deciding = asked if asked.units else said
+    if not deciding.scales and any(map(units.needs_band, deciding.units)):
+        raise EclipseError(
+            f"{where} is in Rayleigh-Jeans or flux units, which only the noise of a channel with "
+            "a frequency may have. Convert it to uK_CMB^2, and say so in its header."
+        )
+    if band and asked.scales == {scale * band.rayleigh_jeans for scale in said.scales}:
+        return replace(file, said=replace(said, scales=asked.scales))
+    return file
+
+
+def _check_complete(
+    table: dict[str, np.ndarray],
+    needed: list[str],
+    columns: tuple[str, ...],
+    where: str,
+    some: bool,
+) -> None:
+    """With `some`, a missing spectrum is zero, unless a column that is not understood may be it."""
+    missing = [name for name in needed if name not in table]
+    unknown = [
+        name
+        for name in columns
+        if name not in ("L", "-", *table) and not (is_uncertainty(name) or is_row_number(name))
+    ]
+    if missing and some and unknown:
+        raise EclipseError(
+            f"{where} has no {', '.join(missing)}, unless the column {unknown[0]} is that. Rename "
+            "it, or skip it with - in the format."
+        )
+    if missing == needed or (missing and not some):
+        raise EclipseError(f"{where} has no {', '.join(missing)}. Add that, or change `fields`.")
+
+
 def read_spectrum(
     path: Path,
     option: str,
@@ -218,17 +260,23 @@ def read_spectrum(
     given: str | None = None,
     noise: bool = False,
     cmb: bool = True,
+    partial: bool = False,
+    band: Band | None = None,
+    map_units: str | None = None,
 ) -> np.ndarray:
     """(multipoles, fields, fields) D_l in uK^2, from l = 0.
 
     `given` is the format option. A `noise` spectrum needs no cross-spectra, and no convention
-    says what it holds. Without `cmb`, the values need not look like the CMB's.
+    says what it holds. Without `cmb`, the values need not look like the CMB's. In a `partial`
+    file a missing auto-spectrum is zero. A `band` converts Rayleigh-Jeans and flux units, and
+    `map_units` is the option `units` of the map whose noise it is.
     """
     where = f"{option}: {path}"
-    file = _read_fits(path, option) if is_fits(path, option) else _read_text(path, option)
-    asked = said_by([given or ""], file.values.shape[1])
+    file = _read(path, option, band)
+    asked = said_by([given or ""], file.table.width, band)
+    file = _in_band(file, asked, band)
     columns = _columns(file, asked, given, where, option)
-    table = _table(file.values, columns, where)
+    table = _table(file, columns, names(fields))
     if file.by_healpy and not asked.columns and "E" in fields:
         _check_healpy(table, where, option, file)
     likely = _like_the_cmb(table) if cmb and not noise else []
@@ -253,13 +301,14 @@ def read_spectrum(
             _words(convention),
             _words(likely[0]),
         )
+    for unit in () if asked.units else said.units:
+        units.question_kelvin(unit, map_units, where, format_option(option), 2)
+    if band and np.isclose(convention[1] / band.rayleigh_jeans, list(_UNIT_NAMES), 1e-12, 0).any():
+        corrected(f"it read the Rayleigh-Jeans units of {where} as thermodynamic", "0.2.1")
     needed = [n for n in names(fields) if n[0] == n[1] or (n == "TE" and not noise)]
-    if missing := [name for name in needed if name not in table]:
-        raise EclipseError(f"{where} has no {', '.join(missing)}. Add that, or change `fields`.")
-    length = len(table[needed[0]])
+    _check_complete(table, needed, columns, where, partial)
+    length = len(next(iter(table.values())))
     dl = restrict(from_columns(table, length), fields) * convention[1] ** 2
-    if not np.isfinite(dl).all():
-        raise EclipseError(f"{where} holds NaN or infinity. Correct those values.")
     if not convention[0]:
         dl[1:] /= dl_to_cl(length - 1)[1:, None, None]
     dl[0] = 0

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 from ..spectra import SPECTRA
 from . import units
+from .bandpass import Band
 
 _KIND = r"(?<![a-z])\\?{}_?\{{?\\?(?:ell|l)s?(?:(?![a-z])|(?=[teb]{{2}}(?![a-z])))"
 _UNIT = re.compile(
-    r"(?<![A-Za-z])(?:(?i:(?:micro|\\?mu|[um\u00b5\u03bc])\s?k)|K)(?:_?(?i:cmb))?(?![A-Za-z])"
+    r"(?<![A-Za-z])(?:(?:(?i:(?:micro|\\?mu|[um\u00b5\u03bc])\s?k)|K)"
+    rf"(?:_?(?i:cmb)|(?:\^?2)?(?: \()?{units.RAYLEIGH_JEANS})?"
+    r"|[Mk]?Jy(?:\^?2)?\s*/\s*sr)(?![A-Za-z])"
 )
-
-
 _FACTOR = r"\[?\\?(ell|l)\s*\*?\s*\(\s*\\?(ell|l)\s*\+\s*1\s*\)(\s*/?\s*\(?2\s*\*?\\?pi\)?)?\]?"
 # A temperature with a number before it, or a depth, is a remark and not the table's unit.
 _QUANTITY = re.compile(
@@ -22,11 +23,12 @@ _QUANTITY = re.compile(
 
 @dataclass(frozen=True)
 class Said:
-    """All that a text mentions. `kinds` holds True for D_l, and `scales` are in uK."""
+    """All that a text mentions. `kinds` holds True for D_l, and `scales` are `units` in uK."""
 
     columns: tuple[str, ...] | None = None
     kinds: frozenset[bool] = frozenset()
     scales: frozenset[float] = frozenset()
+    units: frozenset[str] = frozenset()
 
 
 def column_names(line: str) -> tuple[str, ...]:
@@ -54,14 +56,25 @@ def _kinds(text: str) -> frozenset[bool]:
     return frozenset(kind for kind, found in ((True, dl), (False, re.search(cl, text))) if found)
 
 
-def _scales(text: str) -> frozenset[float]:
+def _units(text: str) -> frozenset[str]:
+    """A table that was converted from the units of a band has them no longer."""
     if "dimensionless" in text.lower():
+        return frozenset({"dimensionless"})
+    text = _QUANTITY.sub(" ", text)
+    return frozenset(
+        re.sub(r"\^?2", "", match[0])
+        for match in _UNIT.finditer(text)
+        if not (units.needs_band(match[0]) and text[: match.start()].endswith("from "))
+    )
+
+
+def _scales(stated: frozenset[str], band: Band | None) -> frozenset[float]:
+    if "dimensionless" in stated:
         return frozenset({units.T_CMB_UK})
-    found = (units.parse(match[0]) for match in _UNIT.finditer(_QUANTITY.sub(" ", text)))
-    return frozenset(filter(None, found))
+    return frozenset(filter(None, (units.parse(unit, 1, band) for unit in stated)))
 
 
-def said_by(lines: Sequence[str], count: int) -> Said:
+def said_by(lines: Sequence[str], count: int, band: Band | None = None) -> Said:
     """The row of names is the line that names most columns. Its labels overrule the prose."""
     # CLASS's notes on its other formats start with an arrow.
     lines = [line for line in lines if not line.startswith("->")]
@@ -69,4 +82,5 @@ def said_by(lines: Sequence[str], count: int) -> Said:
     rows = [(names, line) for names, line in rows if len(names) == count and {*names} & {*SPECTRA}]
     names, row = max(rows, key=lambda one: len({*one[0]} & {"L", *SPECTRA}), default=(None, ""))
     text = "\n".join(lines)
-    return Said(names, _kinds(row) or _kinds(text), _scales(row) or _scales(text))
+    stated = _units(row) or _units(text)
+    return Said(names, _kinds(row) or _kinds(text), _scales(stated, band), stated)

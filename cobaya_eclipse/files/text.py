@@ -12,6 +12,13 @@ from .notes import note
 from .opening import first_bytes
 
 LARGEST_TEXT = 64 * 2**20
+# The name given to the column of row numbers, which pandas leaves unnamed.
+INDEX = "index"
+# Cells that stand for a missing value, for infinity, or for a flag.
+_WORDS = {
+    "": np.nan, "nan": np.nan, "-nan": np.nan, "na": np.nan, "--": np.nan, "null": np.nan,
+    "inf": np.inf, "-inf": -np.inf, "true": 1.0, "false": 0.0,
+}  # fmt: skip
 # Fortran writes 1.0D-05, and drops the letter from 1.0-105.
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
 _MARKS = (
@@ -21,10 +28,11 @@ _MARKS = (
 
 
 @dataclass(frozen=True)
-class Table:
+class Rows:
     header: list[str]  # the lines above the first row, without comment signs
     values: np.ndarray
     bare: list[str]  # those of them that had no comment sign
+    lines: list[int]  # the line of each row
 
 
 def read_text(path: Path, option: str, most: int = LARGEST_TEXT) -> str:
@@ -50,44 +58,69 @@ def parse_number(text: str) -> float | None:
 def _cells(line: str) -> list[str]:
     # One separator to a line, so that a decimal comma is an error and not two numbers.
     separator = next((s for s in ";," if s in line), None)
-    cells = [cell.strip().strip("\"'").strip() for cell in line.split(separator)]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+    return [cell.strip().strip("\"'").strip() for cell in line.split(separator)]
 
 
-def read_table(path: Path, option: str) -> Table:
+def _filled(cells: list[str]) -> int:
+    """How many cells there are, up to the last that is not empty."""
+    return max((i for i, cell in enumerate(cells, 1) if cell), default=0)
+
+
+def _is_row(cells: list[str], bare: list[str]) -> bool:
+    """Whether a line is the first of the numbers, and no title such as "100 GHz beam".
+
+    Under a row of names, it is so even if its first value is missing or spoilt.
+    """
+    measured = [cell for cell in cells[1:] if "." in cell and parse_number(cell) is not None]
+    under_names = bool(bare) and len(measured) + 1 == len(cells) > 2
+    if measured and (cells[0].lower() in _WORDS or under_names):
+        return True
+    words = [cell for cell in cells if re.match(r"[^\W\d]{2}", cell) and cell.lower() not in _WORDS]
+    starts_as_number = bool(cells) and bool(re.match(r"[+-]?\.?\d[^:]*$", cells[0]))
+    return starts_as_number and len(words) <= len(cells) / 2
+
+
+def _numbers(cells: list[str], where: str) -> list[float | None]:
+    row = [_WORDS[cell.lower()] if cell.lower() in _WORDS else parse_number(cell) for cell in cells]
+    if None in row:
+        raise EclipseError(
+            f"{where}: {cells[row.index(None)][:40]!r} is not a finite number. Use a "
+            "decimal point, one kind of separator, and # before comments."
+        )
+    return row
+
+
+def read_rows(path: Path, option: str) -> Rows:
+    """A missing value is NaN, for the caller to judge."""
     header: list[str] = []
     bare: list[str] = []
-    rows: list[list[float | None]] = []
+    rows: dict[int, list[float | None]] = {}
+    width = 0
     for number, whole in enumerate(read_text(path, option).splitlines(), 1):
         cells = _cells(re.split("[#!%]", whole)[0])
-        starts_as_number = bool(cells) and bool(re.match(r"[+-]?\.?\d[^:]*$", cells[0]))
-        words = sum(bool(re.match(r"[^\W\d]{2}", cell)) for cell in cells)  # as in "100 GHz beam"
-        if not rows and (not starts_as_number or words > len(cells) / 2):
-            header.append(whole.strip().lstrip("#!% "))
-            bare += [" ".join(cells)] * bool(cells)
-        elif cells:
-            row = [parse_number(cell) for cell in cells]
-            where = f"{option}: {path}, line {number}"
-            if None in row:
-                raise EclipseError(
-                    f"{where}: {cells[row.index(None)][:40]!r} is not a finite number. Use a "
-                    "decimal point, one kind of separator, and # before comments."
-                )
-            if rows and len(row) != len(rows[0]):
-                raise EclipseError(
-                    f"{where} has {len(row)} columns, but the first row has {len(rows[0])}. "
-                    "The file may be truncated: write it again."
-                )
-            rows.append(row)
+        filled = cells[: _filled(cells)]
+        if not rows and not _is_row(filled, bare):
+            line = whole.strip().lstrip("#!% ")
+            header.append(re.sub(r'^(""|Unnamed: 0)?(?=[,;]"?\w)', INDEX, line))
+            bare += [" ".join(filled)] * bool(filled)
+        elif filled:
+            rows[number] = _numbers(cells, f"{option}: {path}, line {number}")
+            width = max(width, len(filled))
     if not rows:
         raise EclipseError(f"{option}: {path} holds no numbers. Give a table.")
-    return Table([line for line in header if line], np.array(rows, float), bare)
+    for number, row in rows.items():
+        if len(row) < width:
+            raise EclipseError(
+                f"{option}: {path}, line {number} has {len(row)} columns, but another has {width}. "
+                "The file may be truncated: write it again."
+            )
+    values = np.array([row[:width] for row in rows.values()], float)
+    return Rows([line for line in header if line], values, bare, list(rows))
 
 
 def multipole_column(values: np.ndarray) -> int | None:
     """The column of whole numbers that count up by 1, if there is one."""
+    values = np.nan_to_num(values, posinf=0, neginf=0)
     counts = (np.diff(values, axis=0) == 1).all(axis=0) & (values[0] == np.round(values[0]))
     return int(counts.argmax()) if len(values) > 2 and counts.any() else None
 
@@ -104,7 +137,7 @@ def from_zero(ell: np.ndarray, values: np.ndarray, where: str) -> np.ndarray:
 
 def read_edges(path: Path, option: str) -> list[int]:
     """Upper edges of bins, in one column or one row."""
-    table = read_table(path, option)
+    table = read_rows(path, option)
     values = table.values
     for line in table.bare:  # a title has several words, or names the column
         if not re.search(
@@ -115,6 +148,6 @@ def read_edges(path: Path, option: str) -> list[int]:
                 "edge, or put # before it if it is a title."
             )
     note(f"{option}: {path}", "columns", f"{values.size} upper edges", "one to a line")
-    if min(values.shape) > 1 or (values != np.round(values)).any():
+    if min(values.shape) > 1 or not (np.isfinite(values) & (values == values.round())).all():
         raise EclipseError(f"{option}: {path} must hold whole upper edges, one to a line.")
     return [int(value) for value in values.ravel()]

@@ -54,14 +54,7 @@ def templates_in(source: Source, pixels: Pixels, unit: str | None = None) -> lis
     for vector, group in zip(vectors, groups, strict=True):
         for s, kept, span in zip(pixels.stokes, pixels.kept, pixels.spans, strict=True):
             if s in group:
-                scale = (
-                    (
-                        units.parse(group[s].unit)
-                        or units.resolve(group[s].unit, unit, "units", str(source))
-                    )
-                    if unit
-                    else 1
-                )
+                scale = units.of_template(group[s].unit, unit, str(source)) if unit else 1
                 sky = Sky(source, (group[s],), (scale * source.sign(s),))
                 vector[span] = data_vectors(Pixels(pixels.nside, "T", (kept,)), [sky])[:, 0]
     return list(vectors)

@@ -6,9 +6,11 @@ import numpy as np
 
 from ..engine.indexing import Pixels
 from ..errors import EclipseError
+from ..files.bandpass import Band
 from ..files.beams import read_beam, read_pixel_window
-from ..files.filters import read_transfer, where_of
+from ..files.filters import where_of
 from ..files.spectrum import read_spectrum
+from ..files.tables.transfer import read_transfer
 from ..options.options import MapOptions
 from ..runtime.doubts import doubt
 from ..spectra import dl_to_cl, lowest_correlation, nearest_physical
@@ -82,6 +84,7 @@ class HarmonicInputs:
         lmax: int,
         top: int,
         transfer: Path | np.ndarray | None = None,
+        band: Band | None = None,
     ) -> None:
         self._width = len(pixels.fields)
         self._windows = _windows(options, pixels, pixwin, top)
@@ -101,7 +104,10 @@ class HarmonicInputs:
             cl = _by_field(path, name, pixels.fields)[: top + 1, :, None] * np.eye(self._width)
             self._noise[f"{name}: the array"] = physical(cl, name)
         elif path is not None:
-            dl = read_spectrum(path, name, pixels.fields, options.noise_spectrum_format, noise=True)
+            stated = options.noise_spectrum_format
+            dl = read_spectrum(
+                path, name, pixels.fields, stated, noise=True, band=band, map_units=options.units
+            )
             cl = (dl * dl_to_cl(len(dl) - 1)[:, None, None])[: top + 1]
             self._noise[f"{name}: {path}"] = physical(cl, f"{name}: {path}")
 

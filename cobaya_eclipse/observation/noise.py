@@ -46,7 +46,7 @@ def _checked(pixels: Pixels, blocks: np.ndarray, where: str) -> np.ndarray:
 
 
 def _dense(
-    options: MapOptions, pixels: Pixels, ordering: str | None
+    options: MapOptions, pixels: Pixels, ordering: str | None, band: Band | None
 ) -> tuple[np.ndarray, np.ndarray]:
     option = options.label("noise_covariance")
     require_memory(24.0 * pixels.size**2, memory_limit(), option, "Lower Nside, or keep less sky.")
@@ -59,6 +59,8 @@ def _dense(
         options.noise_units,
         options.noise_ordering,
         ordering,
+        band,
+        options.units,
     )
     return read_covariance(options.noise_covariance, request)
 
@@ -129,13 +131,15 @@ def noise_blocks(
         options.noise_units,
         (options.label("noise_columns"), options.label("noise_units")),
         band,
+        options.units,
     )
     blocks = _checked(pixels, blocks, str(noise_map))
     if options.noise_type != "hits":
         return blocks
     if (options.noise_uK_arcmin, options.noise_pol_uK_arcmin) == (None, None):
         given = options.noise_sigma0, options.noise_units, options.label("noise_units")
-        if (sigma := noise_of_one_hit(noise_map, pixels.stokes, *given)) is not None:
+        sigma = noise_of_one_hit(noise_map, pixels.stokes, *given, band, options.units)
+        if sigma is not None:
             return np.asarray(blocks * outer(sigma))
     kept = pixels.sites >= 0
     mean_hits = np.mean(1 / np.where(kept, diagonal(blocks), 1), axis=0, where=kept)
@@ -155,7 +159,7 @@ def pixel_noise(
     """The noise of one map before any regularising noise, and its modes of infinite variance."""
     if options.noise_covariance is not None:
         _check_one_model(options)
-        return _dense(options, pixels, ordering)
+        return _dense(options, pixels, ordering, band)
     blocks = noise_blocks(options, pixels, noise_map, band)
     blocks = np.broadcast_to(blocks, (len(pixels.sites), *blocks.shape[-2:]))
     return from_blocks(pixels, blocks), np.zeros((pixels.size, 0))

@@ -10,9 +10,10 @@ from scipy import sparse
 from ..engine.indexing import Pixels
 from ..engine.instrument import Noise
 from ..errors import EclipseError
-from ..files.bandpass import Band, read_band
+from ..files.bandpass import Band
 from ..files.healpix import Source
 from ..files.maps import Sky, find_skies
+from ..files.tables.bandpasses import read_band
 from ..options.options import MapOptions, Options
 from .data import data_vectors, template_basis, templates_in
 from .filtering import Filter, pixel_filter
@@ -87,7 +88,7 @@ class ObservedMap:
     def harmonic(self) -> HarmonicInputs:
         transfer = (self.shared.filter or {}).get("transfer")
         return HarmonicInputs(
-            self.options, self.pixels, self.shared.pixwin, self.lmax, self.top, transfer
+            self.options, self.pixels, self.shared.pixwin, self.lmax, self.top, transfer, self.band
         )
 
     @cached_property

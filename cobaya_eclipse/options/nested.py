@@ -1,7 +1,10 @@
 """The options that hold keys of their own: `filter`, `foregrounds` and `residual`."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ..errors import EclipseError
 from . import checks as c
@@ -32,13 +35,23 @@ _RESIDUAL = c.mapping(
 )
 
 
+def _is_function_of_l(given: Any) -> bool:
+    """Whether a bare filter is a table. Of .npy files and arrays, those with one axis are."""
+    if not isinstance(given, Path):
+        return bool(given.ndim == 1)
+    if given.suffix.lower() != ".npy":
+        return given.suffix.lower() != ".npz"
+    try:
+        return np.lib.format.open_memmap(given, "r").ndim == 1
+    except (OSError, ValueError, EOFError):  # the reader of matrices says what is wrong
+        return False
+
+
 def filter_(value: Any) -> dict[str, Any]:
-    """A bare matrix or path stands for {matrix: ...}, or if it is text for {transfer: ...}."""
+    """A bare matrix or path stands for {matrix: ...}, or if it is a table for {transfer: ...}."""
     if not isinstance(value, Mapping):
         given = c.matrix(value)
-        suffix = getattr(given, "suffix", ".npy").lower()
-        of_l = suffix not in (".npy", ".npz") or getattr(given, "ndim", 2) == 1
-        value = {"transfer" if of_l else "matrix": given}
+        value = {"transfer" if _is_function_of_l(given) else "matrix": given}
     found: dict[str, Any] = _FILTER(value)
     if sum(kind in found for kind in _FILTER_KINDS) != 1 or ("pure_e" in found) != (
         "pure_b" in found

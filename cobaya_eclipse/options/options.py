@@ -100,11 +100,6 @@ class Options(_Attributes):
             raise EclipseError(
                 f"With several channels each needs its own {idle[0]}. Move them there."
             )
-        for one in self.maps:
-            if one.frequency_GHz and one.bandpass is not None:
-                raise EclipseError(
-                    f"{one.label('bandpass')} and frequency_GHz each give the band. Keep one."
-                )
 
     def _map_with(self, own: Mapping[str, Any], label: str) -> MapOptions:
         """A map that takes from the top level each group of which `own` sets nothing."""

@@ -363,7 +363,7 @@ _SECTIONS["Several maps"].append(
         "channels",
         _channels,
         "In place of `map`: a list of maps, each with any of the options of its units, beam, "
-        "noise and simulations, and with frequency_GHz or bandpass, or split, or both. A split "
+        "noise and simulations, and with frequency_GHz, bandpass, split, or several. A split "
         "may have its own mask, and a band its foreground_map for simulated skies. The top level "
         "gives their defaults.",
         later=True,

@@ -27,8 +27,9 @@ class Residual:
         if given is None:
             return None
         if "file" in given:
-            dl = read_spectrum(given["file"], "residual", fields, given.get("format"), noise=True)
-            return cls(nearest_physical(dl), f"residual: {given['file']}")
+            path, stated = given["file"], given.get("format")
+            dl = read_spectrum(path, "residual", fields, stated, noise=True, partial=True)
+            return cls(nearest_physical(dl), f"residual: {path}")
         if "E" not in fields:
             raise EclipseError("residual: a power law is of EE and BB. For fields: T, give a file.")
         ell = np.arange(_LONGEST + 1)

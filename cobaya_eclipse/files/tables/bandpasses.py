@@ -1,0 +1,204 @@
+"""Bandpass tables: which column is the axis, which the response, and on what scale."""
+
+import re
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import EclipseError
+from ...runtime.doubts import doubt
+from ..bandpass import Band
+from ..notes import corrected, note
+from ..text import multipole_column
+from .labels import column_labels, gist, is_row_number, is_uncertainty
+from .reading import Table, read_only_table
+from .spectral_axis import GHZ, HZ, axis_unit, quantity_in, units_in
+
+_NAME_THEM = 'name the columns above the rows, as in "# frequency [GHz]  transmission  error"'
+_DECIBEL = re.compile(r"(?i)(?<![a-z\d])(?<!\d )(?<!from )(db|decibels?)(?![a-z])")
+_RAYLEIGH_JEANS = re.compile(r"(?i)(?<![a-z])rj(?![a-z])|rayleigh|(antenna|brightness).temp")
+# The noise of a spectrometer takes a measured response below zero by less than this of its peak.
+_MOST_NEGATIVE = 0.1
+# An unnamed column that stays under this share of the response is taken for its uncertainty.
+_LARGEST_UNCERTAINTY = 0.3
+# Two columns are one band, perhaps scaled or rounded, if their centres agree to this fraction.
+_SAME_CENTRE = 1e-3
+
+
+def _role(label: str) -> str:
+    """What a label says that its column is, or nothing if it is not understood."""
+    name = gist(label)
+    if is_uncertainty(label) or is_row_number(label) or re.search("flag|mask|phase", name):
+        return "other"
+    if re.fullmatch(r"(band|channel|det(ector)?)[ _]?(id|name|number)?", name):
+        return "band"
+    if re.search(r"trans|resp|throughput|efficien", name):
+        return "response"
+    if quantity_in(name) or units_in(name or label):
+        return "axis"
+    loose = re.search(r"pass|weight|gain|^(t|tau|bp)$", name) or _DECIBEL.search(label)
+    return "likely response" if loose else ""
+
+
+def _is_monotonic(column: np.ndarray) -> bool:
+    steps = np.diff(column[column > 0])
+    return bool(len(steps) and ((steps > 0).all() or (steps < 0).all()))
+
+
+def _roles(values: np.ndarray, labels: Sequence[str]) -> list[str]:
+    """Rows may be in any order. But a later column that runs both ways, as tau(nu), is no axis."""
+    roles = [_role(label) for label in labels]
+    in_order = [_is_monotonic(column) for column in values.T]
+    return [
+        ""
+        if role == "axis" and i and not in_order[i] and (in_order[0] or roles[0] == "axis")
+        else role
+        for i, role in enumerate(roles)
+    ]
+
+
+def _score(values: np.ndarray, labels: Sequence[str]) -> int:
+    """A title such as "Bandpass GHz" is told from labels by where it would put the axis."""
+    roles = _roles(values, labels)
+    known, unknown = len(roles) - roles.count(""), roles.count("")
+    responses = sum(role.endswith("response") for role in roles)
+    if "axis" in roles:
+        return known + 1 if responses or unknown or "band" in roles else 0
+    if unknown != 1 or responses != 1:
+        return 0
+    return known if _is_monotonic(values[:, roles.index("")]) else 0
+
+
+def _axis_by_values(values: np.ndarray, unnamed: list[int]) -> tuple[int, list[int]]:
+    """The first column that runs one way and is no row number, and the columns that are left."""
+    first, *rest = unnamed
+    counts = multipole_column(values[:, [first]]) is not None
+    if counts and rest[1:] and _is_monotonic(values[:, rest[0]]):
+        is_frequency = values[0, first] > 1 and values[:, rest[0]].max() <= 1
+        first, *rest = unnamed if is_frequency else rest
+    elif rest and not _is_monotonic(values[:, first]) and _is_monotonic(values[:, rest[0]]):
+        first, rest = rest[0], [first, *rest[1:]]
+    return first, rest
+
+
+def _is_another_band(
+    axis: np.ndarray, response: np.ndarray, other: np.ndarray, named: bool
+) -> bool:
+    """Whether a further column is neither the same band, nor its uncertainty or its flags."""
+    response, other = (np.abs(np.nan_to_num(one, posinf=0, neginf=0)) for one in (response, other))
+    is_flag = (other == other.round()).all() and (response != response.round()).any()
+    is_small = other.max() < _LARGEST_UNCERTAINTY * response.max()
+    if not np.ptp(other) or not response.any() or (not named and (is_flag or is_small)):
+        return False
+    ratio = np.average(axis, weights=other) / np.average(axis, weights=response)
+    return bool(abs(ratio - 1) > _SAME_CENTRE)
+
+
+def _columns(table: Table, labels: Sequence[str]) -> tuple[int, int]:
+    """The columns of the axis and of the response."""
+    values, roles = table.values, _roles(table.values, labels)
+
+    def having(role: str) -> list[int]:
+        return [i for i, own in enumerate(roles) if own == role]
+
+    axes, unnamed = having("axis"), having("")
+    if not axes and unnamed:
+        axis, unnamed = _axis_by_values(values, unnamed)
+        axes = [axis]
+    named = having("response") or having("likely response")
+    named = [i for i in named if not _RAYLEIGH_JEANS.search(labels[i])] or named
+    # A column called "band" is the response if nothing else is, and else says whose row it is.
+    responses = named or unnamed or having("band")
+    if not axes or not responses:
+        raise EclipseError(
+            f"{table.where} is no bandpass: it lacks a column of frequencies or of transmission. "
+            f"Give both, and {_NAME_THEM}."
+        )
+    axis, response = axes[0], responses[0]
+    rivals = [
+        i
+        for i in [*responses[1:], *(i for i in unnamed if i < response)]
+        if _is_another_band(values[:, axis], values[:, response], values[:, i], i in named)
+    ]
+    rivals += [i for i in having("band") if i != response and np.ptp(values[:, i])]
+    if rivals:
+        listed = ", ".join(labels[i] or str(i + 1) for i in sorted([response, *rivals]))
+        raise EclipseError(
+            f"{table.where} may hold several bands, in its columns {listed}. Give a table of this "
+            f"band alone; or, if it is one, {_NAME_THEM}."
+        )
+    return axis, response
+
+
+def _linear_response(table: Table, column: int, label: str) -> tuple[np.ndarray, bool]:
+    """The response on a linear scale, and whether the table has it in decibels."""
+    response = table.values[:, column]
+    if re.search(r"(?i)attenuat|loss|absor|(?<![a-z])(log|ln)(?![a-z])", gist(label)):
+        raise EclipseError(
+            f"{table.where} has the column {label!r}, which is no transmission. Give the share "
+            "that passes, linear or in dB."
+        )
+    is_negative = np.nanmin(response) < -_MOST_NEGATIVE * np.nanmax(response)
+    in_prose = _DECIBEL.search("\n".join(table.header))
+    decibels = bool(_DECIBEL.search(label) or (in_prose and is_negative))
+    if decibels:
+        response = 10 ** (response / 10)
+    table.require_finite(response[:, None], [column])
+    if not decibels and (is_negative or not response.any()):
+        raise EclipseError(
+            f"{table.where} is no bandpass: column {column + 1} is negative or zero. Give a linear "
+            'transmission, or name the column "transmission [dB]".'
+        )
+    if in_prose and not decibels and response.max() > 1:
+        doubt("%s speaks of dB, but is read as linear. If not, put [dB] in its label.", table.where)
+    return np.maximum(response, 0), decibels
+
+
+def _read_bandpass(origin: Path | np.ndarray, option: str, nominal: float | None) -> Band:
+    table = read_only_table(
+        origin, option, "bandpass", lambda one: {"axis", "response"} <= {*map(_role, one.names)}
+    )
+    where, labels = table.where, column_labels(table, partial(_score, table.values))
+    axis, column = _columns(table, labels)
+    table.require_finite(table.values[:, [axis]], [axis])
+    response, decibels = _linear_response(table, column, labels[column])
+    unit, why = axis_unit(table, labels[axis], table.values[:, axis], response, nominal)
+    rows = np.unique(np.transpose([unit.in_ghz(table.values[:, axis]), response]), axis=0)
+    frequency, response = np.ascontiguousarray(rows[rows[:, 0] > 0].T)
+    if (repeated := frequency[1:][np.diff(frequency) == 0]).size:
+        raise EclipseError(
+            f"{where} is no bandpass: it repeats the frequency {repeated[0]:g} GHz. Give one band, "
+            f"with each frequency once, and {_NAME_THEM}."
+        )
+    to_temperature = bool(_RAYLEIGH_JEANS.search(labels[column]))
+    if to_temperature:  # the radiance of a Rayleigh-Jeans temperature grows as nu^2
+        response = response * (frequency[response.argmax()] / frequency) ** 2
+    elif _RAYLEIGH_JEANS.search(prose := " ".join(table.header)) and "radiance" not in prose:
+        doubt(
+            "%s speaks of Rayleigh-Jeans temperatures, but is read as a response to spectral "
+            'radiance. If it is one to those, name its column "response_RJ".',
+            where,
+        )
+    as_before = (axis, column) == (0, 1) and unit in (GHZ, HZ)
+    if not as_before or decibels or to_temperature or table.turned:
+        corrected(f"it read {where} as a column of GHz and one of linear transmission", "0.2.1")
+    band = Band(frequency, response, nominal)
+    taken = f"{unit.name} in column {axis + 1}, the response{' in dB' * decibels} in {column + 1}"
+    note(where, "columns", taken, why)
+    source = "Rayleigh-Jeans temperature" if to_temperature else "spectral radiance"
+    note(where, "band", f"centred on {band.centre:.1f} GHz", f"a response to {source}")
+    return band
+
+
+def read_band(
+    frequency: float | None, origin: Path | np.ndarray | None, option: str
+) -> Band | None:
+    """A map's band, from its options frequency_GHz and bandpass. `option` labels the second."""
+    if frequency is not None:
+        use = "the band" if origin is None else "where flux units are quoted"
+        note(option.replace("bandpass", "frequency_GHz"), "frequency", f"{frequency:g} GHz", use)
+    if origin is not None:
+        return _read_bandpass(origin, option, frequency)
+    return None if frequency is None else Band(np.array([frequency]), np.ones(1))
