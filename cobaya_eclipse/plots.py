@@ -1,6 +1,7 @@
 """Figures. Text from users' files is never read as TeX."""
 
 import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,18 @@ def panels(count: int, title: str, columns: int = 3) -> tuple[Figure, list[Any]]
     figure = Figure((max(6.4, 4.2 * columns), 3.4 * rows + 0.6), layout="constrained")
     figure.suptitle(textwrap.fill(title, max(60, 40 * columns)), parse_math=False)
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def with_warnings(figure: Figure, warnings: Sequence[str]) -> Figure:
+    """The same figure, with the warnings of its result written under it."""
+    if warnings:
+        width, height = figure.get_size_inches()
+        lines = [
+            line for one in warnings for line in textwrap.wrap(f"WARNING: {one}", int(14 * width))
+        ]
+        figure.set_size_inches(width, height + 0.14 * len(lines))
+        figure.supxlabel("\n".join(lines), x=0.01, ha="left", color="C3", size=8, parse_math=False)
+    return figure
 
 
 def spectra(result: Arrays, title: str) -> Figure:

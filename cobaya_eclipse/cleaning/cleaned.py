@@ -39,6 +39,11 @@ def check_cleanable(observation: Observation, planned: bool) -> None:
             "This filter is not supported with cleaning. Describe it by a transfer function, or "
             "clean the maps elsewhere."
         )
+    for label in (one.label for one in options.maps if one.simulations):
+        raise EclipseError(
+            f"{label('simulations')} is not supported with cleaning, which would have to be "
+            "repeated for each. Give noise_simulations."
+        )
     if not planned and observation.count() > 1:
         raise EclipseError(
             f"The channels hold {observation.count()} skies, and each would need its own cleaning "

@@ -18,10 +18,13 @@ from ..engine.transform import multipoles
 from ..errors import EclipseError
 from ..files.bandpass import Band
 from ..files.maps import read_skies
+from ..files.notes import corrected
 from ..observation.averaging import Averaging
 from ..observation.data import check_no_gaps
+from ..observation.noise import relative_variance
 from ..observation.observation import Observation
 from ..observation.observed_map import ObservedMap
+from ..observation.seeds import seed_from
 from ..observation.sphere import analysed, scaled, synthesised
 from ..observation.step_down import Stepper
 from ..observation.windows import ARCMIN, gaussian_width
@@ -30,6 +33,10 @@ from ..spectra import diagonal, outer, root
 
 # A Gaussian kernel has 0.3% of its weight beyond an edge at this many sigma.
 _REACH = 2.75
+# A masked pixel is not used if its variance is this many times that of the noisiest kept one.
+_NOISIER = 2.0
+# A beam is 1 at its peak. This stands in where it has fallen to zero, so that ratios exist.
+_NO_BEAM = 1e-300
 
 
 @dataclass(frozen=True)
@@ -60,11 +67,6 @@ def bands_of(observation: Observation) -> list[Band]:
 
 def _check(one: ObservedMap, smooths: bool) -> None:
     label = one.options.label
-    if one.options.simulations:
-        raise EclipseError(
-            f"{label('simulations')} is not supported with cleaning, which would have to be "
-            "repeated for each. Give noise_simulations."
-        )
     if not one.noise.diagonal().min() > 0 or one.unmeasured.size:
         raise EclipseError(
             f"Cleaning weights the bands by their noise, and that of {label('map')} is zero or "
@@ -82,7 +84,7 @@ def _transfers(observation: Observation) -> tuple[np.ndarray, list[np.ndarray | 
     end = min(
         4 * observation.nside, *(e for m in observation.maps for e in m.harmonic.reach.values())
     )
-    beams = [np.maximum(one.harmonic.beam(end), 1e-300) for one in observation.maps]
+    beams = [np.maximum(one.harmonic.beam(end), _NO_BEAM) for one in observation.maps]
     common = np.min(beams, axis=0)
     ratios = [np.where(np.arange(end + 1)[:, None] < 2, 1, common / beam) for beam in beams]
     gaps = [np.abs(beam - common)[2:].max() for beam in beams]
@@ -98,10 +100,17 @@ def _without_gaps(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The maps with the nearest value where they have none, and the pixels `reach` from those.
 
-    Masked sky is used where it has values: the widest band's beam has seen it too.
+    Masked sky is used where it has values, since the widest band's beam has seen it too; but not
+    where it is far noisier than the kept pixels, into which smoothing would carry that noise.
     """
     missing = np.isnan(maps).any(axis=0) | ~maps.any(axis=0)
     missing[one.pixels.kept[0]] = False
+    if one.noise_map is not None:
+        variance = relative_variance(one.options, one.noise_map, one.band)
+        noisy = ~missing & (variance > _NOISIER * variance[one.pixels.kept[0]].max())
+        if noisy.any():
+            corrected("it smoothed noisy pixels from under the mask into the bands", "0.2.1")
+        missing |= noisy
     if not missing.any():
         return maps, one.pixels.kept[0]
     base, kept = ducc0.healpix.Healpix_Base(one.pixels.nside, "RING"), one.pixels.kept[0]
@@ -192,6 +201,8 @@ def at_one_beam(observation: Observation, planned: bool = False) -> list[Channel
         log.info("The bands are smoothed to the widest beam, of %.0f arcmin.", gaussian_width(beam))
     if len(kept) / pixels.npix < len(observation.pixels.kept[0]) / observation.pixels.npix:
         log.info("All bands have values on %.1f%% of the sky.", 100 * len(kept) / pixels.npix)
+    firsts = (one.pixels.take(maps) for one, (maps, _) in zip(observation.maps, skies, strict=True))
+    of_maps = [] if planned or observation.options.old_chain else [seed_from(firsts)]
     with stage("Matching beams", len(pairs)) as advance:
         for i, (one, transfer) in enumerate(pairs):
             spectrum = one.harmonic.noise_spectrum(len(beam) - 1)
@@ -199,7 +210,7 @@ def at_one_beam(observation: Observation, planned: bool = False) -> list[Channel
             data = np.zeros((pixels.size, 1))
             instrument = Instrument(pixels, beam, _noise_on(one, pixels), spectrum, data[:, :0])
             if not planned:
-                seed = [observation.options.regularising_seed, i]
+                seed = [observation.options.regularising_seed, i, *of_maps]
                 data = _vectors(one, skies[i][0], transfer, instrument, seed)
             channels.append(Channel(bands[i], one.options.split, instrument, data))
             advance(1)

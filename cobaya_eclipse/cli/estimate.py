@@ -63,3 +63,5 @@ def run(args: argparse.Namespace) -> None:
 
     team.on_root(write)
     log.info("Wrote %s.", ", ".join(map(str, writers)))
+    if count := len(result["warnings"]):
+        log.warning("%d warning(s) above cast doubt on this result, and are stored with it.", count)

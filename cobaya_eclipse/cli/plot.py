@@ -5,10 +5,15 @@ import logging
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from .. import plots
 from ..errors import EclipseError
 from ..files.archive import read_archive
 from ..files.atomic import check_outputs
+from ..files.text import read_text
+from ..jobs.saved import warnings_in
+from ..runtime.progress import log
 
 
 def load_chain(prefix: Path, burn_in: float) -> Any:
@@ -31,12 +36,25 @@ def load_chain(prefix: Path, burn_in: float) -> Any:
     return samples
 
 
+def _warnings_of_chain(prefix: Path) -> list[str]:
+    """Cobaya keeps them among the options of this package's likelihoods."""
+    path = prefix.with_name(prefix.name + ".updated.yaml")
+    # The plain loader builds no object, whatever tags the file has.
+    info = yaml.load(read_text(path, "plot"), yaml.BaseLoader) if path.is_file() else {}
+    blocks = (info.get("likelihood") or {}).values()
+    listed = (
+        one.get("warnings") for one in blocks if isinstance(one, dict) and "input_hash" in one
+    )
+    return [str(text) for own in listed if isinstance(own, list) for text in own]
+
+
 def run(args: argparse.Namespace) -> None:
     source, title = args.source, args.source.name
     if source.is_file() or source.suffix == ".npz":
         result = read_archive(source, "plot")
         if "dl" not in result:
             raise EclipseError(f"{source} holds no bandpowers. Give a result of `estimate`.")
+        warnings = warnings_in(result)
         figures = {
             "spectra": plots.spectra(result, title),
             "correlation": plots.correlation(result, title),
@@ -49,8 +67,11 @@ def run(args: argparse.Namespace) -> None:
         if args.burn_in >= 1:
             raise EclipseError("--burn-in is a share of the chain. Give a number below 1.")
         figures = {"r_posterior": plots.posterior(load_chain(source, args.burn_in), title)}
+        warnings = _warnings_of_chain(source)
     outputs = [args.out / f"{name}.png" for name in figures]
     check_outputs(outputs, [source])
     for figure, path in zip(figures.values(), outputs, strict=True):
-        plots.save(figure, path)
+        plots.save(plots.with_warnings(figure, warnings), path)
         print(path)
+    for text in warnings:
+        log.warning("%s", text)

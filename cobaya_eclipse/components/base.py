@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from cobaya import mpi
 from cobaya.likelihood import Likelihood
 from cobaya.log import LoggedError
 
 from .. import __version__
 from ..errors import EclipseError
 from ..files.cache import digest
+from ..files.notes import Notes, taking_notes
 from ..jobs import resume
 from ..jobs.choice import choose
 from ..jobs.fiducial import ModelFitter
@@ -32,6 +35,8 @@ _CITIZEN_YAML = """
 # changed data; and the nuisance parameters that this block lists as its own.
 input_hash:
 own_params:
+# Filled in for you too: the warnings that cast doubt on the chain.
+warnings:
 type: CMB
 speed: 1000
 # An error stops the run, and never passes as ln L = -inf.
@@ -55,7 +60,13 @@ def input_hash(options: Options) -> str:
 class QMLLikelihood(Likelihood):
     """Measures the maps once, before sampling, and evaluates one form of the result."""
 
-    _at_resume_prefer_new = (*Likelihood._at_resume_prefer_new, "cache", "own_params", *_LATER)
+    _at_resume_prefer_new = (
+        *Likelihood._at_resume_prefer_new,
+        "cache",
+        "own_params",
+        "warnings",
+        *_LATER,
+    )
     _of_r = False
 
     def __init__(self, info: Mapping[str, Any] | None = None, *args: Any, **kwargs: Any) -> None:
@@ -80,7 +91,7 @@ class QMLLikelihood(Likelihood):
         It also forgets a block's own `params`, so those are recorded.
         """
         try:
-            found = input_hash(options_in(input_options))
+            found = input_hash(options_in({**defaults, **(input_options or {})}))
         except EclipseError:
             return defaults  # `initialize` reports it
         return {**defaults, "input_hash": found, "own_params": declared_in(input_options or {})}
@@ -89,7 +100,7 @@ class QMLLikelihood(Likelihood):
     def _stopping(self, team: Team = SOLO) -> Iterator[None]:
         """Stop the run with a short message. Of a team's ranks, only the first speaks."""
         try:
-            with quiet_unless(team.rank == 0):
+            with quiet_unless(team.rank == 0), taking_notes(self._notes):
                 yield
         except EclipseError as error:
             level = "debug" if team.rank else "error"
@@ -104,10 +115,13 @@ class QMLLikelihood(Likelihood):
             self.log.warning("%r is no option of this likelihood, so it does nothing.", name)
 
     def _open(self, options: Options, team: Team) -> None:
+        options = replace(options, old_chain=self._release in resume.EARLIER_RELEASES)
         self._job = open_job(options, team, one_sky=True)
+        self._notes, self.warnings = self._job.notes, self._job.notes.doubts
         if self._release == resume.SECOND_RELEASE:
             self._job = resume.of_second_release(self._job)
         with team.agreed():
+            resume.check_corrected(self._job, self._release)
             if self.input_hash not in (None, input_hash(options)):
                 raise EclipseError(
                     "The input files have changed since input_hash was recorded, so this chain "
@@ -119,8 +133,8 @@ class QMLLikelihood(Likelihood):
         self._model: ModelFitter | None = None
         self._lone = True  # whether r is its only parameter
         began = str(getattr(self, "version", None))
-        earlier = began in (resume.FIRST_RELEASE, resume.SECOND_RELEASE)
-        self._release = began if earlier else __version__
+        self._release = began if began in resume.EARLIER_RELEASES else __version__
+        self._notes = Notes()
         self._old_chain = began == resume.FIRST_RELEASE
         world = building_team()
         with self._stopping(world):
@@ -190,6 +204,15 @@ class QMLLikelihood(Likelihood):
         if self._needs_model():
             self._model = model_fitter(model.info(), self.get_name(), self._job.team)
         self._ready()
+        # Cobaya writes this to the chain's updated.yaml, where `cobaya-eclipse plot` finds it.
+        model._updated_info["likelihood"][self.get_name()]["warnings"] = list(self.warnings) or None
+
+    def close(self, *args: Any) -> None:
+        """Repeat the warnings at the end of a run, when their first lines have long scrolled by."""
+        if self.warnings and mpi.is_main_process():
+            log.warning("%s casts doubt on this run:", self.get_name())
+            for text in self.warnings:
+                log.warning("%s", text)
 
     def _bind(self, found: binding.Binding) -> None:
         job = self._job.with_nuisance(found.fixed, found.free)
@@ -221,6 +244,7 @@ class QMLLikelihood(Likelihood):
             first_release = (self._of_r and self._lone) if self._old_chain else None
             with self._stopping(self._job.team):
                 self._built = ready(self._job, self._of_r, self._model, first_release)
+                resume.check_corrected(self._job, self._release)
         return self._built
 
     def _evaluate(self, sky: np.ndarray) -> float:

@@ -85,7 +85,8 @@ class ClLikelihood(QMLLikelihood):
             dl = self._matrix(spectra, lmax)
         if self._lensing_to_check:
             self._lensing_to_check = False
-            theory_checks.check_lensing(spectra, self._job.sky.templates.arrays)
+            with self._stopping():
+                theory_checks.check_lensing(spectra, self._job.sky.templates.arrays)
         nuisance, lensing = self._nuisance_at(params), np.zeros_like(dl)
         if "A_lens" in nuisance:
             unlensed = self.provider.get_unlensed_Cl(ell_factor=True, units="muK2")["bb"]

@@ -10,7 +10,46 @@ from ..files.archive import Arrays
 from ..spectra import names, to_vector
 from .expansion import Expansion, expand
 
-_PREFIX, _ERRORS = "unbinned_", "iterative_"
+_PREFIX, _ERRORS, _SIMULATED = "unbinned_", "iterative_", "simulated_"
+_BY_KIND = ("counts", "means", "covariances", "unfiltered")
+
+
+@dataclass(frozen=True)
+class SimulatedMoments:
+    """The coupled power of each kind of simulation, for the checks of what they hold.
+
+    Attributes
+    ----------
+    means, covariances
+        Of one simulation. The mean is less that of the sky that it is taken to hold, except for
+        pure skies, for which `unfiltered` has that.
+    stated_noise, stated_variance
+        The noise bias and the covariance of y that the options' noise would give.
+    """
+
+    counts: dict[str, int]
+    means: dict[str, np.ndarray]
+    covariances: dict[str, np.ndarray]
+    unfiltered: dict[str, np.ndarray]
+    stated_noise: np.ndarray
+    stated_variance: np.ndarray
+
+    def to_arrays(self) -> Arrays:
+        arrays = {"noise": self.stated_noise, "variance": self.stated_variance}
+        for part in _BY_KIND:
+            arrays |= {f"{part}.{kind}": value for kind, value in getattr(self, part).items()}
+        return {_SIMULATED + name: value for name, value in arrays.items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "SimulatedMoments | None":
+        if _SIMULATED + "noise" not in arrays:
+            return None
+        counts, means, covariances, unfiltered = (
+            {k.split(".")[1]: v for k, v in arrays.items() if k.startswith(f"{_SIMULATED}{part}.")}
+            for part in _BY_KIND
+        )
+        stated = (arrays[_SIMULATED + name] for name in ("noise", "variance"))
+        return cls(counts, means, covariances, unfiltered, *stated)
 
 
 @dataclass(frozen=True)
@@ -27,8 +66,11 @@ class Products:
         A row for each refresh step: its change in sigma, and r (NaN if it has none).
     expansion
         What the hybrid and score forms need, where it was kept.
-    simulations
-        How many gave the bias and the variance; 0 where they are analytic.
+    simulations, shrinkage
+        How many gave the bias and the variance, or 0 where those are analytic; and the share of
+        the analytic correlations in that variance.
+    simulated
+        Kept in the cache, and not in a result.
     errors
         Of the iterative route, under the names of `engine.rounds.Errors`.
     """
@@ -44,6 +86,13 @@ class Products:
     expansion: Expansion | None = None
     simulations: int = 0
     errors: dict[str, float] = field(default_factory=dict)
+    shrinkage: float = 0.0
+    simulated: SimulatedMoments | None = None
+
+    @property
+    def effective_simulations(self) -> int:
+        """Shrinking the errors of a sample covariance is like having more simulations."""
+        return round(self.simulations / max(1 - self.shrinkage, 0.01) ** 2)
 
     @property
     def spectra(self) -> list[str]:
@@ -73,6 +122,8 @@ class Products:
             "refresh_converged": self.converged,
             **(self.expansion.to_arrays() if self.expansion else {}),
             "simulations": self.simulations,
+            "shrinkage": self.shrinkage,
+            **(self.simulated.to_arrays() if self.simulated else {}),
             **{_ERRORS + name: value for name, value in self.errors.items()},
         }
 
@@ -91,4 +142,7 @@ class Products:
             Expansion.from_arrays(arrays),
             int(arrays.get("simulations", 0)),
             {k.removeprefix(_ERRORS): float(v) for k, v in arrays.items() if k.startswith(_ERRORS)},
+            # A file with no `shrinkage` holds the effective number as `simulations`.
+            float(arrays.get("shrinkage", 0)),
+            SimulatedMoments.from_arrays(arrays),
         )

@@ -10,10 +10,12 @@ from ..spectra import names, outer, to_vector
 from .bandpowers import whitener
 from .binning import Binning
 from .expansion import Expansion
-from .products import Products
+from .products import Products, SimulatedMoments
 
 # Beyond the number of bands: with fewer, their inverse covariance has no finite variance.
 SPARE = 5
+# A filter that leaves a smaller share of the power than this has left nothing to measure.
+_LEAST_TRANSFER = 1e-6
 
 
 def tail_of(simulations: int, bands: int) -> tuple[float, float] | None:
@@ -51,14 +53,20 @@ def require_enough(simulations: int, edges: np.ndarray, spectra: int, option: st
     )
 
 
-def _transfer(fisher: np.ndarray, powers: dict[str, np.ndarray], sky: np.ndarray) -> np.ndarray:
+def _transfer(powers: dict[str, np.ndarray], unfiltered: dict[str, np.ndarray]) -> np.ndarray:
     """The share of the response of EE, BB and EB that a filter leaves, from pure skies."""
-    own = np.repeat(np.eye(3), len(sky) // 3, axis=1)
+    own = np.repeat(np.eye(3, dtype=bool), len(unfiltered["pure_e"]) // 3, axis=1)
     ee, bb = (
-        (powers[kind].mean(axis=0) / np.maximum(fisher @ (sky * part), 1e-300))[part > 0]
-        for kind, part in zip(("pure_e", "pure_b"), own, strict=False)
+        powers[kind].mean(axis=0)[part] / np.where(expected[part] > 0, expected[part], np.inf)
+        for (kind, expected), part in zip(unfiltered.items(), own, strict=False)
     )
-    return np.maximum(np.concatenate([ee, bb, np.sqrt(np.abs(ee * bb))]), 1e-6)
+    return np.maximum(np.concatenate([ee, bb, np.sqrt(np.abs(ee * bb))]), _LEAST_TRANSFER)
+
+
+def _unfiltered(fisher: np.ndarray, sky: np.ndarray) -> dict[str, np.ndarray]:
+    """The mean coupled power that the pure skies of this spectrum would have with no filter."""
+    own = np.repeat(np.eye(3), len(sky) // 3, axis=1)
+    return {"pure_e": fisher @ (sky * own[0]), "pure_b": fisher @ (sky * own[1])}
 
 
 def with_simulations(
@@ -81,14 +89,16 @@ def with_simulations(
         len(whole.fisher) // len(products.spectra) + 2,
     )
     skies = {kind: to_vector(dl[2:end], products.fields) for kind, (_, dl) in held.items()}
-    transfer = _transfer(whole.fisher, powers, skies["pure_b"]) if "pure_b" in held else 1.0
+    unfiltered = _unfiltered(whole.fisher, skies["pure_b"]) if "pure_b" in held else {}
+    transfer = _transfer(powers, unfiltered) if unfiltered else 1.0
     source = "noise_simulations" if "noise_simulations" in held and "pure_b" not in held else main
     bias = powers[source].mean(axis=0) / transfer - whole.fisher @ skies[source]
     if source != main:  # the sky above the statistics' end is in neither the noise nor F
         bias += whole.signal_bias
     sample = np.cov(powers[main] / transfer, rowvar=False)
     if shrinkage:  # the variances stay the simulations' own
-        scale = np.sqrt(sample.diagonal() / np.maximum(whole.variance.diagonal(), 1e-300))
+        stated = whole.variance.diagonal()
+        scale = np.sqrt(sample.diagonal() / np.where(stated > 0, stated, np.inf))
         sample = (1 - shrinkage) * sample + shrinkage * whole.variance * outer(scale)
     # chi2 is judged against that of the simulations, since the options' noise may be rough.
     first = own + sum(counts[: list(held).index(main)])
@@ -102,9 +112,31 @@ def with_simulations(
         chi2=whole.chi2[:, :own] * products.chi2_dof / usual,
         auto_bias=whole.auto_bias if products.cross else bias[None],
     )
-    # Shrinking the sample's errors is like having more of it.
-    count = round(held[main][0] / max(1 - shrinkage, 0.01) ** 2)
-    return replace(products, statistics=statistics, simulations=count)
+    beyond_skies = {
+        kind: power
+        if kind in unfiltered
+        else power / transfer - whole.fisher @ skies[kind] - whole.signal_bias * skies[kind].any()
+        for kind, power in powers.items()
+    }
+    inside = np.tile(np.arange(2, end) <= products.lmax, len(products.spectra))
+    moments = SimulatedMoments(
+        {kind: len(power) for kind, power in powers.items()},
+        {kind: power.mean(axis=0)[inside] for kind, power in beyond_skies.items()},
+        {
+            kind: np.cov(power[:, inside], rowvar=False, ddof=len(power) > 1)
+            for kind, power in beyond_skies.items()
+        },
+        {kind: power[inside] for kind, power in unfiltered.items()},
+        (whole.noise_bias / transfer)[inside],
+        whole.variance[np.ix_(inside, inside)],
+    )
+    return replace(
+        products,
+        statistics=statistics,
+        simulations=held[main][0],
+        shrinkage=shrinkage,
+        simulated=moments,
+    )
 
 
 def in_bands(

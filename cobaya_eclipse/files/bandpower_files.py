@@ -1,5 +1,6 @@
 """Spectra as a text table and as SACC."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
@@ -28,6 +29,7 @@ def write_text(path: Path, result: Arrays) -> None:
     lines = [
         f"# cobaya-eclipse bandpowers, format version {FORMAT_VERSION}",
         f"# {result['provenance']}",
+        *(f"# WARNING: {json.dumps(str(text))}" for text in result["warnings"]),
         "# D_l = l(l+1) C_l / 2pi in uK^2, with the beam removed",
         f"# spectrum ell_low ell_high ell_centre error {values}",
     ]
@@ -51,6 +53,7 @@ def write_sacc(path: Path, result: Arrays) -> None:
         quantity="D_l",
         units="uK^2",
         provenance=str(result["provenance"]),
+        warnings=json.dumps(result["warnings"].tolist()),
     )
     for name, quantity in (("T", "cmb_temperature"), ("P", "cmb_polarization")):
         if (name == "T" and "TT" in result["spectra"]) or (

@@ -5,17 +5,21 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
+from ..runtime.doubts import keeping_doubts
+
 
 @dataclass
 class Notes:
     """`facts` go by input, then by what was settled, to its value and the reason.
 
     `corrected` lists what earlier releases got wrong with these inputs, each with the last release
-    that did. Once `derived` is set, arrays are the package's own, and are not noted.
+    that did. `doubts` are the warnings that stay with the result. Once `derived` is set, arrays are
+    the package's own, and are not noted.
     """
 
     facts: dict[str, dict[str, tuple[str, str]]] = field(default_factory=dict)
     corrected: dict[str, str] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
     derived: bool = False
 
     def summary(self) -> list[str]:
@@ -31,10 +35,12 @@ _open: ContextVar[Notes | None] = ContextVar("notes", default=None)
 
 
 @contextmanager
-def taking_notes() -> Iterator[Notes]:
-    token = _open.set(notes := Notes())
+def taking_notes(earlier: Notes | None = None) -> Iterator[Notes]:
+    """Start new notes, or go on with earlier ones."""
+    token = _open.set(notes := earlier or Notes())
     try:
-        yield notes
+        with keeping_doubts(notes.doubts):
+            yield notes
     finally:
         _open.reset(token)
 

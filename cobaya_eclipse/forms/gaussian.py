@@ -26,7 +26,7 @@ class Gaussian:
                 "With the other spectra and multipoles marginalised, this mask leaves no "
                 "information. Set bins, or widen `spectra` and `ell_range`."
             )
-        self._tail = tail_of(products.simulations, len(rows))
+        self._tail = tail_of(products.effective_simulations, len(rows))
         self._data = statistics.y @ rows.T
         self._response = rows @ statistics.fisher
 

@@ -69,7 +69,7 @@ class HamimecheLewis:
         self._root = _compose(np.sqrt(values), vectors)
         chosen = selection.bands(bands.binning)
         rows = whitener(bands.covariance[np.ix_(chosen, chosen)])
-        self._tail = tail_of(products.simulations, len(rows))
+        self._tail = tail_of(products.effective_simulations, len(rows))
         inside = np.repeat([n in selection.spectra for n in names(self._fields)], self._bins.sum())
         self._rows = np.zeros((len(rows), len(inside)))
         self._rows[:, inside] = rows

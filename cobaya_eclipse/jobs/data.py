@@ -7,13 +7,13 @@ import numpy as np
 
 from ..engine.estimator import Maps
 from ..engine.instrument import Instrument
-from ..errors import EclipseError
 from ..files.cache import digest
 from ..observation.observation import Observation
 from ..observation.observed_map import KINDS
 from ..observation.simulate import simulated_maps
 from ..runtime.progress import log, stage
 from ..runtime.team import Team
+from ..sky.pure_spectrum import read_pure_spectrum
 from ..spectra import nearest_physical
 
 # Of the skies that join the user's noise simulations.
@@ -61,13 +61,15 @@ def with_sky(
 class Simulations:
     """For each option of `KINDS` that is set, its maps for each instrument.
 
-    `sky` is the D_l that the user's skies were drawn from.
+    `sky` is the D_l that the user's skies were drawn from, and `pure` that of the pure skies,
+    where it is another.
     """
 
     sets: dict[str, Sequence[Maps]]
     digest: str
     sky: np.ndarray
     shrinkage: float
+    pure: np.ndarray | None = None
 
     @property
     def main(self) -> str:
@@ -94,11 +96,10 @@ class Simulations:
         found = {}
         for kind, sets in self.sets.items():
             held = 0 * dl if kind == "noise_simulations" else self.sky
-            more = (
-                nearest_physical(dl - held)
-                if kind == self.main and "pure_b" not in self.sets
-                else 0 * dl
-            )
+            if kind.startswith("pure") and self.pure is not None:
+                held = self.pure
+            added = kind == self.main and "pure_b" not in self.sets
+            more = nearest_physical(dl - held) if added else 0 * dl
             found[kind] = with_sky(sets, instruments, more, _SEED), held + more
         return found
 
@@ -128,7 +129,10 @@ class Data:
         simulations = self.simulations
         if not self.digest or not simulations:
             return self.digest
-        return digest(self.digest, simulations.digest, simulations.sky, simulations.shrinkage)
+        stated = [] if simulations.pure is None else [simulations.pure]
+        return digest(
+            self.digest, simulations.digest, simulations.sky, simulations.shrinkage, *stated
+        )
 
     def of_skies(self, which: np.ndarray) -> "Data":
         """Some of the skies, in memory."""
@@ -150,45 +154,12 @@ def hashed(maps: Sequence[Maps], team: Team) -> str:
     return digest(sorted(part for parts in team.gather(mine) for part in parts))
 
 
-def _check_sizes(observation: Observation, kind: str, sets: Sequence[Maps]) -> None:
-    """A sky far stronger or weaker than the others or the data is in other units, or damaged."""
-    for one, maps in zip(observation.maps, sets, strict=True):
-        sizes = np.concatenate(
-            [maps.read(slice(a, a + 50)).std(axis=0) for a in range(0, maps.count, 50)]
-        )
-        reference = np.sqrt(one.total_noise.diagonal().mean())
-        if kind != "noise_simulations":
-            reference = one.vectors("map", slice(1)).std() * (1 if kind == "simulations" else 0)
-        typical, skies = float(np.median(sizes)), one.skies(kind)
-        odd = np.flatnonzero((sizes > 30 * typical) | (sizes <= typical / 30))
-        if len(odd):
-            where, size = (
-                f"{skies[odd[0]].source} (sky {odd[0] + 1})",
-                f"the others' is {typical:.3g}",
-            )
-        elif reference and not 1 / 100 < typical / reference < 100:
-            where, size = str(skies[0].source), f"{reference:.3g} is expected"
-        else:
-            continue
-        raise EclipseError(
-            f"{where} has an rms of {sizes[odd[0]] if len(odd) else typical:.3g} uK, where {size}. "
-            "Check its units, or write it again."
-        )
-
-
 def read_simulations(observation: Observation, sky: np.ndarray, team: Team) -> Simulations | None:
-    """Collective. `sky` is the fiducial that the options give."""
+    """Collective. `sky` is the spectrum that they are taken to hold."""
     with team.agreed():
         sets = {kind: observation.data(kind) for kind in KINDS[1:] if observation.count(kind)}
-        if "pure_b" in sets and (
-            "simulations" not in sets or observation.pixels.fields != "EB" or observation.maps[1:]
-        ):
-            raise EclipseError(
-                "filter: pure_e and pure_b need `simulations`, fields: EB and one map. Give those, "
-                "or another kind of filter."
-            )
-        for kind, own in sets.items():
-            _check_sizes(observation, kind, own)
+        stated = (observation.options.filter or {}).get("pure_spectrum")
+        pure = None if stated is None else read_pure_spectrum(stated, len(sky) - 1)
     if not sets:
         return None
     if "simulations" in sets:
@@ -197,4 +168,4 @@ def read_simulations(observation: Observation, sky: np.ndarray, team: Team) -> S
             "biases the result."
         )
     hashes = {kind: hashed(own, team) for kind, own in sets.items()}
-    return Simulations(dict(sets), digest(hashes), sky, observation.options.shrinkage)
+    return Simulations(dict(sets), digest(hashes), sky, observation.options.shrinkage, pure)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..estimates.expansion import Expansion, shrunk
+from ..estimates.misfit import CoupledPower
 from ..estimates.products import Products
 from ..forms.exact import Selected
 from ..forms.gaussian import Gaussian
@@ -10,13 +11,16 @@ from ..forms.hybrid import Hybrid
 from ..forms.posteriors import Posteriors
 from ..forms.score import Score
 from ..forms.selection import Selection
+from ..observation.checks.maps import check_one_sky
 from ..refresh.follow import best_fits
 from ..refresh.rules import fit_nuisance
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from ..sky.model import SkyModel
-from .job import Job
+from .goodness import fits_by_multipole
+from .job import Job, Measured
 from .likelihood import OfR
+from .simulations import check_simulated_sky
 
 # Of a file of many maps, this many are fitted for the chi2 check.
 _MOST_FITTED = 25
@@ -33,7 +37,7 @@ def _change_at_best_fit(expansion: Expansion, sky: SkyModel) -> float:
     return float(np.median(changes))
 
 
-def check_chi2(expansion: Expansion, job: Job) -> None:
+def _check_chi2(expansion: Expansion, job: Job) -> None:
     """x^T C^-1 x should be close to the number of pixels, where the data put the model."""
     dof, where = expansion.dof, ""
     ratios, margin = np.median(expansion.chi2, axis=1) / dof, max(5 * np.sqrt(2 / dof), 0.1)
@@ -44,7 +48,7 @@ def check_chi2(expansion: Expansion, job: Job) -> None:
         # The score form gives that change only roughly.
         ratios, margin, where = ratios + change, margin + 0.1 * abs(change), " at the best fit"
     # A cleaning errs on the wide side, and has checked the noise by itself.
-    wide = job.cleaning is not None
+    wide = job.cleaned
     for name, ratio in zip(job.map_names, ratios, strict=False):
         if abs(ratio - 1) < margin or (wide and 0.5 < ratio < 1):
             log.info("%s: chi2 / n = %.3f%s for n = %d.", name, ratio, where, dof)
@@ -63,6 +67,36 @@ def check_chi2(expansion: Expansion, job: Job) -> None:
             where,
             np.sqrt(2 / dof),
             cause,
+        )
+
+
+def check_fit(job: Job, products: Products, expansion: Expansion, of_r: bool, cut: bool) -> None:
+    """Collective. Hold the simulations, pixels, multipoles and splits against the model.
+
+    Parameters
+    ----------
+    expansion
+        The one that the likelihood uses, about the products' fiducial.
+    of_r
+        Whether the likelihood's model is the job's own, and not a theory's.
+    cut
+        Whether the multipoles below `ell_range` were projected out of the products.
+    """
+    check_simulated_sky(job, products)
+    _check_chi2(expansion, job)
+    power, marginalised = CoupledPower.of(products, expansion), not cut
+    if not cut and expansion.lmin > 2 and not expansion.tail:  # as a saved product has it
+        power, marginalised = CoupledPower.of_expansion(expansion, job.cross), False
+    sound = fits_by_multipole(job, power, of_r, bool(products.errors), marginalised)
+    # What `ell_range` cuts may well differ between splits, so then only a failed fit accuses them.
+    if isinstance(job.source, Measured) and job.cross and (job.selection.low == 2 or not sound):
+        whole = job.source.whole
+        simulations = whole.data.simulations
+        sets = simulations.sets[simulations.main] if simulations else None
+        job.team.on_root(
+            lambda: check_one_sky(
+                whole.given, whole.data.maps, sets, products.fiducial, job.map_names
+            )
         )
 
 

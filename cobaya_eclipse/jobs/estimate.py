@@ -13,27 +13,33 @@ from ..estimates.products import Products
 from ..files.archive import Arrays
 from ..files.atomic import check_outputs, drafts
 from ..files.bandpower_files import write_frequency_sacc
+from ..files.notes import taking_notes
 from ..options import checks
 from ..options.options import Options
 from . import diagnostics, frequencies
 from .fiducial import ModelFitter, refreshed
 from .job import Job, open_job
 from .saved import Saved
+from .simulations import with_residual_placed
 
 
-def _final_products(job: Job, model: ModelFitter | None) -> Products:
+def _judged_products(job: Job, model: ModelFitter | None) -> Products:
     """Those of one map carry the expansion of the selected multipoles."""
+    job = with_residual_placed(job)
     fiducial, source = refreshed(job, model), job.source
     if isinstance(source, Saved) or source.whole.data.count > 1:
-        return fiducial.products(job)
-    expansion = source.selected.expansion(fiducial.dl)
-    return replace(fiducial.products(job), expansion=expansion)
+        products = fiducial.products(job)
+        diagnostics.check_fit(job, products, products.expanded(), of_r=False, cut=False)
+        return replace(products, simulated=None)
+    selected = source.selected.products(fiducial.dl, expanded=True)
+    diagnostics.check_fit(job, selected, selected.expanded(), of_r=False, cut=True)
+    return replace(fiducial.products(job), expansion=selected.expansion, simulated=None)
 
 
 def result_of(job: Job, model: ModelFitter | None = None) -> Arrays:
     """Refresh the fiducial, measure the maps and bin the result."""
-    products, options = _final_products(job, model), job.options
-    diagnostics.check_chi2(products.expanded(), job)
+    with taking_notes(job.notes):
+        products, options = _judged_products(job, model), job.options
     binning = job.binning(products)
     statistics, matrix = products.statistics, binning.matrix
     bands = bandpowers(products, binning, options.bin_weights)
@@ -55,6 +61,9 @@ def result_of(job: Job, model: ModelFitter | None = None) -> Arrays:
         "provenance": json.dumps(provenance, sort_keys=True),
     }
     arrays |= {f"chi2_map{i}": chi2 for i, chi2 in enumerate(statistics.chi2[1:], 2)}
+    arrays["warnings"] = np.array(job.notes.doubts, str)
+    if residual := job.sky.residual:
+        arrays["model_residual"] = residual.dl[: len(products.fiducial)]
     if cleaning := job.cleaning:
         arrays |= cleaning.arrays()
         arrays["tensor_dl"] = job.sky.templates.tensor[: len(arrays["residual_dl"]), 1, 1]
@@ -78,7 +87,8 @@ def estimate(
     -------
     The arrays of the command's .npz file, in D_l and uK^2 with the beam removed. `dl` is
     (skies, bands) and `covariance` (bands, bands), where bands run through `ell` for each of
-    `spectra`. docs/results.md lists the rest.
+    `spectra`. `warnings` has the text of every warning that casts doubt on them.
+    docs/results.md lists the rest.
 
     Raises
     ------

@@ -49,13 +49,20 @@ class IterativeMeasurement(Measurement):
         super().release()
         self._shared.clear()
 
+    @property
+    def cuts_several_masks(self) -> bool:
+        """Whether low multipoles are cut from maps whose masks differ, each by its own patterns."""
+        return self.lmin > 2 and len({id(one.pixels) for one in self.given}) > 1
+
     def _operators(self) -> list[Operator]:
         if not self._shared:
-            team = self.machine.team
-            patterns = (
-                team.on_root(lambda: low_patterns(self.given, self.lmin)) if self.lmin > 2 else None
+            team, patterns = self.machine.team, {}
+            for pixels in dict.fromkeys(id(one.pixels) for one in self.given if self.lmin > 2):
+                alike = [one for one in self.given if id(one.pixels) == pixels]
+                patterns[pixels] = team.on_root(partial(low_patterns, alike, self.lmin))
+            self._shared["all"] = shared(
+                self.given, lambda one: Operator(one, patterns.get(id(one.pixels)))
             )
-            self._shared["all"] = shared(self.given, lambda one: Operator(one, patterns))
         return self._shared["all"]
 
     @property
@@ -77,7 +84,8 @@ class IterativeMeasurement(Measurement):
         if key in self._held:
             return self._held[key]  # type: ignore[no-any-return]
         first, operators = self.given[0], self._operators()
-        common = digest([one.parts for one in self.given], self.lmin, dl)
+        apart = ["patterns of each mask"] * self.cuts_several_masks
+        common = digest([one.parts for one in self.given], self.lmin, dl, *apart)
         if not rough:
             log.info(
                 "Computing y and F of %d pixel values by the iterative route.", first.pixels.size
@@ -93,7 +101,9 @@ class IterativeMeasurement(Measurement):
                 self.low_modes,
                 Care.ROUGH if rough else self.care,
             )
-        products = self._assembled(statistics, block, dl, operators[0].patterns.shape[1])
+        products = self._assembled(
+            statistics, block, dl, [one.patterns.shape[1] for one in operators]
+        )
         if not rough:
             (doubt if errors.amplitude > MOST_ERROR else log.info)(
                 "%d solves took %.0f steps each. The probes' error is %.2g sigma in r and %.2g in "

@@ -17,10 +17,11 @@ from ..estimates.binning import Binning, upper_edges
 from ..estimates.products import Products
 from ..estimates.simulated import require_enough
 from ..files.cache import Cache
-from ..files.notes import Notes, taking_notes
+from ..files.notes import Notes, corrected, taking_notes
 from ..files.text import read_edges
 from ..forms.gaussian import Gaussian
 from ..forms.selection import Selection
+from ..observation.checks.maps import check_independent
 from ..observation.observation import observe
 from ..observation.observed_map import KINDS
 from ..options.options import Options
@@ -35,7 +36,7 @@ from .iterative import IterativeMeasurement
 from .machine import Machine
 from .measurement import Measurement
 from .resolution import budget_of, least_budget, set_up
-from .saved import Saved, read_saved
+from .saved import Saved, read_saved, residual_of
 from .setup import Setup
 from .solves import Solves
 
@@ -69,7 +70,15 @@ class Measured:
 
 @dataclass(frozen=True)
 class Job:
-    """With `unshrunk` the hybrid takes a low block as it is, as release 0.2.0 did."""
+    """A job's checked inputs, and its source of y and F.
+
+    Attributes
+    ----------
+    unshrunk
+        Whether the hybrid takes a low block as it is, as release 0.2.0 did.
+    residual_is_simulated
+        Whether the user's simulations hold the spectrum of `residual`.
+    """
 
     options: Options
     sky: SkyModel
@@ -79,6 +88,7 @@ class Job:
     team: Team = SOLO
     notes: Notes = field(default_factory=Notes)
     unshrunk: bool = False
+    residual_is_simulated: bool = False
 
     @property
     def cross(self) -> bool:
@@ -98,6 +108,26 @@ class Job:
     @property
     def cleaning(self) -> Cleaning | None:
         return None if isinstance(self.source, Saved) else self.source.setup.cleaning
+
+    @property
+    def cleaned(self) -> bool:
+        return self.source.cleaned if isinstance(self.source, Saved) else bool(self.cleaning)
+
+    @property
+    def _stated(self) -> Mapping[str, Any]:
+        """The options that the maps were measured with."""
+        return self.source.made_with if isinstance(self.source, Saved) else self.options.values
+
+    @property
+    def has_fiducial_file(self) -> bool:
+        return self._stated["fiducial"] is not None
+
+    @property
+    def stated_r(self) -> float:
+        """The r of the fiducial that the user gave."""
+        return (
+            self.sky.nearest_r(self.start) if self.has_fiducial_file else self._stated["fiducial_r"]
+        )
 
     @property
     def map_names(self) -> list[str]:
@@ -143,7 +173,8 @@ class Job:
         if isinstance(source, Saved) or not (simulations := source.whole.data.simulations):
             return job
         # The user's simulations hold the fiducial, which follows the fixed parameters.
-        sky = source.setup.spectrum(job.sky, source.setup.lmax_signal)
+        model = job.sky if self.residual_is_simulated else replace(job.sky, residual=None)
+        sky = source.setup.spectrum(model, source.setup.lmax_signal)
         if np.array_equal(sky, simulations.sky):
             return job
         return replace(
@@ -162,6 +193,11 @@ def _require_one(count: int, option: str) -> None:
             f"{option} holds {count} skies, but a likelihood or a refresh takes one. Give one, "
             "or pick its columns with map_columns."
         )
+
+
+def _require_enough(simulations: int, bins: Any, selection: Selection, option: str) -> None:
+    edges = upper_edges(bins, selection.lmax)
+    require_enough(simulations, edges[edges >= selection.low], len(names(selection.fields)), option)
 
 
 def sky_of(options: Options, templates: Templates) -> SkyModel:
@@ -188,20 +224,21 @@ def _measured(
         count = setup.observation.count()
         if one_sky or options.iterations:
             _require_one(count, "map")
+        check_independent(setup.observation.maps)
         maps = setup.observation.data()
         setup.note_fiducial()
+        observation = setup.cleaning.working if setup.cleaning else setup.observation
+        main = "simulations" if observation.count("simulations") else "noise_simulations"
+        if observation.count(main) and not options.shrinkage:
+            label = observation.maps[0].options.label(main)
+            _require_enough(observation.count(main), bins, selection, label)
     if route != "iterative":
         machine.require(least_budget(setup, count))
     data = Data(maps, hashed(maps, team))
     if any(one.skies(kind) for one in setup.observation.maps for kind in KINDS[1:]):
-        sky = setup.spectrum(sky_of(options, setup.templates), setup.lmax_signal)
+        model = replace(sky_of(options, setup.templates), residual=None)
+        sky = setup.spectrum(model, setup.lmax_signal)
         data = replace(data, simulations=read_simulations(setup.observation, sky, team))
-    if data.simulations and not options.shrinkage:
-        edges = upper_edges(bins, selection.lmax)
-        label = options.maps[0].label(data.simulations.main)
-        require_enough(
-            data.simulations.count, edges[edges >= selection.low], len(names(options.fields)), label
-        )
     bands = bins, options.bin_weights
     common = setup.instruments, data, selection.lmax, machine, cache, route, 2, options.exact_lmax
     whole: Measurement
@@ -214,9 +251,10 @@ def _measured(
         )
     else:
         whole = Measurement(*common, options.iterations > 0, bands)
-    return Measured(
-        setup, whole, replace(whole, lmin=selection.low) if selection.low > 2 else whole
-    )
+    selected = replace(whole, lmin=selection.low) if selection.low > 2 else whole
+    if isinstance(selected, IterativeMeasurement) and selected.cuts_several_masks:
+        corrected("it cut ell_range from every map with the first one's mask", "0.2.1")
+    return Measured(setup, whole, selected)
 
 
 def remeasured(job: Job, options: Options) -> Measured:
@@ -267,8 +305,12 @@ def _opened(options: Options, team: Team, one_sky: bool) -> Job:
     upper_edges(bins, lmax)
     with team.agreed():
         sky = sky_of(options, templates)
+        if saved and not sky.residual:
+            sky = replace(sky, residual=residual_of(saved))
         if sky.residual:
             sky.residual.require(lmax)
+        if saved and saved.products.simulations and not saved.made_with.get("shrinkage"):
+            _require_enough(saved.products.simulations, bins, selection, f"product: {saved.path}")
     if not saved and route == "iterative" and bins is None:
         bins = _default_bins(setup, selection)
     source = saved or _measured(setup, route, machine, selection, bins, one_sky)

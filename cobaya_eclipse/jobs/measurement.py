@@ -143,7 +143,7 @@ class Measurement:
         statistics: Statistics,
         block: LowBlock | None,
         dl: np.ndarray,
-        lost: int,
+        lost: int | Sequence[int],
         wide: bool = True,
     ) -> Products:
         """From statistics that end at lmax, or with `wide` anywhere past it.
@@ -151,8 +151,8 @@ class Measurement:
         `lost` modes of each map were marginalised besides its templates.
         """
         fields, noise = self.given[0].pixels.fields, noise_dl(self.given, self.lmax)
-        dofs = np.array(
-            [one.pixels.size - one.templates.shape[1] - lost for one in self.instruments]
+        dofs = np.subtract(
+            [one.pixels.size - one.templates.shape[1] for one in self.instruments], lost
         )
         # Maps with other masks have their chi2 scaled to the first one's number of pixels.
         statistics = replace(statistics, chi2=statistics.chi2 * (dofs[0] / dofs)[:, None])
@@ -174,7 +174,10 @@ class Measurement:
         )
         if simulations:
             expansion = in_bands(
-                expansion, statistics, binning_of(products, *self.bands), products.simulations
+                expansion,
+                statistics,
+                binning_of(products, *self.bands),
+                products.effective_simulations,
             )
         return replace(products, expansion=expansion)
 
@@ -198,6 +201,8 @@ class Measurement:
 
         def suffices(arrays: Arrays) -> bool:
             reached = arrays.get("expansion_exact_lmax", 0) >= (low.lmax if low else 0)
+            if self.data.simulations and not Products.from_arrays(arrays).simulated:
+                return False
             return not expanded or ("expansion_score" in arrays and reached)
 
         products = Products.from_arrays(

@@ -5,20 +5,18 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import stats
 
-from ..engine.estimator import Maps
-from ..engine.indexing import Pixels
-from ..engine.instrument import Instrument
 from ..engine.probing import resolved_width
 from ..errors import EclipseError
 from ..estimates.bandpowers import bandpowers, binning_of, whitener
 from ..estimates.binning import upper_edges
 from ..estimates.simulated import require_enough
 from ..files.cache import digest
+from ..observation.difference import HalfDifference
 from ..observation.simulate import simulated_maps
 from ..options.options import Options
-from ..spectra import names, outer
+from ..spectra import names
 from .data import Data, joined
 from .job import Job, open_job
 
@@ -46,38 +44,6 @@ class Null:
     errors: np.ndarray
     chi2: dict[str, float]
     probability: dict[str, float]
-
-
-def _difference(
-    a: Instrument, b: Instrument, dl: np.ndarray
-) -> tuple[Instrument, np.ndarray, np.ndarray]:
-    """Its instrument, and where its pixels lie in each map's data vector."""
-    common = [np.intersect1d(p, q) for p, q in zip(a.pixels.kept, b.pixels.kept, strict=True)]
-    if not min(map(len, common)):
-        raise EclipseError("nulls needs splits that share some pixels. Check their masks.")
-    i, j = (
-        np.concatenate(
-            [
-                s.start + np.searchsorted(p, c)
-                for s, p, c in zip(one.spans, one.kept, common, strict=True)
-            ]
-        )
-        for one in (a.pixels, b.pixels)
-    )
-    templates = a.templates
-    if a.templates is not b.templates:
-        both = np.hstack([a.templates[i], b.templates[j]])
-        templates = linalg.orth(both, rcond=1e-8) if both.size else both
-    # Beams that differ leave some sky, which counts as noise.
-    spectrum = (a.noise_spectrum + b.noise_spectrum + dl * outer(a.response - b.response)) / 4
-    spectrum = spectrum if a.common is None else spectrum - a.common / 2
-    noise = (a.noise[i][:, i] + b.noise[j][:, j]) / 4
-    pixels = Pixels(a.pixels.nside, a.pixels.fields, tuple(common))
-    return Instrument(pixels, (a.beam + b.beam) / 2, noise, spectrum, templates), i, j
-
-
-def _halved(a: Maps, b: Maps, i: np.ndarray, j: np.ndarray) -> Maps:
-    return Maps(a.count, lambda span: (a.read(span)[i] - b.read(span)[j]) / 2)
 
 
 def _judged(
@@ -118,14 +84,22 @@ def nulls_of(job: Job) -> list[Null]:
     whole, fiducial = measured.whole, job.start
     if len(whole.given) < 2:
         raise EclipseError("nulls needs two maps or more. Give map2, or `channels` with splits.")
+    if len(nsides := sorted({one.pixels.nside for one in whole.given})) > 1:
+        raise EclipseError(
+            f"nulls takes differences pixel by pixel, and the splits have Nside {nsides[0]} and "
+            f"{nsides[-1]}. Give them at one Nside."
+        )
     simulations, groups = whole.data.simulations, dict[str, list[Any]]()
     for a, b in combinations(range(len(whole.given)), 2):
-        instrument, i, j = _difference(whole.given[a], whole.given[b], fiducial)
+        difference = HalfDifference(whole.given[a], whole.given[b], fiducial)
+        if difference.empty:
+            raise EclipseError("nulls needs splits that share some pixels. Check their masks.")
+        instrument = difference.instrument
         sets = [
             whole.data.maps,
             *([simulations.at(fiducial, whole.given)[simulations.main][0]] if simulations else []),
         ]
-        maps = joined([_halved(own[a], own[b], i, j) for own in sets])
+        maps = joined([difference.of(own[a], own[b]) for own in sets])
         groups.setdefault(digest(instrument.parts), []).append((a, b, instrument, maps))
     width = resolved_width(whole.given[0].pixels) // 2 + 1
     found, labels = {}, job.map_names

@@ -15,6 +15,7 @@ from ..files.cache import Cache
 from ..files.maps import MAPS_PER_TABLE
 from ..files.masks import regrade
 from ..files.prepared import Prepared, outputs_in
+from ..observation.checks.maps import check_observed
 from ..observation.data import data_vectors
 from ..observation.downgrade import Downgrade
 from ..observation.filling import filled_maps
@@ -39,6 +40,16 @@ REGULARISING = 0.2
 _CARRIED_OVER = (
     "fields", "fiducial", "fiducial_format", "fiducial_r", "fiducial_te", "cosmology",
     "marginalise_monopole_dipole", "nuisance",
+)  # fmt: skip
+# These choose the analysis, and are written only where the input sets them.
+_CARRIED_IF_SET = (
+    "residual", "spectra", "bins", "bin_weights", "form", "exact_lmax", "iterations", "refresh",
+    "refresh_tolerance", "smoothing_weights",
+)  # fmt: skip
+# These suit the large map alone.
+_NOT_CARRIED = (
+    "lmax", "lmax_signal", "route", "regularising_noise_uK_arcmin",
+    "regularising_noise_pol_uK_arcmin", "regularising_seed",
 )  # fmt: skip
 
 
@@ -72,6 +83,24 @@ def _observation(options: Options, nside: int) -> Observation:
         needed += 5.0 * Modes(options.fields, 2, 4 * nside).size ** 2
     require_memory(needed, memory_limit(), "prepare", "Lower --nside, or the map's Nside.")
     return observation
+
+
+def _analysis(given: Options, nside: int) -> dict[str, Any]:
+    """The options of the input that hold for the new map too."""
+    record, changed = given.record(), given.changed
+    names = [*_CARRIED_OVER, *(name for name in _CARRIED_IF_SET if name in changed)]
+    carried = {name: record[name] for name in names if record[name] is not None}
+    if idle := [name for name in _NOT_CARRIED if name in changed]:
+        log.warning("prepare does not pass on %s: the new map has its own.", ", ".join(idle))
+    if given.ell_range:
+        low, high = given.ell_range
+        if low > 2 * nside:
+            raise EclipseError(
+                f"ell_range starts at l = {low}, and a map of Nside {nside} is analysed up to "
+                f"{2 * nside}. Raise --nside, or change ell_range."
+            )
+        carried["ell_range"] = [low, min(high, 2 * nside)]
+    return carried
 
 
 def _beams(
@@ -201,6 +230,8 @@ def prepare(
     checks.checked("new_fwhm_arcmin", new_fwhm_arcmin or 0, checks.LEVEL)
     given = Options.of(options)
     observation, fields = _observation(given, nside), given.fields
+    analysis = _analysis(given, nside)
+    check_observed(observation.maps)
     if out is not None:
         check_outputs(outputs_in(Path(out).expanduser(), given.noise_map is not None), given.files)
     beam, transfer = _beams(observation, nside, new_fwhm_arcmin)
@@ -223,13 +254,13 @@ def prepare(
     white, covariance = _noise(observation, downgrade, low, inpainted)
     noise_cl = diagonal(observation.maps[0].harmonic.noise_spectrum(4 * nside)) + added
     skies = _read(observation, inpainted) if filled is None else filled
-    levels, record = REGULARISING * np.sqrt(white + added) / ARCMIN, given.record()
+    levels = REGULARISING * np.sqrt(white + added) / ARCMIN
     settings = {
         "pixwin": False,
         "regularising_noise_uK_arcmin": float(levels[0]),
         "regularising_noise_pol_uK_arcmin": float(levels[-1]),
         "regularising_seed": checks.checked("seed", seed, checks.COUNT),
-        **{name: record[name] for name in _CARRIED_OVER if record[name] is not None},
+        **analysis,
     }
     prepared = Prepared(
         np.array([low.paint(low.take(downgrade.maps(maps)), np.nan) for maps in skies]),

@@ -10,9 +10,10 @@ from ..runtime.progress import log
 from . import diagnostics, resume
 from .choice import PIXEL_FORMS, choose
 from .fiducial import ModelFitter, refreshed
-from .job import Job
+from .job import Job, Measured
 from .likelihood import Likelihood, OfR, OfSky, likelihoods
-from .saved import Saved, check_cosmology
+from .saved import Saved, check_cosmology, check_same_analysis
+from .simulations import with_residual_placed
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,10 @@ def ready(
         resume.check_inputs(job, of_r, form)
     if isinstance(job.source, Saved) and (of_r or job.options.cosmology):
         check_cosmology(job.source, job.options)
+    if isinstance(job.source, Saved):
+        check_same_analysis(job.source, job.options, job.sky, form)
     log.info("Using form: %s (%s).", form, reason)
+    job = with_residual_placed(job)
     # The first release's fiducial knew no nuisance parameter.
     dl = refreshed(job.with_nuisance({}) if old else job, model, only_r and form == "exact").dl
     likelihood = resume.first_likelihood(job, form, dl) if old else next(likelihoods(job, form, dl))
@@ -108,12 +112,17 @@ def _judge(
     job: Job, form: str, dl: np.ndarray, likelihood: Likelihood, found: Ready, of_r: bool
 ) -> None:
     settled = likelihood.settled
-    expansion = settled.expansion if settled else job.products(dl).expanded()
-    diagnostics.check_chi2(expansion, job)
+    cut = settled is not None and isinstance(job.source, Measured)
+    products = (
+        job.source.selected.products(settled.expansion.fiducial)
+        if settled and isinstance(job.source, Measured)
+        else job.products(dl)
+    )
+    expansion = settled.expansion if settled else products.expanded()
+    diagnostics.check_fit(job, products, expansion, of_r, cut)
     if of_r:
         own = found.of_r if form in PIXEL_FORMS else None
         diagnostics.report_r(expansion, job.sky, job.selection, own)
     if form == "gaussian":
-        products = job.products(dl)
         tensor = job.sky.line(job.selection.lmax)[1] if of_r else None
         diagnostics.check_fiducial(job.gaussian(products), products, tensor)

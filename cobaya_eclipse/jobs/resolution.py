@@ -7,6 +7,9 @@ import numpy as np
 from ..cleaning.cleaned import check_cleanable, clean
 from ..errors import EclipseError
 from ..files.cache import Cache
+from ..observation.checks.filters import check_filtered, with_checked_matrix
+from ..observation.checks.maps import check_observed
+from ..observation.checks.simulations import check_simulation_options, check_simulations
 from ..observation.observation import LARGEST_DENSE, Observation, observe
 from ..observation.step_down import MOST_CLEANED, choose_resolution, stepped_down, stepping_bytes
 from ..options.options import Options
@@ -69,29 +72,18 @@ def _cleaned(given: Observation, templates: Templates, team: Team, planned: bool
     working = Setup(given, templates, team)
     if min(one.pixels.size for one in given.maps) > 2 * MOST_CLEANED:
         working = at_working_resolution(given, templates, team)
+    if not planned:
+        team.on_root(lambda: check_simulations(working.observation))
     observation, cleaning = clean(
         given, working.observation, Cache.at(given.options.cache, team), planned
     )
     return replace(working, observation=observation, cleaning=cleaning)
 
 
-def set_up(
-    options: Options,
-    templates: Templates,
-    team: Team,
-    planned: bool = False,
-    nside: int | None = None,
+def _routed(
+    observation: Observation, templates: Templates, team: Team, planned: bool
 ) -> tuple[Setup, str, Machine]:
-    """The set-up, its route and its machine.
-
-    An input that a dense route can take as it is, is taken so. Any other is stepped down.
-    Bands are cleaned.
-    """
-    with team.agreed():
-        observation = observe(options, planned, nside)
-        if observation.to_clean:
-            check_cleanable(observation, planned)
-        count = max(observation.count(), 1)
+    options, count = observation.options, max(observation.count(), 1)
     route, setup = options.route, Setup(observation, templates, team)
     machine = Machine(team, dense=route != "iterative")
     if observation.to_clean:
@@ -115,4 +107,37 @@ def set_up(
         budget = budget_of(setup, count, route)
         if max(cost.order for cost in budget.costs) > _CHEAP_ORDER or not machine.fits(budget):
             route, machine = "iterative", Machine(team, dense=False)
+    return setup, route, machine
+
+
+def set_up(
+    options: Options,
+    templates: Templates,
+    team: Team,
+    planned: bool = False,
+    nside: int | None = None,
+) -> tuple[Setup, str, Machine]:
+    """The set-up, its route and its machine, with the inputs held against each other.
+
+    An input that a dense route can take as it is, is taken so. Any other is stepped down.
+    Bands are cleaned.
+    """
+    with team.agreed():
+        observation = observe(options, planned, nside)
+        if observation.to_clean:
+            check_cleanable(observation, planned)
+        observation.count()
+        check_simulation_options(observation, planned)
+        if options.filters_pixels:
+            check_filtered(observation)
+    if not planned:
+        team.on_root(lambda: check_observed(observation.maps))
+    setup, route, machine = _routed(observation, templates, team, planned)
+    if "matrix" in (options.filter or {}):
+        fiducial = setup.start(SkyModel(templates))
+        with team.agreed():
+            checked = with_checked_matrix(setup.observation, fiducial, route == "iterative")
+        setup = replace(setup, observation=checked)
+    if not planned and not setup.cleaning:
+        team.on_root(lambda: check_simulations(setup.observation))
     return setup, route, machine

@@ -17,6 +17,7 @@ from .likelihood import Likelihood, exact_likelihood, likelihoods
 from .saved import Saved
 
 FIRST_RELEASE, SECOND_RELEASE = "0.1.0", "0.2.0"
+EARLIER_RELEASES = (FIRST_RELEASE, SECOND_RELEASE, "0.2.1")
 # The largest orders at which its `auto` took the exact form: in r alone, and otherwise.
 _AFFORDABLE = {True: 9000, False: 3500}
 # It held unselected multipoles at the fiducial. A bias of fewer sigma than this is no fault.
@@ -24,19 +25,26 @@ _HARMLESS = 0.3
 
 
 def of_second_release(job: Job) -> Job:
-    """That differed only on the iterative route. All else here is of the first release."""
+    """That differed only on the iterative route."""
     source = job.source
     if isinstance(source, Measured) and source.iterative:
         source = source.each(partial(replace, care=Care.PLAIN))
     return replace(job, source=source, unshrunk=True)
 
 
-def refusal(reason: str) -> EclipseError:
+def refusal(reason: str, release: str = FIRST_RELEASE) -> EclipseError:
     return EclipseError(
-        f"This chain was begun by cobaya-eclipse {FIRST_RELEASE}, whose likelihood was wrong "
+        f"This chain was begun by cobaya-eclipse {release}, whose likelihood was wrong "
         f"here: {reason}. It cannot be resumed. Start it anew, with --force or another "
         "`output`, from an input that has no `version`."
     )
+
+
+def check_corrected(job: Job, release: str) -> None:
+    """Refuse a chain whose release got wrong any of the inputs that have been read so far."""
+    for fault, until in job.notes.corrected.items():
+        if release in EARLIER_RELEASES[: EARLIER_RELEASES.index(until) + 1]:
+            raise refusal(fault, release)
 
 
 def first_form(job: Job, only_r: bool) -> str:
@@ -55,8 +63,6 @@ def check_inputs(job: Job, of_r: bool, form: str) -> None:
     """Refuse what it is known to have got wrong, before any work."""
     options, sky = job.options, job.sky
     acting = [name for name, value in sky.fixed.items() if value != NEUTRAL[name]]
-    if job.notes.corrected:
-        raise refusal(next(iter(job.notes.corrected)))
     if of_r and "A_lens" in (*acting, *sky.free):
         raise refusal("A_lens scaled the tensors too")
     if acting and options.iterations and options.refresh == "r" and form != "exact":

@@ -183,6 +183,11 @@ def simulate(
     check_draw(skies, seed, r, lmax_sky, 1)
     checks.checked("nside", 1 if nside is None else nside, checks.number(1, whole=True))
     setup = planned_setup(Options.of(options), "simulate", nside)
+    if "pure_b" in (setup.options.filter or {}):
+        raise EclipseError(
+            "simulate cannot apply a filter that only pure_e and pure_b describe. Remove it, or "
+            "give its matrix or its transfer function."
+        )
     dl = true_sky(setup, sky_of(setup.options, setup.templates), r, lmax_sky)
     observation, sets = drawn(setup.observation, dl, skies, seed)
     found = Simulation(dl, seed, observation.maps, observation.frame, sets, setup.options.files)

@@ -28,6 +28,7 @@ from .fiducial import ModelFitter, refreshed
 from .job import Job, Measured, lacks_maps, open_job, remeasured
 from .likelihood import likelihoods, usable_bands
 from .simulate import check_draw, drawn, true_sky
+from .simulations import with_residual_placed
 
 # Of ln L in tau, evenly in its logarithm.
 _TAU_NODES = 25
@@ -221,11 +222,11 @@ def _misfit(gaps: np.ndarray, bands: Bandpowers) -> np.ndarray:
 
 def validation_of(job: Job, trial: Trial, model: ModelFitter | None = None) -> Validation:
     """Analyse simulated skies as the data are, starting from the data's refreshed fiducial."""
-    measured = job.measured("validate")
     form = choose(job, trial.of_r and not job.sky.free and trial.tau is None)[0]
-    fiducial = refreshed(job, model).dl
+    job = with_residual_placed(job)
+    measured, fiducial = job.measured("validate"), refreshed(job, model).dl
     data = job.products(fiducial)
-    diagnostics.check_chi2(data.expanded(), job)
+    diagnostics.check_fit(job, data, data.expanded(), trial.of_r, cut=False)
     observed, r = usable_bands(job, data), _true_r(job, fiducial, trial)
 
     true = job if trial.tau is None else _at_tau(job, trial.tau)

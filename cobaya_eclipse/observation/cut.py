@@ -24,7 +24,7 @@ from ..runtime.threads import safe_for
 # CMB's, would be lost in its noise. These do not follow the fiducial, so neither does the cut.
 CONTAMINATION = {"T": 3e7, "EB": 300.0}
 # The faintest sky that is measured, as white noise in uK^2 sr: T at l = 100, and lensing.
-_FAINTEST = {"T": 0.6, "EB": 2e-6}
+FAINTEST = {"T": 0.6, "EB": 2e-6}
 
 
 def weakest_pattern(instrument: Instrument, fields: str, lowest: int) -> float:
@@ -32,7 +32,7 @@ def weakest_pattern(instrument: Instrument, fields: str, lowest: int) -> float:
     pixels, column = instrument.pixels, instrument.pixels.fields.index(fields[0])
     noise = np.median(instrument.noise.diagonal()[pixels.spans[column]])
     beam = instrument.beam[min(2 * lowest, instrument.lmax), column]
-    return float(noise + _FAINTEST[fields] * beam**2 / pixels.area) / CONTAMINATION[fields]
+    return float(noise + FAINTEST[fields] * beam**2 / pixels.area) / CONTAMINATION[fields]
 
 
 def _amplitudes(

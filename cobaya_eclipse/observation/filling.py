@@ -15,6 +15,7 @@ from ..engine.transform import ByMultipole, Transform
 from ..runtime import threads
 from ..runtime.progress import stage
 from ..spectra import root
+from .seeds import seed_from
 
 
 def _filled(
@@ -31,6 +32,8 @@ def _filled(
     drawn = ByMultipole(root(instrument.observed(dl)), whole.ell)(
         rng.standard_normal((len(pixels.kept), len(whole.ell)))
     )
+    # Two halves that are filled apart share the drawn sky, as they must, and not its noise.
+    rng = np.random.default_rng([*seed, seed_from([data])])
     noise = instrument.blockwise(root) @ rng.standard_normal(pixels.size)
     beyond = data - pixels.take(whole.synthesise(drawn, count)) - noise
     maps = whole.synthesise(drawn + solver.most_likely_sky(beyond, COARSE, count), count)

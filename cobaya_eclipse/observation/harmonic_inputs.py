@@ -14,6 +14,7 @@ from ..files.tables.transfer import read_transfer
 from ..options.options import MapOptions
 from ..runtime.doubts import doubt
 from ..spectra import dl_to_cl, lowest_correlation, nearest_physical
+from .borrowing import read_with_defaults
 from .windows import gaussian_beam, pixel_window
 
 
@@ -73,6 +74,27 @@ def _windows(
     return windows | {f"{name}: {options.beam}": beam}
 
 
+def _noise(options: MapOptions, fields: str, top: int, band: Band | None) -> dict[str, np.ndarray]:
+    name, given = options.label("noise_spectrum"), options.noise_spectrum
+    if given is None:
+        return {}
+    if isinstance(given, np.ndarray):
+        if given.shape[1:] != (len(fields),) * 2:
+            given = _by_field(given, name, fields)[:, :, None] * np.eye(len(fields))
+        return {f"{name}: the array": physical(given[: top + 1], name)}
+    dl = read_spectrum(
+        given,
+        name,
+        fields,
+        options.noise_spectrum_format,
+        noise=True,
+        band=band,
+        map_units=options.units,
+    )
+    cl = (dl * dl_to_cl(len(dl) - 1)[:, None, None])[: top + 1]
+    return {f"{name}: {given}": physical(cl, f"{name}: {given}")}
+
+
 class HarmonicInputs:
     """Read as far as `top`, and checked as far as `lmax`. Each goes by its origin."""
 
@@ -87,7 +109,7 @@ class HarmonicInputs:
         band: Band | None = None,
     ) -> None:
         self._width = len(pixels.fields)
-        self._windows = _windows(options, pixels, pixwin, top)
+        self._windows = read_with_defaults(options, lambda one: _windows(one, pixels, pixwin, top))
         for where, window in self._windows.items():
             if not np.isfinite(window).all() or (window[2 : lmax + 1] < 1e-30).any():
                 raise EclipseError(
@@ -96,20 +118,7 @@ class HarmonicInputs:
                 )
         if transfer is not None:
             self._windows[where_of(transfer)] = np.sqrt(read_transfer(transfer, pixels.fields))
-        self._noise = {}
-        name, path = options.label("noise_spectrum"), options.noise_spectrum
-        if isinstance(path, np.ndarray) and path.shape[1:] == (self._width,) * 2:
-            self._noise[f"{name}: the array"] = physical(path[: top + 1], name)
-        elif isinstance(path, np.ndarray):
-            cl = _by_field(path, name, pixels.fields)[: top + 1, :, None] * np.eye(self._width)
-            self._noise[f"{name}: the array"] = physical(cl, name)
-        elif path is not None:
-            stated = options.noise_spectrum_format
-            dl = read_spectrum(
-                path, name, pixels.fields, stated, noise=True, band=band, map_units=options.units
-            )
-            cl = (dl * dl_to_cl(len(dl) - 1)[:, None, None])[: top + 1]
-            self._noise[f"{name}: {path}"] = physical(cl, f"{name}: {path}")
+        self._noise = read_with_defaults(options, lambda one: _noise(one, pixels.fields, top, band))
 
     @property
     def reach(self) -> dict[str, int]:

@@ -13,6 +13,7 @@ from ..options.options import MapOptions, Options
 from ..options.table import NOISE_TYPES
 from ..runtime.memory import memory_limit, require_memory
 from ..spectra import diagonal, lowest_correlation, outer
+from .borrowing import read_with_defaults
 from .windows import ARCMIN
 
 
@@ -122,21 +123,37 @@ def noise_blocks(
     _check_one_model(options)
     if noise_map is None:
         return np.diag(_white_variance(options, pixels))
-    blocks = read_noise_map(
-        noise_map,
-        options.noise_type,
-        pixels.stokes,
-        pixels.union,
-        options.noise_columns,
-        options.noise_units,
-        (options.label("noise_columns"), options.label("noise_units")),
-        band,
-        options.units,
-    )
+    return read_with_defaults(options, lambda one: _mapped_blocks(one, pixels, noise_map, band))
+
+
+def _as_read(
+    options: MapOptions, stokes: str, pixel: np.ndarray, noise_map: Source, band: Band | None
+) -> np.ndarray:
+    labels = options.label("noise_columns"), options.label("noise_units")
+    stated = options.noise_columns, options.noise_units, labels, band, options.units
+    return read_noise_map(noise_map, options.noise_type, stokes, pixel, *stated)
+
+
+def relative_variance(options: MapOptions, noise_map: Source, band: Band | None) -> np.ndarray:
+    """The variance of Q and U over the whole sky, up to a factor. It is NaN where none is given."""
+    sky = np.arange(12 * noise_map.nside**2)
+    blocks = read_with_defaults(options, lambda one: _as_read(one, "QU", sky, noise_map, band))
+    return np.asarray(diagonal(blocks).mean(axis=1))
+
+
+def _mapped_blocks(
+    options: MapOptions, pixels: Pixels, noise_map: Source, band: Band | None
+) -> np.ndarray:
+    blocks = _as_read(options, pixels.stokes, pixels.union, noise_map, band)
     blocks = _checked(pixels, blocks, str(noise_map))
     if options.noise_type != "hits":
         return blocks
-    if (options.noise_uK_arcmin, options.noise_pol_uK_arcmin) == (None, None):
+    levels = [
+        n for n in ("noise_uK_arcmin", "noise_pol_uK_arcmin") if options.values[n] is not None
+    ]
+    if "noise_map" in options.labels:  # the header of its own file comes before a default level
+        levels = [name for name in levels if name in options.labels]
+    if not levels:
         given = options.noise_sigma0, options.noise_units, options.label("noise_units")
         sigma = noise_of_one_hit(noise_map, pixels.stokes, *given, band, options.units)
         if sigma is not None:
@@ -159,7 +176,7 @@ def pixel_noise(
     """The noise of one map before any regularising noise, and its modes of infinite variance."""
     if options.noise_covariance is not None:
         _check_one_model(options)
-        return _dense(options, pixels, ordering, band)
+        return read_with_defaults(options, lambda one: _dense(one, pixels, ordering, band))
     blocks = noise_blocks(options, pixels, noise_map, band)
     blocks = np.broadcast_to(blocks, (len(pixels.sites), *blocks.shape[-2:]))
     return from_blocks(pixels, blocks), np.zeros((pixels.size, 0))

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain, combinations
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ..engine.estimator import Maps
 from ..engine.indexing import Pixels
@@ -17,17 +16,21 @@ from ..errors import EclipseError
 from ..files.cache import digest
 from ..files.healpix import Source, check_same_sky, describe
 from ..files.masks import mask_columns, read_mask
+from ..files.notes import corrected
 from ..options.checks import split_extension
 from ..options.options import Options
-from ..runtime.doubts import doubt
 from ..runtime.memory import memory_limit, require_memory
 from ..spectra import STOKES
+from .borrowing import report_partial_defaults
 from .observed_map import KINDS, ObservedMap
 
 # Of a map, and of one that a dense route takes as it is.
 LARGEST_NSIDE, LARGEST_DENSE = 4096, 256
 # No input is read further in l than this, or than four times the Nside.
 _FURTHEST = 4096
+# Splits whose measured band centres lie within this ratio are of one band. Detectors of one array
+# differ by a few percent, and the bands of an experiment by more than ten.
+_SAME_BAND = 1.05
 _MASKS = ("mask", "mask_pol")
 # More pixel values than this are read from disk in batches, each time they are needed.
 HELD_VALUES = 10**7
@@ -54,8 +57,15 @@ class Observation:
     @property
     def to_clean(self) -> bool:
         """Whether its maps are bands that make one CMB map, and not maps to cross."""
-        centres = {round(one.band.centre, 3) for one in self.maps if one.band}
-        return len(centres) > 1 or bool(self.options.foregrounds)
+        centres, components = (
+            [one.band.centre for one in self.maps if one.band],
+            self.options.foregrounds,
+        )
+        if components or len({round(centre, 3) for centre in centres}) < 2:
+            return bool(components)
+        splits = {one.options.split for one in self.maps} - {None}
+        one_band = components is not None or max(centres) < _SAME_BAND * min(centres)
+        return not (one_band and len(splits) == len(self.maps))
 
     @property
     def pixels(self) -> Pixels:
@@ -81,8 +91,6 @@ class Observation:
     def data(self, kind: str = "map") -> list[Maps]:
         """For each map the data vectors of `kind`, with any regularising noise added."""
         count, stream = self.count(kind), [1, *[KINDS.index(kind)] * (kind != "map")]
-        if kind == "map":
-            check_independent(self.maps)
 
         def reader(which: int, one: ObservedMap) -> Maps:
             rms = one.regularising * (kind not in ("pure_e", "pure_b"))
@@ -144,32 +152,6 @@ class Observation:
         return result
 
 
-def check_independent(maps: Sequence[ObservedMap]) -> None:
-    """Maps that are crossed must differ by their noise."""
-    firsts = [one.vectors("map", slice(1))[:, 0] for one in maps] if maps[1:] else []
-    for (a, x), (b, z) in combinations(zip(maps, firsts, strict=False), 2):
-        if a.seen is not b.seen:
-            continue
-        names = a.options.label("map"), b.options.label("map")
-        expected = a.noise.diagonal() + b.noise.diagonal()
-        if not expected.min() > 0:
-            continue
-        if np.abs(x - z).max() <= 1e-6 * np.abs(x).max() and x.any():
-            raise EclipseError(
-                f"{names[0]} and {names[1]} hold the same values, so their noise is not "
-                f"independent and would bias the spectra. Give two halves, or remove {names[1]}."
-            )
-        share = float(np.mean((x - z) ** 2 / expected))
-        sparse_noise = sparse.issparse(a.noise) and sparse.issparse(b.noise)
-        if sparse_noise and not a.filter and share < 0.7 - 5 * np.sqrt(2 / len(x)):
-            doubt(
-                "%s and %s differ by only %.2f of the variance of their noise. Either it is "
-                "overstated, or they share some of it, which biases their cross-spectra.",
-                *names,
-                share,
-            )
-
-
 def _check_sizes(options: Options, nside: int, lmax: int) -> None:
     if nside > LARGEST_NSIDE:
         raise EclipseError(
@@ -226,6 +208,8 @@ def observe(
         if one.map is None and not planned:
             raise EclipseError(f"No map is given. Set `{one.label('map')}` to a HEALPix FITS file.")
 
+    report_partial_defaults(options)
+
     def described(origins: Any, option: str, needed: bool = True) -> list[Source]:
         listed = [] if origins is None else origins if isinstance(origins, list) else [origins]
         present = (
@@ -271,6 +255,9 @@ def observe(
         options.maps, sources, masks[1:], nsides, strict=True
     ):
         mask, pol = (next(iter(found), None) for found in (own_masks if own_masks[0] else masks[0]))
+        if options.fields == "TEB" and own_masks[0] and masks[0][1] and not own_masks[1]:
+            pol = masks[0][1][0]
+            corrected(f"{one.label('map')} lost the top level's mask_pol", "0.2.1")
         pol = next(iter(own_masks[1]), pol)
         if (key := (id(mask), id(pol), own_nside)) not in kept:
             new = _kept_pixels(options, mask, pol, own_nside)

@@ -1,6 +1,6 @@
 """A map at its working resolution: the options of a smaller job with the same large scales."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from ..engine.indexing import Pixels
 from ..errors import EclipseError
 from ..files.maps import read_skies
-from ..files.notes import inputs_are_read
+from ..files.notes import corrected, inputs_are_read
 from ..options.options import Options
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import log, stage
@@ -19,6 +19,7 @@ from .data import check_no_gaps
 from .noise import noise_blocks
 from .observation import Observation
 from .observed_map import KINDS, ObservedMap
+from .seeds import seed_from
 from .windows import ARCMIN, gaussian_width, pixel_window
 
 # Where nothing asks otherwise: the last estimated multipole, and the range of working Nside.
@@ -32,6 +33,7 @@ _HARMLESS, _SMOOTHED_TO = 0.2, 0.05
 _T_SIGNAL = 100.0
 # Bands are cleaned on at most this many pixels, unless lmax asks for more.
 MOST_CLEANED = 50_000
+_ROUNDING = np.finfo(float).eps ** 2
 _CARRIED = ("frequency_GHz", "bandpass", "split")
 
 
@@ -61,7 +63,11 @@ def choose_resolution(observation: Observation, cl: np.ndarray, least: int = 0) 
         len(cl) - 1, *(end for one in observation.maps for end in one.harmonic.reach.values())
     )
     signals = [diagonal(cl[: end + 1]) * one.harmonic.beam(end) ** 2 for one in observation.maps]
-    depths = [np.maximum(_depth(one), 1e-30) for one in observation.maps]
+    # With no noise, the signal is followed until it is lost in the rounding of its own peak.
+    depths = [
+        np.maximum(_depth(one), _ROUNDING * max(s.max() for s in signals))
+        for one in observation.maps
+    ]
     most = native
     if observation.to_clean:  # cleaning about doubles the variance of all the bands together
         signals, depths = [np.min(signals, axis=0)], [2 / np.sum(np.reciprocal(depths), axis=0)]
@@ -204,7 +210,9 @@ def _one_map(
         with stage("Stepping down", len(skies)) as advance:
             for i, (sky, maps) in enumerate(read_skies(one.skies(kind))):
                 check_no_gaps(sky, maps, one.pixels)
-                skies[i] = stepper.maps(maps, rms, np.random.default_rng([*seed, number, i, 4]))
+                own = [seed[0], seed_from([one.pixels.take(maps)])] if stepper.smooths else seed
+                own = [*seed, number, i] if one.shared.old_chain else own
+                skies[i] = stepper.maps(maps, rms, np.random.default_rng([*own, 4]))
                 advance(1)
         sets[kind] = [skies] if len(skies) else None
     end = min(len(window) - 1, *one.harmonic.reach.values())
@@ -222,6 +230,21 @@ def _one_map(
     }
 
 
+def _stepped_templates(observation: Observation, steppers: Sequence[Stepper]) -> dict[str, Any]:
+    """Each new pixel of a template comes from the first map that keeps it."""
+    found = template_options(observation.maps[0], steppers[0].maps)
+    covered = steppers[0].low.paint(np.ones(steppers[0].low.size, bool), False)
+    for one, stepper in zip(observation.maps, steppers, strict=True) if found["templates"] else ():
+        new = stepper.low.paint(np.ones(stepper.low.size, bool), False) & ~covered
+        if new.any() and not observation.to_clean:  # a cleaning keeps only what all maps keep
+            corrected("it cut the templates to the first map's mask", "0.2.1")
+            more = template_options(one, stepper.maps)["templates"]
+            for template, own in zip(found["templates"], more, strict=True):
+                template[new] = own[new]
+            covered |= new
+    return found
+
+
 def stepping_bytes(observation: Observation, nside: int) -> float:
     """The memory that it takes to bring all the maps and simulations to this Nside."""
     high, stokes = observation.pixels, len(observation.pixels.kept)
@@ -237,7 +260,12 @@ def stepped_down(observation: Observation, resolution: Resolution) -> Options:
         log.info(
             "T gets %.3g uK arcmin of seeded noise, which the solves need.", resolution.t_noise
         )
-        polarised = options.regularising_noise_pol_uK_arcmin
+        polarised, first = (
+            options.regularising_noise_pol_uK_arcmin,
+            observation.maps[0].first_as_given(),
+        )
+        if first is not None and not options.old_chain:
+            changes["regularising_seed"] = options.regularising_seed + seed_from([first])
         changes |= {
             "regularising_noise_uK_arcmin": resolution.t_noise,
             "regularising_noise_pol_uK_arcmin": options.regularising_noise_uK_arcmin
@@ -282,5 +310,8 @@ def stepped_down(observation: Observation, resolution: Resolution) -> Options:
         100 * len(stepper.low.kept[-1]) / stepper.low.npix,
         100 * len(high.kept[-1]) / high.npix,
     )
-    templates = template_options(observation.maps[0], stepper.maps)
+    templates = _stepped_templates(
+        observation,
+        [steppers[id(one.pixels), k] for one, k in zip(observation.maps, kernels, strict=True)],
+    )
     return options_on(options, stepper.low, maps, filter=None, **templates, **changes)

@@ -110,6 +110,10 @@ def source(value: Any) -> Path | np.ndarray:
     return value
 
 
+def source_or_false(value: Any) -> Path | np.ndarray | bool:
+    return value if value is False else source(value)
+
+
 def maps(value: Any) -> list[Path | np.ndarray]:
     sources = list_of(source)(value)
     if len(sources) > 1 and all(np.ndim(one) == 1 for one in sources):

@@ -10,6 +10,20 @@ from ..errors import EclipseError
 from . import checks as c
 
 _FILTER_KINDS = ("matrix", "transfer", "remove_m", "polynomial", "pure_b")
+_POWER_LAW = c.mapping(
+    "pure_spectrum", {"amp": c.LEVEL, "delta_ell": c.LEVEL, "power_law_index": c.number(-6, 6)}
+)
+
+
+def _pure_spectrum(value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return c.source(value)
+    law = _POWER_LAW(value)
+    if not law.get("amp") or "power_law_index" not in law:
+        raise ValueError("a spectrum file, or a power law such as {amp: 1, power_law_index: 2}")
+    return law
+
+
 _FILTER = c.mapping(
     "filter",
     {
@@ -19,8 +33,9 @@ _FILTER = c.mapping(
         "polynomial": c.COUNT,
         "pure_e": c.maps,
         "pure_b": c.maps,
+        "pure_spectrum": _pure_spectrum,
         "ordering": c.choice("RING", "NESTED"),
-        "noise": c.choice("before", "after"),
+        "noise": c.choice("binned", "before", "after"),
     },
 )
 # A number fixes an index, and [mean, width] is a Gaussian prior.
@@ -57,10 +72,12 @@ def filter_(value: Any) -> dict[str, Any]:
         "pure_b" in found
     ):
         raise ValueError("one of matrix, transfer, remove_m, polynomial, or pure_e with pure_b")
-    if found.get("noise") == "before" and ("transfer" in found or "pure_b" in found):
+    if "pure_spectrum" in found and "pure_b" not in found:
+        raise EclipseError("filter: pure_spectrum describes pure_e and pure_b. Give those too.")
+    if found.get("noise", "after") != "after" and ("transfer" in found or "pure_b" in found):
         raise EclipseError(
             "filter: a transfer function takes the noise as it is after the filter. Give that "
-            "noise, and remove `noise: before`."
+            f"noise, and remove `noise: {found['noise']}`."
         )
     return found
 

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 
 from ..errors import EclipseError
 from .checks import checked, split_extension, unknown
+from .inheritance import DESCRIBES, beyond_groups, in_untouched_groups, inherited
 from .table import ENTRY_ONLY, OPTIONS, PER_MAP
 
 
@@ -27,18 +28,40 @@ class _Attributes:
 
 @dataclass(frozen=True, eq=False)
 class MapOptions(_Attributes):
-    """One map with its beam and its noise, under the names of the top level."""
+    """One map with its beam and its noise, under the names of the top level.
+
+    Attributes
+    ----------
+    labels
+        The names of its own options, as the user writes them.
+    borrowed
+        The top level's formats and units that are applied to a file of this map's own.
+    partial
+        The top level's beams and noises that hold beside this map's own options of their group.
+        An entry of `channels` takes them, and `map2` does not.
+    """
 
     labels: Mapping[str, str]
+    borrowed: Sequence[str] = ()
+    partial: Sequence[str] = ()
 
     def label(self, name: str) -> str:
         """The name under which the user gave an option, or would."""
         return self.labels.get(name, name)
 
+    def without_borrowed(self) -> "MapOptions":
+        return replace(self, values={**self.values, **dict.fromkeys(self.borrowed)}, borrowed=())
+
 
 @dataclass(frozen=True, eq=False)
 class Options(_Attributes):
-    """Every option, as an attribute."""
+    """Every option, as an attribute.
+
+    `old_chain` is set while a chain of a release before 0.3.0 is resumed. It then keeps its seeded
+    noise and its weights.
+    """
+
+    old_chain: bool = False
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
@@ -56,7 +79,7 @@ class Options(_Attributes):
 
     def but(self, **changes: Any) -> "Options":
         """A copy with other values, which must be checked ones."""
-        return Options({**self.values, **changes})
+        return replace(self, values={**self.values, **changes})
 
     @property
     def changed(self) -> list[str]:
@@ -82,6 +105,12 @@ class Options(_Attributes):
                 )
         elif self.map2 is None and (idle := [n for n in self.changed if n.endswith("2")]):
             raise EclipseError(f"{idle[0]} describes map2, which is not set. Set map2.")
+        for name in ("simulations", "noise_simulations") if self.map2 is not None else ():
+            if (self.values[name] is None) != (self.values[name + "2"] is None):
+                raise EclipseError(
+                    f"map and map2 have independent noise, so each needs its own simulations. Give "
+                    f"both {name} and {name}2."
+                )
         if self.fiducial is not None and self.fiducial_r:
             raise EclipseError("fiducial_r does not apply to a fiducial file. Keep one.")
 
@@ -101,22 +130,24 @@ class Options(_Attributes):
                 f"With several channels each needs its own {idle[0]}. Move them there."
             )
 
-    def _map_with(self, own: Mapping[str, Any], label: str) -> MapOptions:
-        """A map that takes from the top level each group of which `own` sets nothing."""
-        groups = {PER_MAP[name].group for name in PER_MAP if own.get(name) is not None}
-        mine = [name for name, option in PER_MAP.items() if option.group in groups]
-        values = {name: own.get(name) if name in mine else self.values[name] for name in PER_MAP}
-        values |= {name: own.get(name) for name in ENTRY_ONLY}
-        named = {*mine, *ENTRY_ONLY, "map"} if label else ()
-        return MapOptions(values, {name: label.format(name) for name in named})
+    def _map_with(self, given: Mapping[str, Any], label: str, entry: bool = False) -> MapOptions:
+        """A map with these options of its own. `label` turns an option's name into the user's."""
+        own, top = {name: one for name, one in given.items() if one is not None}, self.values
+        taken = inherited(own, top) if entry else in_untouched_groups(own, top)
+        values = dict.fromkeys([*PER_MAP, *ENTRY_ONLY]) | {name: top[name] for name in taken}
+        values |= {name: one for name, one in own.items() if one is not False}
+        groups = {PER_MAP[name].group for name in own if name in PER_MAP}
+        mine = {name for name in PER_MAP if PER_MAP[name].group in groups} - taken
+        labels = {name: label.format(name) for name in (*mine, *ENTRY_ONLY, "map") if label}
+        borrowed = [name for name in DESCRIBES if name in taken and DESCRIBES[name] & set(own)]
+        return MapOptions(values, labels, borrowed, beyond_groups(own, top))
 
     @cached_property
     def maps(self) -> list[MapOptions]:
         """The job's maps. `map2` and the options ending in 2 write a list of two."""
         if self.channels is not None:
-            return [
-                self._map_with(one, f"channels[{i}].{{}}") for i, one in enumerate(self.channels, 1)
-            ]
+            entries = enumerate(self.channels, 1)
+            return [self._map_with(one, f"channels[{i}].{{}}", entry=True) for i, one in entries]
         first = self._map_with({}, "")
         if self.map2 is None:
             return [first]

@@ -23,8 +23,8 @@ class Option:
     Attributes
     ----------
     group
-        Set for an option that describes one map. A map that sets none of a group's
-        options takes the whole group from the top level.
+        Set for an option that describes one map. If `map2` sets none of a group's
+        options, it takes the whole group from the first map.
     with_product
         Whether it still applies when a saved product stands in for the data.
     later
@@ -213,12 +213,14 @@ _SECTIONS = {
         Option(
             "simulations",
             c.maps,
-            "Simulated maps of the fiducial sky with noise, or of noise alone, given as `map` "
-            "gives many maps. They set the bias and the covariance.",
+            "Simulated maps of the fiducial sky with noise, given as `map` gives many maps. They "
+            "set the bias and the covariance.",
             group="simulations",
             later=True,
         ),
-        Option("noise_simulations", c.maps, group="simulations", later=True),
+        Option(
+            "noise_simulations", c.maps, "The same of noise alone.", group="simulations", later=True
+        ),
         Option(
             "shrinkage",
             c.number(0, 1),
@@ -231,7 +233,8 @@ _SECTIONS = {
             nested.filter_,
             "The linear filter that the maps went through: an observation matrix (.npz or .npy), "
             "a transfer function of power in l, {remove_m: 4}, {polynomial: 2}, or {pure_e: "
-            "maps, pure_b: maps}. A matrix acts on the noise too, unless it has `noise: after`.",
+            "maps, pure_b: maps}. Give the noise of the unfiltered map, unless it has `noise: "
+            "after`.",
             later=True,
         ),
     ],
@@ -336,10 +339,15 @@ _SECTIONS = {
 PER_MAP = {one.name: one for section in _SECTIONS.values() for one in section if one.group}
 _SECOND = (
     "A second map with independent noise. Its beam and its noise are those of the first map, "
-    "unless an option of that group is set here."
+    "unless an option of that group is set here. It needs simulations of its own."
+)
+# With `false`, a further map says that it lacks the top level's hit map or noise spectrum.
+_OF_FURTHER_MAPS = {name: one.check for name, one in PER_MAP.items()} | dict.fromkeys(
+    ("noise_map", "noise_spectrum"), c.source_or_false
 )
 _SECTIONS["Several maps"] = [
-    replace(one, name=f"{name}2", help=_SECOND * (name == "map")) for name, one in PER_MAP.items()
+    replace(one, name=f"{name}2", check=_OF_FURTHER_MAPS[name], help=_SECOND * (name == "map"))
+    for name, one in PER_MAP.items()
 ]
 # An entry of `channels` may hold these too.
 ENTRY_ONLY = {
@@ -350,7 +358,7 @@ ENTRY_ONLY = {
     "mask": c.source,
     "mask_pol": c.source,
 }
-_ENTRY = {name: one.check for name, one in PER_MAP.items()} | ENTRY_ONLY
+_ENTRY = _OF_FURTHER_MAPS | ENTRY_ONLY
 
 
 def _channels(value: Any) -> list[dict[str, Any]]:
@@ -364,8 +372,8 @@ _SECTIONS["Several maps"].append(
         _channels,
         "In place of `map`: a list of maps, each with any of the options of its units, beam, "
         "noise and simulations, and with frequency_GHz, bandpass, split, or several. A split "
-        "may have its own mask, and a band its foreground_map for simulated skies. The top level "
-        "gives their defaults.",
+        "may have its own mask, and a band its foreground_map for simulated skies. An entry takes "
+        "each option of the top level that its own do not contradict.",
         later=True,
     )
 )
@@ -376,7 +384,7 @@ NOT_DATA = {
     "class", "python_path", "params", "type", "speed", "stop_at_error", "version", "delay",
     "input_params", "output_params", "input_params_prefix", "output_params_prefix",
     "requires", "provides", "external", "renames", "packages_path", "input_hash", "theory_lmax",
-    "own_params",
+    "own_params", "warnings",
 }  # fmt: skip
 
 

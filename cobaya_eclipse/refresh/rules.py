@@ -21,7 +21,7 @@ ModelFit = Callable[[Gaussian], tuple[np.ndarray, float]]
 # thousand that loop never settles, so after this many steps the error bars are kept.
 STEPS_WITH_NEW_ERRORS = 10
 # A sampled nuisance parameter's range in a fit.
-_BOUNDS = {
+BOUNDS = {
     "A_lens": (0, 10),
     "calibration": (0.2, 5),
     "pol_angle": (-22, 22),
@@ -51,7 +51,7 @@ def fit_nuisance(
         return min(deviance(dl), 1e30)
 
     start = [np.arcsinh(1e3 * r), *(NEUTRAL[name] for name in sky.free)]
-    bounds = [(0, 10), *(_BOUNDS[name] for name in sky.free)]
+    bounds = [(0, 10), *(BOUNDS[name] for name in sky.free)]
     found = minimize(cost, start, method="L-BFGS-B", bounds=bounds, tol=1e-11)
     return dict(zip(sky.free, map(float, found.x[1:]), strict=True))
 

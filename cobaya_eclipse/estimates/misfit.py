@@ -1,0 +1,191 @@
+"""How far the data lie from a model, range by range in l.
+
+The test is on the coupled bandpowers, y against F c, so it needs no inverse of F. The power of few
+modes is far from Gaussian, so each departure is turned into Gaussian sigma through the chi2
+distribution of that many modes (Wilson and Hilferty 1931).
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ..spectra import names, pairs, to_vector
+from .bandpowers import whitener
+from .expansion import Expansion
+from .products import Products
+from .spans import Spans
+
+# The chance that a sound sky fails in any range, were the ranges independent.
+_FALSE_ALARMS = 2e-3
+# The share of a model's signal that it may miss by. Cosmologies that Planck allows, lensing codes
+# and the iterative route's F each differ by a few percent.
+_SLACK = 0.05
+# A mask weights modes unevenly, which gives their power the long tail of this share of them.
+_TAIL_MODES = 0.5
+# Steps of Fisher scoring in a fit. The models are nearly linear, and only their errors change.
+_STEPS = 6
+
+
+@dataclass(frozen=True)
+class CoupledPower:
+    """Vectors over every spectrum, from l = 2 to the end of `fiducial` and `total`.
+
+    Attributes
+    ----------
+    excess
+        (maps, values): y less its mean under the fiducial.
+    mean
+        The mean of the coupled power, noise and all.
+    cross, simulations
+        Whether it is of cross-spectra, and how many simulations gave `variance`, or 0.
+    """
+
+    fields: str
+    fiducial: np.ndarray
+    total: np.ndarray
+    excess: np.ndarray
+    response: np.ndarray
+    variance: np.ndarray
+    mean: np.ndarray
+    cross: bool
+    simulations: int
+
+    @classmethod
+    def of(cls, products: Products, expansion: Expansion) -> "CoupledPower":
+        """The expansion gives the noise, and must have the products' fiducial."""
+        stored, fields, count = products.statistics, products.fields, products.lmax - 1
+        total, fiducial = expansion.total[:count], products.fiducial[2 : count + 2]
+        signal = stored.fisher @ to_vector(fiducial, fields)
+        mean = signal + stored.noise_bias + stored.signal_bias
+        if products.cross:
+            mean = stored.fisher @ to_vector(total, fields)
+        matrices = stored.y - signal, stored.fisher, stored.variance
+        return cls(fields, fiducial, total, *matrices, mean, products.cross, products.simulations)
+
+    @classmethod
+    def of_expansion(cls, expansion: Expansion, cross: bool) -> "CoupledPower":
+        fields, total, fisher = expansion.fields, expansion.total, expansion.fisher
+        fiducial, mean = expansion.fiducial[2 : len(total) + 2], fisher @ to_vector(total, fields)
+        return cls(fields, fiducial, total, expansion.score, fisher, fisher, mean, cross, 0)
+
+
+class Misfit:
+    """The data against any model, in some spectra and between some multipoles.
+
+    Parameters
+    ----------
+    first, upper_edges
+        The narrowest bins.
+    marginalised
+        Whether the multipoles outside those bins are free.
+    """
+
+    def __init__(
+        self,
+        power: CoupledPower,
+        spectra: Sequence[str],
+        first: int,
+        upper_edges: Sequence[int],
+        marginalised: bool,
+    ) -> None:
+        self._power, fields = power, power.fields
+        self.spans = spans = Spans.of(fields, power.total, first, upper_edges)
+        self._ell = ell = np.tile(np.arange(2, len(power.total) + 2), len(names(fields)))
+        weights, whole = spans.weights, spans.variance(power.variance)
+        free = marginalised & ((ell < first) | (ell > upper_edges[-1]))
+        if free.any():
+            rows, weights = whitener(power.response[np.ix_(free, free)]), weights.copy()
+            weights[..., free] -= weights @ power.response[:, free] @ rows.T @ rows
+        variance = (weights @ power.variance * weights).sum(axis=-1)
+        # Where the mask or the marginalisation leaves a millionth of the modes, all is rounding.
+        self.tested = (
+            np.isin(names(fields), spectra)[:, None] & (variance > 1e-6 * whole) & (whole > 0)
+        )
+        self._variance = np.where(variance > 0, variance, 1)
+        self._excess, self._response = (
+            np.moveaxis(weights @ power.excess.T, -1, 0),
+            weights @ power.response,
+        )
+        # For the auto-spectra, which come first: the mean power of the modes that are left.
+        mean = spans.weights @ power.mean * self._variance / np.where(whole > 0, whole, 1)
+        self._mean = np.where(mean > 0, mean, 1)[: len(fields)]
+        self.limit = float(-special.ndtri(_FALSE_ALARMS / 2 / max(self.tested.sum(), 1)))
+
+    @property
+    def maps(self) -> int:
+        return len(self._excess)
+
+    @property
+    def lmax(self) -> int:
+        return len(self._power.total) + 1
+
+    def _change(self, dl: np.ndarray) -> np.ndarray:
+        return to_vector(dl[2 : self.lmax + 1] - self._power.fiducial, self._power.fields)
+
+    def _scatter(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (spectra, spans) variance and number of modes, for a sky this far from the fiducial.
+
+        The variance follows the power. Where that leaks in from a few bright modes, it is theirs.
+        """
+        rows, cols = pairs(self._power.fields)
+        growth = np.maximum(1 + self._response[: len(self._mean)] @ change / self._mean, 1e-3)
+        scale = np.sqrt(growth * np.maximum(growth, 1))
+        sky_modes = (2 * self._ell + 1) * self._sky_share
+        leaked = 2 * self._response**2 @ (np.maximum(change, 0) ** 2 / np.maximum(sky_modes, 1))
+        autos = self._variance[: len(growth)]
+        scale = np.maximum(scale, np.sqrt(1 + leaked[: len(growth)] / autos) * (growth > 1))
+        modes = 2 * (growth * self._mean / scale) ** 2 / autos
+        return self._variance * scale[rows] * scale[cols], np.minimum(modes[rows], modes[cols])
+
+    @property
+    def _sky_share(self) -> float:
+        """The share of all modes that the widest range measures."""
+        modes = (2 * self._mean[:, -1] ** 2 / self._variance[: len(self._mean), -1]).min()
+        return float(min(1, modes / ((self.spans.high[-1] + 1) ** 2 - self.spans.low[-1] ** 2)))
+
+    def sigmas(self, dl: np.ndarray, which: int) -> np.ndarray:
+        """(spectra, spans): by how many Gaussian sigma one map lies above this sky."""
+        power, change = self._power, self._change(dl)
+        variance, modes = self._scatter(change)
+        gap = self._excess[which] - self._response @ change
+        signal = self._response @ to_vector(dl[2 : self.lmax + 1], power.fields)
+        slack = _SLACK * (np.abs(signal) + np.abs(self._response @ change))
+        pull = np.sign(gap) * np.maximum(np.abs(gap) - slack, 0) / np.sqrt(variance)
+        # Only an auto-spectrum's power cannot fall below zero. Any other has a long tail each way.
+        bounded = (
+            (np.arange(len(gap)) < len(power.fields))[:, None] & (pull < 0) & (not power.cross)
+        )
+        count = np.maximum(np.where(bounded, modes, _TAIL_MODES * modes), 1)
+        step = np.cbrt(1 + np.where(bounded, pull, np.abs(pull)) * np.sqrt(2 / count)) - 1
+        size = np.abs(step + 2 / (9 * count)) / np.sqrt(2 / (9 * count))
+        if power.simulations:  # Student's t, for a sample variance with the kurtosis of few modes
+            dof = np.maximum((power.simulations - 1) / (1 + 6 / count), 1)
+            size = np.sqrt((dof - 0.5) * np.log1p(size**2 / dof))
+        return np.asarray(np.sign(pull) * size * self.tested)
+
+    def fit(
+        self, model: Callable[[np.ndarray], np.ndarray], ranges: np.ndarray, which: int
+    ) -> np.ndarray:
+        """The parameters at which a model's D_l fits one map best.
+
+        `ranges` has a row for each parameter: its start, its least and its greatest value.
+        """
+        if not len(ranges) or not self.tested.any():
+            return np.array(ranges, float).reshape(-1, 3)[:, 0]
+        from scipy.optimize import lsq_linear  # slow to import
+
+        values, low, high = np.array(ranges, float).T
+        used = self.tested & (np.arange(len(self.spans.low)) < self.spans.finest)
+        response, steps = self._response[used], 1e-4 * np.eye(len(values))
+        for _ in range(_STEPS):
+            change = self._change(model(values))
+            errors = np.sqrt(self._scatter(change)[0][used])
+            slopes = (
+                np.transpose([self._change(model(values + one)) - change for one in steps]) / 1e-4
+            )
+            design = response @ slopes / errors[:, None]
+            gap = (self._excess[which][used] - response @ change) / errors
+            values = values + lsq_linear(design, gap, (low - values, high - values), "bvls").x
+        return np.asarray(values)

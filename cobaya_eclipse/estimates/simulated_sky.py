@@ -1,0 +1,265 @@
+"""What the user's simulations hold, as their mean spectra show it.
+
+The options give the noise only roughly. So an excess counts as a sky where no noise could make it:
+in cross-spectra, beyond the noise simulations, in E and not in B, or with the shape of the tensors.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import EclipseError
+from ..runtime.doubts import doubt
+from ..spectra import names
+from .bandpowers import whitener
+from .products import Products
+from .spans import Spans
+
+# A departure counts from so many standard errors of the simulations' mean.
+_SIGMAS = 5.5
+# And from this share of the signal. A response that pure skies measure is known less well.
+_SLACK, _SLACK_WITH_PURE_SKIES = 0.07, 0.3
+# Noise in E is taken to be at most this many times that in B, or that of the options.
+_E_OVER_B = 3.0
+# Slopes of the C_l of correlated noise, from stripes to the atmosphere.
+_RED_SLOPES = (-1, -2, -3)
+# The sky's own variance is missing if the simulations have less than this share of it.
+_LEAST_VARIANCE = 0.2
+
+
+@dataclass(frozen=True)
+class _Excess:
+    """The mean coupled power of some simulations beyond their sky, and that mean's covariance."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    holds_noise: bool
+
+
+class SimulatedSky:
+    """For products that still have their simulations' moments.
+
+    Parameters
+    ----------
+    first, upper_edges
+        The bins that the likelihood uses.
+    labels
+        The name by which the user knows each kind of simulation.
+    """
+
+    def __init__(
+        self, products: Products, first: int, upper_edges: Sequence[int], labels: dict[str, str]
+    ) -> None:
+        assert products.simulated and products.expansion
+        self._products, self._moments, self._labels = products, products.simulated, labels
+        total = products.expansion.total[: products.lmax - 1]
+        self._spans = Spans.of(products.fields, total, first, upper_edges)
+        self._autos = slice(len(products.fields))
+        self._signal = self._in_spans(self._coupled(products.fiducial))
+        self._noise = self._in_spans(self._moments.stated_noise)
+        self._pure = "pure_b" in self._moments.means
+
+    def _coupled(self, dl: np.ndarray) -> np.ndarray:
+        return np.asarray(self._products.statistics.fisher @ self._products.vector(dl))
+
+    def _in_spans(self, vector: np.ndarray) -> np.ndarray:
+        return np.asarray((self._spans.weights @ vector)[self._autos])
+
+    def _errors(self, covariance: np.ndarray) -> np.ndarray:
+        return np.asarray(np.sqrt(np.maximum(self._spans.variance(covariance)[self._autos], 0)))
+
+    def _excess(self, kind: str) -> _Excess:
+        moments = self._moments
+        # A sample variance that comes out low by chance would make a false alarm.
+        both = (moments.covariances[kind] + moments.stated_variance) / 2
+        mean, covariance = moments.means[kind], both / moments.counts[kind]
+        if self._pure:
+            covariance = covariance + moments.stated_variance / moments.counts["pure_b"]
+        if self._products.cross:
+            return _Excess(mean - moments.stated_noise, covariance, False)
+        if kind == "simulations" and "noise_simulations" in moments.means:
+            noise = self._excess("noise_simulations")
+            return _Excess(mean - noise.mean, covariance + noise.covariance, False)
+        return _Excess(mean, covariance, True)
+
+    def _beyond_noise(self, excess: _Excess, leaks: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The (auto-spectra, spans) power that no noise can account for, and that in sigma."""
+        power, errors = self._in_spans(excess.mean), self._errors(excess.covariance)
+        most = np.zeros_like(power)
+        if excess.holds_noise:
+            most = np.full_like(power, np.inf)
+            if "E" in self._products.fields:
+                seen = (power[-1] + 2 * errors[-1]) / np.where(
+                    self._noise[-1] > 0, self._noise[-1], np.inf
+                )
+                most[-2] = (
+                    _E_OVER_B * self._noise[-2] * (_E_OVER_B if self._pure else np.maximum(seen, 1))
+                )
+        elif leaks:
+            most[-1] = np.inf
+        beyond = power - np.clip(power, 0, most)
+        slack = (_SLACK_WITH_PURE_SKIES if self._pure else _SLACK) * np.abs(self._signal)
+        sigmas = (
+            np.sign(beyond)
+            * np.maximum(np.abs(beyond) - slack, 0)
+            / np.where(errors > 0, errors, np.inf)
+        )
+        return beyond, sigmas
+
+    def _describe(self, sigmas: np.ndarray) -> str:
+        padded = np.pad(sigmas, ((0, len(names(self._products.fields)) - len(sigmas)), (0, 0)))
+        return self._spans.describe(padded, _SIGMAS)
+
+    def _check_pure_skies(self) -> None:
+        shares = []
+        for kind, own in (("pure_e", 0), ("pure_b", 1)):
+            made = self._in_spans(self._moments.means[kind])
+            expected = self._in_spans(self._moments.unfiltered[kind])
+            errors = self._errors(self._moments.covariances[kind] / self._moments.counts[kind])
+            if made[own, -1] / expected[own, -1] < 0.01 * made[1 - own, -1] / expected[1 - own, -1]:
+                raise EclipseError(
+                    f"filter: {kind} holds far more {'BE'[own]} than {'EB'[own]} modes. Check that "
+                    "pure_e and pure_b are not exchanged, and their sign of U."
+                )
+            too_much = (
+                made[own] > (1 + _SLACK_WITH_PURE_SKIES) * expected[own] + _SIGMAS * errors[own]
+            )
+            shares.append((made[own] / expected[own])[too_much].max(initial=0))
+        if max(shares):
+            raise EclipseError(
+                f"filter: {('pure_e', 'pure_b')[np.argmax(shares)]} has up to {max(shares):.2g} "
+                "times the power that it had before the filter, which a filter cannot do. Pure "
+                "skies are taken to have the map's beam, no noise, and the fiducial's spectra. If "
+                "theirs is another, state it in the filter as pure_spectrum."
+            )
+
+    def _check_noise_simulations(self) -> None:
+        label, excess = self._labels["noise_simulations"], self._excess("noise_simulations")
+        beyond, sigmas = self._beyond_noise(excess, False)
+        # T has no B modes to be compared with, so there it takes the sky's own power and shape.
+        share = (self._in_spans(excess.mean) - self._noise)[0] / self._signal[0]
+        errors, clear = (
+            self._errors(excess.covariance)[0] / self._signal[0],
+            self._signal[0] > 3 * self._noise[0],
+        )
+        like_t = (
+            clear.any()
+            and (np.abs(share - 1) < 0.3 + 3 * errors)[clear].all()
+            and (share > _SIGMAS * errors)[clear].any()
+        )
+        if like_t or ((beyond > 0.5 * self._signal) & (sigmas > _SIGMAS))[:-1].any():
+            raise EclipseError(
+                f"{label} hold a sky as strong as the fiducial's, where they must hold noise "
+                "alone. Give them as `simulations`, or give their noise."
+            )
+        if (sigmas > _SIGMAS).any():
+            doubt(
+                "%s have power that the maps' noise cannot have: %s. It is taken from the data as "
+                "noise. Check that they hold no sky.",
+                label,
+                self._describe(np.maximum(sigmas, 0)),
+            )
+
+    def _check_variance(self) -> None:
+        """Each simulation needs a sky of its own, or the covariance lacks the cosmic variance."""
+        found, stated = (
+            self._errors(one)[0] ** 2
+            for one in (self._moments.covariances["simulations"], self._moments.stated_variance)
+        )
+        clear = (self._signal[0] > 5 * self._noise[0]) & (stated > 0)
+        if self._moments.counts["simulations"] >= 10 and clear.any():
+            share = np.median(found[clear] / stated[clear])
+            if share < _LEAST_VARIANCE:
+                doubt(
+                    "%s scatter by only %.1g of the fiducial's cosmic variance, so the errors are "
+                    "too small. Check that each holds a sky of its own.",
+                    self._labels["simulations"],
+                    share,
+                )
+
+    def _fitted(self, sky: np.ndarray, slopes: Sequence[int]) -> tuple[float, float, float, bool]:
+        """A sky's amplitude in the simulations' excess, and that amplitude's error.
+
+        With them come the chi2 that it gains, and whether the fit is then good. Noise of the stated
+        shape and of these slopes is fitted beside it, where the excess holds noise.
+        """
+        from scipy.optimize import nnls  # slow to import
+
+        excess, products = self._excess("simulations"), self._products
+        bands = self._spans.weights[self._autos, : self._spans.finest].reshape(-1, len(excess.mean))
+        errors = np.sqrt(np.einsum("bi,ij,bj->b", bands, excess.covariance, bands))
+        stated = bands @ self._moments.stated_variance @ bands.T
+        scale = errors / np.sqrt(np.where(stated.diagonal() > 0, stated.diagonal(), 1))
+        rows = whitener(stated * np.outer(scale, scale)) @ bands
+        ell = np.maximum(np.arange(len(products.noise_dl)), 1.0)[:, None, None]
+        white = products.noise_dl[:, :, None] * np.eye(len(products.fields))
+        noises = [self._moments.stated_noise, *(self._coupled(white * ell**s) for s in slopes)]
+        noises = [one for one in noises if one.any() and excess.holds_noise]
+        data, shape = rows @ excess.mean, rows @ self._coupled(sky)
+        design = np.transpose([shape, -shape, *(rows @ one for one in noises)])
+        norms = np.linalg.norm(design, axis=0)
+        if not norms[0]:
+            return 0.0, np.inf, 0.0, False
+        amounts, left = nnls(design / norms, data)
+        without = nnls((design / norms)[:, 2:], data)[1] if noises else np.linalg.norm(data)
+        good = left**2 < 2 * len(data) + 0.1 * without**2
+        return (amounts[0] - amounts[1]) / norms[0], 1 / norms[0], without**2 - left**2, good
+
+    def hold(self, residual: np.ndarray) -> bool:
+        """Whether `simulations` hold this foreground spectrum, on top of what they were said to."""
+        amplitude, error, gain, good = self._fitted(residual, ())
+        return good and gain > 9 and abs(amplitude - 1) < max(0.3, min(3 * error, 0.5))
+
+    def _check_skies(self, tensor: np.ndarray | None, leaks: bool) -> None:
+        label, excess = self._labels["simulations"], self._excess("simulations")
+        beyond, sigmas = self._beyond_noise(excess, leaks)
+        if (
+            beyond[0, -1] < -0.7 * self._signal[0, -1]
+            and sigmas[0, -1] < -_SIGMAS
+            and not self._pure
+        ):
+            mend = "the same in every split, " * self._products.cross
+            raise EclipseError(
+                f"{label} hold little or none of the fiducial's sky. Each needs one, {mend}with "
+                "the map's beam. Give noise alone as noise_simulations."
+            )
+        if (np.abs(sigmas) > _SIGMAS).any():
+            others = (
+                "the pure skies' pure_spectrum" if self._pure else "their beam and their filter"
+            )
+            doubt(
+                "%s do not hold the fiducial's spectra, which biases the result: %s. Give the "
+                "spectra that they were drawn from as `fiducial` or fiducial_r. Check also %s.",
+                label,
+                self._describe(sigmas),
+                others,
+            )
+        elif tensor is not None and not leaks:
+            r, error, gain, good = self._fitted(tensor, _RED_SLOPES)
+            if (
+                good
+                and gain > _SIGMAS**2
+                and abs(r) > 0.3 * error * np.sqrt(self._moments.counts["simulations"])
+            ):
+                doubt(
+                    "%s seem to hold an r that differs from the fiducial's by %+.2g, which shifts "
+                    "the result by as much. Set fiducial_r to theirs. If that power is noise, give "
+                    "noise_simulations too.",
+                    label,
+                    r,
+                )
+        self._check_variance()
+
+    def check(self, tensor: np.ndarray | None, leaks: bool) -> None:
+        """Refuse simulations that are of another kind, and warn of those with another sky.
+
+        `tensor` is the D_l of r = 1, if there are B modes. With `leaks`, a filter may have turned
+        E into B in a way that only the simulations know.
+        """
+        if self._pure:
+            self._check_pure_skies()
+        if "noise_simulations" in self._moments.means:
+            self._check_noise_simulations()
+        if "simulations" in self._moments.means:
+            self._check_skies(tensor, leaks)

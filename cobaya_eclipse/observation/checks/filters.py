@@ -1,0 +1,157 @@
+"""A filter held against the maps that are said to have gone through it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...engine.estimator import Engine
+from ...engine.exact import pixel_deviance
+from ...engine.transform import multipoles
+from ...errors import EclipseError
+from ...files.filters import where_of
+from ...files.notes import corrected, note
+from ...runtime.doubts import doubt
+from ...spectra import dl_to_cl
+from ..cut import FAINTEST
+from ..filtered_noise import SYMMETRIC
+from ..observation import Observation
+from ..observed_map import ObservedMap
+from ..sphere import synthesised
+
+# The maps overrule a noise case if the other gains this much in -2 ln L. Whatever the two cases
+# are, that befalls the right one in less than one sky of ten thousand.
+_DECISIVE = 14.0
+# So many skies of each map are weighed, and so many of T are drawn.
+_SKIES = 20
+# Above this Nside only a dense route can afford the pixel covariance that weighs them.
+_LARGEST_WEIGHED = 64
+# The Sachs-Wolfe plateau of T, as D_l in uK^2.
+_T_PLATEAU = 1000.0
+# A leak of T that could bias some estimate by this many sigma draws a warning, or is refused.
+_LEAK_WARNED, _LEAK_REFUSED = 0.1, 1.0
+# A larger share of the map than this in removed modes is more than single precision leaves.
+_STRAY = 1e-3
+_WORDS = {
+    "binned": "each observation was filtered alone, so the noise is R N",
+    "before": "it acted on the finished map, so the noise is R N R^T",
+    "after": "the noise came after it",
+}
+
+
+def _check_range(one: ObservedMap) -> None:
+    data = one.first_as_given()
+    if one.filter and data is not None and (stray := one.filter.outside(data)) > _STRAY:
+        doubt(
+            "filter: %.2g of %s is in modes that this filter removes. Either noise came after it "
+            "(then set `noise: after` in it), or the map went through another filter or mask.",
+            stray,
+            one.options.label("map"),
+        )
+
+
+def _check_t_leakage(one: ObservedMap, where: str) -> None:
+    """No quadratic estimate is biased by more sigma than |N^-1 L|_F / sqrt(2), for a leak L."""
+    if not one.filter or one.filter.t_leakage is None:
+        return
+    nside, rng = one.pixels.nside, np.random.default_rng(0)
+    lmax = min(3 * nside - 1, *one.harmonic.reach.values())
+    rms = (np.sqrt(_T_PLATEAU / 2 * dl_to_cl(lmax)) * one.harmonic.beam(lmax)[:, 0])[
+        multipoles(lmax)
+    ]
+    alms = rms * (rng.standard_normal((_SKIES, 1, len(rms), 2)) @ [1, 1j])
+    skies = np.transpose([synthesised(alm, nside, lmax)[0] for alm in alms])
+    variance = one.noise.diagonal() + FAINTEST["EB"] / one.pixels.area
+    leaks = one.filter.undo(one.filter.t_leakage @ skies) / np.sqrt(variance)[:, None]
+    bias = float(np.sqrt(np.mean((leaks.T @ leaks)[np.triu_indices(_SKIES, 1)] ** 2) / 2))
+    if bias < _LEAK_WARNED:
+        return
+    message = (
+        f"{where} leaks T into Q and U, which can bias their spectra by up to {bias:.2g} sigma. "
+        "Use fields: TEB, which accounts for that."
+    )
+    if bias > _LEAK_REFUSED and not one.sources["simulations"]:  # those may hold the leak
+        raise EclipseError(message)
+    doubt(message)
+
+
+def _in_case(observation: Observation, case: str) -> Observation:
+    maps = [replace(one, like=one, noise_case=case) for one in observation.maps]
+    return replace(observation, maps=maps)
+
+
+def _deviance(observation: Observation, dl: np.ndarray) -> float:
+    pairs = zip(observation.instruments(len(dl) - 1), observation.data(), strict=True)
+    return sum(
+        float(pixel_deviance(Engine(one, one.lmax), dl, maps.read(slice(_SKIES))).sum())
+        for one, maps in pairs
+    )
+
+
+def _noise_case(
+    observation: Observation, dl: np.ndarray, iterative: bool, where: str
+) -> tuple[str, str]:
+    """The case of `filtered_noise` that the option, the matrix and the maps give, and why."""
+    options, first = observation.options, observation.maps[0]
+    stated = options.filter.get("noise")
+    if not first.filtered_noise or not first.filtered_noise.cases_differ:
+        return stated or "before", "by `noise`" if stated else "any other case gives the same"
+    noise = first.filtered_noise
+    if not noise.in_every_seen_pixel:
+        if stated == "before":
+            raise EclipseError(
+                f"{where} has `noise: before`, which needs the noise of every pixel that it sees, "
+                f"and {first.noise_map} lacks some. For a filter-and-bin map, remove `noise`."
+            )
+        return "binned", "no other case can do without the noise outside the mask"
+    simulated = bool(first.sources["simulations"] or first.sources["noise_simulations"])
+    if simulated and not stated and (iterative or options.old_chain):
+        return "before", "for the weights, since the simulations give the true noise"
+    usual = stated or noise.likeliest_case
+    why = "by `noise`" if stated else f"R N is {'' if usual == 'binned' else 'not '}symmetric"
+    other = "before" if usual == "binned" else "binned"
+    if not first.skies() or (iterative and observation.nside > _LARGEST_WEIGHED):
+        return usual, why
+    gain = _deviance(_in_case(observation, usual), dl) - _deviance(_in_case(observation, other), dl)
+    if gain < _DECISIVE or (simulated and stated):
+        return usual, why
+    if not stated:
+        return other, "the maps prefer it"
+    doubt(
+        "%s has `noise: %s`, but the maps prefer `noise: %s` (%s) by %.0f in -2 ln L. Check how "
+        "they were made, and their noise level.",
+        *(where, stated, other, _WORDS[other], gain),
+    )
+    return usual, why
+
+
+def with_checked_matrix(observation: Observation, dl: np.ndarray, iterative: bool) -> Observation:
+    """The same maps, with the noise that their observation matrix gives them under a fiducial."""
+    options, first = observation.options, observation.maps[0]
+    where = where_of(options.filter["matrix"])
+    case, why = _noise_case(observation, dl, iterative, where)
+    note(where, "noise", _WORDS[case], why)
+    checked = _in_case(observation, case)
+    noise = first.filtered_noise
+    if case == "binned" and noise and noise.cases_differ:
+        corrected(f"it took the noise of {where} for that of a filtered finished map", "0.2.1")
+        if noise.asymmetry > SYMMETRIC and not first.sources["noise_simulations"]:
+            doubt(
+                "%s times the stated noise is not symmetric, as it is for a filter-and-bin map. "
+                "Give the map-maker's own hits or covariance as noise_map.",
+                where,
+            )
+    if iterative and any(isinstance(one.noise, np.ndarray) for one in checked.maps):
+        raise EclipseError(
+            f"{where} makes the noise dense ({_WORDS[case]}), which route: iterative cannot take. "
+            "Use a dense route."
+        )
+    for one in checked.maps:
+        _check_t_leakage(one, where)
+    return checked
+
+
+def check_filtered(observation: Observation) -> None:
+    """Maps whose noise went through the filter hold nothing that the filter removes."""
+    if observation.options.filter.get("noise") != "after":
+        for one in observation.maps:
+            _check_range(one)

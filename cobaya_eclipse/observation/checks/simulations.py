@@ -1,0 +1,190 @@
+"""Simulations held against each other and against the data, in one pass over their pixels."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from ...errors import EclipseError
+from ...files.cache import digest
+from ...runtime.doubts import doubt
+from ...runtime.progress import log
+from ..difference import shared_pixels
+from ..observation import HELD_VALUES, Observation
+from ..observed_map import KINDS, ObservedMap
+
+# The correlation of two maps' noise simulations draws a warning from the first value, and is
+# refused from the second. Bands of one split see one atmosphere, and are refused only from the
+# third.
+_WARNED, _REFUSED, _ONE_DRAW = 0.03, 0.3, 0.9
+# With fewer simulations than this, their scatter says too little to judge one of them by.
+_FEWEST = 8
+
+
+@dataclass(frozen=True)
+class _Survey:
+    """Of one option's skies.
+
+    Attributes
+    ----------
+    sizes, digests
+        (maps, skies): each one's rms, and the hash of its values in single precision.
+    paired, shifted
+        (skies, maps, maps): the products of each sky's maps with each other, and with those of the
+        sky before, which starts at the second. Values are in units of their noise.
+    """
+
+    sizes: np.ndarray
+    digests: np.ndarray
+    paired: np.ndarray
+    shifted: np.ndarray
+
+
+def _surveyed(observation: Observation, kind: str) -> _Survey:
+    maps, count = observation.maps, observation.count(kind)
+    places = [np.zeros(0, int)] * len(maps)
+    if maps[1:] and len({one.pixels.nside for one in maps}) == 1:
+        places = shared_pixels([one.seen for one in maps])[1]
+    variances = [one.noise.diagonal()[at] for one, at in zip(maps, places, strict=True)]
+    rms = np.sqrt(
+        np.mean(
+            [own / np.median(own) if own.size and own.all() else own**0 for own in variances], 0
+        )
+    )
+    at_once = int(np.clip(HELD_VALUES // sum(one.seen.size for one in maps), 1, 50))
+    sizes, digests, paired, last = [], [], [], None
+    shifted: list[np.ndarray] = []
+    for start in range(0, count, at_once):
+        batch = [one.vectors(kind, slice(start, start + at_once)).T for one in maps]
+        for sky in zip(*batch, strict=True):
+            sizes.append([one.std() for one in sky])
+            digests.append([digest(one.astype(np.float32)) for one in sky])
+            values = np.array([one[at] for one, at in zip(sky, places, strict=True)]) / rms
+            paired.append(values @ values.T)
+            shifted += [] if last is None else [values @ last.T]
+            last = values
+    return _Survey(np.transpose(sizes), np.transpose(digests), np.array(paired), np.array(shifted))
+
+
+def _name(one: ObservedMap, kind: str, which: int) -> str:
+    skies = one.skies(kind)
+    source = skies[which].source
+    place = sum(sky.source is source for sky in skies[: which + 1])
+    return (
+        f"{source} (sky {place})" if sum(sky.source is source for sky in skies) > 1 else str(source)
+    )
+
+
+def _robust_rms(values: np.ndarray) -> float:
+    """From the median absolute deviation, which a few outliers do not move."""
+    return float(1.48 * np.median(np.abs(values - np.median(values))))
+
+
+def _check_sizes(one: ObservedMap, kind: str, sizes: np.ndarray) -> None:
+    """A sky far stronger or weaker than the others or the data is in other units, or damaged."""
+    typical, reference = float(np.median(sizes)), 0.0
+    if kind == "noise_simulations":
+        reference = np.sqrt(one.noise.diagonal().mean())
+    elif kind == "simulations":
+        reference = one.vectors("map", slice(1)).std()
+    factor = 30.0
+    if len(sizes) >= _FEWEST and sizes.all():  # eight sigma, but no less than a factor of two
+        factor = float(np.clip(np.exp(8 * _robust_rms(np.log(sizes))), 2, factor))
+    odd = np.flatnonzero((sizes > factor * typical) | (sizes <= typical / max(factor, 5)))
+    if len(odd):
+        raise EclipseError(
+            f"{_name(one, kind, odd[0])} has an rms of {sizes[odd[0]]:.3g} uK, where the others' "
+            f"is {typical:.3g}. Check that it is one of them, and its units."
+        )
+    if reference and not 1 / 100 < typical / reference < 100:
+        raise EclipseError(
+            f"{one.skies(kind)[0].source} has an rms of {typical:.3g} uK, where {reference:.3g} is "
+            "expected. Check what it holds, and its units."
+        )
+
+
+def _check_distinct(observation: Observation, surveys: dict[str, _Survey]) -> None:
+    first: dict[str, tuple[ObservedMap, str, int]] = {}
+    for kind, survey in surveys.items():
+        for (which, sky), key in np.ndenumerate(survey.digests):
+            here = observation.maps[which], kind, sky
+            if first.setdefault(key, here) is not here:
+                raise EclipseError(
+                    f"{_name(*first[key])} and {_name(*here)} hold the same values. Simulations "
+                    "must be independent, and each map needs its own. Give each once: a pattern "
+                    "may also match a gzipped copy."
+                )
+
+
+def _check_noise_is_independent(observation: Observation, survey: _Survey, a: int, b: int) -> None:
+    """What is the same in every simulation, such as a known systematic, does not count."""
+    maps = observation.maps[a], observation.maps[b]
+    scale = np.sqrt(survey.paired[:, a, a].mean() * survey.paired[:, b, b].mean())
+    each = (survey.paired[1:, a, b] - survey.shifted[:, a, b]) / scale
+    correlation, error = abs(each.mean()), each.std() / np.sqrt(len(each))
+    crossed = not observation.to_clean or maps[0].options.split != maps[1].options.split
+    if correlation < (_WARNED if crossed else _ONE_DRAW) or correlation < 7 * error:
+        return
+    message = (
+        f"{' and '.join(one.options.label('noise_simulations') for one in maps)} are correlated, "
+        f"by {each.mean():.2f}, but the maps' noise is taken to be independent. Check that they "
+        "hold no sky, and that each has its own random seeds."
+    )
+    if correlation > _REFUSED:
+        raise EclipseError(message)
+    if len(each) >= _FEWEST:
+        doubt(message)
+
+
+def _check_skies_are_paired(observation: Observation, survey: _Survey, a: int, b: int) -> None:
+    """Two splits of one simulation differ less than those of two. Logarithms are compared."""
+    autos = survey.paired[:, a, a], survey.paired[:, b, b]
+    paired = autos[0] + autos[1] - 2 * survey.paired[:, a, b]
+    unpaired = autos[0][1:] + autos[1][:-1] - 2 * survey.shifted[:, a, b]
+    if len(unpaired) < _FEWEST or min(paired.min(), unpaired.min()) <= 0:
+        return
+    own, usual, scatter = np.log(paired), np.median(np.log(unpaired)), _robust_rms(np.log(unpaired))
+    best = np.quantile(own, 0.1)
+    odd = np.flatnonzero(own > max(usual - 4 * scatter, (usual + best) / 2))
+    if usual - best > 10 * scatter and len(odd):
+        names = (_name(observation.maps[k], "simulations", odd[0]) for k in (a, b))
+        raise EclipseError(
+            f"{' and '.join(names)} are paired by their place in the lists, but show different "
+            f"skies, as {len(odd)} of {len(own)} pairs do. Give every split the same simulations "
+            "in the same order: a file may be missing."
+        )
+
+
+def check_simulation_options(observation: Observation, planned: bool) -> None:
+    """Refuse options about simulations that do not go together, before any is read."""
+    options = observation.options
+    given = {kind for kind in KINDS[1:3] if any(one.values[kind] for one in options.maps)}
+    if "pure_b" in (options.filter or {}) and (
+        "simulations" not in given or options.fields != "EB" or observation.maps[1:]
+    ):
+        raise EclipseError(
+            "filter: pure_e and pure_b need `simulations`, fields: EB and one map. Give those, "
+            "or another kind of filter."
+        )
+    if options.shrinkage and not given:
+        log.warning("shrinkage does nothing without simulations or noise_simulations. Remove it.")
+    for kind in () if planned else sorted(given):
+        if observation.count(kind) < 2:
+            raise EclipseError(f"{options.maps[0].label(kind)} holds one sky. Give many.")
+
+
+def check_simulations(observation: Observation) -> None:
+    """Refuse simulations that cannot be what their option says."""
+    surveys = {kind: _surveyed(observation, kind) for kind in KINDS[1:] if observation.count(kind)}
+    for kind, survey in surveys.items():
+        for one, sizes in zip(observation.maps, survey.sizes, strict=True):
+            _check_sizes(one, kind, sizes)
+    _check_distinct(observation, surveys)
+    pair_checks = {
+        "noise_simulations": _check_noise_is_independent,
+        "simulations": _check_skies_are_paired,
+    }
+    for kind, check in pair_checks.items():
+        if kind in surveys and len(surveys[kind].shifted) > 1 and surveys[kind].paired.any():
+            for a, b in combinations(range(len(observation.maps)), 2):
+                check(observation, surveys[kind], a, b)
