@@ -1,5 +1,6 @@
 """Fixtures of the tests, and of the examples in the docstrings."""
 
+import logging
 import os
 
 import pytest
@@ -7,6 +8,8 @@ from support import as_columns
 
 from cobaya_eclipse.files.cache import Cache
 from cobaya_eclipse.sky.cosmology import Templates
+
+logging.getLogger("healpy").setLevel(logging.WARNING)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -34,6 +34,7 @@ def test_the_tutorial(tmp_path, monkeypatch):
     assert len(list(tmp_path.glob("*.png"))) == 3
 
 
+@pytest.mark.slow
 def test_the_ground_experiment(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     run_page("example_ground.md", tmp_path)

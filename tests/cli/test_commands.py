@@ -68,6 +68,7 @@ def test_validate_reports_coverage_and_a_bad_fit(tmp_path, planck, capsys):
 
 
 @pytest.mark.parametrize("hits", [False, True])
+@pytest.mark.slow
 def test_prepared_skies_are_unbiased(hits, tmp_path):
     high, count, dl = 32, 500, toy_dl(64)
     mask = 1.0 * (hp.pix2vec(high, np.arange(12 * high**2))[2] > -0.9)

@@ -48,6 +48,7 @@ def test_settings_that_defeat_the_likelihood_are_named(options, caplog):
             get_model(info_for(options, {"camb": {"extra_args": arguments}}, **params))
 
 
+@pytest.mark.slow
 def test_cobaya_run_recovers_r_on_camb(options):
     sampler = {"minimize": {"best_of": 1, "seed": 1, "override_bobyqa": {"rhoend": 0.2}}}
     found = run(info_for(options, {"camb": None}, **R) | {"sampler": sampler})[1].products()
@@ -78,6 +79,7 @@ def test_tensor_templates_are_camb_with_a_fast_r(options, monkeypatch):
     assert blocks[0] == ["tau"]
 
 
+@pytest.mark.slow
 def test_an_injected_tau_is_recovered(tmp_path):
     def spectra(tau):
         settings = camb.set_params(**PLANCK_2018 | {"tau": tau}, lmax=200, DoLensing=False)
@@ -91,6 +93,7 @@ def test_an_injected_tau_is_recovered(tmp_path):
 
 
 @needs_shared
+@pytest.mark.slow
 def test_wmap_temperature(tmp_path):
     folder = SHARED / "data" / "wmap"
     options = {

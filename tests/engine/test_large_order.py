@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 PROGRAM = """
 import numpy as np
 from cobaya_eclipse.engine.tiles import Tiles
@@ -18,6 +20,7 @@ print(np.abs(matrix.solve(x + low_rank @ (low_rank.T @ x)) - x).max())
 """
 
 
+@pytest.mark.slow
 def test_order_16200_factorises_on_two_threads():
     threads = {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
     done = subprocess.run(

@@ -192,6 +192,7 @@ def test_the_default_covers_the_truth_where_gaussian_does_not(tmp_path, planck):
     assert gaussian < 0.5
 
 
+@pytest.mark.slow
 def test_the_forms_of_cross_spectra_are_honest(tmp_path, planck):
     options = small_case(tmp_path, nside=8, dl=planck(0.01), count=500, seed=5)
     second = skies(planck(0.01, 16), 8, options["fwhm_arcmin"], (500, 2.5), 500, 5, noise_seed=6)

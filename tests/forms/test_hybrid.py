@@ -125,6 +125,7 @@ def test_hl_is_cobayas_transform_where_estimates_are_positive(tmp_path):
     assert found == pytest.approx(x @ result["fisher"] @ x, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_validate_covers_the_hybrid_and_tau(tmp_path, planck):
     options = small_case(tmp_path, dl=planck(0.05, 16), exact_lmax=6) | {"fiducial": None}
     found = validate(**options, fiducial_r=0.05, skies=200, tau=0.05430842)

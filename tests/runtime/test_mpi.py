@@ -115,6 +115,7 @@ def jobs(tmp_path_factory):
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4])
+@pytest.mark.slow
 def test_any_number_of_ranks_gives_the_serial_result(ranks, jobs):
     code = (
         "import sys; from cobaya_eclipse.cli.main import main;"
@@ -236,6 +237,7 @@ def test_ranks_of_a_pipeline_build_their_own_models(tmp_path):
     np.testing.assert_allclose(np.array(values, float), [expected] * 3, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_broadcast_may_pass_2_gib():
     code = (
         "import numpy as np; from cobaya_eclipse.runtime.team import world;"
