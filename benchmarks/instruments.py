@@ -2,6 +2,7 @@
 
 cost     each job is a process of its own
 filter   skies with no tensors through a ring filter, on the ground mask at Nside 32
+toast    the noise maps that toast_maps.py left in the folder --maps, through TOAST's own matrix
 """
 
 import sys
@@ -87,12 +88,37 @@ def filtered(masks, count: int) -> None:
         )
 
 
+def toast(folder: Path) -> None:
+    """The maps hold noise alone, so every estimate should be zero."""
+    covariance = folder / "toast_filtered_cov.fits"
+    with tempfile.TemporaryDirectory() as scratch:
+        nothing = np.outer(np.arange(65) > 1, [1, 1e-9, 1e-9, 0])
+        header = "l TT EE BB TE Dl uK^2"
+        np.savetxt(fiducial := f"{scratch}/dl.txt", np.c_[np.arange(65), nothing], header=header)
+        options = {
+            "map": str(folder / "noise_*"), "mask": 1.0 * (hp.read_map(covariance) > 0),
+            "noise_map": covariance, "noise_type": "covariance", "fwhm_arcmin": 0, "pixwin": False,
+            "lmax_signal": 32, "bins": 10, "fiducial": fiducial, "cache": False,
+        }  # fmt: skip
+        result = eclipse.estimate(**options, filter=folder / "toast_obs_matrix.npz")
+    pulls = result["dl"] / np.sqrt(result["covariance"].diagonal())
+    print(
+        f"{len(pulls)} maps: worst bias {np.abs(pulls.mean(axis=0)).max():.2f} sigma, scatter "
+        f"{pulls.std():.2f} of the errors, chi2 / n "
+        f"{result['chi2'].mean() / result['chi2_dof']:.3f}, {len(result['warnings'])} warnings"
+    )
+
+
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--step"]:
         {"timed": timed, "write_cases": write_cases}[sys.argv[2]](*sys.argv[3:])
     else:
         known, arguments = {"cost": cost, "filter": filtered}, parser(__doc__)
-        arguments.add_argument("experiment", choices=known)
+        arguments.add_argument("experiment", choices=[*known, "toast"])
+        arguments.add_argument("--maps", type=Path)
         arguments.add_argument("--skies", type=int, default=500)
         args = arguments.parse_args()
-        known[args.experiment](args.masks, args.skies)
+        if args.experiment == "toast":
+            toast(args.maps)
+        else:
+            known[args.experiment](args.masks, args.skies)

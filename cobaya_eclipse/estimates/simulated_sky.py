@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from ..errors import EclipseError
 from ..runtime.doubts import doubt
@@ -24,8 +25,9 @@ _SLACK, _SLACK_WITH_PURE_SKIES = 0.07, 0.3
 _E_OVER_B = 3.0
 # Slopes of the C_l of correlated noise, from stripes to the atmosphere.
 _RED_SLOPES = (-1, -2, -3)
-# The sky's own variance is missing if the simulations have less than this share of it.
-_LEAST_VARIANCE = 0.2
+# The sky's own variance is missing if the simulations have less than this share of what they
+# would have with this small a chance. The share leaves room for a noise level that is too high.
+_LEAST_VARIANCE, _RARE = 0.5, 1e-5
 
 
 @dataclass(frozen=True)
@@ -167,12 +169,15 @@ class SimulatedSky:
             self._errors(one)[0] ** 2
             for one in (self._moments.covariances["simulations"], self._moments.stated_variance)
         )
-        clear = (self._signal[0] > 5 * self._noise[0]) & (stated > 0)
-        if self._moments.counts["simulations"] >= 10 and clear.any():
+        clear, count = (
+            (self._signal[0] > 3 * self._noise[0]) & (stated > 0),
+            self._moments.counts["simulations"],
+        )
+        if count > 1 and clear.any():
             share = np.median(found[clear] / stated[clear])
-            if share < _LEAST_VARIANCE:
+            if share < _LEAST_VARIANCE * special.chdtri(count - 1, 1 - _RARE) / (count - 1):
                 doubt(
-                    "%s scatter by only %.1g of the fiducial's cosmic variance, so the errors are "
+                    "%s have only %.1g of the variance that the fiducial gives, so the errors are "
                     "too small. Check that each holds a sky of its own.",
                     self._labels["simulations"],
                     share,

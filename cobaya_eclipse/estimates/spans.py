@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..spectra import diagonal, names, outer, to_vector
+from ..spectra import diagonal, names, pairs, to_vector
 
 # A message names no more ranges than this.
 _MOST_NAMED = 6
@@ -35,11 +35,13 @@ class Spans:
             ranges += [(ends[a] + 1, ends[min(a + width, count)]) for a in starts]
             width *= 2
         low, high = np.transpose([*dict.fromkeys(ranges), (first, ends[-1])])
-        ell, spectra = np.arange(2, len(total) + 2), len(names(fields))
-        inside = (ell >= low[:, None]) & (ell <= high[:, None])
-        size = to_vector(outer(np.sqrt(diagonal(total))), fields)
-        weights = np.kron(np.eye(spectra), inside) * size
-        return cls(fields, low, high, count, weights.reshape(spectra, len(low), -1))
+        ell, (rows, cols) = np.arange(2, len(total) + 2), pairs(fields)
+        inside = np.tile((ell >= low[:, None]) & (ell <= high[:, None]), len(rows))
+        # y is quadratic in C^-1 x. These columns take that back to each field, in units of its rms.
+        back = (total / np.sqrt(diagonal(total))[:, None]).transpose(2, 0, 1)
+        both = back[rows, :, :, None] * back[cols, :, None]
+        both = (both + both.swapaxes(-1, -2)) / (1 + (rows == cols))[:, None, None, None]
+        return cls(fields, low, high, count, to_vector(both, fields)[:, None] * inside)
 
     def variance(self, covariance: np.ndarray) -> np.ndarray:
         """(spectra, spans), from the covariance of y."""

@@ -1,7 +1,7 @@
 """The bandpowers against the best-fitting model, and that model's r against what is credible."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,7 +27,7 @@ _RANGES = {
     **{name: (NEUTRAL[name], *bounds) for name, bounds in BOUNDS.items()},
 }
 # What a theory's A_s and tau can do to the amplitude of a map.
-_AMPLITUDE = (1.0, 0.8, 1.25)
+_AMPLITUDE = (1.0, 0.9, 1.1)
 
 
 @dataclass(frozen=True)
@@ -78,10 +78,14 @@ class _Judge:
         return bool(np.abs(sigmas).max() <= self.misfit.limit)
 
 
+def _credible_r(job: Job) -> float:
+    return float(np.clip(job.stated_r, CREDIBLE_R, _MOST_STATED_R))
+
+
 def _with_credible_r(job: Job, judge: _Judge, model: _Model) -> np.ndarray:
     """The sigmas against the best fit. If its r cannot be, they are against the best that can."""
     sigmas, best = judge.fitted(model)
-    credible = float(np.clip(job.stated_r, CREDIBLE_R, _MOST_STATED_R))
+    credible = _credible_r(job)
     if best <= credible or "BB" not in job.selection.spectra:
         return sigmas
     bounded = judge.fitted(_Model(model.spectrum, [(credible, 0, credible), *model.ranges[1:]]))[0]
@@ -96,6 +100,17 @@ def _with_credible_r(job: Job, judge: _Judge, model: _Model) -> np.ndarray:
         credible,
     )
     return bounded
+
+
+def _nuisance_that_mends(job: Job, judge: _Judge, of_r: bool) -> str:
+    """A sentence on the parameter that is not sampled, and with which the data would fit."""
+    for name in ("pol_angle", "calibration", "A_lens"):
+        if name not in job.sky.free and (name == "calibration" or "E" in job.selection.fields):
+            sky = replace(job.sky, free=(*job.sky.free, name))
+            sigmas, r = judge.fitted(_sky_model(sky, judge.misfit.lmax, of_r))
+            if judge.passes(sigmas) and r <= _credible_r(job):
+                return f"They would fit with another {name}, which `params` can sample. "
+    return ""
 
 
 def fits_by_multipole(
@@ -129,8 +144,9 @@ def fits_by_multipole(
         suspects += ["splits that differ"] * job.cross + ["what was simulated"] * job.simulations
         doubt(
             "The best-fitting credible model misses the bandpowers: %s. Results that use these "
-            "multipoles are not to be trusted. Check %s, or leave them out with ell_range.",
+            "multipoles are not to be trusted. %sCheck %s, or leave them out with ell_range.",
             judge.misfit.spans.describe(sigmas, judge.misfit.limit),
+            _nuisance_that_mends(job, judge, of_r),
             ", ".join(suspects),
         )
     return sound

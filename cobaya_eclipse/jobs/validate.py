@@ -22,7 +22,7 @@ from ..runtime.progress import log, quiet_unless, stage
 from ..sky.model import TAU_RANGE
 from ..spectra import names, nearest_physical
 from . import diagnostics
-from .choice import choose
+from .choice import PIXEL_FORMS, choose
 from .data import Data, with_sky
 from .fiducial import ModelFitter, refreshed
 from .job import Job, Measured, lacks_maps, open_job, remeasured
@@ -226,7 +226,8 @@ def validation_of(job: Job, trial: Trial, model: ModelFitter | None = None) -> V
     job = with_residual_placed(job)
     measured, fiducial = job.measured("validate"), refreshed(job, model).dl
     data = job.products(fiducial)
-    diagnostics.check_fit(job, data, data.expanded(), trial.of_r, cut=False)
+    judged = measured.selected.products(fiducial) if form in PIXEL_FORMS else data
+    diagnostics.check_fit(job, judged, judged.expanded(), trial.of_r, cut=form in PIXEL_FORMS)
     observed, r = usable_bands(job, data), _true_r(job, fiducial, trial)
 
     true = job if trial.tau is None else _at_tau(job, trial.tau)

@@ -146,3 +146,45 @@ def test_an_old_cache_is_read(first_release, caplog):
     assert "from the cache" in caplog.text
     assert "Computing y and F" not in caplog.text
     assert np.isfinite(RLikelihood(options | {"form": "hybrid"}).logp(r=0.01))
+
+
+@pytest.fixture
+def third_release(tmp_path, monkeypatch):
+    """tests/data/release_0.2.1 was written by commit cfaef2b. Never rewrite it."""
+    shutil.copytree(ROOT / "tests" / "data" / "release_0.2.1", tmp_path / "old")
+    monkeypatch.chdir(tmp_path / "old")
+
+    def resumed(name, samples=50, source="input"):
+        info = yaml_load_file(f"{name}.{source}.yaml")
+        info["sampler"]["mcmc"]["max_samples"] = samples
+        return run(info, resume=True)[1].model
+
+    return resumed
+
+
+@pytest.mark.parametrize("name", ["plain", "smoothed", "shrunk"])
+def test_a_chain_of_the_third_release_resumes_as_it_was(name, third_release):
+    old = np.loadtxt(f"{name}.1.txt")
+
+    def gap(model):
+        return np.abs([model.logpost([r]) for r in old[:, 2]] + old[:, 1]).max()
+
+    anew = gap(get_model(f"{name}.input.yaml"))
+    assert (anew > 0.04) == (name == "smoothed")  # a new chain has other seeded noise
+    for samples, source in ((50, "input"), (60, "updated")):
+        assert gap(third_release(name, samples, source)) < 0.02  # room for another CAMB
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("defaults", "lost the top level's noise_map"),
+        ("binned", "filtered finished map"),
+        ("residual", "simulations to hold the spectrum of `residual`"),
+        ("product", "dropped the `residual`"),
+    ],
+)
+def test_a_wrong_chain_of_the_third_release_is_refused(name, words, third_release):
+    with pytest.raises(LoggedError, match=f"0.2.1.*{words}"):
+        third_release(name)
+    assert np.isfinite(get_model(f"{name}.input.yaml").logpost([0.02]))

@@ -1,0 +1,26 @@
+likelihood:
+  cobaya_eclipse.RLikelihood:
+    mask: mask.fits
+    fwhm_arcmin: 2110
+    pixwin: false
+    noise_uK_arcmin: 4
+    lmax_signal: 12
+    fiducial_r: 0.02
+    cache: false
+    map: binned.fits
+    filter:
+      matrix: matrix.npz
+      ordering: RING
+params:
+  r:
+    prior:
+      min: 0
+      max: 0.5
+    ref: 0.02
+    proposal: 0.01
+sampler:
+  mcmc:
+    max_samples: 30
+    seed: 1
+    measure_speeds: false
+output: binned
