@@ -28,3 +28,13 @@ def planck(private_cache):
     """Rows TT EE BB TE of the reference cosmology, as a function of r and lmax."""
     templates = Templates(None, "TEB", Cache.at(True))
     return lambda r, lmax=64: as_columns((templates.scalar + r * templates.tensor)[: lmax + 1])
+
+
+@pytest.fixture(autouse=True)
+def own_logging():
+    """Cobaya's `run` leaves a handler on the root logger, whose stream ends with the test."""
+    root = logging.getLogger()
+    handlers, level = list(root.handlers), root.level
+    yield
+    root.handlers[:] = handlers
+    root.setLevel(level)

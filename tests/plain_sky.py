@@ -74,3 +74,9 @@ def median_r(likelihood, top=0.3):
     mass = np.cumsum(np.exp(loglike - loglike.max()) * np.gradient(grid))
     low, middle, high = np.interp([0.16, 0.5, 0.84], mass / mass[-1], grid)
     return middle, (high - low) / 2
+
+
+def striped(seed, *count):
+    """An offset on each ring, which the options do not describe."""
+    ring = np.unique(hp.pix2ang(4, np.arange(192))[0], return_inverse=True)[1]
+    return noise([*seed, 0], *count) + 1.5 * noise([*seed, 1], *count)[..., ring]

@@ -39,6 +39,9 @@ class Expansion:
     misfit, tail
         With a covariance from simulations: each map's chi2 of its bands at the fiducial, and
         the a and b of -2 ln L = a ln(1 + chi2 / b).
+    far_score, far_fisher
+        With simulations too: a slope and a curvature of single multipoles, which take over from
+        those of the bands far from the fiducial.
     """
 
     fields: str
@@ -52,6 +55,8 @@ class Expansion:
     low: LowBlock | None = None
     misfit: np.ndarray | None = None
     tail: tuple[float, float] | None = None
+    far_score: np.ndarray | None = None
+    far_fisher: np.ndarray | None = None
 
     @property
     def lmax(self) -> int:
@@ -65,9 +70,14 @@ class Expansion:
 
     def of_maps(self, which: np.ndarray) -> "Expansion":
         low = self.low and replace(self.low, filtered=self.low.filtered[:, which])
-        misfit = None if self.misfit is None else self.misfit[which]
+        misfit, far = (None if one is None else one[which] for one in (self.misfit, self.far_score))
         return replace(
-            self, score=self.score[which], chi2=self.chi2[:, which], low=low, misfit=misfit
+            self,
+            low=low,
+            misfit=misfit,
+            far_score=far,
+            score=self.score[which],
+            chi2=self.chi2[:, which],
         )
 
     def exact_to(self, lmax: int) -> "Expansion":
@@ -85,6 +95,8 @@ class Expansion:
         arrays = {name: getattr(self, name) for name in (*_PLAIN, "lmin", "dof")}
         if self.tail:
             arrays |= {"misfit": self.misfit, "tail": self.tail}
+        if self.far_score is not None:
+            arrays |= {"far_score": self.far_score, "far_fisher": self.far_fisher}
         if low := self.low:
             arrays |= {
                 "exact_lmax": low.modes.lmax,
@@ -116,6 +128,8 @@ class Expansion:
             low=low,
             misfit=own.get("misfit"),
             tail=tuple(own["tail"]) if "tail" in own else None,
+            far_score=own.get("far_score"),
+            far_fisher=own.get("far_fisher"),
         )
 
 

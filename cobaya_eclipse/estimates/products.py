@@ -71,6 +71,8 @@ class Products:
         the analytic correlations in that variance.
     simulated
         Kept in the cache, and not in a result.
+    chi2_scatter
+        The rms of ln chi2 among the simulations.
     errors
         Of the iterative route, under the names of `engine.rounds.Errors`.
     """
@@ -88,6 +90,7 @@ class Products:
     errors: dict[str, float] = field(default_factory=dict)
     shrinkage: float = 0.0
     simulated: SimulatedMoments | None = None
+    chi2_scatter: float = 0.0
 
     @property
     def effective_simulations(self) -> int:
@@ -123,6 +126,7 @@ class Products:
             **(self.expansion.to_arrays() if self.expansion else {}),
             "simulations": self.simulations,
             "shrinkage": self.shrinkage,
+            "chi2_scatter": self.chi2_scatter,
             **(self.simulated.to_arrays() if self.simulated else {}),
             **{_ERRORS + name: value for name, value in self.errors.items()},
         }
@@ -145,4 +149,5 @@ class Products:
             # A file with no `shrinkage` holds the effective number as `simulations`.
             float(arrays.get("shrinkage", 0)),
             SimulatedMoments.from_arrays(arrays),
+            float(arrays.get("chi2_scatter", 0)),
         )

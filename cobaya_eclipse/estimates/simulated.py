@@ -6,7 +6,7 @@ import numpy as np
 
 from ..engine.estimator import Statistics
 from ..errors import EclipseError
-from ..spectra import names, outer, to_vector
+from ..spectra import diagonal, names, outer, to_vector
 from .bandpowers import whitener
 from .binning import Binning
 from .expansion import Expansion
@@ -102,7 +102,8 @@ def with_simulations(
         sample = (1 - shrinkage) * sample + shrinkage * whole.variance * outer(scale)
     # chi2 is judged against that of the simulations, since the options' noise may be rough.
     first = own + sum(counts[: list(held).index(main)])
-    usual = np.median(whole.chi2[:, first : first + held[main][0]], axis=1, keepdims=True)
+    simulated_chi2 = whole.chi2[:, first : first + held[main][0]]
+    usual = np.median(simulated_chi2, axis=1, keepdims=True)
     statistics = replace(
         whole,
         coupled_power=data / transfer,
@@ -119,6 +120,7 @@ def with_simulations(
         for kind, power in powers.items()
     }
     inside = np.tile(np.arange(2, end) <= products.lmax, len(products.spectra))
+    scatter = float(np.log(simulated_chi2 / usual).std(axis=1).max())
     moments = SimulatedMoments(
         {kind: len(power) for kind, power in powers.items()},
         {kind: power.mean(axis=0)[inside] for kind, power in beyond_skies.items()},
@@ -136,7 +138,30 @@ def with_simulations(
         simulations=held[main][0],
         shrinkage=shrinkage,
         simulated=moments,
+        chi2_scatter=scatter,
     )
+
+
+def with_far_terms(expansion: Expansion, statistics: Statistics, edges: np.ndarray) -> Expansion:
+    """With the slope and the curvature of single multipoles, each band's scaled to its variance.
+
+    They know nothing of the correlations that the simulations show. But each multipole's measured
+    power is then positive, which keeps the score form from running away as its model falls to zero.
+    """
+    fields, count = expansion.fields, len(statistics.fisher) // len(names(expansion.fields))
+    member = np.searchsorted(edges, np.arange(2, count + 2)) == np.arange(len(edges))[:, None]
+    member = np.kron(np.eye(len(names(fields))), member)
+    bands = member * to_vector(outer(np.sqrt(diagonal(expansion.total[:count]))), fields)
+    stated, true = (
+        (bands @ one * bands).sum(axis=1) for one in (statistics.fisher, statistics.variance)
+    )
+    gain = np.maximum(stated, 0) / np.where(true > 0, true, np.inf) @ member
+    score = statistics.y - statistics.fisher @ to_vector(expansion.fiducial[2 : count + 2], fields)
+    inside = np.tile(np.arange(expansion.lmax - 1) < count, len(names(fields)))
+    far_score, far_fisher = np.zeros((len(score), len(inside))), np.zeros((len(inside),) * 2)
+    far_score[:, inside] = gain * score
+    far_fisher[np.ix_(inside, inside)] = statistics.fisher * outer(np.sqrt(gain))
+    return replace(expansion, far_score=far_score, far_fisher=far_fisher)
 
 
 def in_bands(
@@ -152,7 +177,7 @@ def in_bands(
     score = statistics.y - statistics.fisher @ to_vector(expansion.fiducial[2 : top + 1], fields)
     response, white = rows @ statistics.fisher, score @ rows.T
     return replace(
-        expansion,
+        with_far_terms(expansion, statistics, binning.high),
         score=white @ response,
         fisher=response.T @ response,
         misfit=(white**2).sum(axis=1),

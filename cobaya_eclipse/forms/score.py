@@ -7,13 +7,19 @@ With tau the fiducial plus its noise, and x = 1 + (c - fiducial) / tau,
 
 For several fields x is a matrix at each l. The form is linear in the data's score g, and
 needs no inverse of F, so it has no negative estimates and no bins.
+
+Simulations give g and F only in bands, and with noise of their own, which q and p would magnify far
+from the fiducial. So those act on t = tau tanh(q / tau), which stays bounded. The rest is left to
+the slope g' and the curvature F' of single multipoles:
+
+    -2 ln L = (t^T F t - 2 g^T t) + (q^T F' q - t^T F' t) - 2 g'^T (p - t).
 """
 
 import numpy as np
 
 from ..estimates.expansion import Expansion
 from ..estimates.simulated import widened
-from ..spectra import root, to_vector
+from ..spectra import diagonal, outer, root, to_vector
 
 
 class Score:
@@ -40,6 +46,14 @@ class Score:
         q, p = to_vector(both, self._expansion.fields)
         return q, p
 
+    def _with_far_terms(self, q: np.ndarray, p: np.ndarray) -> np.ndarray:
+        one = self._expansion
+        assert one.far_score is not None and one.far_fisher is not None
+        tau = to_vector(outer(np.sqrt(diagonal(one.total))), one.fields)
+        t = tau * np.tanh(q / tau)
+        curvature = (t @ one.fisher * t + (q - t) @ one.far_fisher * (q + t)).sum(axis=-1)
+        return np.asarray(curvature[..., None] - 2 * (t @ one.score.T + (p - t) @ one.far_score.T))
+
     def deviance(
         self, dl: np.ndarray, above: int = 1, slope: np.ndarray | None = None
     ) -> np.ndarray:
@@ -47,13 +61,15 @@ class Score:
 
         `slope` stands in for the score of those multipoles, and may reach below them.
         """
-        (q, p), high = self.steps(dl), self._ell > above
-        curvature = ((q * high) @ self._expansion.fisher * q * (2 - high)).sum(axis=-1)
-        linear = (p * high) @ self._expansion.score.T if slope is None else p @ slope.T
-        result = curvature[..., None] - 2 * linear
-        if (misfit := self._expansion.misfit) is not None:
-            tail = self._expansion.tail
-            result = widened(result + misfit, tail) - widened(misfit, tail)
+        (q, p), high, one = self.steps(dl), self._ell > above, self._expansion
+        if one.far_score is None:
+            curvature = ((q * high) @ one.fisher * q * (2 - high)).sum(axis=-1)
+            linear = (p * high) @ one.score.T if slope is None else p @ slope.T
+            result = curvature[..., None] - 2 * linear
+        else:  # with simulations there is no exact part, and so no `above`
+            result = self._with_far_terms(q, p)
+        if one.misfit is not None:
+            result = widened(result + one.misfit, one.tail) - widened(one.misfit, one.tail)
         return np.where(np.isnan(result), np.inf, result)
 
     def chi2_change(self, dl: np.ndarray) -> np.ndarray:

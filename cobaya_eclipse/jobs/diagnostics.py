@@ -37,12 +37,16 @@ def _change_at_best_fit(expansion: Expansion, sky: SkyModel) -> float:
     return float(np.median(changes))
 
 
-def _check_chi2(expansion: Expansion, job: Job) -> None:
-    """x^T C^-1 x should be close to the number of pixels, where the data put the model."""
+def _check_chi2(expansion: Expansion, job: Job, scatter: float) -> None:
+    """x^T C^-1 x should be close to the number of pixels, where the data put the model.
+
+    `scatter` is that of ln chi2 among the user's simulations, whose noise need not be as stated.
+    """
     dof, where = expansion.dof, ""
     ratios, margin = np.median(expansion.chi2, axis=1) / dof, max(5 * np.sqrt(2 / dof), 0.1)
-    # A fiducial file that passes spares the call to CAMB.
-    refit = job.options.fiducial is None or np.abs(ratios - 1).max() > margin
+    margin = max(margin, 5 * scatter)
+    # A fiducial file that passes spares the call to CAMB, and simulations have judged the fiducial.
+    refit = not (job.has_fiducial_file or job.simulations) or np.abs(ratios - 1).max() > margin
     if refit and 1e-4 < ratios.min() <= ratios.max() < 1e4:
         change = _change_at_best_fit(expansion, job.sky) / dof
         # The score form gives that change only roughly.
@@ -50,7 +54,7 @@ def _check_chi2(expansion: Expansion, job: Job) -> None:
     # A cleaning errs on the wide side, and has checked the noise by itself.
     wide = job.cleaned
     for name, ratio in zip(job.map_names, ratios, strict=False):
-        if abs(ratio - 1) < margin or (wide and 0.5 < ratio < 1):
+        if abs(np.log(abs(ratio)) if scatter else ratio - 1) < margin or (wide and 0.5 < ratio < 1):
             log.info("%s: chi2 / n = %.3f%s for n = %d.", name, ratio, where, dof)
             continue
         if not 1e-4 < abs(ratio) < 1e4:
@@ -65,7 +69,7 @@ def _check_chi2(expansion: Expansion, job: Job) -> None:
             name,
             ratio,
             where,
-            np.sqrt(2 / dof),
+            max(np.sqrt(2 / dof), scatter),
             cause,
         )
 
@@ -83,7 +87,7 @@ def check_fit(job: Job, products: Products, expansion: Expansion, of_r: bool, cu
         Whether the multipoles below `ell_range` were projected out of the products.
     """
     check_simulated_sky(job, products)
-    _check_chi2(expansion, job)
+    _check_chi2(expansion, job, products.chi2_scatter)
     power, marginalised = CoupledPower.of(products, expansion), not cut
     if not cut and expansion.lmin > 2 and not expansion.tail:  # as a saved product has it
         power, marginalised = CoupledPower.of_expansion(expansion, job.cross), False

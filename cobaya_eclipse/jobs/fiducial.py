@@ -135,6 +135,8 @@ def settle(job: Job, dl: np.ndarray, exact_part: bool = True) -> Iterator[Settle
 
     def fitted(expansion: Expansion) -> tuple[Expansion, list[Fit]]:
         expansion = expansion if exact_part else replace(expansion, low=None)
+        if job.options.old_chain:
+            expansion = replace(expansion, far_score=None, far_fisher=None)
         return expansion, job.team.gather(best_fits(expansion, job.sky))[0]
 
     if isinstance(job.source, Saved):

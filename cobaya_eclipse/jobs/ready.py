@@ -50,15 +50,16 @@ def _describe(job: Job, form: str, likelihood: Likelihood) -> None:
     elif form == "hybrid":
         log.info("ell_range starts above this route's exact part, so the score form serves alone.")
     (fit,) = settled.fits
+    say = doubt if fit.rejects_fiducial else log.info
     if fit.error > 4 * TOLERATED and job.simulations and not isinstance(job.source, Saved):
-        doubt(
+        say(
             "The data lie far from the simulations' sky (they prefer %s), so the posterior may be "
             "off by %.1g sigma or more. Simulate that sky, or give noise_simulations alone.",
             fit.point,
             fit.error,
         )
     if fit.far and isinstance(job.source, Saved):
-        doubt(
+        say(
             "The data lie far from this product's fiducial (they prefer %s), which a product "
             "cannot move. The posterior may be off by %.1g sigma or more. Run `cobaya-eclipse "
             "estimate` again with that fiducial_r, or with `iterations`.",
@@ -97,6 +98,8 @@ def ready(
     # The first release's fiducial knew no nuisance parameter.
     dl = refreshed(job.with_nuisance({}) if old else job, model, only_r and form == "exact").dl
     likelihood = resume.first_likelihood(job, form, dl) if old else next(likelihoods(job, form, dl))
+    if job.options.old_chain and job.simulations and likelihood.settled:
+        resume.check_score_form(job, likelihood.settled.expansion)
     _describe(job, form, likelihood)
     if only_r:
         found = Ready(likelihood.lmax, of_r=likelihood.of_r())

@@ -7,6 +7,10 @@ import numpy as np
 
 from ..engine.rounds import Care
 from ..errors import EclipseError
+from ..estimates.expansion import Expansion
+from ..files.notes import corrected
+from ..forms.posteriors import Posteriors
+from ..forms.score import Score
 from ..observation.depth import lmax_signal_by_diagonal
 from ..refresh.follow import best_fits
 from ..sky.model import NEUTRAL
@@ -45,6 +49,25 @@ def check_corrected(job: Job, release: str) -> None:
     for fault, until in job.notes.corrected.items():
         if release in EARLIER_RELEASES[: EARLIER_RELEASES.index(until) + 1]:
             raise refusal(fault, release)
+
+
+def check_score_form(job: Job, old: Expansion) -> None:
+    """With simulations, earlier releases' score form could run away far from the fiducial."""
+    source = job.source
+    now = (
+        source.products.expanded()
+        if isinstance(source, Saved)
+        else source.selected.expansion(old.fiducial)
+    )
+    scalar, tensor = job.sky.line(old.lmax)
+
+    def posterior(expansion: Expansion) -> Posteriors:
+        form = Score(expansion)
+        return Posteriors.of(lambda r: -0.5 * form.deviance(scalar + r * tensor), 1e-3)
+
+    then, right = posterior(old), posterior(now)
+    if abs(then.quantile(0.5) - right.quantile(0.5))[0] > _HARMLESS * right.width()[0]:
+        corrected("its score form of the simulations ran away far from the fiducial", "0.2.1")
 
 
 def first_form(job: Job, only_r: bool) -> str:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import EclipseError
 from ..estimates.products import Products
+from ..estimates.simulated import with_far_terms
 from ..files.archive import Arrays, read_archive
 from ..files.notes import corrected
 from ..options.options import Options
@@ -47,6 +48,21 @@ def warnings_in(arrays: Arrays) -> list[str]:
     return [str(text) for text in arrays.get("warnings", [])]
 
 
+def _migrated(products: Products, edges: np.ndarray, path: Path) -> Products:
+    """Before release 0.3.0, a product with simulations lacked the score form's far terms."""
+    expansion = products.expansion
+    if not products.simulations or not expansion or expansion.far_score is not None:
+        return products
+    if expansion.lmin == 2:
+        return replace(products, expansion=with_far_terms(expansion, products.statistics, edges))
+    doubt(
+        "product: %s is of an earlier release, whose score form with simulations can fail far from "
+        "the fiducial. Run `cobaya-eclipse estimate` again.",
+        path,
+    )
+    return products
+
+
 def read_saved(path: Path) -> Saved:
     """Read a product, and repeat its warnings."""
     arrays = read_archive(path, "product")
@@ -54,7 +70,7 @@ def read_saved(path: Path) -> Saved:
         binned = (arrays["ell_low"] != arrays["ell_high"]).any()
         saved = Saved(
             path,
-            Products.from_arrays(arrays),
+            _migrated(Products.from_arrays(arrays), arrays["ell_high"], path),
             arrays["ell_high"].tolist() if binned else None,
             json.loads(str(arrays["provenance"]))["options"],
             arrays.get("model_residual"),

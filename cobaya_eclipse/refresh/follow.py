@@ -70,10 +70,19 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Fit:
-    """`point` is None where the fiducial fits no worse. `error` is in sigma."""
+    """`point` is None where the fiducial fits no worse.
+
+    `error` is that of the form there, in sigma, and `gain` is what the point gains in chi2.
+    """
 
     point: Point | None
     error: float
+    gain: float = 0.0
+
+    @property
+    def rejects_fiducial(self) -> bool:
+        """By three sigma, which a sky drawn from the fiducial seldom does."""
+        return self.gain > _SIGNIFICANT[True]
 
     @property
     def far(self) -> bool:
@@ -139,6 +148,9 @@ def best_fits(
             moving.add(axis)
         if not deviance < -1e-6:
             return Fit(None, 0.0)
-        return Fit(point, expected_error(expansion, point.spectrum(sky, lmax)))
+        gain, misfit, tail = -deviance, expansion.misfit, expansion.tail
+        if tail and misfit is not None:  # the tails of few simulations flatten a large chi2
+            gain *= (tail[1] + misfit[which]) / tail[0]
+        return Fit(point, expected_error(expansion, point.spectrum(sky, lmax)), gain)
 
     return [fit(which) for which in range(len(expansion.score))]

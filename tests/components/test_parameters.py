@@ -170,7 +170,7 @@ def test_a_chain_of_the_third_release_resumes_as_it_was(name, third_release):
         return np.abs([model.logpost([r]) for r in old[:, 2]] + old[:, 1]).max()
 
     anew = gap(get_model(f"{name}.input.yaml"))
-    assert (anew > 0.04) == (name == "smoothed")  # a new chain has other seeded noise
+    assert (anew > 0.04) == (name != "plain")  # a new chain has other seeded noise or far terms
     for samples, source in ((50, "input"), (60, "updated")):
         assert gap(third_release(name, samples, source)) < 0.02  # room for another CAMB
 

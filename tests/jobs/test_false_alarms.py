@@ -1,9 +1,7 @@
 """Sound skies draw no warning. Each is analysed alone, as a user's would be."""
 
-import healpy as hp
-import numpy as np
 import pytest
-from plain_sky import camb_cl, instrument, noise, sky
+from plain_sky import camb_cl, instrument, noise, sky, striped
 from support import patch_mask
 
 import cobaya_eclipse as eclipse
@@ -20,12 +18,6 @@ def one_map(seed, r=0.003, **changes):
 def with_t(seed):
     maps = sky(seed, stokes=slice(3)) + noise(seed, stokes=3) * [[1000], [1], [1]]
     return instrument(map=maps, fields="TEB", noise_uK_arcmin=4000, noise_pol_uK_arcmin=4)
-
-
-def striped(seed, *count):
-    """An offset on each ring, which the options do not describe."""
-    ring = np.unique(hp.pix2ang(4, np.arange(192))[0], return_inverse=True)[1]
-    return noise([*seed, 0], *count) + 1.5 * noise([*seed, 1], *count)[..., ring]
 
 
 def in_splits(seed, kind=None):
@@ -69,5 +61,5 @@ def test_at_most_one_sound_sky_in_a_hundred_draws_a_warning(kind):
                 else eclipse.RLikelihood(options).warnings
             )
             alarms += [(name, seed, found[0])] if len(found) else []
-    print(f"{len(alarms)} of {SKIES * len(CASES)} skies drew a warning: {alarms}")
+    print(f"{len(alarms)} of {SKIES * len(CASES)} skies drew a warning:", *alarms, sep="\n")
     assert len(alarms) <= 0.01 * SKIES * len(CASES)

@@ -3,7 +3,8 @@
 import healpy as hp
 import numpy as np
 import pytest
-from plain_sky import NPIX, camb_cl, instrument, noise, said, sky, splits
+from inside import posteriors_of
+from plain_sky import NPIX, camb_cl, instrument, noise, said, sky, splits, striped
 from support import assert_same_result, pulls, write_map
 
 import cobaya_eclipse as eclipse
@@ -194,3 +195,14 @@ def test_pure_skies_of_a_power_law_serve_once_it_is_stated(tmp_path):
     assert np.abs(found.mean(axis=0) / found.std(axis=0)).max() < 0.3
     for other in others:
         assert_same_result(other, first)
+
+
+@pytest.mark.slow
+def test_the_score_form_of_few_simulations_does_not_run_away_to_zero():
+    """Stripes in wide bins at low l, under a fiducial with too much B. An upper limit must hold."""
+    ranks = []
+    for seed in range(100, 104):
+        options = instrument(map=sky(seed, 80, camb_cl(0.008)) + striped([seed, 0], 80))
+        options |= {"noise_simulations": striped([seed, 1], COUNT), "fiducial_r": 0.05}
+        ranks += [*posteriors_of(options, "score").rank(0.008)]
+    assert np.mean(np.array(ranks) > 0.975) < 0.04
