@@ -10,6 +10,7 @@ from scipy import sparse
 from ..errors import EclipseError
 from ..files.archive import Arrays
 from ..files.cache import Cache, digest
+from ..files.notes import corrected
 from ..observation.observation import Leftover, Observation, observe
 from ..observation.simulate import simulated_maps
 from ..observation.step_down import noise_options, options_on, template_options
@@ -24,6 +25,8 @@ from .verdict import report
 
 # Of what is left, at most this many modes, and this many values in all, are kept one by one.
 _MOST_MODES, _MOST_VALUES = 600, 10**7
+# Part of the cleaning's key in the cache. Raise it when the same maps come to give another result.
+_REVISION = 2
 
 
 def check_cleanable(observation: Observation, planned: bool) -> None:
@@ -147,10 +150,14 @@ def clean(
             return asdict(separate(*inputs))
 
     found = Separation(
-        **(compute() if planned else cache.fetch("cleaning", lambda: inputs, compute))
+        **(compute() if planned else cache.fetch("cleaning", lambda: (_REVISION, inputs), compute))
     )
     cleaning = Cleaning(given, working, channels, coadded, model, found)
     if not planned:
         report(cleaning)
+    if (cleaning.dof and found.assumed.any()) or found.overstrained.any():
+        corrected(
+            "its cleaning could take rounding or noise for a vast foreground residual", "0.2.1"
+        )
     with cache.team.agreed():
         return _observation(cleaning), cleaning

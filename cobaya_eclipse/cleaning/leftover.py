@@ -1,12 +1,13 @@
 """What the cleaning leaves in the CMB map, in forms that a covariance can take."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..engine.indexing import Pixels
 from ..engine.transform import Transform
-from .variation import Moments, Posterior, alone
+from .variation import Moments, Posterior, marginalise_other_indices
 
 _DRAWS = 16
 # The finer scales' C_l is a power law with one of these slopes, and counts from so many sigma.
@@ -44,6 +45,14 @@ def summarised(
     return np.vstack([modes.real, modes.imag]), rest, whole
 
 
+class FinerScales(NamedTuple):
+    """The C_l left in the CMB map, the chi2 accounted for, and the rms of each index it implies."""
+
+    cl: np.ndarray
+    chi2: float
+    index_rms: np.ndarray
+
+
 def finer_scales(
     moments: Moments,
     own: Sequence[int],
@@ -51,26 +60,30 @@ def finer_scales(
     pixels: Pixels,
     first: int,
     beam: np.ndarray,
-) -> tuple[np.ndarray, float]:
-    """The C_l that one component leaves from l = `first` on, and the chi2 that it accounts for.
+) -> FinerScales:
+    """What the variation of one component's indices leaves from l = `first` on.
 
     `moments` hold what the fields have not explained. Their power beyond the noise is taken to
     be shared among the indices `own` as the fields' covariance `spread` says.
     """
     values, vectors = np.linalg.eigh(spread)
-    turn, (measured, precision) = vectors * np.sqrt(np.maximum(values, 0)), alone(moments, own)
+    turn = vectors * np.sqrt(np.maximum(values, 0))
+    measured, precision = marginalise_other_indices(moments, own)
     gain, ell = turn.T @ precision @ turn, np.arange(len(beam))
     noise, response = np.einsum("pii->", gain) / len(gain), (gain**2).sum() / len(gain)
     counts = (4 * ell + 2) * len(gain) / pixels.npix
     shapes = (ell >= first) * beam**2 / np.maximum(ell, 1) ** _SLOPES[:, None]
     sizes = np.sqrt(shapes**2 @ counts)
-    if not response > 1e-30 or not sizes.all():
-        return 0 * beam, 0.0
+    nothing = FinerScales(0 * beam, 0.0, np.zeros(len(own)))
+    if not response or not sizes.all():
+        return nothing
     excess = len(own) * mean_spectrum(pixels, measured @ turn, ell[-1]) - noise * pixels.area
     amounts = shapes @ (counts * excess) / sizes
     best = amounts.argmax()
     if amounts[best] < _SIGNIFICANT * np.sqrt(2 * response) * pixels.area:
-        return 0 * beam, 0.0
+        return nothing
     cl = shapes[best] * amounts[best] / sizes[best] / response
     leak = ((moments.leak[:, own] @ turn) ** 2).sum(axis=1).mean()
-    return leak * cl, float(counts @ cl * noise / pixels.area)
+    polarised = np.mean(np.abs(moments.amplitude[:, own[0]]) ** 2) / 2
+    index_variance = spread.diagonal() * ((2 * ell + 1) @ cl) / (4 * np.pi) / polarised
+    return FinerScales(leak * cl, float(counts @ cl * noise / pixels.area), np.sqrt(index_variance))

@@ -16,6 +16,12 @@ from .variation import Moments, Posterior, Scales, Term, aligned_terms, posterio
 FIELD_LMAX, _BEAM_END = 32, 0.03
 # In arcmin: about the beam that would end them there.
 _FIELD_FWHM = 500.0
+# An index's precision is a difference of squares, which rounding leaves uncertain by some 1e-16
+# of their size. It counts as a measurement from this share of that size, where it has four digits.
+_LEAST_PRECISION = 1e-12
+# No index varies by this many times its typical rms: that is 1 in the dust's beta. Scatter that
+# would take as much has another cause, such as understated noise in two nearly equal bands.
+_INCREDIBLE = 20.0
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,11 @@ class Separation:
         (pixels, indices).
     chi2
         Of the spectral fit: with constant indices, and with the model's fields.
+    assumed
+        (indices,): whether each varies by an amount that the bands cannot measure.
+    overstrained
+        (indices,): whether each would have to vary incredibly much to explain the bands' scatter
+        above the fields' end. That scatter is then left unexplained.
     """
 
     weights: np.ndarray
@@ -53,12 +64,26 @@ class Separation:
     errors: np.ndarray
     index_maps: np.ndarray
     chi2: np.ndarray
+    assumed: np.ndarray
+    overstrained: np.ndarray
 
 
 def _gram(weight: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """(pixels, columns, columns)."""
     products = (columns[:, :, None] * columns[:, None]).reshape(len(columns), -1)
     return np.asarray((weight @ products).reshape(-1, columns.shape[1], columns.shape[1]))
+
+
+def _stands_out(slope: np.ndarray, free: np.ndarray, weight: np.ndarray) -> bool:
+    """Whether no sum of the (bands, n) `free` SEDs mimics this slope, under (bands,) weights.
+
+    The misfit is taken before it is squared, so that an exact mimic leaves only 1e-32.
+    """
+    columns = np.sqrt(weight)[:, None] * np.column_stack([free, slope])
+    columns /= np.linalg.norm(columns, axis=0)
+    parts = columns * [*np.linalg.lstsq(columns[:, :-1], columns[:, -1])[0], -1]
+    misfit, size = parts.sum(axis=1), np.abs(parts).sum(axis=1)
+    return bool(misfit @ misfit > _LEAST_PRECISION * (size @ size))
 
 
 def _fit(
@@ -73,13 +98,20 @@ def _fit(
     misfit = maps - amplitudes @ mixing.T
     shifts = inverse @ link
     precision = gram[:, size:, size:] - link.swapaxes(1, 2) @ shifts
-    spare = len(model.bands) > size  # else the fit is perfect, and the rest is rounding
+    # With no band to spare, or only a repeated one, all that is left of the slopes is rounding.
+    typical, owners = weight.mean(axis=0), np.array(model.owners)
+    spare = any(_stands_out(slope, mixing, typical) for slope in slopes.T)
+    separable = [
+        _stands_out(slope, np.hstack([mixing, slopes[:, owners != owner]]), typical)
+        for slope, owner in zip(slopes.T, owners, strict=True)
+    ]
     moments = Moments(
         spare * (weight * misfit) @ slopes,
         spare * precision,
         shifts[:, 0],
         amplitudes[:, model.owners],
         inverse[:, 0, 0],
+        spare * np.array(separable, bool),
     )
     return (
         moments,
@@ -240,11 +272,13 @@ def separate(
         errors[fitted] = found.errors(len(fitted)) * widths[fitted]
         delta, within, explained = _likeliest(found, len(terms + aligned), moments, smooth)
     rest = replace(moments, measured=_less(moments, moments.amplitude * delta + within))
+    assumed, overstrained = np.zeros((2, count), bool)
     for own, spread in zip(_varying(model).values(), spreads, strict=True):
-        more, accounted = finer_scales(
-            rest, own, spread, pixels, _last(pixels, beam) + 1, beam[: lmax + 1]
-        )
-        finer, explained = finer + more, explained + accounted
+        more = finer_scales(rest, own, spread, pixels, _last(pixels, beam) + 1, beam[: lmax + 1])
+        assumed[own] = not moments.separable[own].any()
+        overstrained[own] = more.index_rms / [model.indices[k].spread for k in own] > _INCREDIBLE
+        if not overstrained[own].any():
+            finer, explained = finer + more.cl, explained + more.chi2
     # P delta is linear in the maps, so its removal is a change of their weights, and of the noise.
     change = np.einsum("pi,pib->pb", moments.leak * delta, weights[:, model.owners])
     return Separation(
@@ -259,4 +293,6 @@ def separate(
         errors,
         values + delta,
         np.array([chi2, chi2 - explained]),
+        assumed,
+        overstrained,
     )

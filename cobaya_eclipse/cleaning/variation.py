@@ -23,6 +23,14 @@ _STEPS, _WALKERS, _LOG_RANGE = 100, 32, (-7.0, 1.6)
 _WITHIN_BEAM, _MARGIN = 0.15, 2.2
 # A mode is left out if both its signal-to-noise ratio and its share of the map's noise are less.
 _FAINT = 1e-2
+# A combination of indices with less than this share of the best one's precision is not measured.
+_NULL_SHARE = 1e-10
+# The least prior rms of an index within the beam, in the index's own unit. It has no effect on
+# a map, whatever the map's size, and keeps every index in the fit.
+_LEAST_SPREAD = 1e-9
+# Terms along P and across it do not couple. Below this share of its modulus, the real part of
+# their product is rounding.
+_ORTHOGONAL = 1e-12
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,9 @@ class Moments:
         (pixels, indices) complex: the P of each index's component.
     noise
         (pixels,): the variance of the CMB map.
+    separable
+        (indices,): whether the bands can tell a change of each from changes of the amplitudes
+        and of the other components' indices.
     """
 
     measured: np.ndarray
@@ -47,6 +58,7 @@ class Moments:
     leak: np.ndarray
     amplitude: np.ndarray
     noise: np.ndarray
+    separable: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -58,10 +70,19 @@ class Term:
     carrier: np.ndarray  # (pixels,) complex
 
 
-def alone(moments: Moments, own: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """`measured` and `precision` of some indices, with the others free in every pixel."""
+def marginalise_other_indices(
+    moments: Moments, own: Sequence[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """`measured` and `precision` of one component's indices, with the others free in every pixel.
+
+    Both are exactly zero where the others take up all that the bands can show. The subtraction
+    would then leave only its rounding.
+    """
+    if not moments.separable[own].any():
+        return 0 * moments.measured[:, own], 0 * moments.precision[:, own][:, :, own]
     rest, g = [k for k in range(moments.leak.shape[1]) if k not in own], moments.precision
-    link = g[:, own][:, :, rest] @ np.linalg.pinv(g[:, rest][:, :, rest], 1e-10, hermitian=True)
+    inverse = np.linalg.pinv(g[:, rest][:, :, rest], _NULL_SHARE, hermitian=True)
+    link = g[:, own][:, :, rest] @ inverse
     measured = moments.measured[:, own] - np.einsum("pij,pj->pi", link, moments.measured[:, rest])
     return measured, g[:, own][:, :, own] - link @ g[:, rest][:, :, own]
 
@@ -148,18 +169,16 @@ def _field(
     Returns its directions among the indices, each with the modes that matter; its covariance
     in a pixel; and which of the `spectra` of a fits best.
     """
-    measured, precision = alone(moments, own)
+    measured, precision = marginalise_other_indices(moments, own)
     measured = (measured * along.conj()[:, None]).real * spreads
     precision = precision * np.outer(spreads, spreads)
-    depth, whole = precision[:, 0, 0], moments.precision[:, own[0], own[0]] * spreads[0] ** 2
-    informed = bool(depth.mean() > 1e-9 * whole.mean() > 0)
-    shape = precision.mean(axis=0) * informed
-    gram = design.T @ ((depth / depth.mean())[:, None] * design if informed else design)
+    depth, shape = precision[:, 0, 0], precision.mean(axis=0)
+    gram = design.T @ ((depth / depth.mean())[:, None] * design if depth.any() else design)
     strengths, turns = zip(
         *(np.linalg.eigh(rms[:, None] * gram * rms) for rms in spectra), strict=True
     )
     bases = [rms[:, None] * turn for rms, turn in zip(spectra, turns, strict=True)]
-    data = np.array([basis.T @ (design.T @ measured) * informed for basis in bases])
+    data = np.array([basis.T @ (design.T @ measured) for basis in bases])
     covariance, best = _sample(shape, np.maximum(strengths, 0), data)
     values, vectors = np.linalg.eigh(covariance)
     leak, found = moments.leak[:, own].mean(axis=0) * spreads, []
@@ -195,7 +214,7 @@ def unresolved_terms(
 
     `resolved` is the covariance of the aligned fields, and `size` the rms of P around each pixel.
     """
-    spreads = _WITHIN_BEAM * np.sqrt(resolved.diagonal()) + 1e-9
+    spreads = _WITHIN_BEAM * np.sqrt(resolved.diagonal()) + _LEAST_SPREAD
     across, rms = 1j * np.exp(1j * np.angle(moments.amplitude[:, own[0]])), scales.rms(0)
     design = np.hstack(
         [(size * part)[:, None] * scales.harmonics for part in (across.real, across.imag)]
@@ -268,7 +287,7 @@ def posterior(moments: Moments, terms: Sequence[Term]) -> Posterior:
         weighted = np.einsum("pij,pj->pi", moments.precision, effect.conj())
         for other, second, columns in zip(terms[: i + 1], effects, spans, strict=False):
             weight = (weighted * second).real.sum(axis=1)
-            if np.abs(weight).max() > 1e-12 * np.abs(weighted * second).max():
+            if np.abs(weight).max() > _ORTHOGONAL * np.abs(weighted * second).max():
                 matrix[span, columns] = term.shapes.T @ (weight[:, None] * other.shapes)
     matrix[np.diag_indices(size)] += 1
     with safe_for(size):

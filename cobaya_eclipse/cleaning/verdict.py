@@ -18,6 +18,8 @@ def report(cleaning: Cleaning) -> None:
         error = f" +- {found.errors[k]:.2g}" if index.width else " (fixed)"
         rms = f", varying by {found.index_maps[:, k].std():.2g}" * bool(index.spread)
         log.info("Cleaning: %s = %.4g%s%s.", index, found.values[k], error, rms)
+        if found.assumed[k]:
+            log.info("These bands cannot measure how %s varies, so its prior sets that.", index)
     if any(
         one.instrument.dense or one.instrument.noise_spectrum.any() for one in cleaning.channels[0]
     ):
@@ -28,6 +30,12 @@ def report(cleaning: Cleaning) -> None:
             "The indices also vary above l = %d. What that leaves is only estimated, and can bias "
             "r by some sigma. Compare with ell_range: [2, %d].",
             *[np.flatnonzero(found.finer)[0] - 1] * 2,
+        )
+    if found.overstrained.any():
+        doubt(
+            "At small scales the bands differ by more than their noise, and by more than any "
+            "credible variation of %s could explain. Check each band's noise and beam.",
+            model.indices[found.overstrained.argmax()],
         )
     if not dof:
         doubt(
