@@ -82,7 +82,7 @@ class FrequencySpectra:
     dl
         (pairs, spectra, bins). Pairs run (1, 1), (1, 2), ... (2, 2), ... through `bands`.
     covariance
-        For each spectrum: (pairs, bins, pairs, bins).
+        (spectra, pairs, bins, pairs, bins).
     windows
         (spectra, bins, multipoles from l = 2).
     """
@@ -91,23 +91,28 @@ class FrequencySpectra:
     beam: np.ndarray
     ell: np.ndarray
     dl: np.ndarray
-    covariance: Sequence[np.ndarray]
+    covariance: np.ndarray
     windows: np.ndarray
 
 
 def write_frequency_sacc(path: Path, found: FrequencySpectra) -> None:
-    """As BBPower reads it: C_l, and a tracer band1, band2, ... with its bandpass."""
+    """As BBPower reads it: C_l, and a tracer band1, band2, ... with its bandpass.
+
+    BBPower sorts the names, so from ten bands on they are band01, band02, ...
+    """
     import sacc
 
     data, ell = sacc.Sacc(), np.arange(2, found.windows.shape[-1] + 2)
     data.metadata.update(format_version=FORMAT_VERSION, quantity="C_l", units="uK^2")
+    digits = len(str(len(found.bands)))
     for i, band in enumerate(found.bands, 1):
         nu, response = band.frequency, band.transmission
         if len(nu) == 1:  # readers take the steps between frequencies
             nu, response = nu + np.array([-0.5, 0, 0.5]), np.array([0.0, 1.0, 0.0])
         data.add_tracer(
-            "NuMap", f"band{i}", quantity="cmb_polarization", spin=2, nu=nu, bandpass=response,
-            ell=np.arange(len(found.beam)), beam=found.beam, nu_unit="GHz", map_unit="uK_CMB",
+            "NuMap", f"band{i:0{digits}}", quantity="cmb_polarization", spin=2, nu=nu,
+            bandpass=response, ell=np.arange(len(found.beam)), beam=found.beam, nu_unit="GHz",
+            map_unit="uK_CMB",
         )  # fmt: skip
     pairs = list(combinations_with_replacement(data.tracers, 2))
     to_cl = 2 * np.pi / (found.ell * (found.ell + 1))

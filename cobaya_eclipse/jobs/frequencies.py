@@ -1,27 +1,40 @@
 """The spectra of every pair of bands, for fits that model the foregrounds in C_l.
 
 All bands are weighted as the cleaned map's noise and the fiducial would weight them, so all pairs
-share one set of windows.
+share one set of windows. The covariance is that of a smooth model of the sky: the fiducial CMB,
+foregrounds that are power laws in l, and the noise.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import combinations_with_replacement
 
 import numpy as np
 
 from ..cleaning.outcome import Cleaning
+from ..cleaning.power_laws import PowerLaws, fit_power_laws
 from ..engine.estimator import Maps
+from ..engine.indexing import Modes
+from ..engine.instrument import Instrument
+from ..engine.reduction import coupled_power
 from ..errors import EclipseError
-from ..estimates.bandpowers import bandpowers, binning_of
+from ..estimates.band_pairs import Source, crossed_power, pair_covariance
+from ..estimates.bandpowers import Bandpowers, bandpowers, binning_of
 from ..estimates.binning import upper_edges
+from ..estimates.products import Products
 from ..files.bandpower_files import FrequencySpectra
 from ..observation.simulate import simulated_maps
-from ..spectra import outer
-from .data import Data, joined
+from ..runtime.memory import memory_limit, require_memory
+from ..runtime.progress import log
+from ..spectra import diagonal
+from .data import Data
+from .filtered import Filter, filter_of
 from .job import Job
 
-# Skies of each band's noise that give its bias, on the dense routes and on the iterative one.
-_DRAWS = (400, 20)
+# Skies of each band's noise that give its bias, and skies of each source that give the covariance:
+# on the dense routes, and on the iterative one, where each costs a solve.
+_BIAS_DRAWS, _COVARIANCE_DRAWS = (400, 30), (100, 30)
+# The covariance needs this many pairs of draws for each bin, which keeps its inverse within 4%.
+_PAIRS_PER_BIN = 25
 _DEFAULT_WIDTH = 10
 
 
@@ -34,94 +47,132 @@ def cleaning_of(job: Job) -> Cleaning:
     return job.cleaning
 
 
-def _noise(cleaning: Cleaning, which: int, count: int) -> Maps:
-    own = [row[which] for row in cleaning.channels]
-    if given := own[0].data.shape[1] - 1:
-        return Maps(
-            given, lambda span: cleaning.band(which, [one.data[:, 1:][:, span] for one in own])
-        )
-    instruments = [one.instrument for one in own]
+def _given_maps(cleaning: Cleaning, which: int, span: slice) -> np.ndarray:
+    """Some of a band's sky and noise simulations, with its splits added."""
+    return cleaning.band(which, [row[which].data[:, span] for row in cleaning.channels])
+
+
+def _drawn_noise(cleaning: Cleaning, which: int, count: int) -> Maps:
+    instruments = [row[which].instrument for row in cleaning.channels]
     sets = simulated_maps(instruments, 0 * instruments[0].noise_spectrum, count, which)
     return Maps(count, lambda span: cleaning.band(which, [one.read(span) for one in sets]))
 
 
-def _roots(cleaning: Cleaning, signal: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Of the total power, from (..., bands, bands) estimates and their (..., bands) noise.
+def _noise_sources(
+    cleaning: Cleaning, weigh: Filter, modes: Modes, bias_draws: int, draws: int, fewest: int
+) -> Iterator[tuple[Source, np.ndarray]]:
+    """Each band's noise with its mean coupled power, from the user's simulations if it has any."""
+    count, given = len(cleaning.model.bands), cleaning.channels[0][0].data.shape[1] - 1
+    if 0 < given < fewest:
+        log.info(
+            "The covariance of the frequency spectra needs %d noise simulations, so it takes the "
+            "noise that the options describe.",
+            fewest,
+        )
+    for which, mixing in enumerate(np.eye(count)[..., None]):
+        if given:
+            u = weigh(Maps.of(_given_maps(cleaning, which, slice(1, None))))
+        else:
+            u = weigh(_drawn_noise(cleaning, which, bias_draws))
+        bias = coupled_power(modes, modes.lmax, *[u.reshape(modes.size, -1)] * 2)
+        if len(bias) < fewest:
+            u = weigh(_drawn_noise(cleaning, which, draws))
+        yield Source(mixing, u[:, :, None, :draws].copy(), len(bias)), bias.mean(axis=0)
 
-    The signal is the model's part of the estimates, with nothing negative in it.
-    """
-    scale = outer(np.sqrt(noise))
-    mixing = cleaning.model.mixing(list(cleaning.found.values)) / np.sqrt(noise)[..., None]
-    basis = np.linalg.qr(mixing)[0]
-    values, vectors = np.linalg.eigh(basis.swapaxes(-1, -2) @ (signal / scale) @ basis)
-    part = basis @ vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
-    values, vectors = np.linalg.eigh(part @ part.swapaxes(-1, -2) + np.eye(noise.shape[-1]))
-    whitened = (vectors * np.sqrt(values)[..., None, :]) @ vectors.swapaxes(-1, -2)
-    return np.asarray(np.sqrt(noise)[..., None] * whitened)
+
+def _sky_sources(
+    instrument: Instrument,
+    weigh: Filter,
+    mixing: np.ndarray,
+    fiducial: np.ndarray,
+    laws: PowerLaws,
+    draws: int,
+) -> list[Source]:
+    """The CMB, and the foregrounds as one source, since they correlate."""
+
+    def skies(dl: np.ndarray, seed: int) -> np.ndarray:
+        return simulated_maps([instrument], dl, draws, seed, noise=False)[0].read(slice(None))
+
+    sources = [Source(mixing[:, :1], weigh(Maps.of(skies(fiducial, 0)))[:, :, None])]
+    foregrounds = []
+    for dl, shares in zip(laws.dl.T, np.linalg.cholesky(laws.correlation), strict=True):
+        matrix = np.pad(dl, ((2, 0), (0, 0)))[..., None] * np.eye(2)
+        maps = sum(share * skies(matrix, seed) for seed, share in enumerate(shares, 1) if share)
+        foregrounds.append(weigh(Maps.of(np.asarray(maps))))
+    if foregrounds:
+        sources.append(Source(mixing[:, 1:], np.stack(foregrounds, axis=2)))
+    return sources
 
 
-def _covariance(
-    roots: np.ndarray, relative: np.ndarray, a: np.ndarray, b: np.ndarray
-) -> np.ndarray:
-    """(pairs, bins, pairs, bins) of one spectrum, as for Gaussian skies.
-
-    `roots` are those of its two fields, and `relative` the (bins, bins) covariance that it would
-    have for one map of unit power in both.
-    """
-    x, y = np.einsum("fiak,fjbk->faibj", roots, roots)
-
-    def product(p: np.ndarray, q: np.ndarray, r: np.ndarray, s: np.ndarray) -> np.ndarray:
-        return np.asarray(x[p][:, :, q] * y[r][:, :, s])
-
-    total = product(a, a, b, b) + product(a, b, b, a) + product(b, a, a, b) + product(b, b, a, a)
-    return np.asarray(total * relative[:, None, :] / 4)
+def _smooth_foregrounds(
+    products: Products,
+    bands: Bandpowers,
+    rows: np.ndarray,
+    mixing: np.ndarray,
+    power: np.ndarray,
+    noise: np.ndarray,
+) -> PowerLaws:
+    """From the (E and B, bins) `rows` of the coupled power and of its noise."""
+    statistics, matrix = products.statistics, bands.binning.matrix
+    coupling = matrix.T @ statistics.fisher
+    expected = coupling @ products.vector(products.fiducial) + statistics.noise_bias @ matrix
+    modes = 2 * expected[rows] ** 2 / bands.fisher.diagonal()[rows]
+    # These are sums of squares, which only the iterative route's probes can make negative.
+    response = np.maximum(coupling[rows].reshape(*rows.shape, 3, -1)[:, :, :2], 0)
+    return fit_power_laws(mixing, power[rows], noise[rows], response, modes)
 
 
 def frequency_spectra(job: Job, fiducial: np.ndarray) -> FrequencySpectra:
-    """EE, BB and the mean of EB and BE, in the job's bins or in bins of ten."""
-    cleaning, measured = cleaning_of(job), job.measured("")
-    count, whole, selection = len(cleaning.model.bands), measured.whole, job.selection
-    maps = np.hstack(
-        [cleaning.band(k, [row[k].data[:, :1] for row in cleaning.channels]) for k in range(count)]
-    )
-    a, b = np.transpose(list(combinations_with_replacement(range(count), 2)))
-    # Scaled alike, so that the sum of a bright and a faint band keeps the digits of both.
-    size = maps.std(axis=0) / maps.std(axis=0).min()
-    sums = (maps / size)[:, a] + (maps / size)[:, b] * (a != b)
-    noises = [_noise(cleaning, k, _DRAWS[measured.iterative]) for k in range(count)]
+    """Collective. EE, BB and the mean of EB and BE, in the job's bins or in bins of ten."""
+    cleaning, measured, selection = cleaning_of(job), job.measured(""), job.selection
+    count, mixing = len(cleaning.model.bands), cleaning.model.mixing(list(cleaning.found.values))
+    maps = np.hstack([_given_maps(cleaning, which, slice(1)) for which in range(count)])
     first = replace(measured.setup.observation, leftover=None).instruments(len(fiducial) - 1)[0]
-    data = Data([joined([Maps.of(sums), *noises])])
-    products = replace(whole, given=[first], data=data, lmax=first.lmax).products(fiducial)
+    modes = Modes("EB", 2, first.lmax)
     # One more bin takes the power above lmax, which is no longer the fiducial's.
     edges = upper_edges(job.bins or _DEFAULT_WIDTH, selection.lmax).tolist()
     edges = sorted({*edges, selection.low - 1, selection.high} - {1})
-    bands = bandpowers(products, binning_of(products, edges, "flat"), "flat")
-    estimator = np.linalg.solve(bands.fisher, bands.binning.matrix.T)
-    inside = np.flatnonzero(
-        (bands.binning.low >= selection.low) & (bands.binning.high <= selection.high)
+    fewest = int(np.sqrt(2 * _PAIRS_PER_BIN * len(edges))) + 1
+    bias_draws, draws = (
+        max(n[measured.iterative], fewest) for n in (_BIAS_DRAWS, _COVARIANCE_DRAWS)
     )
-    rows = inside + len(bands.binning.low) * np.arange(3)[:, None]
-    power = (products.statistics.coupled_power @ estimator.T)[:, rows]
-    noise = power[len(a) :].reshape(count, -1, *rows.shape).mean(axis=1)
-    autos, square = power[: len(a)][a == b], np.zeros((count, count, *rows.shape))
-    crossed = np.where(
-        (a == b)[:, None, None], autos[a], (power[: len(a)] - autos[a] - autos[b]) / 2
-    )
-    square[a, b] = square[b, a] = crossed * (size[a] * size[b])[:, None, None]
-    square[np.diag_indices(count)] -= noise
+    needed = 8.0 * modes.size * (draws * (count + mixing.shape[1]) + 4 * bias_draws)
+    require_memory(needed, memory_limit(), "--frequency-spectra", "Lower lmax_signal.")
 
-    roots = _roots(cleaning, square.transpose(2, 3, 0, 1)[:2], np.abs(noise).transpose(1, 2, 0)[:2])
-    expected = (
-        bands.windows @ products.vector(fiducial) + estimator @ products.statistics.noise_bias
-    )[rows]
-    blocks = []
-    for own, fields in zip(rows, ([0, 0], [1, 1], [0, 1]), strict=True):
-        relative = bands.covariance[np.ix_(own, own)] / outer(
-            np.sqrt(expected[fields].prod(axis=0))
-        )
-        blocks.append(_covariance(roots[fields], relative, a, b))
-    windows = bands.windows[rows].reshape(*rows.shape, 3, -1)[np.arange(3), :, np.arange(3)]
-    centres = (bands.binning.low + bands.binning.high)[inside] / 2
+    # Only F is wanted here. Two maps spare the expansion that a single one would be given.
+    data = Data([Maps.of(maps[:, [0, -1]])])
+    measurement = replace(measured.whole, given=[first], data=data, lmax=first.lmax)
+    products = measurement.products(fiducial)
+    measurement.release()
+    bands = bandpowers(products, binning_of(products, edges, "flat"), "flat")
+    binning, weigh = bands.binning, filter_of(measurement, fiducial)
+    inside = np.flatnonzero((binning.low >= selection.low) & (binning.high <= selection.high))
+    rows = inside + len(binning.low) * np.arange(3)[:, None]
+    decoupling = np.linalg.inv(bands.fisher)[rows]
+
+    u = weigh(Maps.of(maps))
+    power = crossed_power(binning, u, u).reshape(-1, count, count)
+    noises, biases = zip(
+        *_noise_sources(cleaning, weigh, modes, bias_draws, draws, fewest), strict=True
+    )
+    noise = binning.matrix.T @ np.transpose(biases)
+    laws = _smooth_foregrounds(products, bands, rows[:2], mixing, power, noise)
+    dl = np.tensordot(decoupling, power - noise[..., None] * np.eye(count), 1)
+
+    # A SACC window is a spectrum's response to itself. What the model leaks into the others goes.
+    windows = bands.windows[rows].reshape(*rows.shape, 3, -1)
+    leaks = (windows * (1 - np.eye(3))[:, None, :, None])[:, :, :2]
+    model = (
+        mixing[:, 1:] @ laws.crossed @ mixing[:, 1:].T + diagonal(fiducial[2:]).T[..., None, None]
+    )
+    dl -= np.tensordot(leaks, model, 2)
+
+    sources = [*_sky_sources(first, weigh, mixing, fiducial, laws, draws), *noises]
     return FrequencySpectra(
-        cleaning.model.bands, first.beam[:, 1], centres, square[a, b], blocks, windows
+        cleaning.model.bands,
+        first.beam[:, 1],
+        (binning.low + binning.high)[inside] / 2,
+        dl.transpose(2, 3, 0, 1)[np.triu_indices(count)],
+        pair_covariance(binning, decoupling.reshape(*rows.shape, 3, -1), sources),
+        windows[np.arange(3), :, np.arange(3)],
     )
