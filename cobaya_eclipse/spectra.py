@@ -10,6 +10,8 @@ import numpy as np
 
 SPECTRA = ("TT", "EE", "BB", "TE", "TB", "EB")
 STOKES = {"T": "T", "EB": "QU", "TEB": "TQU"}
+# Some fifty roundings. This share of each auto-spectrum lets fully correlated fields be factorised.
+_NUDGE = 1e-14
 
 
 def names(fields: str) -> list[str]:
@@ -74,14 +76,17 @@ def outer(vector: np.ndarray) -> np.ndarray:
     return vector[..., :, None] * vector[..., None, :]
 
 
-def _correlation(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    scale = outer(np.sqrt(np.maximum(np.abs(diagonal(matrix)), 1e-150)))
-    return matrix / scale, scale
+def quotient(numerator: np.ndarray | float, denominator: np.ndarray | float) -> np.ndarray:
+    """The ratio where the denominator is not exactly zero, and 0 where it is."""
+    return np.asarray(numerator / np.where(denominator == 0, np.inf, denominator))
 
 
 def lowest_correlation(matrix: np.ndarray) -> np.ndarray:
     """Least eigenvalue of each correlation matrix: negative where no sky fits."""
-    return np.linalg.eigvalsh(_correlation(matrix)[0])[..., 0]
+    scale = outer(np.sqrt(np.abs(diagonal(matrix))))
+    crossed_with_nothing = ((scale == 0) & (matrix != 0)).any(axis=(-2, -1))
+    least = np.linalg.eigvalsh(quotient(matrix, scale))[..., 0]
+    return np.where(crossed_with_nothing, -np.inf, least)
 
 
 def nearest_physical(matrix: np.ndarray, margin: float = 0.0) -> np.ndarray:
@@ -97,13 +102,15 @@ def nearest_physical(matrix: np.ndarray, margin: float = 0.0) -> np.ndarray:
     return autos[..., None] * eye + shrink[..., None, None] * cross
 
 
-def root(matrix: np.ndarray, floor: float = 1e-200) -> np.ndarray:
-    """Lower triangular s with s s^T = matrix, invertible even where that is singular.
+def root(matrix: np.ndarray, floor: np.ndarray | float = 0.0) -> np.ndarray:
+    """Lower triangular s with s s^T = matrix, even where that is singular.
 
-    `floor` is added to each auto-spectrum. The other nudge is below rounding.
+    `floor` is added to each auto-spectrum. s has an inverse unless one of them is still zero.
     """
-    nudge = floor + 1e-14 * diagonal(matrix)
-    return np.linalg.cholesky(matrix + nudge[..., None] * np.eye(matrix.shape[-1]))
+    nudge = floor + _NUDGE * diagonal(matrix)
+    empty = nudge == 0  # which includes power so faint that it underflows
+    factor = np.linalg.cholesky(matrix + (nudge + empty)[..., None] * np.eye(matrix.shape[-1]))
+    return np.asarray(factor * outer(~empty))
 
 
 def value_index(fields: str, chosen: Sequence[str], inside: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from ..engine.indexing import Pixels
 from ..files.archive import Arrays
 from ..observation.observation import Observation
-from ..spectra import dl_to_cl
+from ..spectra import dl_to_cl, quotient
 from .laws import REFERENCE, Model
 from .matching import Channel
 from .separation import Separation
@@ -82,7 +82,7 @@ class Cleaning:
 
         maps, noise = self.coadded.maps, self.variance
         beam, ell = self.channels[0][0].instrument.beam, np.arange(2, len(found.left))
-        to_dl = 1 / np.maximum(beam[ell, 1] ** 2 * dl_to_cl(ell[-1])[ell], 1e-100)
+        to_dl = quotient(1, beam[ell, 1] ** 2 * dl_to_cl(ell[-1])[ell])
         return {
             "cleaned_map": stokes((found.weights * maps).sum(axis=1) - found.correction),
             "cleaned_rms": painted(np.sqrt(noise)),

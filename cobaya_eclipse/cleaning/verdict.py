@@ -35,7 +35,7 @@ def report(cleaning: Cleaning) -> None:
         doubt(
             "At small scales the bands differ by more than their noise, and by more than any "
             "credible variation of %s could explain. Check each band's noise and beam.",
-            model.indices[found.overstrained.argmax()],
+            model.indices[int(found.overstrained.argmax())],
         )
     if not dof:
         doubt(

@@ -6,7 +6,7 @@ under a weight map shows by how much, and has a known mean: (2 l + 1) / 4 pi tim
 
 import numpy as np
 
-from ..spectra import diagonal, outer
+from ..spectra import diagonal, outer, quotient
 from .operator import Operator
 from .transform import Transform
 
@@ -21,7 +21,8 @@ class Control:
         instrument = operator.instrument
         self._transform = Transform(instrument.pixels, top)
         ratio = diagonal(instrument.observed(dl))[: top + 1] * operator.typical
-        self._nearest = np.abs(np.log((ratio[..., None] + 1e-9) / _RATIOS)).argmin(axis=-1)
+        ratio = np.maximum(ratio, _RATIOS[0])
+        self._nearest = np.abs(np.log(ratio[..., None] / _RATIOS)).argmin(axis=-1)
         self._depth = operator.weights / (instrument.pixels.area * operator.typical[:, None])
         if "E" in instrument.pixels.fields:  # the mean holds where Q and U have one weight
             self._depth[-2:] = self._depth[-2:].mean(axis=0)
@@ -57,10 +58,10 @@ def controlled(traces: np.ndarray, shares: np.ndarray) -> np.ndarray:
     explained = mean / np.clip(both.mean(axis=0), 0.5, 2) * (both - 1)
     scatter, weight = (
         explained - explained.mean(axis=0),
-        counts / (np.abs(outer(diagonal(mean))) + 1e-200),
+        quotient(counts, np.abs(outer(diagonal(mean)))),
     )
     common, own = (
         (one * scatter * weight).sum(axis=(0, -3), keepdims=True)
         for one in (traces - mean, scatter)
     )
-    return np.asarray(traces - np.clip(common / (own + 1e-200), 0, 1) * explained)
+    return np.asarray(traces - np.clip(quotient(common, own), 0, 1) * explained)

@@ -13,6 +13,9 @@ from .indexing import Pixels
 
 T = TypeVar("T")
 Noise: TypeAlias = Any  # scipy.sparse.csr_array, or a dense numpy.ndarray
+# The response is a pure number, of order 1 at l = 2. Where its square is below this, the beam has
+# left less of the sky than the rounding of a map, and is not divided out.
+_LEAST_RESPONSE = 1e-30
 
 
 def from_blocks(pixels: Pixels, blocks: np.ndarray) -> sparse.csr_array:
@@ -100,7 +103,7 @@ class Instrument:
         """`common` as a sky's D_l."""
         power = outer(self.response)
         common = 0 * power if self.common is None else self.common
-        return np.asarray(common / np.where(power > 1e-30, power, np.inf))
+        return np.asarray(common / np.where(power > _LEAST_RESPONSE, power, np.inf))
 
     def observed(self, dl: np.ndarray) -> np.ndarray:
         """The C_l of the map for a sky's D_l, without the pixel noise."""

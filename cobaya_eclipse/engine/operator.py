@@ -17,6 +17,9 @@ from .weighting import Weighting
 # K is inverted up to this multipole, to precondition the solves; or whole, up to this order.
 DENSE_LMAX = 32
 WHOLE_ORDER = 4500
+# The patterns' prior has this share of their mean weight: far above rounding, and yet too weak to
+# move a result.
+_SLACK = 1e-9
 
 
 def dense_modes(instrument: Instrument, lmin: int) -> Modes:
@@ -105,7 +108,7 @@ class Operator:
         """A prior for the patterns, since one that the templates already hold has no weight."""
         below, count = self.patterns.shape
         seen = self.patterns * (self.dense_block[:below, :below] @ self.patterns)
-        return float(1e-9 * seen.sum() / max(count, 1))
+        return float(_SLACK * seen.sum() / max(count, 1))
 
     @cached_property
     def mimic(self) -> np.ndarray:

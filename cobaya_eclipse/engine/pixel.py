@@ -13,6 +13,8 @@ from .solver import Solver
 
 FOLD_BYTES = 1.6e9
 COLUMNS_AT_ONCE = 128
+# A pivot below this share of its pixel's variance has too few digits: C then counts as singular.
+_LEAST_PIVOT = 1e-12
 
 
 def orders_per_pass(pixels: int, lines: int, lmax: int) -> int:
@@ -92,7 +94,7 @@ class PixelSolver(Solver):
             with stage("Factorisation") as advance:
                 matrix.cholesky(advance)
             pivots = matrix.diagonal() ** 2
-            if (pivots < 1e-12 * variance).any():
+            if (pivots < _LEAST_PIVOT * variance).any():
                 raise np.linalg.LinAlgError
         except np.linalg.LinAlgError:
             raise EclipseError(

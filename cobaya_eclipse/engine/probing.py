@@ -71,10 +71,9 @@ class Probing:
         self._operators, self._dl, self.top = operators, dl, top
         self._transform = transform = operators[0].transform
         self._rows = np.flatnonzero(transform.real & (transform.ell <= top))
-        self._ell, self._scale = (
-            transform.ell[self._rows],
-            np.sqrt(np.maximum(total[: top + 1], 1e-100)),
-        )
+        self._ell = transform.ell[self._rows]
+        # A multipole with no power, such as the dipole, is probed as gently as the faintest other.
+        self._scale = np.sqrt(np.maximum(total[: top + 1], total[total > 0].min()))
         self._solvers: list[ConjugateSolver] = []
         self._control = Control(operators[0], dl, top)
 

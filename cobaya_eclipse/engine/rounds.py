@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..spectra import outer, to_vector
+from ..spectra import outer, quotient, to_vector
 from .control import controlled
 from .estimator import Statistics
 from .indexing import Modes
@@ -102,7 +102,7 @@ def _folded(fisher: np.ndarray, colouring: Colouring, width: int) -> float:
     distance = np.abs(ell[inside, None] - ell[inside])
     for start in range(0, width * count, count):
         own = fisher[start : start + count, start : start + count][np.ix_(inside, inside)]
-        own = own / outer(np.sqrt(np.maximum(own.diagonal(), 1e-100)))
+        own = quotient(own, outer(np.sqrt(np.maximum(own.diagonal(), 0))))
         far = own[(distance == half) | (distance == half - 1)]
         shares.append(0.2 * colouring.period * far.sum() / max(far.size, 1) / own.sum(1).mean())
     return float(np.mean(shares))
@@ -118,12 +118,14 @@ def _probe_errors(
     scatter = (means - means.mean(axis=0)) / np.sqrt(count * (count - 1))
     ell = np.arange(len(watched)) % (colouring.lmax - 1) + 2
     phases = np.array([watched * (ell % colouring.period == c) for c in range(colouring.period)])
-    spread = max(float(watched @ statistics.variance @ watched), 1e-300)
+    spread = float(watched @ statistics.variance @ watched)
     rows = statistics.variance.diagonal() * (
         ell >= colouring.lmin + colouring.period * (colouring.lmin > 2)
     )
     bands = (scatter**2).sum(axis=0)[rows > 0] / rows[rows > 0]
-    return float(np.sqrt(((scatter @ phases.T) ** 2).sum() / spread)), float(np.sqrt(bands.mean()))
+    # The probes can make the variance negative, and then say nothing of the amplitude.
+    amplitude = np.inf if spread < 0 else quotient(((scatter @ phases.T) ** 2).sum(), spread)
+    return float(np.sqrt(amplitude)), float(np.sqrt(bands.mean()))
 
 
 def probed(

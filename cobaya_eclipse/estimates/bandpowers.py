@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import EclipseError
-from ..spectra import outer
+from ..spectra import outer, quotient
 from .binning import Binning, make_binning, upper_edges
 from .products import Products
 
@@ -22,10 +22,10 @@ class SingularFisher(EclipseError):
 
 def whitener(matrix: np.ndarray) -> np.ndarray:
     """W with W^T W the (pseudo-)inverse: one row for each direction that is not null."""
-    scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-150))
-    values, vectors = np.linalg.eigh(matrix / outer(scale))
+    scale = np.sqrt(np.maximum(matrix.diagonal(), 0))
+    values, vectors = np.linalg.eigh(quotient(matrix, outer(scale)))
     kept = values > SINGULAR
-    return np.asarray((vectors[:, kept] / np.sqrt(values[kept])).T / scale)
+    return quotient((vectors[:, kept] / np.sqrt(values[kept])).T, scale)
 
 
 def invert(matrix: np.ndarray) -> np.ndarray | None:

@@ -10,12 +10,18 @@ from ..engine.estimator import LowBlock, Statistics
 from ..engine.indexing import Modes
 from ..engine.reduction import coupled_power, half_traces
 from ..files.archive import Arrays
-from ..spectra import diagonal, names, outer, root, to_matrix, to_vector
+from ..spectra import diagonal, names, outer, quotient, root, to_matrix, to_vector
 
 _PREFIX = "expansion_"
 _PLAIN = ("fiducial", "score", "fisher", "noise", "chi2")
 # The least share of its trace that a multipole of a low block keeps.
 _LEAST_KEPT = 0.05
+# What must stay positive is held above this share of its largest value. That is far below anything
+# that a beam leaves measurable, and yet its fourth power does not underflow.
+_LEAST_SHARE = 1e-70
+# Crossed maps with no noise get this share of the signal, so that their sum has an inverse even
+# where the fields are fully correlated.
+_LEAST_OFFSET = 1e-12
 
 
 @dataclass(frozen=True)
@@ -140,11 +146,13 @@ def shrunk(whole: Expansion) -> Expansion:
     halves = to_matrix(unclaimed_score(whole, low)[0], whole.fields)[
         modes.lmin - 2 : modes.lmax - 1
     ]
-    s = root(whole.fiducial[inside], 1e-100)
+    # The unit of a field with no power cancels below, so 1 serves for it.
+    s = root(whole.fiducial[inside], diagonal(whole.fiducial[inside]) == 0)
     excess, claimed = (
         diagonal(s.swapaxes(1, 2) @ one @ s) for one in (halves * (1 + np.eye(modes.width)), own)
     )
-    scale = np.sqrt(np.clip(1 - excess / np.maximum(claimed, 1e-300), _LEAST_KEPT, 1))
+    share = np.where(claimed > 0, quotient(excess, claimed), excess > 0)
+    scale = np.sqrt(np.clip(1 - share, _LEAST_KEPT, 1))
     change = ((s * scale[:, None]) @ np.linalg.inv(s)).swapaxes(1, 2)
     change = np.pad(change, ((modes.lmin, 0), (0, 0), (0, 0)))
     matrix = modes.times(change, modes.times(change, low.matrix).T)
@@ -169,12 +177,13 @@ def _noise_power(
     signal, autos = diagonal(fiducial).T.ravel(), fisher[:count, :count]
     known = fisher[:count] @ to_vector(fiducial, fields)
     own = np.kron(np.eye(len(fields)), np.ones((len(fiducial),) * 2))
-    tiny = np.finfo(float).tiny ** 0.25
+    response, expected = (autos * own).sum(axis=1), known + bias[:count]
+    no_response, no_power = (_LEAST_SHARE * np.abs(one).max() for one in (response, expected))
     # Each multipole's share of the bias, were the noise flat across its neighbours.
-    noise = np.maximum(bias[:count], tiny) / np.maximum((autos * own).sum(axis=1), tiny)
-    least, wanted = 0.1 * noise, np.maximum(known + bias[:count], tiny)
+    noise = np.maximum(bias[:count], no_power) / np.maximum(response, no_response)
+    least, wanted = 0.1 * noise, np.maximum(expected, no_power)
     for _ in range(200):
-        ratio = wanted / np.maximum(known + autos @ noise, tiny)
+        ratio = wanted / np.maximum(known + autos @ noise, no_power)
         noise = np.maximum((signal + noise) * np.sqrt(ratio) - signal, least)
     return np.asarray(noise.reshape(len(fields), -1).T)
 
@@ -205,8 +214,8 @@ def expand(
     noise, *others = (_noise_power(one, bias, inside, fields) for one, bias in pairs)
     if others:  # a cross-spectrum's variance is less than its response W
         signal = diagonal(inside)
-        noise = np.maximum(cross_offset(signal, [noise, *others]), 1e-12 * signal)
+        noise = np.maximum(cross_offset(signal, [noise, *others]), _LEAST_OFFSET * signal)
         variance = statistics.variance.diagonal()
-        gain = np.where(variance > 0, fisher.diagonal() / np.where(variance > 0, variance, 1), 1)
+        gain = np.where(variance > 0, quotient(fisher.diagonal(), variance), 1)
         score, fisher = score * gain, fisher * outer(np.sqrt(np.abs(gain)))
     return Expansion(fields, lmin, fiducial, score, fisher, noise, statistics.chi2, dof, low)

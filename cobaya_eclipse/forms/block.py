@@ -4,10 +4,14 @@ import numpy as np
 from scipy import linalg
 
 from ..engine.estimator import LowBlock
+from ..engine.harmonic import LEAST_SIGNAL
 from ..engine.indexing import Modes
 from ..engine.tiles import Tiles
 from ..runtime.threads import safe_for
 from ..spectra import diagonal, outer
+
+# A mode that the mask or the beam hides is scaled as if it had this share of the greatest weight.
+_LEAST_WEIGHT = 1e-30
 
 
 class Block:
@@ -23,13 +27,13 @@ class Block:
         self._base, self._work = base[self._range], Tiles(modes.size, matrix.width)
         self._row = modes.ell - modes.lmin
         self._counts = np.bincount(self._row)
+        self._least = LEAST_SIGNAL / matrix.diagonal().max()
 
     def __call__(self, dl: np.ndarray) -> np.ndarray:
         excess = dl[self._range] - self._base
-        scale = np.sqrt(np.abs(diagonal(excess)) + 1e-60)
-        values, vectors = np.linalg.eigh(
-            excess / outer(scale) + 1e-60 * np.eye(len(scale.T)) / outer(scale)
-        )
+        scale = np.sqrt(np.abs(diagonal(excess)) + self._least)
+        padded = excess + self._least * np.eye(len(scale.T))
+        values, vectors = np.linalg.eigh(padded / outer(scale))
         if values.min() < 1e-5:
             return self._indefinite(scale[:, :, None] * vectors, values)
         inverse = ((vectors / values[:, None]) @ vectors.swapaxes(1, 2) / outer(scale))[self._row]
@@ -66,7 +70,8 @@ def moved(low: LowBlock, change: np.ndarray) -> tuple[Tiles, np.ndarray]:
     """M and u once the fiducial has changed at these modes: both times (I + M change)^-1."""
     modes = low.modes
     # In units of each mode's weight, so that pivoting sees T and B alike.
-    scale = np.sqrt(np.maximum(low.matrix.diagonal(), 1e-30 * low.matrix.diagonal().max()))[:, None]
+    weights = low.matrix.diagonal()
+    scale = np.sqrt(np.maximum(weights, _LEAST_WEIGHT * weights.max()))[:, None]
     system = np.eye(modes.size) + modes.times(change, low.matrix).T / scale * scale.T
     factor = linalg.lu_factor(system, overwrite_a=True)
     matrix, filtered = (

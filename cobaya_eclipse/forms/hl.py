@@ -17,7 +17,7 @@ from .selection import Selection
 
 def signed_transform(x: np.ndarray) -> np.ndarray:
     """sign(x) g(|x|), with g(x) = sign(x - 1) sqrt(2 (x - ln x - 1))."""
-    size = np.maximum(np.abs(x), 1e-300)
+    size = np.maximum(np.abs(x), np.finfo(float).tiny)  # x is a ratio, and g(0) is infinite
     g = np.sign(size - 1) * np.sqrt(2 * np.maximum(size - 1 - np.log(size), 0))
     return np.where(x < 0, -g, g)
 

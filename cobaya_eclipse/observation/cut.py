@@ -25,6 +25,10 @@ from ..runtime.threads import safe_for
 CONTAMINATION = {"T": 3e7, "EB": 300.0}
 # The faintest sky that is measured, as white noise in uK^2 sr: T at l = 100, and lensing.
 _FAINTEST = {"T": 0.6, "EB": 2e-6}
+# An eigenvalue below this share of the largest is rounding.
+_ROUNDING = 1e-14
+# A pattern of unit norm is among the templates already if they leave less than this of its square.
+_LEAST_NEW = 1e-12
 
 
 def weakest_pattern(instrument: Instrument, fields: str, lowest: int) -> float:
@@ -52,7 +56,7 @@ def _amplitudes(
     fill_weighted(gram, basis, sparse.eye_array(pixels.size, format="csr"))
     with safe_for(modes.size):
         values, vectors = linalg.eigh(scale * gram.corner(0, modes.size) * scale.T, driver="evd")
-    strong = values > max(1.0, 1e-14 * values[-1])
+    strong = values > max(1.0, _ROUNDING * values[-1])
     return basis, scale * vectors[:, strong] / np.sqrt(values[strong])
 
 
@@ -96,7 +100,8 @@ def without_low_multipoles(instruments: Sequence[Instrument], lowest: int) -> li
             for _ in range(2):  # the second round takes out the rounding of the first
                 new -= templates @ (templates.T @ new)
                 values, vectors = np.linalg.eigh(new.T @ new)
-                new = new @ (vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12]))
+                kept = values > _LEAST_NEW
+                new = new @ (vectors[:, kept] / np.sqrt(values[kept]))
             templates = np.hstack([templates, new])
     if templates.shape[1] >= pixels.size:
         raise EclipseError(

@@ -72,6 +72,7 @@ def _orthonormal(vectors: list[np.ndarray], size: int) -> np.ndarray:
         return np.zeros((size, 0))
     matrix = np.array(vectors).T
     rows = matrix.any(axis=1)  # so that exact zeros stay exact
+    # The templates have unit norm here, so a singular value this small means that one repeats.
     basis = linalg.orth(matrix[rows] / np.linalg.norm(matrix, axis=0), rcond=1e-10)
     result = np.zeros((size, basis.shape[1]))
     result[rows] = basis

@@ -12,7 +12,7 @@ from ..engine.tiles import Tiles
 from ..errors import EclipseError
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
-from ..spectra import diagonal
+from ..spectra import diagonal, quotient
 
 # Signal below this share of the pixel noise is left out of the covariance.
 NEGLIGIBLE = 0.01
@@ -32,7 +32,7 @@ def noise_dl(instruments: Sequence[Instrument], lmax: int) -> np.ndarray:
     for one in instruments:
         cl = (white_cl(one) + diagonal(one.noise_spectrum))[: lmax + 1]
         power = one.response[: lmax + 1] ** 2
-        each.append(cl / np.where(power > 0, power, np.inf))
+        each.append(quotient(cl, power))
     return np.asarray(
         np.sqrt(each[0] * each[-1])
         if len(each) < 3
@@ -68,7 +68,10 @@ def _dense_cl(instrument: Instrument) -> np.ndarray:
 
 
 def _above_noise(instrument: Instrument, dl: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    return np.asarray((diagonal(instrument.observed(dl)) / np.maximum(noise, 1e-100)).max(axis=1))
+    """(multipoles,): the greatest signal-to-noise ratio of any field; infinite with no noise."""
+    signal = diagonal(instrument.observed(dl))
+    ratio = np.where((noise == 0) & (signal > 0), np.inf, quotient(signal, noise))
+    return np.asarray(ratio.max(axis=1))
 
 
 def lmax_signal_by_diagonal(instruments: Sequence[Instrument], dl: np.ndarray, lmax: int) -> int:

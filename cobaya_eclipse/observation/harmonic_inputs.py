@@ -14,6 +14,10 @@ from ..runtime.doubts import doubt
 from ..spectra import dl_to_cl, lowest_correlation, nearest_physical
 from .windows import gaussian_beam, pixel_window
 
+# A beam is 1 at large scales. Below this it counts as zero, since the covariance of the
+# estimates goes as its inverse fourth power and products of two such must not overflow.
+_LEAST_BEAM = 1e-30
+
 
 def physical(dl: np.ndarray, where: str) -> np.ndarray:
     """Refuse a spectrum that no sky has, and mend one that misses by its rounding."""
@@ -86,7 +90,7 @@ class HarmonicInputs:
         self._width = len(pixels.fields)
         self._windows = _windows(options, pixels, pixwin, top)
         for where, window in self._windows.items():
-            if not np.isfinite(window).all() or (window[2 : lmax + 1] < 1e-30).any():
+            if not np.isfinite(window).all() or (window[2 : lmax + 1] < _LEAST_BEAM).any():
                 raise EclipseError(
                     f"{where} gives a beam that is NaN, zero or negative below lmax = {lmax}. "
                     "Check it, or lower lmax."

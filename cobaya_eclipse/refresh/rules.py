@@ -48,10 +48,11 @@ def fit_nuisance(
 
     def cost(x: np.ndarray) -> float:
         dl = sky.at(1e-3 * np.sinh(x[0]), lmax, **dict(zip(sky.free, x[1:], strict=True)))
-        return min(deviance(dl), 1e30)
+        return min(deviance(dl), 1e30)  # the minimiser cannot step back from an infinity
 
     start = [np.arcsinh(1e3 * r), *(NEUTRAL[name] for name in sky.free)]
     bounds = [(0, 10), *(_BOUNDS[name] for name in sky.free)]
+    # The cost is -2 ln L, so the tolerance is a pure number.
     found = minimize(cost, start, method="L-BFGS-B", bounds=bounds, tol=1e-11)
     return dict(zip(sky.free, map(float, found.x[1:]), strict=True))
 
@@ -61,6 +62,7 @@ def r_rule(evidence: Evidence, sky: SkyModel, exact: Callable[[], ExactInR] | No
 
     def rule(dl: np.ndarray) -> Step:
         now, end = sky.nearest_r(dl), len(dl) - 1
+        # Whether the fiducial lies on the line of r, to within its rounding.
         if exact and np.allclose(dl, sky.at(now, end), rtol=1e-9, atol=0):
             best, error = exact().amplitude(now)
             r = max(float(best[0]), 0.0)

@@ -37,6 +37,7 @@ def smooth(
         gradient[:-1] += -by_step * errors[:-1] + length * pull[:-1]
         return float(length @ misfit), gradient
 
+    # The cost is in units of the errors, so the tolerance is a pure number.
     found = minimize(cost, (start - values) / errors, jac=True, method="L-BFGS-B", tol=1e-10)
     return np.asarray(values + errors * found.x)
 

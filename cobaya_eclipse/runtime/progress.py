@@ -31,9 +31,9 @@ def stage(name: str, total: float = 1.0) -> Iterator[Advance]:
         work = min(work, total - done)
         done += work
         bar.update(work)
-        if not on_terminal and time.perf_counter() - last > SECONDS_BETWEEN_LINES:
+        if done and not on_terminal and time.perf_counter() - last > SECONDS_BETWEEN_LINES:
             last = time.perf_counter()
-            spent, share = last - start, max(done / total, 1e-9)
+            spent, share = last - start, done / total
             log.info(
                 "%s: %.0f%% after %.0f s, about %.0f s left",
                 name,
