@@ -14,6 +14,10 @@ import numpy as np
 
 from .binning import Binning
 
+# The covariance spans the square of a bright foreground's power over the noise's, which can be
+# more than double precision holds. This share of each variance is added, so that it has an inverse.
+_ROUNDING_MARGIN = 1e-14
+
 
 @dataclass(frozen=True)
 class Source:
@@ -81,4 +85,5 @@ def pair_covariance(
         total[np.ix_(held, held)] += np.einsum(
             "ap,spiqj,bq->absij", shares[held], scatter, shares[held], optimize=True
         )
+    np.einsum("aasii->asi", total)[...] *= 1 + _ROUNDING_MARGIN
     return total.transpose(2, 0, 3, 1, 4)

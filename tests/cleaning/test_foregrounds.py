@@ -253,6 +253,7 @@ def test_validate_judges_the_data_by_their_own_cleaning(tmp_path):
     assert found == pytest.approx(gap @ np.linalg.solve(result["covariance"], gap), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_frequency_spectra_have_the_right_mean_and_scatter(tmp_path):
     bands, dl, pulls = {100: 5.0, 150: 4.0, 353: 30.0}, toy_dl(16), []
     ell, nu = np.arange(17.0), np.array([100, 150, 353.0])

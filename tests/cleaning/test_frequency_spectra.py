@@ -91,6 +91,13 @@ def test_the_iterative_route_and_noise_simulations_agree_with_the_dense_route(wr
         np.testing.assert_allclose(np.sqrt(spectra.covariance.dense.diagonal()), errors, rtol=0.25)
 
 
+def test_the_covariance_has_an_inverse_under_bright_foregrounds(written, planck):
+    bands = [(nu, depth / 100) for nu, depth in FIVE]
+    covariance = written(observed(planck(TRUE_R), 4, bands)).covariance.dense
+    errors = np.sqrt(covariance.diagonal())
+    assert np.linalg.eigvalsh(covariance / np.outer(errors, errors))[0] > 1e-15
+
+
 def test_ten_bands_have_names_that_sort_by_frequency(written, planck):
     bands = [(nu, 10.0) for nu in np.geomspace(400, 30, 10)]
     spectra = written(observed(planck(TRUE_R), 4, bands) | {"bins": 10})
