@@ -6,8 +6,8 @@ import os
 import pytest
 from support import as_columns
 
-from cobaya_eclipse.files.cache import Cache
-from cobaya_eclipse.sky.cosmology import Templates
+from cobaya_eclipse.files.storage.cache import Cache
+from cobaya_eclipse.sky.cosmology import CambSpectra
 
 logging.getLogger("healpy").setLevel(logging.WARNING)
 
@@ -26,7 +26,7 @@ def private_cache(tmp_path_factory):
 @pytest.fixture(scope="session")
 def planck(private_cache):
     """Rows TT EE BB TE of the reference cosmology, as a function of r and lmax."""
-    templates = Templates(None, "TEB", Cache.at(True))
+    templates = CambSpectra(None, "TEB", Cache.at(True))
     return lambda r, lmax=64: as_columns((templates.scalar + r * templates.tensor)[: lmax + 1])
 
 

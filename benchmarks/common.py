@@ -10,12 +10,12 @@ import numpy as np
 
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.cli.demo import NOISE, toy_mask
-from cobaya_eclipse.files.cache import Cache
+from cobaya_eclipse.files.storage.cache import Cache
 from cobaya_eclipse.forms.posteriors import Posteriors
-from cobaya_eclipse.jobs.job import Job, open_job
-from cobaya_eclipse.jobs.likelihood import likelihoods
 from cobaya_eclipse.options.options import Options
-from cobaya_eclipse.sky.cosmology import PLANCK_2018, Templates
+from cobaya_eclipse.pipeline.job import Job, open_job
+from cobaya_eclipse.pipeline.likelihood import likelihoods
+from cobaya_eclipse.sky.cosmology import PLANCK_2018, CambSpectra
 from cobaya_eclipse.sky.model import SkyModel
 from cobaya_eclipse.spectra import to_vector
 
@@ -31,7 +31,7 @@ def parser(description: str) -> argparse.ArgumentParser:
 
 @cache
 def sky_model(fields: str) -> SkyModel:
-    return SkyModel(Templates(None, fields, Cache.at(True)))
+    return SkyModel(CambSpectra(None, fields, Cache.at(True)))
 
 
 def mask(folder: Path | None, kind: str, nside: int) -> np.ndarray:

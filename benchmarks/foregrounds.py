@@ -21,10 +21,10 @@ from common import TRUE_R, camb_cl, healpy_skies, job_of, mask, parser
 from galaxy import BANDS, galaxy
 
 import cobaya_eclipse as eclipse
-from cobaya_eclipse.engine.estimator import Maps
+from cobaya_eclipse.engine.maps import Maps
 from cobaya_eclipse.forms.posteriors import Posteriors
-from cobaya_eclipse.jobs.data import Data
-from cobaya_eclipse.jobs.likelihood import likelihoods
+from cobaya_eclipse.pipeline.likelihood import likelihoods
+from cobaya_eclipse.pipeline.sources.vectors import Data
 
 FWHM, TRUE_RS = 528.0, (0.0, TRUE_R)
 

@@ -8,7 +8,7 @@ import numpy as np
 from common import TRUE_R, camb_cl, experiment, healpy_skies, job_of, parser, posteriors, with_noise
 
 from cobaya_eclipse.forms.posteriors import Posteriors
-from cobaya_eclipse.jobs.likelihood import likelihoods
+from cobaya_eclipse.pipeline.likelihood import likelihoods
 
 # On the space mask the beam is 3.6 pixels, which ends the signal at l = 2 Nside.
 CASES = {

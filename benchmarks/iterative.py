@@ -34,14 +34,14 @@ from common import (
 from speed import floor_seconds, measured
 
 import cobaya_eclipse as eclipse
-from cobaya_eclipse.engine.conjugate import ConjugateSolver
-from cobaya_eclipse.engine.operator import Operator
-from cobaya_eclipse.engine.probing import COARSE
+from cobaya_eclipse.engine.iterative.conjugate import ConjugateSolver
+from cobaya_eclipse.engine.iterative.operator import Operator
+from cobaya_eclipse.engine.iterative.probes import COARSE
 from cobaya_eclipse.estimates.bandpowers import bandpowers
-from cobaya_eclipse.estimates.expansion import shrunk
+from cobaya_eclipse.estimates.expansion import with_corrected_low_block
 from cobaya_eclipse.forms.hybrid import Hybrid
 from cobaya_eclipse.forms.posteriors import Posteriors
-from cobaya_eclipse.jobs.likelihood import likelihoods
+from cobaya_eclipse.pipeline.likelihood import likelihoods
 
 KNEE, SLOPE = 50, -2.5  # of the 1/f noise
 # What the machine gives to work that needs no sharing at all.
@@ -184,7 +184,7 @@ def bias(masks, count: int, kind: str, first: int) -> None:
         found = Posteriors.of(one.of_r(), TRUE_R)
         measurement = job.source.selected
         products = measurement.products(job.start)
-    expansion = one.settled.expansion
+    expansion = one.placement.expansion
     top, binning = expansion.lmax, job.binning(products)
     tensor = np.concatenate([*(camb_cl(1) - camb_cl(0))[1:3, 2 : top + 1], np.zeros(top - 1)])
     tensor *= np.tile((small * (small + 1) / (2 * np.pi))[2 : top + 1], 3)
@@ -229,7 +229,8 @@ def dense(masks, count: int) -> None:
         bump = jobs[0].start * np.diag([1, 0]) / (1 + (np.arange(65) / 12) ** 6)[:, None, None]
         for line, guess in ((jobs[0].sky.line(64), TRUE_R), ((jobs[0].start - bump, bump), 1.0)):
             found, exact = (
-                Posteriors.of(Hybrid(shrunk(one.expanded())).in_r(*line), guess) for one in (a, b)
+                Posteriors.of(Hybrid(with_corrected_low_block(one.expanded())).in_r(*line), guess)
+                for one in (a, b)
             )
             cells.append(f"{rms((found.quantile(0.5) - exact.quantile(0.5)) / exact.width()):.3f}")
             cells.append(f"{np.median(found.quantile(0.95) / exact.quantile(0.95)):.3f}")

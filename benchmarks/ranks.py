@@ -12,9 +12,9 @@ from common import drawn, experiment, job_of, parser
 from threadpoolctl import threadpool_limits
 
 from cobaya_eclipse import plan
-from cobaya_eclipse.engine.estimator import Engine, measure
-from cobaya_eclipse.jobs.budget import flop_rate
-from cobaya_eclipse.jobs.machine import Machine
+from cobaya_eclipse.engine.dense.estimator import Engine, measure
+from cobaya_eclipse.pipeline.budget import flop_rate
+from cobaya_eclipse.pipeline.machine import Machine
 from cobaya_eclipse.runtime.team import world
 
 

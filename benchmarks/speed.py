@@ -86,7 +86,7 @@ def ours(folder: str) -> None:
     import astropy.io.fits  # noqa: F401
 
     from cobaya_eclipse import estimate, plan
-    from cobaya_eclipse.files.archive import write_archive
+    from cobaya_eclipse.files.storage.archive import write_archive
     from cobaya_eclipse.runtime.progress import log
 
     stages = Counter()
@@ -122,16 +122,16 @@ def write_case(folder: str, name: str, masks: str) -> None:
     from common import TRUE_R, experiment, paper_bins, sky_model
 
     from cobaya_eclipse import simulate
-    from cobaya_eclipse.files.cache import Cache
+    from cobaya_eclipse.files.storage.cache import Cache
     from cobaya_eclipse.observation.observation import observe
     from cobaya_eclipse.options.options import Options
-    from cobaya_eclipse.sky.cosmology import Templates
+    from cobaya_eclipse.sky.cosmology import CambSpectra
     from cobaya_eclipse.spectra import to_vector
 
     kind, nside, fields, count = CASES[name]
     options, here = experiment(Path(masks) if masks else None, kind, nside, fields), Path(folder)
     simulate(**options, skies=count, seed=1, out=here / "maps.fits")
-    assert Templates(None, fields, Cache.at(here / "cache")).arrays
+    assert CambSpectra(None, fields, Cache.at(here / "cache")).arrays
     options["cache"] = False
     hp.write_map(here / "mask.fits", options["mask"], dtype=np.uint8, overwrite=True)
     table = to_vector(sky_model("TEB").at(TRUE_R, 2 * nside), "TEB").reshape(6, -1).T
@@ -159,7 +159,7 @@ def science(folder: str) -> None:
     from common import sky_model
 
     from cobaya_eclipse.estimates.products import Products
-    from cobaya_eclipse.files.archive import read_archive
+    from cobaya_eclipse.files.storage.archive import read_archive
 
     result = read_archive(Path(folder, "result.npz"), "result")
     products = Products.from_arrays(result)

@@ -23,14 +23,14 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from .commands.estimate import estimate
+    from .commands.nulls import nulls
+    from .commands.plan import plan
+    from .commands.prepare import prepare
+    from .commands.simulate import simulate
+    from .commands.validate import validate
     from .components.likelihoods import ClLikelihood, RLikelihood
     from .components.tensor_templates import TensorTemplates
-    from .jobs.estimate import estimate
-    from .jobs.nulls import nulls
-    from .jobs.plan import plan
-    from .jobs.prepare import prepare
-    from .jobs.simulate import simulate
-    from .jobs.validate import validate
 
 # Imported on first use, so that the command starts without Cobaya or CAMB.
 _HOMES = {
@@ -38,7 +38,7 @@ _HOMES = {
     "RLikelihood": ".components.likelihoods",
     "TensorTemplates": ".components.tensor_templates",
     **{
-        name: f".jobs.{name}"
+        name: f".commands.{name}"
         for name in ("estimate", "nulls", "plan", "prepare", "simulate", "validate")
     },
 }

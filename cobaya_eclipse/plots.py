@@ -10,12 +10,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from .commands.inspect import Inspection
+from .commands.nulls import Null
+from .commands.validate import Validation
 from .estimates.products import Products
-from .files.archive import Arrays
-from .files.atomic import drafts
-from .jobs.inspect import Inspection
-from .jobs.nulls import Null
-from .jobs.validate import Validation
+from .files.storage.archive import Arrays
+from .files.storage.atomic import drafts
 from .spectra import STOKES
 
 

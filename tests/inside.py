@@ -1,9 +1,9 @@
 """The package's own likelihoods of many skies at once, which a Cobaya model cannot give."""
 
 from cobaya_eclipse.forms.posteriors import Posteriors
-from cobaya_eclipse.jobs.job import open_job
-from cobaya_eclipse.jobs.likelihood import likelihoods
 from cobaya_eclipse.options.options import Options
+from cobaya_eclipse.pipeline.job import open_job
+from cobaya_eclipse.pipeline.likelihood import likelihoods
 
 
 def job_of(options):

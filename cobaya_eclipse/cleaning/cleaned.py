@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import EclipseError
-from ..files.archive import Arrays
-from ..files.cache import Cache, digest
 from ..files.notes import corrected
+from ..files.storage.archive import Arrays
+from ..files.storage.cache import Cache, digest
 from ..observation.observation import Leftover, Observation, observe
 from ..observation.simulate import simulated_maps
-from ..observation.step_down import noise_options, options_on, template_options
+from ..resolution.step_down import noise_options, options_on, template_options
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import stage
 from ..spectra import diagonal

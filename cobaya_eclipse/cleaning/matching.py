@@ -19,15 +19,15 @@ from ..errors import EclipseError
 from ..files.bandpass import Band
 from ..files.maps import read_skies
 from ..files.notes import corrected
-from ..observation.averaging import Averaging
 from ..observation.data import check_no_gaps
 from ..observation.noise import relative_variance
 from ..observation.observation import Observation
 from ..observation.observed_map import ObservedMap
 from ..observation.seeds import seed_from
 from ..observation.sphere import analysed, scaled, synthesised
-from ..observation.step_down import Stepper
 from ..observation.windows import ARCMIN, gaussian_width
+from ..resolution.averaging import Averaging
+from ..resolution.step_down import Stepper
 from ..runtime.progress import log, stage
 from ..spectra import diagonal, outer, root
 

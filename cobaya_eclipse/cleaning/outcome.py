@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine.indexing import Pixels
-from ..files.archive import Arrays
+from ..files.storage.archive import Arrays
 from ..observation.observation import Observation
 from ..spectra import dl_to_cl, quotient
 from .laws import REFERENCE, Model

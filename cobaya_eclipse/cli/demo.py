@@ -10,10 +10,10 @@ import ducc0
 import numpy as np
 import yaml
 
+from ..commands.simulate import simulate
 from ..errors import EclipseError
-from ..files.atomic import drafts
 from ..files.healpix import table_hdu, write_tables
-from ..jobs.simulate import simulate
+from ..files.storage.atomic import drafts
 
 NSIDE, TRUE_R = 16, 0.01
 # The paper's two experiments. The skies end at lmax, as the paper's do.

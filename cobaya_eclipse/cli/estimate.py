@@ -5,12 +5,12 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from ..files.archive import Arrays, write_archive
-from ..files.atomic import check_outputs, drafts
-from ..files.bandpower_files import write_frequency_sacc, write_sacc, write_text
-from ..files.foreground_files import write_cleaned, write_component
-from ..jobs.estimate import result_of
-from ..jobs.frequencies import cleaning_of, frequency_spectra
+from ..commands.estimate import result_of
+from ..commands.frequencies import cleaning_of, frequency_spectra
+from ..files.storage.archive import Arrays, write_archive
+from ..files.storage.atomic import check_outputs, drafts
+from ..files.storage.bandpower_files import write_frequency_sacc, write_sacc, write_text
+from ..files.storage.foreground_files import write_cleaned, write_component
 from ..runtime.progress import log
 from .inputs import read_input
 

@@ -2,7 +2,7 @@
 
 import argparse
 
-from ..jobs.ini import run_configuration
+from ..commands.ini import run_configuration
 
 
 def run(args: argparse.Namespace) -> None:

@@ -10,10 +10,10 @@ from typing import Any
 
 from ..errors import EclipseError
 from ..files.cobaya_input import read_cobaya_input
-from ..jobs.fiducial import ModelFitter
-from ..jobs.job import Job, open_job
 from ..options.options import Options
 from ..options.table import NOT_DATA
+from ..pipeline.fiducial import ModelFitter
+from ..pipeline.job import Job, open_job
 from ..runtime.progress import log
 from ..runtime.team import SOLO, Team
 from ..sky.parameters import claimed_by, declared_in, roles_of, values_of

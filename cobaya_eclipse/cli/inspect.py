@@ -3,8 +3,8 @@
 import argparse
 
 from .. import plots
-from ..files.atomic import check_outputs
-from ..jobs.inspect import inspect
+from ..commands.inspect import inspect
+from ..files.storage.atomic import check_outputs
 from ..options.options import Options
 from .inputs import read_input
 

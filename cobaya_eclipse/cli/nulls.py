@@ -3,8 +3,8 @@
 import argparse
 
 from .. import plots
-from ..files.atomic import check_outputs
-from ..jobs.nulls import nulls_of
+from ..commands.nulls import nulls_of
+from ..files.storage.atomic import check_outputs
 from .inputs import read_input
 
 

@@ -2,7 +2,7 @@
 
 import argparse
 
-from ..jobs.plan import plan
+from ..commands.plan import plan
 from .inputs import read_input
 
 

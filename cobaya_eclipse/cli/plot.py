@@ -9,10 +9,10 @@ import yaml
 
 from .. import plots
 from ..errors import EclipseError
-from ..files.archive import read_archive
-from ..files.atomic import check_outputs
+from ..files.storage.archive import read_archive
+from ..files.storage.atomic import check_outputs
 from ..files.text import read_text
-from ..jobs.saved import warnings_in
+from ..pipeline.sources.saved import warnings_in
 from ..runtime.progress import log
 
 

@@ -2,8 +2,8 @@
 
 import argparse
 
-from ..files.atomic import check_outputs
-from ..jobs.prepare import prepare
+from ..commands.prepare import prepare
+from ..files.storage.atomic import check_outputs
 from .inputs import read_input
 
 

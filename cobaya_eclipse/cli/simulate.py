@@ -2,8 +2,8 @@
 
 import argparse
 
-from ..files.atomic import check_outputs
-from ..jobs.simulate import simulate
+from ..commands.simulate import simulate
+from ..files.storage.atomic import check_outputs
 from ..runtime.progress import log
 from .inputs import read_input
 

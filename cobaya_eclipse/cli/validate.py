@@ -5,9 +5,9 @@ import argparse
 import numpy as np
 
 from .. import plots
-from ..files.atomic import check_outputs
-from ..jobs.job import lacks_maps
-from ..jobs.validate import Recovery, Trial, Validation, validation_of
+from ..commands.validate import Recovery, Trial, Validation, validation_of
+from ..files.storage.atomic import check_outputs
+from ..pipeline.job import lacks_maps
 from .inputs import read_input
 
 

@@ -12,17 +12,17 @@ from cobaya.log import LoggedError
 
 from .. import __version__
 from ..errors import EclipseError
-from ..files.cache import digest
 from ..files.notes import Notes, taking_notes
-from ..jobs import resume
-from ..jobs.choice import choose
-from ..jobs.fiducial import ModelFitter
-from ..jobs.job import open_job
-from ..jobs.likelihood import OfSky
-from ..jobs.ready import Ready, ready
+from ..files.storage.cache import digest
 from ..options.checks import nearest, unknown
 from ..options.options import Options
 from ..options.table import NOT_DATA, NUISANCE, OPTIONS, defaults_yaml
+from ..pipeline import resume
+from ..pipeline.choice import choose
+from ..pipeline.fiducial import ModelFitter
+from ..pipeline.job import open_job
+from ..pipeline.likelihood import OfSky
+from ..pipeline.ready import Ready, ready
 from ..runtime.progress import log, quiet_unless
 from ..runtime.team import SOLO, Team
 from ..sky.parameters import Roles, claimed_by, declared_in, roles_of, values_of

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 from ..errors import EclipseError
 from ..forms.gaussian import Gaussian
-from ..jobs.fiducial import ModelFitter
+from ..pipeline.fiducial import ModelFitter
 from ..refresh.rules import ModelFit
 from ..runtime.team import Team
 from .ranks import built_by

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import EclipseError
-from ..jobs import resume
+from ..pipeline import resume
 from ..runtime.doubts import doubt
 from ..sky.cosmology import LENSING_LMAX
 from ..sky.model import observed
@@ -50,7 +50,7 @@ class ClLikelihood(QMLLikelihood):
         if uses_bb and theory_checks.sharpen_class(theory) and self._old_chain:
             raise resume.refusal("CLASS's lensed BB was too low")
         # Every rank asks for the templates now, since samples are drawn by each alone.
-        self._lensing_to_check = uses_bb and bool(self._job.sky.templates.arrays)
+        self._lensing_to_check = uses_bb and bool(self._job.sky.camb.arrays)
 
     def _matrix(self, dl: Mapping[str, Any], wanted: int) -> np.ndarray:
         """The spectra up to `wanted`, or to where they end if that is past lmax."""
@@ -86,7 +86,7 @@ class ClLikelihood(QMLLikelihood):
         if self._lensing_to_check:
             self._lensing_to_check = False
             with self._stopping():
-                theory_checks.check_lensing(spectra, self._job.sky.templates.arrays)
+                theory_checks.check_lensing(spectra, self._job.sky.camb.arrays)
         nuisance, lensing = self._nuisance_at(params), np.zeros_like(dl)
         if "A_lens" in nuisance:
             unlensed = self.provider.get_unlensed_Cl(ell_factor=True, units="muK2")["bb"]
@@ -107,7 +107,7 @@ class ClLikelihood(QMLLikelihood):
         fixed = {role: value for role, value in named if isinstance(value, float)}
         with self._stopping():
             sky = self._matrix(dl, self._ready().lmax)
-            lensing = self._job.sky.templates.lensing[: len(sky)] if "A_lens" in fixed else 0.0
+            lensing = self._job.sky.camb.lensing[: len(sky)] if "A_lens" in fixed else 0.0
             residual = self._job.sky.foreground(len(sky) - 1)
             return self._evaluate(observed(sky, lensing, residual=residual, **fixed))
 

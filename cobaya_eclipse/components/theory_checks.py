@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import EclipseError
-from ..files.archive import Arrays
+from ..files.storage.archive import Arrays
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from ..sky.cosmology import LENSING_LMAX

@@ -6,10 +6,10 @@ from itertools import combinations
 
 import numpy as np
 
-from ..engine.estimator import LowBlock, Statistics
 from ..engine.indexing import Modes
 from ..engine.reduction import coupled_power, half_traces
-from ..files.archive import Arrays
+from ..engine.statistics import LowBlock, Statistics
+from ..files.storage.archive import Arrays
 from ..spectra import diagonal, names, outer, quotient, root, to_matrix, to_vector
 
 _PREFIX = "expansion_"
@@ -145,7 +145,7 @@ def _diagonal_blocks(low: LowBlock) -> np.ndarray:
     return low.matrix.reshape(modes.count, modes.width, modes.count, modes.width)[every, :, every]
 
 
-def shrunk(whole: Expansion) -> Expansion:
+def with_corrected_low_block(whole: Expansion) -> Expansion:
     """With a low block that is only close rid of its known excess, and scaled to the true traces.
 
     Each multipole is scaled where the fiducial is the identity, which keeps it the M of some noise.

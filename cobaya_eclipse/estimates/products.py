@@ -5,8 +5,8 @@ from dataclasses import fields as dataclass_fields
 
 import numpy as np
 
-from ..engine.estimator import Statistics
-from ..files.archive import Arrays
+from ..engine.statistics import Statistics
+from ..files.storage.archive import Arrays
 from ..spectra import names, to_vector
 from .expansion import Expansion, expand
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..engine.estimator import Statistics
+from ..engine.statistics import Statistics
 from ..errors import EclipseError
 from ..spectra import diagonal, names, outer, to_vector
 from .bandpowers import whitener

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import linalg
 
-from ..engine.estimator import LowBlock
-from ..engine.harmonic import LEAST_SIGNAL
+from ..engine.dense.harmonic import LEAST_SIGNAL
+from ..engine.dense.tiles import Tiles
 from ..engine.indexing import Modes
-from ..engine.tiles import Tiles
+from ..engine.statistics import LowBlock
 from ..runtime.threads import safe_for
 from ..spectra import diagonal, outer
 

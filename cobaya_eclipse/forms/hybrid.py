@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..engine.exact import diagonalise
+from ..engine.dense.exact import diagonalise
 from ..estimates.expansion import Expansion, unclaimed_score
 from .block import Block, moved
 from .exact import ExactInR

@@ -5,8 +5,8 @@ from contextlib import suppress
 from typing import TypeVar
 
 from ..errors import EclipseError
-from ..files.cache import digest
 from ..files.notes import corrected, taking_notes
+from ..files.storage.cache import digest
 from ..options.options import MapOptions, Options
 from ..runtime.doubts import doubt
 from ..runtime.progress import quiet_unless

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..engine.basis import Basis
+from ..engine.dense.tiles import Tiles
+from ..engine.dense.weighting import fill_weighted
 from ..engine.indexing import Modes, Pixels
 from ..engine.instrument import Instrument, shared
-from ..engine.tiles import Tiles
-from ..engine.weighting import fill_weighted
 from ..errors import EclipseError
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import log, stage

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..engine.basis import Basis
+from ..engine.dense.pixel import add_noise
+from ..engine.dense.tiles import Tiles
 from ..engine.indexing import Modes
 from ..engine.instrument import Instrument
-from ..engine.pixel import add_noise
-from ..engine.tiles import Tiles
 from ..errors import EclipseError
 from ..runtime.doubts import doubt
 from ..runtime.progress import log

@@ -6,9 +6,9 @@ from functools import reduce
 import numpy as np
 from scipy import linalg
 
-from ..engine.estimator import Maps
 from ..engine.indexing import Pixels
 from ..engine.instrument import Instrument
+from ..engine.maps import Maps
 from ..spectra import outer
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from ..engine.estimator import Maps
 from ..engine.indexing import Pixels
 from ..engine.instrument import Instrument
+from ..engine.maps import Maps
 from ..errors import EclipseError
 from ..files.beams import read_pixel_window
 from ..files.healpix import Source, check_same_sky, describe

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.estimator import Maps
 from ..engine.indexing import Pixels
 from ..engine.instrument import Instrument
+from ..engine.maps import Maps
 from ..errors import EclipseError
-from ..files.cache import digest
 from ..files.healpix import Source, check_same_sky, describe
 from ..files.masks import mask_columns, read_mask
 from ..files.notes import corrected
+from ..files.storage.cache import digest
 from ..options.checks import split_extension
 from ..options.options import Options
 from ..runtime.memory import memory_limit, require_memory

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import eigh
 
-from ..engine.estimator import Maps
 from ..engine.indexing import Modes
 from ..engine.instrument import Instrument
+from ..engine.maps import Maps
 from ..engine.transform import Transform
 from ..runtime import threads
 from ..runtime.memory import memory_limit, require_memory

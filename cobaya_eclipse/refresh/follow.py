@@ -58,7 +58,7 @@ class Point(NamedTuple):
         if self.reionisation == 1:
             return dl
         bump = (self.reionisation - 1) / (1 + (np.arange(lmax + 1) / 16) ** 6)
-        is_e = [field == "E" for field in sky.templates.fields]
+        is_e = [field == "E" for field in sky.camb.fields]
         return np.asarray(dl * outer(np.sqrt(1 + np.outer(bump, is_e))))
 
     def __str__(self) -> str:

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import EclipseError
-from ..files.archive import Arrays
-from ..files.cache import Cache, digest
+from ..files.storage.archive import Arrays
+from ..files.storage.cache import Cache, digest
 from ..runtime.progress import log
 from ..spectra import from_columns, nearest_physical, restrict
 
@@ -115,7 +115,7 @@ def _stored(parameters: Mapping[str, Any], cache: Cache, kind: str, work: Any) -
 
 
 @dataclass(frozen=True, eq=False)
-class Templates:
+class CambSpectra:
     """The parts of D_l at one cosmology, each (multipoles, fields, fields) in uK^2.
 
     CAMB runs when the first is asked for, which under MPI every rank must do together.

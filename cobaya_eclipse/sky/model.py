@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..spectra import restrict
-from .cosmology import Templates, with_defaults
+from .cosmology import CambSpectra, with_defaults
 from .residual import Residual
 
 NEUTRAL = {"A_lens": 1.0, "calibration": 1.0, "pol_angle": 0.0, "A_residual": 1.0}
@@ -49,7 +49,7 @@ class SkyModel:
         Those that are sampled. They are neutral unless a call gives them.
     """
 
-    templates: Templates
+    camb: CambSpectra
     fixed: Mapping[str, float] = field(default_factory=dict)
     free: tuple[str, ...] = ()
     residual: Residual | None = field(default=None, compare=False)
@@ -60,7 +60,7 @@ class SkyModel:
 
     def line(self, lmax: int, **nuisance: float) -> tuple[np.ndarray, np.ndarray]:
         """c_S and c_T of c_S + r c_T, each (multipoles, fields, fields) from l = 0."""
-        parts, values, ell = self.templates, {**self.fixed, **nuisance}, slice(lmax + 1)
+        parts, values, ell = self.camb, {**self.fixed, **nuisance}, slice(lmax + 1)
         scalar = observed(
             parts.scalar[ell], parts.lensing[ell], residual=self.foreground(lmax), **values
         )
@@ -78,7 +78,7 @@ class SkyModel:
     @property
     def tau(self) -> float | None:
         """None where the cosmology gives zrei."""
-        return with_defaults(self.templates.cosmology).get("tau")
+        return with_defaults(self.camb.cosmology).get("tau")
 
     def in_tau(self, r: float, lmax: int) -> Callable[[float], np.ndarray]:
         """D_l as a function of tau within TAU_RANGE, at a fixed A_s.
@@ -88,7 +88,7 @@ class SkyModel:
         """
         from scipy.interpolate import CubicSpline
 
-        parts, own, nodes = self.templates, self.tau or 0.0, np.linspace(*TAU_RANGE, 11)
+        parts, own, nodes = self.camb, self.tau or 0.0, np.linspace(*TAU_RANGE, 11)
         scalar, tensor = parts.without_lensing(nodes, lmax).swapaxes(0, 1)
         curve = CubicSpline(nodes, scalar + r * tensor)
         lensing = parts.lensing[: lmax + 1]

@@ -7,7 +7,7 @@ from inside import job_of
 from support import toy_dl, write_fiducial
 
 from cobaya_eclipse.cleaning import cleaned
-from cobaya_eclipse.files.cache import Cache
+from cobaya_eclipse.files.storage.cache import Cache
 
 LOW, CMB, SECOND_CMB, _, HIGH = FIVE
 DUST = {"foregrounds": ["dust"]}

@@ -10,7 +10,7 @@ from cobaya.yaml import yaml_load_file
 from support import ROOT, on_disk, small_case
 
 from cobaya_eclipse import ClLikelihood, RLikelihood
-from cobaya_eclipse.engine import operator
+from cobaya_eclipse.engine.iterative import operator
 
 R = "cobaya_eclipse.RLikelihood"
 FREE = {"prior": [0, 2], "ref": 1, "proposal": 0.01}

@@ -6,11 +6,12 @@ import pytest
 from dense import Dense, assert_same_statistics
 from scipy import sparse
 
-from cobaya_eclipse.engine.estimator import Engine, Maps, measure
+from cobaya_eclipse.engine.dense.estimator import Engine, measure
+from cobaya_eclipse.engine.dense.matrix import Backend
+from cobaya_eclipse.engine.dense.tiles import Tiles
 from cobaya_eclipse.engine.indexing import Pixels
 from cobaya_eclipse.engine.instrument import Instrument, from_blocks
-from cobaya_eclipse.engine.matrix import Backend
-from cobaya_eclipse.engine.tiles import Tiles
+from cobaya_eclipse.engine.maps import Maps
 from cobaya_eclipse.errors import EclipseError
 from cobaya_eclipse.runtime.team import SOLO
 from cobaya_eclipse.spectra import restrict

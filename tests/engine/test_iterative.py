@@ -8,10 +8,12 @@ from inside import job_of, likelihood_of, posteriors_of
 from support import as_matrix, band_mask, patch_mask, pixel_rms, pulls, skies, small_case, toy_dl
 
 import cobaya_eclipse as eclipse
-from cobaya_eclipse.engine import conjugate, hidden, operator, rounds
-from cobaya_eclipse.jobs.resume import of_second_release
-from cobaya_eclipse.observation import step_down
-from cobaya_eclipse.observation.averaging import Averaging
+from cobaya_eclipse.engine.iterative import conjugate, operator
+from cobaya_eclipse.engine.iterative import multilevel as hidden
+from cobaya_eclipse.engine.iterative import traces as rounds
+from cobaya_eclipse.pipeline.resume import of_second_release
+from cobaya_eclipse.resolution import step_down
+from cobaya_eclipse.resolution.averaging import Averaging
 
 NO_LEVELS = {"noise_uK_arcmin": None, "noise_pol_uK_arcmin": None}
 
@@ -232,7 +234,7 @@ def test_a_map_that_is_stepped_down_stays_unbiased(
     fwhm, smooths, tmp_path, planck, monkeypatch, caplog
 ):
     monkeypatch.setattr(step_down, "_NSIDES", (8, 8))
-    monkeypatch.setattr("cobaya_eclipse.jobs.resolution.LARGEST_DENSE", 16)
+    monkeypatch.setattr("cobaya_eclipse.pipeline.resolution.LARGEST_DENSE", 16)
     dl, mask = planck(0.01, 95), band_mask(32, 0.1)
     mask[hp.query_disc(32, [0, 0.6, 0.8], 0.05)] = 0
     hits = 2 + hp.pix2vec(32, np.arange(len(mask)))[0]

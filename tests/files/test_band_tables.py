@@ -7,8 +7,8 @@ from astropy.table import Table
 
 from cobaya_eclipse import EclipseError
 from cobaya_eclipse.files.beams import read_beam
-from cobaya_eclipse.files.cache import digest
 from cobaya_eclipse.files.notes import taking_notes
+from cobaya_eclipse.files.storage.cache import digest
 from cobaya_eclipse.files.tables.bandpasses import read_band
 from cobaya_eclipse.files.tables.transfer import read_transfer
 from cobaya_eclipse.options.nested import filter_

@@ -10,7 +10,7 @@ from scipy.linalg import sqrtm
 from support import NAMES, as_matrix, patch_mask, skies, small_case, toy_dl
 
 from cobaya_eclipse import ClLikelihood, EclipseError, estimate
-from cobaya_eclipse.jobs import choice
+from cobaya_eclipse.pipeline import choice
 from cobaya_eclipse.sky.model import observed
 
 FORMS = ["gaussian", "hl", "exact", "hybrid", "score"]

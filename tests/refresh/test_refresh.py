@@ -8,7 +8,8 @@ from support import patch_mask, small_case, toy_dl, write_fiducial, write_input
 
 from cobaya_eclipse import estimate
 from cobaya_eclipse.cli.main import main
-from cobaya_eclipse.jobs import fiducial, measurement
+from cobaya_eclipse.pipeline import fiducial
+from cobaya_eclipse.pipeline.sources import dense as measurement
 from cobaya_eclipse.refresh.smoothing import smooth
 
 R = {"r": {"prior": {"min": 0, "max": 1}, "ref": 0.1}}

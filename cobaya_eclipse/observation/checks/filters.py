@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...engine.estimator import Engine
-from ...engine.exact import pixel_deviance
+from ...engine.dense.estimator import Engine
+from ...engine.dense.exact import pixel_deviance
 from ...engine.transform import multipoles
 from ...errors import EclipseError
 from ...files.filters import where_of

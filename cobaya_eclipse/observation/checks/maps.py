@@ -6,8 +6,8 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse
 
-from ...engine.estimator import Maps
 from ...engine.instrument import Instrument
+from ...engine.maps import Maps
 from ...engine.transform import ByMultipole, Transform
 from ...errors import EclipseError
 from ...runtime.doubts import doubt

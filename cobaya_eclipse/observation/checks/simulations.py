@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from ...errors import EclipseError
-from ...files.cache import digest
+from ...files.storage.cache import digest
 from ...runtime.doubts import doubt
 from ...runtime.progress import log
 from ..difference import shared_pixels

@@ -1,0 +1,117 @@
+"""`estimate`: power spectra, as arrays under the names that users' scripts rely on."""
+
+import json
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..estimates.bandpowers import bandpowers
+from ..estimates.products import Products
+from ..files.notes import taking_notes
+from ..files.storage.archive import Arrays
+from ..files.storage.atomic import check_outputs, drafts
+from ..files.storage.bandpower_files import write_frequency_sacc
+from ..options import checks
+from ..options.options import Options
+from ..pipeline import diagnostics
+from ..pipeline.fiducial import ModelFitter, refreshed
+from ..pipeline.job import Job, open_job
+from ..pipeline.simulations import with_residual_placed
+from ..pipeline.sources.saved import Saved
+from . import frequencies
+
+
+def _judged_products(job: Job, model: ModelFitter | None) -> Products:
+    """Those of one map carry the expansion of the selected multipoles."""
+    job = with_residual_placed(job)
+    fiducial, source = refreshed(job, model), job.source
+    if isinstance(source, Saved) or source.whole.data.count > 1:
+        products = fiducial.products(job)
+        diagnostics.check_fit(job, products, products.expanded(), of_r=False, cut=False)
+        return replace(products, simulated=None)
+    selected = source.selected.products(fiducial.dl, expanded=True)
+    diagnostics.check_fit(job, selected, selected.expanded(), of_r=False, cut=True)
+    return replace(fiducial.products(job), expansion=selected.expansion, simulated=None)
+
+
+def result_of(job: Job, model: ModelFitter | None = None) -> Arrays:
+    """Refresh the fiducial, measure the maps and bin the result."""
+    with taking_notes(job.notes):
+        products, options = _judged_products(job, model), job.options
+    binning = job.binning(products)
+    statistics, matrix = products.statistics, binning.matrix
+    bands = bandpowers(products, binning, options.bin_weights)
+    provenance = {"version": __version__, "sha256": options.hashes, "options": options.record()}
+    arrays = {
+        **products.to_arrays(),
+        "spectra": products.spectra,
+        "ell": binning.low if binning.single else (binning.low + binning.high) / 2,
+        "ell_low": binning.low,
+        "ell_high": binning.high,
+        "ell_centre": binning.centres,
+        "dl": bands.dl,
+        "y": statistics.y @ matrix,
+        "fisher": bands.fisher,
+        "noise_bias": statistics.noise_bias @ matrix,
+        "covariance": bands.covariance,
+        "windows": bands.windows,
+        "chi2": statistics.chi2[0],
+        "provenance": json.dumps(provenance, sort_keys=True),
+    }
+    arrays |= {f"chi2_map{i}": chi2 for i, chi2 in enumerate(statistics.chi2[1:], 2)}
+    arrays["warnings"] = np.array(job.notes.doubts, str)
+    if residual := job.sky.residual:
+        arrays["model_residual"] = residual.dl[: len(products.fiducial)]
+    if cleaning := job.cleaning:
+        arrays |= cleaning.arrays()
+        arrays["tensor_dl"] = job.sky.camb.tensor[: len(arrays["residual_dl"]), 1, 1]
+    return {name: np.asarray(value) for name, value in arrays.items()}
+
+
+def estimate(
+    *, frequency_spectra: str | os.PathLike | None = None, **options: Any
+) -> dict[str, np.ndarray]:
+    """Estimate power spectra, as `cobaya-eclipse estimate` does.
+
+    Parameters
+    ----------
+    frequency_spectra
+        A SACC file to write, with the C_l of every pair of the `channels`' bands.
+    **options
+        The options of the likelihoods. An array may stand in for any HEALPix file: `map` is
+        (Stokes, pixels), or (skies, Stokes, pixels), in `units`, and `mask` is (pixels,).
+
+    Returns
+    -------
+    The arrays of the command's .npz file, in D_l and uK^2 with the beam removed. `dl` is
+    (skies, bands) and `covariance` (bands, bands), where bands run through `ell` for each of
+    `spectra`. `warnings` has the text of every warning that casts doubt on them.
+    docs/results.md lists the rest.
+
+    Raises
+    ------
+    EclipseError
+        On bad input.
+
+    Examples
+    --------
+    >>> import numpy as np, cobaya_eclipse as eclipse
+    >>> instrument = dict(fwhm_arcmin=2000, noise_uK_arcmin=2.5, mask=np.ones(192))
+    >>> sky = eclipse.simulate(**instrument).maps[0]
+    >>> result = eclipse.estimate(map=sky, units="uK", **instrument)
+    >>> result["spectra"].tolist(), result["dl"].shape
+    (['EE', 'BB', 'EB'], (1, 21))
+    """
+    job = open_job(Options.of(options))
+    if frequency_spectra is None:
+        return result_of(job)
+    path = checks.checked("frequency_spectra", frequency_spectra, checks.path)
+    frequencies.cleaning_of(job)
+    check_outputs([path], job.options.files)
+    result = result_of(job)
+    with drafts(path) as (draft,):
+        write_frequency_sacc(draft, frequencies.frequency_spectra(job, result["fiducial"]))
+    return result

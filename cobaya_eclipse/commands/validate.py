@@ -1,0 +1,301 @@
+"""`validate`: bias, scatter, coverage and goodness of fit, on skies like the user's own."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..cleaning.outcome import Cleaning
+from ..engine.maps import Maps
+from ..errors import EclipseError
+from ..estimates.bandpowers import Bandpowers, bandpowers, whitener
+from ..estimates.binning import upper_edges
+from ..estimates.simulated import require_enough
+from ..files.healpix import ring_to_nest
+from ..forms.posteriors import Posteriors
+from ..observation.observation import HELD_VALUES
+from ..observation.simulate import simulated_maps
+from ..options import checks
+from ..options.options import Options
+from ..pipeline import diagnostics
+from ..pipeline.choice import PIXEL_FORMS, choose
+from ..pipeline.fiducial import ModelFitter, refreshed
+from ..pipeline.job import Job, Measured, lacks_maps, open_job, remeasured
+from ..pipeline.likelihood import likelihoods, usable_bands
+from ..pipeline.simulations import with_residual_placed
+from ..pipeline.sources.vectors import Data, with_sky
+from ..runtime.progress import log, quiet_unless, stage
+from ..sky.model import TAU_RANGE
+from ..spectra import names, nearest_physical
+from .simulate import check_draw, drawn, true_sky
+
+# Of ln L in tau, evenly in its logarithm.
+_TAU_NODES = 25
+# The default number of skies, and that where each must be cleaned.
+_SKIES, _CLEANED_SKIES = 500, 30
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """How one parameter comes out, under a flat prior and with all else known.
+
+    Attributes
+    ----------
+    estimates, error
+        For r, the paper's (skies,) r-hat and Delta r at the fiducial. For tau, the posteriors'
+        medians and their median width.
+    posteriors
+        Gives each sky's `quantile(share)`, and `coverage(truth, level)` over all of them.
+    """
+
+    form: str
+    truth: float
+    estimates: np.ndarray
+    error: float
+    posteriors: Posteriors
+
+    def coverage(self, level: float = 0.95) -> float:
+        """The share of central intervals that hold the truth."""
+        return self.posteriors.coverage(self.truth, level)
+
+
+@dataclass(frozen=True)
+class Validation:
+    """What `validate` found.
+
+    Attributes
+    ----------
+    title
+        Says what the skies were drawn from.
+    bands
+        The simulations' bandpowers: `bands.dl` is (skies, bands) in uK^2, for `spectra`.
+    pulls
+        (skies, bands): (estimate - expectation) / error.
+    chi2
+        For "pixels" and for "bandpowers": the data's, and the (skies,) simulations'.
+    r, tau
+        None where the parameter was not checked.
+    """
+
+    title: str
+    spectra: list[str]
+    bands: Bandpowers
+    pulls: np.ndarray
+    chi2: dict[str, tuple[float, np.ndarray]]
+    r: Recovery | None
+    tau: Recovery | None
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The skies to draw, and the likelihood to try: of the sky model's r, or of a theory's."""
+
+    skies: int | None = None
+    seed: int = 0
+    r: float | None = None
+    tau: float | None = None
+    lmax_sky: int | None = None
+    of_r: bool = True
+
+
+def _at_tau(job: Job, tau: float) -> Job:
+    """With the sky model at another tau."""
+    checks.checked("tau", tau, checks.number(TAU_RANGE[0] + 0.01, TAU_RANGE[1] - 0.02))
+    if "EE" not in job.selection.spectra:
+        raise EclipseError("validate finds tau from EE. Add it to `fields` and `spectra`.")
+    templates = job.sky.camb
+    cosmology = {k: v for k, v in (templates.cosmology or {}).items() if k != "zrei"}
+    if tau != job.sky.tau:
+        templates = replace(templates, cosmology=cosmology | {"tau": tau})
+    return replace(job, sky=replace(job.sky, camb=templates))
+
+
+def _true_r(job: Job, fiducial: np.ndarray, trial: Trial) -> float | None:
+    """The fiducial's own r, unless the trial gives one or the skies are not CAMB's."""
+    if trial.r is not None or ("BB" not in job.selection.spectra and trial.tau is None):
+        return trial.r
+    r, setup = job.sky.nearest_r(fiducial), job.measured("validate").setup
+    on_line = np.allclose(fiducial, setup.as_fiducial(job.sky.at(r, len(fiducial) - 1)), 1e-6, 0)
+    return r if on_line or trial.of_r or trial.tau is not None else None
+
+
+def _recoveries(
+    job: Job, form: str, fiducial: np.ndarray, r: float, tau: float | None
+) -> tuple[Recovery, Recovery | None]:
+    products, top = job.products(fiducial), len(fiducial) - 1
+    estimates, error = job.gaussian(products).amplitude(*job.sky.line(top))
+    spectrum = None if tau is None else job.sky.in_tau(r, top)
+    of_r, of_tau = [], []
+    for one in likelihoods(job, form, fiducial):
+        of_r.append((one.skies, Posteriors.of(one.of_r(), r + min(error, 1.0))))
+        if spectrum:
+            loglike, nodes = one.of_sky(), np.geomspace(*TAU_RANGE, _TAU_NODES)
+            found = Posteriors.between(lambda t, f=loglike: f(spectrum(t)), nodes)  # type: ignore[misc]
+            of_tau.append((one.skies, found))
+    check = Recovery(form, r, estimates, error, Posteriors.joined(of_r))
+    if tau is None:
+        return check, None
+    taus = Posteriors.joined(of_tau)
+    return check, Recovery(form, tau, taus.quantile(0.5), float(np.median(taus.width())), taus)
+
+
+def _trial_data(job: Job, sky: np.ndarray, trial: Trial) -> Data:
+    """New skies; or where the user has simulations, the last of those, which are held out."""
+    measured = job.measured("validate")
+    instruments = measured.setup.observation.instruments(len(sky) - 1)
+    simulations = measured.whole.data.simulations
+    if simulations is None:
+        sets = simulated_maps(instruments, sky, trial.skies or _SKIES, trial.seed)
+        few = sets[0].count * sum(one.pixels.size for one in instruments) <= HELD_VALUES
+        # Each move of the fiducial reads them again.
+        return Data([Maps.of(one.read(slice(None))) if few else one for one in sets])
+    count = min(trial.skies or _SKIES, simulations.count // 2)
+    rest, held_out = simulations.split(count)
+    log.info(
+        "%d of the %s are held out, and the other %d give the covariance.",
+        count,
+        rest.main,
+        rest.count,
+    )
+    if not rest.shrinkage:
+        edges, spectra = upper_edges(job.bins, job.selection.lmax), len(names(job.selection.fields))
+        require_enough(
+            rest.count, edges[edges >= job.selection.low], spectra, f"Without those, {rest.main}"
+        )
+    if rest.main == "simulations":
+        if len(sky) != len(rest.sky) or not rest.allows(sky):
+            raise EclipseError(
+                "validate cannot take power out of `simulations`, nor change their multipoles. "
+                "Leave out --r, --tau and --lmax-sky, or give noise_simulations alone."
+            )
+        sky = nearest_physical(sky - rest.sky)
+    return Data(with_sky(held_out, instruments, sky, trial.seed), simulations=rest)
+
+
+def _cleaned_skies(
+    job: Job, cleaning: Cleaning, sky: np.ndarray, trial: Trial
+) -> Iterator[Measured]:
+    """One after another, each with its own cleaning and so its own covariance."""
+    count, setup = trial.skies or _CLEANED_SKIES, job.measured("validate").setup
+    options = cleaning.working.options
+    observation, sets = drawn(cleaning.working, sky, count, trial.seed, cleaning.given)
+    fixed = {"lmax": job.selection.lmax, "lmax_signal": setup.lmax_signal, "cache": False}
+
+    def entry(which: int, i: int) -> dict[str, Any]:
+        pixels = observation.maps[which].pixels
+        maps = pixels.paint(sets[which].read(slice(i, i + 1))[:, 0], np.nan)
+        if options.ordering == "NESTED":  # arrays are read in that ordering too
+            maps = maps[:, ring_to_nest(pixels.nside).argsort()]
+        return {**options.channels[which], "map": [maps], "units": "uK", "map_columns": None}
+
+    with stage("Cleaning skies", count) as advance:
+        for i in range(count):
+            channels = [entry(which, i) for which in range(len(sets))]
+            own = options.but(channels=channels, regularising_seed=i, map_columns=None, **fixed)
+            with quiet_unless(False):
+                yield remeasured(job, own)
+            advance(1)
+
+
+def _sources(job: Job, sky: np.ndarray, trial: Trial) -> Iterator[Measured]:
+    if job.cleaning:
+        return _cleaned_skies(job, job.cleaning, sky, trial)
+    return iter([job.measured("validate").of(_trial_data(job, sky, trial))])
+
+
+def _joined(parts: Sequence[Recovery | None]) -> Recovery | None:
+    found = [one for one in parts if one]
+    if not found[1:]:
+        return parts[0]
+    posteriors = Posteriors.joined([(np.array([i]), one.posteriors) for i, one in enumerate(found)])
+    estimates, error = (
+        np.concatenate([one.estimates for one in found]),
+        np.median([one.error for one in found]),
+    )
+    return replace(found[0], estimates=estimates, error=float(error), posteriors=posteriors)
+
+
+def _misfit(gaps: np.ndarray, bands: Bandpowers) -> np.ndarray:
+    return np.asarray(((gaps @ whitener(bands.covariance).T) ** 2).sum(axis=-1))
+
+
+def validation_of(job: Job, trial: Trial, model: ModelFitter | None = None) -> Validation:
+    """Analyse simulated skies as the data are, starting from the data's refreshed fiducial."""
+    form = choose(job, trial.of_r and not job.sky.free and trial.tau is None)[0]
+    job = with_residual_placed(job)
+    measured, fiducial = job.measured("validate"), refreshed(job, model).dl
+    data = job.products(fiducial)
+    judged = measured.selected.products(fiducial) if form in PIXEL_FORMS else data
+    diagnostics.check_fit(job, judged, judged.expanded(), trial.of_r, cut=form in PIXEL_FORMS)
+    observed, r = usable_bands(job, data), _true_r(job, fiducial, trial)
+
+    true = job if trial.tau is None else _at_tau(job, trial.tau)
+    sky = true_sky(measured.setup, true.sky, r, trial.lmax_sky)
+    sources, groups, recoveries = _sources(job, sky, trial), [], []
+    measured.release()
+    for source in sources:
+        products = source.whole.products(fiducial, expanded=r is not None)
+        bands = bandpowers(products, observed.binning)
+        in_pixels = products.statistics.chi2[0] * data.chi2_dof / products.chi2_dof
+        gaps = bands.dl - bands.windows @ products.vector(sky)
+        groups.append((bands.dl, gaps / bands.errors, in_pixels, _misfit(gaps, bands)))
+        if r is not None:
+            recoveries.append(
+                _recoveries(replace(true, source=source), form, fiducial, r, trial.tau)
+            )
+    dl, pulls, in_pixels, in_bands = map(np.concatenate, zip(*groups, strict=True))
+    gap = observed.dl[0] - observed.windows @ data.vector(sky)
+    chi2 = {
+        "pixels": (float(data.statistics.chi2[0, 0]), in_pixels),
+        "bandpowers": (float(_misfit(gap, observed)), in_bands),
+    }
+    origin, of_r, of_tau = "the input's fiducial", None, None
+    if r is not None:
+        fixed = {"r": r, "tau": trial.tau, **job.sky.fixed}
+        origin = "CAMB at " + ", ".join(f"{k} = {v:g}" for k, v in fixed.items() if v is not None)
+        of_r, of_tau = map(_joined, zip(*recoveries, strict=True))
+    title = f"{len(dl)} skies from {origin}, with power up to l = {len(sky) - 1}"
+    return Validation(title, data.spectra, replace(bands, dl=dl), pulls, chi2, of_r, of_tau)
+
+
+def validate(
+    *,
+    skies: int | None = None,
+    seed: int = 0,
+    r: float | None = None,
+    tau: float | None = None,
+    lmax_sky: int | None = None,
+    **options: Any,
+) -> Validation:
+    """Check a set-up on simulated skies, as `cobaya-eclipse validate` does for `RLikelihood`.
+
+    Parameters
+    ----------
+    skies, seed, r, lmax_sky
+        As for `simulate`. The default r is the fiducial's. There are 500 skies by default, or 30
+        where each must be cleaned.
+    tau
+        Draw the skies at this optical depth, and check its posterior too.
+    **options
+        The options of the likelihoods, as for `estimate`, with one sky as `map`.
+
+    Returns
+    -------
+    A `Validation`: the bandpowers' (skies, bands) `pulls`, the data's `chi2` among the
+    simulations', and the recovery of `r` and of `tau`.
+
+    Examples
+    --------
+    >>> import numpy as np, cobaya_eclipse as eclipse
+    >>> instrument = dict(fwhm_arcmin=2000, noise_uK_arcmin=2.5, mask=np.ones(192))
+    >>> sky = eclipse.simulate(r=0.05, **instrument).maps[0]
+    >>> found = eclipse.validate(map=sky, units="uK", r=0.05, skies=200, **instrument)
+    >>> found.r.form, found.r.coverage(0.95) > 0.9
+    ('exact', True)
+    """
+    check_draw(10 if skies is None else skies, seed, r, lmax_sky, 10)
+    checked = Options.of(options)
+    if checked.product is not None:
+        raise lacks_maps("validate")
+    return validation_of(open_job(checked, one_sky=True), Trial(skies, seed, r, tau, lmax_sky))

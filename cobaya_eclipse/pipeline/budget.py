@@ -1,0 +1,80 @@
+"""What a job needs of the machine."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import blas
+
+from ..engine.dense.cost import Cost
+from ..engine.dense.estimator import Engine
+from ..engine.instrument import Instrument
+from ..engine.iterative.estimator import iterative_cost
+from ..runtime.memory import interpreter_bytes
+
+# ScaLAPACK's rate on each core, relative to a serial matrix product (benchmarks/ranks.py).
+DISTRIBUTED_EFFICIENCY = 0.6
+
+
+def flop_rate() -> float:
+    """Of this machine's matrix product, with the threads in force."""
+    matrix, best = np.ones((1000, 1000), order="F"), np.inf
+    for _ in range(4):
+        start = time.perf_counter()
+        blas.dgemm(1.0, matrix, matrix)
+        best = min(best, time.perf_counter() - start)
+    return float(2e9 / best)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The inversions of one job. `extra` is what it holds besides, such as dense noise."""
+
+    costs: Sequence[Cost]
+    cross: bool
+    extra: float = 0.0
+
+    def matrix_bytes(self, ranks: int = 1) -> float:
+        return sum(cost.matrix_bytes(ranks) for cost in self.costs)
+
+    def memory(self, ranks: int = 1) -> float:
+        """The peak on each rank, in bytes."""
+        work = [cost.work for cost in self.costs]
+        streamed = sum(cost.work for cost in self.costs if cost.route == "pixel")
+        held = sum(cost.held for cost in self.costs) + max(*work, streamed)
+        return interpreter_bytes() + self.extra + held + self.matrix_bytes(ranks)
+
+    def seconds(self, rate: float, ranks: int = 1) -> float:
+        """For one pass, where each rank multiplies matrices at `rate`."""
+        flops = sum(cost.flops + self.cross * cost.cross_flops for cost in self.costs)
+        spread = ranks > 1 and self.costs[0].route != "iterative"
+        return flops / (rate * ranks * (DISTRIBUTED_EFFICIENCY if spread else 1))
+
+    def describe(self) -> str:
+        return " and ".join(f"the {c.route} route at order {c.order:,}" for c in self.costs)
+
+
+def budget_for(
+    instruments: Sequence[Instrument],
+    dl: np.ndarray,
+    lmax: int,
+    maps: int,
+    route: str = "auto",
+    lmin: int = 2,
+) -> Budget:
+    distinct = list({id(one): one for one in instruments}.values())
+    if route == "iterative":
+        costs = [iterative_cost(one, dl, maps, len(instruments) > 1, lmin) for one in distinct]
+        lmax = min(lmax, instruments[0].lmax)
+    else:
+        engines = [Engine(one, lmax, lmin=lmin, route=route) for one in distinct]
+        costs = [cost for engine in engines for cost in engine.costs(dl, maps)]
+    dense = sum(one.noise.nbytes for one in distinct if one.dense)
+    dense += sum(
+        4 * (one.templates.nbytes + getattr(one.uncertain, "nbytes", 0)) for one in distinct
+    )
+    if len(distinct) == 1 < len(instruments):  # like splits hold a second matrix
+        dense += sum(cost.matrix_bytes(1) for cost in costs)
+    values = (lmax + 1) * len(dl[0]) * (len(dl[0]) + 1) // 2
+    return Budget(costs, len(instruments) > 1, dense + 8.0 * values * (3 * maps + 8 * values))

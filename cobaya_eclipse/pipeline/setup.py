@@ -1,0 +1,100 @@
+"""What a job assumes: the observation, the sky model, and the fiducial to start from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..cleaning.outcome import Cleaning
+from ..engine.instrument import Instrument
+from ..files.notes import note
+from ..files.spectrum import read_spectrum
+from ..observation.depth import default_lmax_signal
+from ..observation.harmonic_inputs import physical, up_to
+from ..observation.observation import Observation
+from ..options.options import Options
+from ..runtime.team import SOLO, Team
+from ..sky.cosmology import LENSING_LMAX, CambSpectra
+from ..sky.model import SkyModel
+from ..spectra import without_te
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """Under MPI every rank must ask for the same things in the same order.
+
+    `stepping_bytes` is the memory that it took to come to this resolution.
+    """
+
+    observation: Observation
+    camb: CambSpectra
+    team: Team = SOLO
+    cleaning: Cleaning | None = None
+    stepping_bytes: float = 0.0
+
+    @property
+    def options(self) -> Options:
+        return self.observation.options
+
+    @cached_property
+    def file(self) -> np.ndarray | None:
+        """The spectrum of the option `fiducial`."""
+        options = self.options
+        if options.fiducial is None:
+            return None
+        return read_spectrum(options.fiducial, "fiducial", options.fields, options.fiducial_format)
+
+    def note_fiducial(self) -> None:
+        """Read the file now, so that it is among the notes, or note that there is none."""
+        if self.file is None:
+            note(
+                "fiducial", "source", f"CAMB at r = {self.options.fiducial_r:g}", "no file is given"
+            )
+
+    def spectrum(self, sky: SkyModel, lmax: int) -> np.ndarray:
+        """The (multipoles, fields, fields) D_l that the options give as the fiducial."""
+        name = f"fiducial: {self.options.fiducial}"
+        with self.team.agreed():
+            given = self.file
+        dl = sky.at(self.options.fiducial_r, lmax) if given is None else given
+        return physical(up_to(dl, lmax, name) * (np.arange(lmax + 1) > 1)[:, None, None], name)
+
+    def as_fiducial(self, dl: np.ndarray) -> np.ndarray:
+        return dl if self.options.fiducial_te else without_te(dl)
+
+    def start(self, sky: SkyModel) -> np.ndarray:
+        """The fiducial before any refresh, up to lmax_signal."""
+        return self.as_fiducial(self.spectrum(sky, self.lmax_signal))
+
+    def watched(self, lmax: int) -> np.ndarray:
+        """The spectrum whose amplitude matters most: the tensors', or for T alone the fiducial."""
+        if "B" in self.options.fields:
+            return self.camb.tensor[: lmax + 1]
+        return self.spectrum(SkyModel(self.camb), lmax)
+
+    def furthest(self) -> tuple[list[Instrument], np.ndarray, str | None]:
+        """The instruments and the fiducial as far as all inputs go, and the one that ends first."""
+        observation, top = self.observation, 4 * self.observation.nside
+        with self.team.agreed():
+            reach = {k: v for one in observation.maps for k, v in one.harmonic.reach.items()}
+            if self.file is not None:
+                reach[f"fiducial: {self.options.fiducial}"] = len(self.file) - 1
+            if self.file is None and top > LENSING_LMAX:
+                reach["CAMB's spectra"] = LENSING_LMAX
+            end = max(observation.lmax, min(top, *reach.values()))
+            instruments = observation.instruments(end)
+        shortest = min(reach, key=reach.__getitem__) if end < top else None
+        return instruments, self.spectrum(SkyModel(self.camb), end), shortest
+
+    @cached_property
+    def lmax_signal(self) -> int:
+        if self.options.lmax_signal:
+            return int(self.options.lmax_signal)
+        instruments, dl, shortest = self.furthest()
+        return default_lmax_signal(instruments, dl, self.observation.lmax, shortest)
+
+    @cached_property
+    def instruments(self) -> list[Instrument]:
+        end = self.lmax_signal
+        with self.team.agreed():
+            return self.observation.instruments(end)

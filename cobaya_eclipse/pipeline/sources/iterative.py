@@ -1,0 +1,125 @@
+"""The measurement of the iterative route."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ...engine.indexing import Modes
+from ...engine.instrument import Instrument, shared
+from ...engine.iterative.estimator import measure_iteratively
+from ...engine.iterative.operator import Operator, dense_modes
+from ...engine.iterative.probes import resolved_width
+from ...engine.iterative.traces import Effort
+from ...estimates.expansion import Expansion
+from ...estimates.products import Products
+from ...files.storage.cache import digest
+from ...observation.cut import low_patterns
+from ...observation.depth import noise_dl
+from ...runtime import threads
+from ...runtime.doubts import doubt
+from ...runtime.progress import log
+from .dense import Measurement
+from .solves import Solves
+
+# The low block's matrix is close only within this share of the dense block's multipoles.
+_CLOSE = 0.63
+# A larger error of the probes than this, in sigma, draws a warning.
+MOST_ERROR = 0.1
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class IterativeMeasurement(Measurement):
+    """`watched` gives the spectrum, up to a multipole, whose amplitude the probes must not move."""
+
+    solves: Solves
+    watched: Callable[[int], np.ndarray]
+    effort: Effort = Effort.FULL
+
+    @cached_property
+    def instruments(self) -> Sequence[Instrument]:
+        return self.given
+
+    @cached_property
+    def _shared(self) -> dict[str, list[Operator]]:
+        return {}
+
+    def release(self) -> None:
+        super().release()
+        self._shared.clear()
+
+    @property
+    def cuts_several_masks(self) -> bool:
+        """Whether low multipoles are cut from maps whose masks differ, each by its own patterns."""
+        return self.lmin > 2 and len({id(one.pixels) for one in self.given}) > 1
+
+    def _operators(self) -> list[Operator]:
+        if not self._shared:
+            team, patterns = self.machine.team, {}
+            for pixels in dict.fromkeys(id(one.pixels) for one in self.given if self.lmin > 2):
+                alike = [one for one in self.given if id(one.pixels) == pixels]
+                patterns[pixels] = team.on_root(partial(low_patterns, alike, self.lmin))
+            self._shared["all"] = shared(
+                self.given, lambda one: Operator(one, patterns.get(id(one.pixels)))
+            )
+        return self._shared["all"]
+
+    @property
+    def low_modes(self) -> Modes | None:
+        modes, dense = super().low_modes, dense_modes(self.given[0], self.lmin).lmax
+        close = dense if dense == self.given[0].lmax or self.exact_lmax else int(_CLOSE * dense)
+        if modes is None or self.lmin > close:
+            return None
+        return replace(modes, lmax=max(min(modes.lmax, self._top, close), self.lmin))
+
+    @property
+    def _top(self) -> int:
+        """The last multipole that the mask couples to the estimated ones."""
+        first = self.given[0]
+        return min(first.lmax, self.lmax + resolved_width(first.pixels))
+
+    def _measure(self, dl: np.ndarray, rough: bool) -> Products:
+        key = digest(dl, rough)
+        if key in self._held:
+            return self._held[key]  # type: ignore[no-any-return]
+        first, operators = self.given[0], self._operators()
+        apart = ["patterns of each mask"] * self.cuts_several_masks
+        common = digest([one.parts for one in self.given], self.lmin, dl, *apart)
+        if not rough:
+            log.info(
+                "Computing y and F of %d pixel values by the iterative route.", first.pixels.size
+            )
+        with threads.shared_by(self.machine.neighbours):
+            statistics, block, errors = measure_iteratively(
+                operators,
+                self._maps(dl),
+                dl,
+                noise_dl(self.given, self._top),
+                self.watched(self._top),
+                partial(self.solves.run, common, self.data.key),
+                self.low_modes,
+                Effort.ROUGH if rough else self.effort,
+            )
+        products = self._assembled(
+            statistics, block, dl, [one.patterns.shape[1] for one in operators]
+        )
+        if not rough:
+            (doubt if errors.amplitude > MOST_ERROR else log.info)(
+                "%d solves took %.0f steps each. The probes' error is %.2g sigma in r and %.2g in "
+                "a band, and the solver's is under %.1g.",
+                errors.solves,
+                errors.steps,
+                errors.amplitude,
+                errors.band,
+                errors.solver,
+            )
+        self._held.clear()
+        self._held[key] = found = replace(products, errors=asdict(errors))
+        return found
+
+    def products(self, dl: np.ndarray, expanded: bool = False) -> Products:
+        return self._measure(dl, rough=False)
+
+    def pilot(self, dl: np.ndarray) -> Expansion | None:
+        return None if self.data.simulations else self._measure(dl, rough=True).expanded()

@@ -1,0 +1,148 @@
+"""The data vectors that a job measures: its maps, and the user's simulations of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...engine.instrument import Instrument
+from ...engine.maps import Maps, part_of
+from ...files.storage.cache import digest
+from ...observation.observation import Observation
+from ...observation.observed_map import KINDS
+from ...observation.simulate import simulated_maps
+from ...runtime.progress import log, stage
+from ...runtime.team import Team
+from ...sky.pure_spectrum import read_pure_spectrum
+from ...spectra import nearest_physical
+
+# Of the skies that join the user's noise simulations.
+_SEED = 1_000_003
+
+
+def with_sky(
+    sets: Sequence[Maps], instruments: Sequence[Instrument], dl: np.ndarray, seed: int
+) -> list[Maps]:
+    """Each instrument's maps, with a Gaussian sky added to every one."""
+    if not dl.any():
+        return list(sets)
+    skies = simulated_maps(instruments, dl, sets[0].count, seed, noise=False)
+
+    def added(one: Maps, sky: Maps) -> Maps:
+        return Maps(one.count, lambda span: one.read(span) + sky.read(span))
+
+    return [added(one, sky) for one, sky in zip(sets, skies, strict=True)]
+
+
+@dataclass(frozen=True)
+class Simulations:
+    """For each option of `KINDS` that is set, its maps for each instrument.
+
+    `sky` is the D_l that the user's skies were drawn from, and `pure` that of the pure skies,
+    where it is another.
+    """
+
+    sets: dict[str, Sequence[Maps]]
+    digest: str
+    sky: np.ndarray
+    shrinkage: float
+    pure: np.ndarray | None = None
+
+    @property
+    def main(self) -> str:
+        """The option that gives the covariance."""
+        return "simulations" if "simulations" in self.sets else "noise_simulations"
+
+    @property
+    def count(self) -> int:
+        return self.sets[self.main][0].count
+
+    def allows(self, dl: np.ndarray) -> bool:
+        """Whether they can stand for this fiducial. Power can be added to them, but not taken."""
+        if "pure_b" in self.sets:
+            return bool(np.array_equal(dl, self.sky))
+        excess = np.einsum("lii->li", dl - self.sky)
+        return "simulations" not in self.sets or bool(
+            (excess >= -0.02 * np.einsum("lii->li", self.sky)).all()
+        )
+
+    def at(
+        self, dl: np.ndarray, instruments: Sequence[Instrument]
+    ) -> dict[str, tuple[list[Maps], np.ndarray]]:
+        """The maps to measure under a fiducial, with the spectrum that they then hold."""
+        found = {}
+        for kind, sets in self.sets.items():
+            held = 0 * dl if kind == "noise_simulations" else self.sky
+            if kind.startswith("pure") and self.pure is not None:
+                held = self.pure
+            added = kind == self.main and "pure_b" not in self.sets
+            more = nearest_physical(dl - held) if added else 0 * dl
+            found[kind] = with_sky(sets, instruments, more, _SEED), held + more
+        return found
+
+    def split(self, count: int) -> tuple["Simulations", Sequence[Maps]]:
+        """Without the last few of the main set, and those."""
+        main, first = self.sets[self.main], self.count - count
+        rest = {**self.sets, self.main: [part_of(one, 0, first) for one in main]}
+        return replace(self, sets=rest, digest=digest(self.digest, first)), [
+            part_of(one, first, self.count) for one in main
+        ]
+
+
+@dataclass(frozen=True)
+class Data:
+    """A set of data vectors for each instrument. Those with no hash are not cached."""
+
+    maps: Sequence[Maps]
+    digest: str = ""
+    simulations: Simulations | None = None
+
+    @property
+    def count(self) -> int:
+        return self.maps[0].count
+
+    @property
+    def key(self) -> str:
+        simulations = self.simulations
+        if not self.digest or not simulations:
+            return self.digest
+        stated = [] if simulations.pure is None else [simulations.pure]
+        return digest(
+            self.digest, simulations.digest, simulations.sky, simulations.shrinkage, *stated
+        )
+
+    def of_skies(self, which: np.ndarray) -> "Data":
+        """Some of the skies, in memory."""
+
+        def picked(maps: Maps) -> Maps:
+            return Maps.of(np.hstack([maps.read(slice(i, i + 1)) for i in which]))
+
+        return Data([picked(maps) for maps in self.maps], simulations=self.simulations)
+
+
+def hashed(maps: Sequence[Maps], team: Team) -> str:
+    """Collective. Reading every map is also what finds the bad ones."""
+    with stage("Reading"), team.agreed():
+        mine = [
+            (which, start, digest(one.read(slice(start, start + 50))))
+            for which, one in enumerate(maps)
+            for start in range(0, one.count, 50)[team.rank :: team.size]
+        ]
+    return digest(sorted(part for parts in team.gather(mine) for part in parts))
+
+
+def read_simulations(observation: Observation, sky: np.ndarray, team: Team) -> Simulations | None:
+    """Collective. `sky` is the spectrum that they are taken to hold."""
+    with team.agreed():
+        sets = {kind: observation.data(kind) for kind in KINDS[1:] if observation.count(kind)}
+        stated = (observation.options.filter or {}).get("pure_spectrum")
+        pure = None if stated is None else read_pure_spectrum(stated, len(sky) - 1)
+    if not sets:
+        return None
+    if "simulations" in sets:
+        log.info(
+            "The simulations are taken to hold the fiducial's spectra. Any other sky in them "
+            "biases the result."
+        )
+    hashes = {kind: hashed(own, team) for kind, own in sets.items()}
+    return Simulations(dict(sets), digest(hashes), sky, observation.options.shrinkage, pure)

@@ -1,0 +1,96 @@
+"""Averaging a map over larger pixels, and smoothing it first where its beam is too narrow."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import ducc0
+import numpy as np
+
+from ..observation.sphere import smoothed
+from ..observation.windows import gaussian_beam
+from ..runtime import threads
+
+# The most of a kept pixel's smoothing kernel that may fall on masked sky.
+MOST_LEAK = 0.003
+_AT_ONCE = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Averaging:
+    """From Nside `high` to `low`, after a Gaussian of `fwhm_arcmin` if that is not 0.
+
+    A new pixel is kept only if all its parts are, so white noise stays white.
+    """
+
+    high: int
+    low: int
+    fwhm_arcmin: float = 0.0
+
+    @property
+    def parts(self) -> int:
+        return (self.high // self.low) ** 2
+
+    @cached_property
+    def _kernel(self) -> np.ndarray:
+        beam = gaussian_beam(self.fwhm_arcmin, 3 * self.high, "T")[:, 0]
+        return np.asarray(beam[beam > 1e-4])
+
+    def transfer(self, lmax: int) -> np.ndarray:
+        """(multipoles,) of the smoothing."""
+        return gaussian_beam(self.fwhm_arcmin, lmax, "T")[:, 0]
+
+    def _chunks(self, pixels: np.ndarray) -> list[np.ndarray]:
+        return np.array_split(pixels, len(pixels) * self.parts // _AT_ONCE + 1)
+
+    def _children(self, pixels: np.ndarray) -> np.ndarray:
+        """(pixels, parts) RING indices."""
+        coarse, fine = (ducc0.healpix.Healpix_Base(n, "RING") for n in (self.low, self.high))
+        nested = coarse.ring2nest(pixels)[:, None] * self.parts + np.arange(self.parts)
+        return np.asarray(fine.nest2ring(nested))
+
+    def mean(self, values: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+        """Of a scalar map, at some new pixels."""
+        return np.concatenate(
+            [values[self._children(part)].mean(axis=1) for part in self._chunks(pixels)]
+        )
+
+    def kept(self, mask: np.ndarray) -> np.ndarray:
+        """The new pixels that a mask of booleans keeps."""
+        if self.fwhm_arcmin and not mask.all():
+            mask = mask & (smoothed(~mask[None], self._kernel)[0] < MOST_LEAK)
+        return np.flatnonzero(self.mean(mask, np.arange(12 * self.low**2)) == 1)
+
+    def smooth(self, maps: np.ndarray, mask: np.ndarray) -> np.ndarray:
+        """T alone, or Q and U, which are zero outside the mask."""
+        if not self.fwhm_arcmin:
+            return maps
+        result = smoothed(maps, self._kernel)
+        result /= np.maximum(1 - smoothed(~mask[None], self._kernel), 0.5)
+        return result
+
+    def lost_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(count, pixels) noise that makes smoothed noise of unit variance white again."""
+        white = rng.standard_normal((count, 12 * self.high**2), np.float32)
+        white -= smoothed(white, 1 - np.sqrt(1 - self._kernel**2))
+        return white
+
+    def polarisation(self, maps: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+        """The (2, pixels) mean of Q and U, each part carried along a great circle to the centre."""
+        coarse, fine = (ducc0.healpix.Healpix_Base(n, "RING") for n in (self.low, self.high))
+
+        def average(part: np.ndarray) -> np.ndarray:
+            children = self._children(part)
+            here, there = coarse.pix2ang(part)[:, None], fine.pix2ang(children)
+            half_gap, half_sum = ((there[..., 0] + sign * here[..., 0]) / 2 for sign in (-1, 1))
+            # Napier's analogy gives the angle between the two meridians.
+            turn = 2 * np.arctan(
+                np.tan((there[..., 1] - here[..., 1]) / 2) * np.cos(half_sum) / np.cos(half_gap)
+            )
+            return np.asarray(
+                ((maps[0, children] + 1j * maps[1, children]) * np.exp(2j * turn)).mean(axis=1)
+            )
+
+        mean = np.concatenate(
+            threads.parallel(average, self._chunks(pixels), len(pixels) * self.parts)
+        )
+        return np.array([mean.real, mean.imag])
