@@ -1,0 +1,70 @@
+"""All that the tests of pairs know of the package's insides.
+
+Names are looked up in every module of the package, so it does not matter which one holds them.
+"""
+
+import pkgutil
+from functools import cache
+from importlib import import_module
+
+import scipy.linalg
+from inside import job_of
+
+import cobaya_eclipse
+
+
+class SlowWork(Exception):
+    """An inversion or a solve has begun."""
+
+
+@cache
+def _modules():
+    found = pkgutil.walk_packages(cobaya_eclipse.__path__, "cobaya_eclipse.")
+    return [import_module(one.name) for one in found if not one.name.endswith("__main__")]
+
+
+def _holders(name):
+    holders = [module for module in _modules() if name in vars(module)]
+    assert holders, f"The package no longer has {name}."
+    return holders
+
+
+def _set(monkeypatch, **values):
+    for name, value in values.items():
+        for module in _holders(name):
+            monkeypatch.setattr(module, name, value)
+
+
+def use_probes(monkeypatch, lmax):
+    """The iterative route then holds its matrix only up to `lmax`, as it does for a large map."""
+    _set(monkeypatch, DENSE_LMAX=lmax, WHOLE_ORDER=0)
+
+
+def step_down_to(monkeypatch, nside):
+    """Any finer map then counts as too large to be analysed or cleaned as it is."""
+    _set(monkeypatch, LARGEST_DENSE=nside, _NSIDES=(nside, nside), MOST_CLEANED=12 * nside**2)
+
+
+def forbid_slow_work(monkeypatch):
+    """Any inversion, solve or cleaning then raises `SlowWork`, as does undoing a filter matrix."""
+
+    def forbidden(what):
+        def stop(*args, **kwargs):
+            raise SlowWork(what)
+
+        return stop
+
+    for name in ("Engine", "ConjugateSolver"):
+        monkeypatch.setattr(getattr(_holders(name)[0], name), "__init__", forbidden(name))
+    _set(monkeypatch, separate=forbidden("cleaning"))
+    monkeypatch.setattr(scipy.linalg, "svd", forbidden("singular value decomposition"))
+
+
+def slopes_of(options):
+    """The slope of each sky's ln L in every D_l at the fiducial, and the Fisher matrix.
+
+    The likelihood classes are built on these two, but take only one sky at a time.
+    """
+    job = job_of(options)
+    expansion = job.source.selected.expansion(job.start)
+    return expansion.score, expansion.fisher
