@@ -123,7 +123,7 @@ def job_of(options: dict) -> Job:
 def posteriors(options: dict, form: str) -> Posteriors:
     """Of r, for each sky, as a likelihood of that sky alone would give it."""
     job = job_of(options)
-    groups = likelihoods(job, form, job.start)
+    groups = likelihoods(job.in_form(form), job.start)
     return Posteriors.joined([(one.skies, Posteriors.of(one.of_r(), 0.003)) for one in groups])
 
 

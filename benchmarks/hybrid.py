@@ -54,7 +54,7 @@ def in_others(options: dict, count: int, patch: bool) -> None:
     top, found = len(job.start) - 1, {}
     of_tau = job.sky.in_tau(TRUE_R, top)
     for form in ("exact", "hybrid"):
-        for group in likelihoods(job, form, job.start):
+        for group in likelihoods(job.in_form(form), job.start):
             loglike = group.of_sky()
             for i, (name, (_, *ranges)) in enumerate(OTHERS.items()):
                 mine = group.skies // count == i

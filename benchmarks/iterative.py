@@ -180,7 +180,7 @@ def bias(masks, count: int, kind: str, first: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
         options, small = options | {"map": maps, "cache": folder}, np.arange(301)
         job = job_of(options | {"lmax_signal": None})
-        (one,) = likelihoods(job, "hybrid", job.start)
+        (one,) = likelihoods(job.in_form("hybrid"), job.start)
         found = Posteriors.of(one.of_r(), TRUE_R)
         measurement = job.source.selected
         products = measurement.products(job.start)

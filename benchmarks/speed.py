@@ -123,7 +123,8 @@ def write_case(folder: str, name: str, masks: str) -> None:
 
     from cobaya_eclipse import simulate
     from cobaya_eclipse.files.storage.cache import Cache
-    from cobaya_eclipse.observation.observation import observe
+    from cobaya_eclipse.observation.reading.headers import read_headers
+    from cobaya_eclipse.observation.reading.reader import read_dataset
     from cobaya_eclipse.options.options import Options
     from cobaya_eclipse.sky.cosmology import CambSpectra
     from cobaya_eclipse.spectra import to_vector
@@ -145,7 +146,7 @@ def write_case(folder: str, name: str, masks: str) -> None:
         yaml.safe_dump({"likelihood": {"cobaya_eclipse.RLikelihood": options}})
     )
     if count == 1:
-        one = observe(Options.of(options)).instruments(2 * nside)[0]
+        one = read_dataset(read_headers(Options.of(options))).instruments(2 * nside)[0]
         np.savez(
             here / "qube_input.npz",
             mask=hp.read_map(here / "mask.fits"),

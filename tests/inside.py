@@ -6,19 +6,19 @@ from cobaya_eclipse.pipeline.job import open_job
 from cobaya_eclipse.pipeline.likelihood import likelihoods
 
 
-def job_of(options):
-    return open_job(Options.of(options))
+def job_of(options, **settings):
+    return open_job(Options.of(options), **settings)
 
 
 def likelihood_of(options, form):
     """For a form that keeps one fiducial for all skies."""
     job = job_of(options)
-    (one,) = likelihoods(job, form, job.start)
+    (one,) = likelihoods(job.in_form(form), job.start)
     return one
 
 
 def posteriors_of(options, form, guess=0.01):
     """Of r, for every sky."""
     job = job_of(options)
-    groups = likelihoods(job, form, job.start)
+    groups = likelihoods(job.in_form(form), job.start)
     return Posteriors.joined([(one.skies, Posteriors.of(one.of_r(), guess)) for one in groups])

@@ -6,11 +6,8 @@ import numpy as np
 
 from ..engine.transform import multipoles
 from ..errors import EclipseError
-from ..files.healpix import check_same_sky, describe
-from ..files.maps import find_skies, read_skies
-from ..files.units import like_the_map
-from ..observation.observation import Observation
-from ..observation.observed_map import ObservedMap
+from ..observation.dataset import Dataset
+from ..observation.map_data import MapData
 from ..observation.sphere import analysed, synthesised
 from ..runtime.progress import log
 from ..spectra import dl_to_cl
@@ -25,20 +22,13 @@ _FIELD_SLOPE = -3.0
 _FURTHEST = 1024
 
 
-def _named(one: ObservedMap, lmax: int) -> np.ndarray:
-    label = one.options.label("foreground_map")
-    if one.options.foreground_map is None:
-        raise EclipseError(f"{label} is missing, and other channels have theirs. Give all or none.")
-    source = describe(one.options.foreground_map, label, one.shared.ordering)
-    check_same_sky([*one.sources["map"], source])
-    units = like_the_map(source.columns[-1].unit, one.options.units)
-    skies = find_skies(
-        source, "QU", None, units, ("its column names", one.options.label("units")), one.band
-    )
-    maps = next(read_skies(skies[:1]))[1]
-    if np.isnan(maps).any():
-        raise EclipseError(f"{source} has pixels with no value. Give the whole sky.")
-    return analysed(maps, lmax)
+def _named(one: MapData, lmax: int) -> np.ndarray:
+    if one.read_foreground is None:
+        raise EclipseError(
+            f"{one.label('foreground_map')} is missing, and other channels have theirs. Give all "
+            "or none."
+        )
+    return analysed(one.read_foreground(), lmax)
 
 
 def _drawn(cl: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -49,12 +39,9 @@ def _drawn(cl: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.asarray(alm * np.sqrt(cl[:, ell]))
 
 
-def _gaussian(given: Observation, lmax: int, seed: int) -> Iterator[np.ndarray]:
+def _gaussian(bands: Dataset, lmax: int, seed: int) -> Iterator[np.ndarray]:
     """The components of `foregrounds`, whose indices vary to first order unless they are fixed."""
-    model, rng = (
-        Model.of(given.options.foregrounds, bands_of(given)),
-        np.random.default_rng([seed, 6]),
-    )
+    model, rng = (Model.of(bands.foregrounds, bands_of(bands)), np.random.default_rng([seed, 6]))
     ell, grid = np.arange(lmax + 1), lmax // 2 + 1
     values = np.array([index.value for index in model.indices])
     shape = (ell + 1.0) ** _FIELD_SLOPE * (ell > 0)
@@ -72,19 +59,16 @@ def _gaussian(given: Observation, lmax: int, seed: int) -> Iterator[np.ndarray]:
         yield np.tensordot(row, every, 1)
 
 
-def galaxy_maps(given: Observation, working: Observation, seed: int) -> list[np.ndarray]:
-    """For each channel of `working`, (Q and U, pixels) in uK_CMB with its beam.
-
-    `given` has the same channels, with the names and the units of the user's maps.
-    """
-    reach = (end for one in working.maps for end in one.harmonic.reach.values())
-    lmax = min(3 * max(one.pixels.nside for one in working.maps) - 1, _FURTHEST, *reach)
-    if any(one.options.foreground_map is not None for one in given.maps):
-        skies: Iterator[np.ndarray] = (_named(one, lmax) for one in given.maps)
+def galaxy_maps(bands: Dataset, seed: int) -> list[np.ndarray]:
+    """For each band, the (Q and U, pixels) of the Galaxy in uK_CMB, with the band's beam."""
+    reach = (one.harmonics.end for one in bands.maps)
+    lmax = min(3 * max(one.pixels.nside for one in bands.maps) - 1, _FURTHEST, *reach)
+    if any(one.read_foreground for one in bands.maps):
+        skies: Iterator[np.ndarray] = (_named(one, lmax) for one in bands.maps)
     else:
         log.info("The skies share one Gaussian Galaxy. For another, set each foreground_map.")
-        skies = _gaussian(given, lmax, seed)
+        skies = _gaussian(bands, lmax, seed)
     return [
-        synthesised(alm * one.harmonic.beam(lmax)[multipoles(lmax)].T, one.pixels.nside, lmax)
-        for alm, one in zip(skies, working.maps, strict=True)
+        synthesised(alm * one.harmonics.beam(lmax)[multipoles(lmax)].T, one.pixels.nside, lmax)
+        for alm, one in zip(skies, bands.maps, strict=True)
     ]

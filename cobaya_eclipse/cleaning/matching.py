@@ -17,12 +17,9 @@ from ..engine.instrument import Instrument, Noise, from_blocks
 from ..engine.transform import multipoles
 from ..errors import EclipseError
 from ..files.bandpass import Band
-from ..files.maps import read_skies
-from ..files.notes import corrected
-from ..observation.data import check_no_gaps
-from ..observation.noise import relative_variance
-from ..observation.observation import Observation
-from ..observation.observed_map import ObservedMap
+from ..files.notes import Trait, note_trait
+from ..observation.dataset import Dataset
+from ..observation.map_data import MapData
 from ..observation.seeds import seed_from
 from ..observation.sphere import analysed, scaled, synthesised
 from ..observation.windows import ARCMIN, gaussian_width
@@ -57,47 +54,37 @@ class Channel:
         return np.asarray(one.noise.diagonal().reshape(2, -1).mean(axis=0) + coloured)
 
 
-def bands_of(observation: Observation) -> list[Band]:
-    for label in (one.options.label for one in observation.maps if one.band is None):
+def bands_of(dataset: Dataset) -> list[Band]:
+    for label in (one.label for one in dataset.maps if one.band is None):
         raise EclipseError(
             f"{label('map')} has no band, which cleaning needs. Set {label('frequency_GHz')}."
         )
-    return [one.band for one in observation.maps if one.band]
+    return [one.band for one in dataset.maps if one.band]
 
 
-def _check(one: ObservedMap, smooths: bool) -> None:
-    label = one.options.label
+def _check_noise(one: MapData) -> None:
     if not one.noise.diagonal().min() > 0 or one.unmeasured.size:
         raise EclipseError(
-            f"Cleaning weights the bands by their noise, and that of {label('map')} is zero or "
+            f"Cleaning weights the bands by their noise, and that of {one.label('map')} is zero or "
             "infinite somewhere. Give every kept pixel a finite noise."
         )
-    if smooths and one.options.noise_covariance is not None:
-        raise EclipseError(
-            f"{label('noise_covariance')} is not supported on a band that must be smoothed. Give "
-            "all channels one beam, or describe this noise by noise_map."
-        )
 
 
-def _transfers(observation: Observation) -> tuple[np.ndarray, list[np.ndarray | None]]:
+def common_beam(dataset: Dataset) -> tuple[np.ndarray, list[np.ndarray | None]]:
     """The common beam, and what takes each band there; None for one that has it."""
-    end = min(
-        4 * observation.nside, *(e for m in observation.maps for e in m.harmonic.reach.values())
-    )
-    beams = [np.maximum(one.harmonic.beam(end), _NO_BEAM) for one in observation.maps]
+    end = min(4 * dataset.nside, *(one.harmonics.end for one in dataset.maps))
+    beams = [np.maximum(one.harmonics.beam(end), _NO_BEAM) for one in dataset.maps]
     common = np.min(beams, axis=0)
     ratios = [np.where(np.arange(end + 1)[:, None] < 2, 1, common / beam) for beam in beams]
     gaps = [np.abs(beam - common)[2:].max() for beam in beams]
     same = [
-        gap < 1e-6 and one.pixels.nside == observation.nside
-        for gap, one in zip(gaps, observation.maps, strict=True)
+        gap < 1e-6 and one.pixels.nside == dataset.nside
+        for gap, one in zip(gaps, dataset.maps, strict=True)
     ]
     return common, [None if alike else ratio for ratio, alike in zip(ratios, same, strict=True)]
 
 
-def _without_gaps(
-    one: ObservedMap, maps: np.ndarray, reach: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _without_gaps(one: MapData, maps: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """The maps with the nearest value where they have none, and the pixels `reach` from those.
 
     Masked sky is used where it has values, since the widest band's beam has seen it too; but not
@@ -105,11 +92,10 @@ def _without_gaps(
     """
     missing = np.isnan(maps).any(axis=0) | ~maps.any(axis=0)
     missing[one.pixels.kept[0]] = False
-    if one.noise_map is not None:
-        variance = relative_variance(one.options, one.noise_map, one.band)
+    if (variance := one.pixel_noise.relative_variance()) is not None:
         noisy = ~missing & (variance > _NOISIER * variance[one.pixels.kept[0]].max())
         if noisy.any():
-            corrected("it smoothed noisy pixels from under the mask into the bands", "0.2.1")
+            note_trait(Trait.NOISY_MASKED_PIXELS)
         missing |= noisy
     if not missing.any():
         return maps, one.pixels.kept[0]
@@ -121,13 +107,12 @@ def _without_gaps(
 
 
 def _first_sky(
-    one: ObservedMap, transfer: np.ndarray | None, nside: int, planned: bool
+    one: MapData, transfer: np.ndarray | None, nside: int, planned: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Its (Q and U, pixels), and the pixels at `nside` that it can keep."""
     maps, kept = np.zeros(0), one.pixels.kept[0]
     if not planned:
-        ((sky, maps),) = read_skies(one.skies())
-        check_no_gaps(sky, maps, one.pixels)
+        (maps,) = one.skies().read(one.pixels)
     if not planned and transfer is not None:
         sigma = gaussian_width(transfer) * ARCMIN / np.sqrt(8 * np.log(2))
         maps, kept = _without_gaps(one, maps, _REACH * sigma + 1.1 * np.sqrt(np.pi / 3) / nside)
@@ -135,13 +120,13 @@ def _first_sky(
         return maps, kept
     if one.pixels.nside.bit_count() != 1 or nside.bit_count() != 1:
         raise EclipseError(
-            f"{one.options.label('map')} has Nside {one.pixels.nside}, and another band {nside}. "
+            f"{one.label('map')} has Nside {one.pixels.nside}, and another band {nside}. "
             "Give them one Nside, or powers of 2."
         )
     return maps, Averaging(one.pixels.nside, nside).kept(np.isin(np.arange(one.pixels.npix), kept))
 
 
-def _noise_on(one: ObservedMap, pixels: Pixels) -> Noise:
+def _noise_on(one: MapData, pixels: Pixels) -> Noise:
     if one.pixels.nside > pixels.nside:
         blocks = Stepper(one.pixels, Averaging(one.pixels.nside, pixels.nside)).noise(one)
         return from_blocks(pixels, np.broadcast_to(blocks, (pixels.npix, 2, 2))[pixels.union])
@@ -168,27 +153,22 @@ def _smoothed(
 
 
 def _vectors(
-    one: ObservedMap,
-    first: np.ndarray,
-    transfer: np.ndarray | None,
-    to: Instrument,
-    seed: list[int],
+    one: MapData, first: np.ndarray, transfer: np.ndarray | None, to: Instrument, seed: list[int]
 ) -> np.ndarray:
     """`Channel.data`."""
     vectors = [_smoothed(first, transfer, to, [*seed, 0])]
-    for k, (sky, maps) in enumerate(read_skies(one.skies("noise_simulations")), 1):
-        check_no_gaps(sky, maps, one.pixels)
+    for k, maps in enumerate(one.skies("noise_simulations").read(one.pixels), 1):
         vectors.append(_smoothed(maps, transfer, to, [*seed, k]))
     return np.transpose(vectors)
 
 
-def at_one_beam(observation: Observation, planned: bool = False) -> list[Channel]:
+def at_one_beam(dataset: Dataset, planned: bool = False) -> list[Channel]:
     """The channels at the lowest Nside among them. `planned` leaves their maps unread, as zero."""
-    (beam, transfers), bands = _transfers(observation), bands_of(observation)
-    pairs = list(zip(observation.maps, transfers, strict=True))
-    nside = observation.nside
-    for one, transfer in pairs:
-        _check(one, transfer is not None)
+    (beam, transfers), bands = common_beam(dataset), bands_of(dataset)
+    pairs = list(zip(dataset.maps, transfers, strict=True))
+    nside = dataset.nside
+    for one in dataset.maps:
+        _check_noise(one)
     skies = [_first_sky(one, transfer, nside, planned) for one, transfer in pairs]
     kept = reduce(np.intersect1d, (own for _, own in skies))
     if len(kept) < 12:
@@ -199,19 +179,19 @@ def at_one_beam(observation: Observation, planned: bool = False) -> list[Channel
     pixels, channels = Pixels(nside, "EB", (kept, kept)), []
     if any(transfer is not None for transfer in transfers):
         log.info("The bands are smoothed to the widest beam, of %.0f arcmin.", gaussian_width(beam))
-    if len(kept) / pixels.npix < len(observation.pixels.kept[0]) / observation.pixels.npix:
+    if len(kept) / pixels.npix < len(dataset.pixels.kept[0]) / dataset.pixels.npix:
         log.info("All bands have values on %.1f%% of the sky.", 100 * len(kept) / pixels.npix)
-    firsts = (one.pixels.take(maps) for one, (maps, _) in zip(observation.maps, skies, strict=True))
-    of_maps = [] if planned or observation.options.old_chain else [seed_from(firsts)]
+    firsts = (one.pixels.take(maps) for one, (maps, _) in zip(dataset.maps, skies, strict=True))
+    of_maps = [seed_from(firsts)] if dataset.added_noise.seeded_by_data and not planned else []
     with stage("Matching beams", len(pairs)) as advance:
         for i, (one, transfer) in enumerate(pairs):
-            spectrum = one.harmonic.noise_spectrum(len(beam) - 1)
+            spectrum = one.harmonics.noise_spectrum(len(beam) - 1)
             spectrum = spectrum if transfer is None else spectrum * outer(transfer)
             data = np.zeros((pixels.size, 1))
             instrument = Instrument(pixels, beam, _noise_on(one, pixels), spectrum, data[:, :0])
             if not planned:
-                seed = [observation.options.regularising_seed, i, *of_maps]
+                seed = [dataset.added_noise.seed, i, *of_maps]
                 data = _vectors(one, skies[i][0], transfer, instrument, seed)
-            channels.append(Channel(bands[i], one.options.split, instrument, data))
+            channels.append(Channel(bands[i], one.split, instrument, data))
             advance(1)
     return channels

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..engine.indexing import Pixels
 from ..files.storage.archive import Arrays
-from ..observation.observation import Observation
+from ..observation.dataset import Dataset
 from ..spectra import dl_to_cl, quotient
 from .laws import REFERENCE, Model
 from .matching import Channel
@@ -37,14 +37,13 @@ class Cleaning:
 
     Attributes
     ----------
-    given, working
-        The channels as the options name them, and at the working resolution.
+    bands
+        The data set that was cleaned.
     channels
         By split and by band, at one beam.
     """
 
-    given: Observation
-    working: Observation
+    bands: Dataset
     channels: Sequence[Sequence[Channel]]
     coadded: Coadded
     model: Model
@@ -87,7 +86,7 @@ class Cleaning:
             "cleaned_map": stokes((found.weights * maps).sum(axis=1) - found.correction),
             "cleaned_rms": painted(np.sqrt(noise)),
             "cleaned_beam": beam,
-            "cleaned_frame": self.given.frame or "",
+            "cleaned_frame": self.bands.frame or "",
             "cleaned_noise_dl": np.pad(pixels.area / np.mean(1 / noise) * to_dl, (2, 0)),
             "residual_dl": np.pad(found.left[ell] * to_dl, (2, 0)),
             "foreground_names": np.array(model.components, str),

@@ -12,7 +12,7 @@ _SIGMAS, _SHARE = 5.0, 0.02
 _FINER = 0.3
 
 
-def report(cleaning: Cleaning) -> None:
+def report(cleaning: Cleaning, highest: int) -> None:
     found, model, dof = cleaning.found, cleaning.model, cleaning.dof
     for k, index in enumerate(model.indices):
         error = f" +- {found.errors[k]:.2g}" if index.width else " (fixed)"
@@ -24,8 +24,8 @@ def report(cleaning: Cleaning) -> None:
         one.instrument.dense or one.instrument.noise_spectrum.any() for one in cleaning.channels[0]
     ):
         log.info("The indices are fitted as if the noise were white. The covariance has it whole.")
-    options, noise = cleaning.working.options, cleaning.variance.mean() * cleaning.pixels.area
-    if found.finer[: (options.ell_range or [cleaning.working.lmax])[-1] + 1].max() > _FINER * noise:
+    noise = cleaning.variance.mean() * cleaning.pixels.area
+    if found.finer[: highest + 1].max() > _FINER * noise:
         doubt(
             "The indices also vary above l = %d. What that leaves is only estimated, and can bias "
             "r by some sigma. Compare with ell_range: [2, %d].",

@@ -6,11 +6,12 @@ from functools import partial
 from pathlib import Path
 
 from ..commands.estimate import result_of
-from ..commands.frequencies import cleaning_of, frequency_spectra
+from ..commands.frequencies import frequency_spectra
 from ..files.storage.archive import Arrays, write_archive
 from ..files.storage.atomic import check_outputs, drafts
 from ..files.storage.bandpower_files import write_frequency_sacc, write_sacc, write_text
 from ..files.storage.foreground_files import write_cleaned, write_component
+from ..pipeline.features import Feature
 from ..runtime.progress import log
 from .inputs import read_input
 
@@ -37,7 +38,7 @@ def run(args: argparse.Namespace) -> None:
         given = read_input(args)
     asked = [args.frequency_spectra] if args.frequency_spectra else []
     team.on_root(lambda: check_outputs([*writers, *asked], given.files))
-    job = given.job(team)
+    job = given.job(Feature.ESTIMATE, *[Feature.FREQUENCY_SPECTRA] * len(asked), team=team)
     if cleaning := job.cleaning:
         writers |= {
             beside(".cleaned.fits"): write_cleaned,
@@ -46,8 +47,6 @@ def run(args: argparse.Namespace) -> None:
         writers |= {
             beside(f".{n}.fits"): partial(write_component, n) for n in cleaning.model.components
         }
-    if args.frequency_spectra:
-        cleaning_of(job)
     team.on_root(lambda: check_outputs([*writers, *asked], given.files))
     result = result_of(job, given.model(team))
     if len(result["dl"]) > 1:

@@ -12,6 +12,7 @@ from ..errors import EclipseError
 from ..files.cobaya_input import read_cobaya_input
 from ..options.options import Options
 from ..options.table import NOT_DATA
+from ..pipeline.features import Feature
 from ..pipeline.fiducial import ModelFitter
 from ..pipeline.job import Job, open_job
 from ..runtime.progress import log
@@ -81,8 +82,8 @@ class Input:
         """For the Python functions: the block, with the values of its fixed parameters."""
         return self.block | {"nuisance": self._nuisance[0]}
 
-    def job(self, team: Team = SOLO, one_sky: bool = False) -> Job:
-        return open_job(self.options, team, one_sky).with_nuisance(*self._nuisance)
+    def job(self, *commands: Feature, team: Team = SOLO) -> Job:
+        return open_job(self.options, *commands, team=team).with_nuisance(*self._nuisance)
 
     def model(self, team: Team = SOLO) -> ModelFitter | None:
         """For `refresh: model`, which alone needs Cobaya."""

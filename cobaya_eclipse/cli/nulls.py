@@ -5,13 +5,14 @@ import argparse
 from .. import plots
 from ..commands.nulls import nulls_of
 from ..files.storage.atomic import check_outputs
+from ..pipeline.features import Feature
 from .inputs import read_input
 
 
 def run(args: argparse.Namespace) -> None:
     given = read_input(args)
     check_outputs([args.out], given.files)
-    found = nulls_of(given.job(one_sky=True))
+    found = nulls_of(given.job(Feature.NULLS))
     pairs = [" - ".join(one.names) for one in found]
     width = max(map(len, pairs))
     print(f"chi2 of {found[0].dl.shape[1]} bins a spectrum, and the probability to exceed it:")

@@ -7,7 +7,7 @@ import numpy as np
 from .. import plots
 from ..commands.validate import Recovery, Trial, Validation, validation_of
 from ..files.storage.atomic import check_outputs
-from ..pipeline.job import lacks_maps
+from ..pipeline.features import Feature
 from .inputs import read_input
 
 
@@ -68,10 +68,8 @@ def _report(found: Validation) -> list[str]:
 
 def run(args: argparse.Namespace) -> None:
     given = read_input(args)
-    if given.options.product is not None:
-        raise lacks_maps("validate")
     check_outputs([args.out], given.files)
-    job, tau = given.job(one_sky=True), args.tau
+    job, tau = given.job(Feature.VALIDATE), args.tau
     if tau is None and given.samples("tau") and "EE" in job.selection.spectra:
         tau = job.sky.tau
     trial = Trial(args.skies, args.seed, args.r, tau, args.lmax_sky, given.of_r)

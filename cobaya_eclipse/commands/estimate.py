@@ -17,10 +17,10 @@ from ..files.storage.bandpower_files import write_frequency_sacc
 from ..options import checks
 from ..options.options import Options
 from ..pipeline import diagnostics
+from ..pipeline.features import Feature
 from ..pipeline.fiducial import ModelFitter, refreshed
 from ..pipeline.job import Job, open_job
 from ..pipeline.simulations import with_residual_placed
-from ..pipeline.sources.saved import Saved
 from . import frequencies
 
 
@@ -28,12 +28,12 @@ def _judged_products(job: Job, model: ModelFitter | None) -> Products:
     """Those of one map carry the expansion of the selected multipoles."""
     job = with_residual_placed(job)
     fiducial, source = refreshed(job, model), job.source
-    if isinstance(source, Saved) or source.whole.data.count > 1:
+    if source.count > 1:
         products = fiducial.products(job)
         diagnostics.check_fit(job, products, products.expanded(), of_r=False, cut=False)
         return replace(products, simulated=None)
-    selected = source.selected.products(fiducial.dl, expanded=True)
-    diagnostics.check_fit(job, selected, selected.expanded(), of_r=False, cut=True)
+    selected = source.selected_products(fiducial.dl)
+    diagnostics.check_fit(job, selected, selected.expanded(), False, source.cuts_low_multipoles)
     return replace(fiducial.products(job), expansion=selected.expansion, simulated=None)
 
 
@@ -105,11 +105,10 @@ def estimate(
     >>> result["spectra"].tolist(), result["dl"].shape
     (['EE', 'BB', 'EB'], (1, 21))
     """
-    job = open_job(Options.of(options))
     if frequency_spectra is None:
-        return result_of(job)
+        return result_of(open_job(Options.of(options), Feature.ESTIMATE))
     path = checks.checked("frequency_spectra", frequency_spectra, checks.path)
-    frequencies.cleaning_of(job)
+    job = open_job(Options.of(options), Feature.ESTIMATE, Feature.FREQUENCY_SPECTRA)
     check_outputs([path], job.options.files)
     result = result_of(job)
     with drafts(path) as (draft,):

@@ -16,15 +16,14 @@ from ..engine.indexing import Modes
 from ..engine.instrument import Instrument
 from ..engine.maps import Maps
 from ..engine.reduction import coupled_power
-from ..errors import EclipseError
 from ..estimates.band_pairs import Source, crossed_power, pair_covariance
 from ..estimates.bandpowers import Bandpowers, bandpowers, binning_of
 from ..estimates.binning import upper_edges
 from ..estimates.products import Products
 from ..files.storage.bandpower_files import FrequencySpectra
 from ..observation.simulate import simulated_maps
-from ..pipeline.filtered import Filter, filter_of
 from ..pipeline.job import Job
+from ..pipeline.sources.dense import Weighting
 from ..pipeline.sources.vectors import Data
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import log
@@ -36,15 +35,6 @@ _BIAS_DRAWS, _COVARIANCE_DRAWS = (400, 30), (100, 30)
 # The covariance needs this many pairs of draws for each bin, which keeps its inverse within 4%.
 _PAIRS_PER_BIN = 25
 _DEFAULT_WIDTH = 10
-
-
-def cleaning_of(job: Job) -> Cleaning:
-    if job.cleaning is None:
-        raise EclipseError(
-            "--frequency-spectra needs `channels` at several frequencies. Give those, or leave it "
-            "out."
-        )
-    return job.cleaning
 
 
 def _given_maps(cleaning: Cleaning, which: int, span: slice) -> np.ndarray:
@@ -59,7 +49,7 @@ def _drawn_noise(cleaning: Cleaning, which: int, count: int) -> Maps:
 
 
 def _noise_sources(
-    cleaning: Cleaning, weigh: Filter, modes: Modes, bias_draws: int, draws: int, fewest: int
+    cleaning: Cleaning, weigh: Weighting, modes: Modes, bias_draws: int, draws: int, fewest: int
 ) -> Iterator[tuple[Source, np.ndarray]]:
     """Each band's noise with its mean coupled power, from the user's simulations if it has any."""
     count, given = len(cleaning.model.bands), cleaning.channels[0][0].data.shape[1] - 1
@@ -82,7 +72,7 @@ def _noise_sources(
 
 def _sky_sources(
     instrument: Instrument,
-    weigh: Filter,
+    weigh: Weighting,
     mixing: np.ndarray,
     fiducial: np.ndarray,
     laws: PowerLaws,
@@ -124,17 +114,18 @@ def _smooth_foregrounds(
 
 def frequency_spectra(job: Job, fiducial: np.ndarray) -> FrequencySpectra:
     """Collective. EE, BB and the mean of EB and BE, in the job's bins or in bins of ten."""
-    cleaning, measured, selection = cleaning_of(job), job.measured(""), job.selection
+    cleaning, measured, selection = job.cleaning, job.source.measured(), job.selection
+    assert cleaning, "The rules let no other job ask for these spectra."
     count, mixing = len(cleaning.model.bands), cleaning.model.mixing(list(cleaning.found.values))
     maps = np.hstack([_given_maps(cleaning, which, slice(1)) for which in range(count)])
-    first = replace(measured.setup.observation, leftover=None).instruments(len(fiducial) - 1)[0]
+    first = replace(measured.setup.dataset, leftover=None).instruments(len(fiducial) - 1)[0]
     modes = Modes("EB", 2, first.lmax)
     # One more bin takes the power above lmax, which is no longer the fiducial's.
-    edges = upper_edges(job.bins or _DEFAULT_WIDTH, selection.lmax).tolist()
+    edges = upper_edges(job.plan.bins or _DEFAULT_WIDTH, selection.lmax).tolist()
     edges = sorted({*edges, selection.low - 1, selection.high} - {1})
     fewest = int(np.sqrt(2 * _PAIRS_PER_BIN * len(edges))) + 1
     bias_draws, draws = (
-        max(n[measured.iterative], fewest) for n in (_BIAS_DRAWS, _COVARIANCE_DRAWS)
+        max(n[job.plan.iterative], fewest) for n in (_BIAS_DRAWS, _COVARIANCE_DRAWS)
     )
     needed = 8.0 * modes.size * (draws * (count + mixing.shape[1]) + 4 * bias_draws)
     require_memory(needed, memory_limit(), "--frequency-spectra", "Lower lmax_signal.")
@@ -145,7 +136,7 @@ def frequency_spectra(job: Job, fiducial: np.ndarray) -> FrequencySpectra:
     products = measurement.products(fiducial)
     measurement.release()
     bands = bandpowers(products, binning_of(products, edges, "flat"), "flat")
-    binning, weigh = bands.binning, filter_of(measurement, fiducial)
+    binning, weigh = bands.binning, measurement.weighting(fiducial)
     inside = np.flatnonzero((binning.low >= selection.low) & (binning.high <= selection.high))
     rows = inside + len(binning.low) * np.arange(3)[:, None]
     decoupling = np.linalg.inv(bands.fisher)[rows]

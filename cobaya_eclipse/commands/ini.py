@@ -14,7 +14,7 @@ from ..files.storage.archive import Arrays
 from ..files.storage.atomic import check_outputs, drafts
 from ..files.text import read_edges
 from ..observation.depth import noise_dl
-from ..observation.fortran import FortranCase
+from ..observation.reading.fortran import FortranCase
 from ..pipeline.budget import budget_for
 from ..pipeline.machine import Machine
 from ..runtime.progress import log

@@ -1,22 +1,15 @@
 """What was read from each input, for `cobaya-eclipse inspect`."""
 
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..cleaning.cleaned import check_cleanable
 from ..files.notes import Notes, taking_notes
-from ..files.storage.cache import Cache
-from ..files.text import read_edges
 from ..observation.depth import noise_dl
-from ..observation.observation import LARGEST_DENSE, observe
 from ..options.options import Options
-from ..pipeline.job import lacks_maps, sky_of
-from ..pipeline.resolution import set_up
-from ..pipeline.setup import Setup
-from ..runtime.team import SOLO
-from ..sky.cosmology import CambSpectra
+from ..pipeline.features import Feature
+from ..pipeline.job import sky_of
+from ..pipeline.planning import LARGEST_DENSE, as_given, make_plan, stated_bins
 
 
 @dataclass(frozen=True)
@@ -46,32 +39,22 @@ class Inspection:
 
 def inspect(options: Options) -> Inspection:
     """Read every input as a job would, and measure nothing."""
-    if options.product is not None:
-        raise lacks_maps("inspect")
     with taking_notes() as notes:
-        templates = CambSpectra(options.cosmology, options.fields, Cache.at(options.cache))
-        setup = Setup(observe(options), templates)
-        if setup.observation.to_clean:
-            check_cleanable(setup.observation, planned=False)
-        if not setup.observation.to_clean or setup.observation.nside > LARGEST_DENSE:
-            setup = set_up(options, templates, SOLO, planned=True)[0]
+        setup, features = as_given(options, [Feature.INSPECT])
+        if not setup.dataset.to_clean or setup.dataset.nside > LARGEST_DENSE:
+            setup = make_plan(setup, features, planned=True).setup
         if setup.cleaning:  # the bands are shown, and not cleaned
-            setup = Setup(setup.cleaning.working, templates)
-        observation, pixels, maps = (
-            setup.observation,
-            setup.observation.pixels,
-            setup.observation.maps,
-        )
+            setup = replace(setup, dataset=setup.cleaning.bands, cleaning=None)
+        pixels, maps = setup.dataset.pixels, setup.dataset.maps
         data = [one.vectors("map", slice(1))[:, 0] for one in maps]
         fiducial, instruments = setup.start(sky_of(options, setup.camb)), setup.instruments
         setup.note_fiducial()
-        if isinstance(options.bins, Path):
-            read_edges(options.bins, "bins")
+        stated_bins(options)
     return Inspection(
         notes,
         pixels.fields,
-        observation.lmax,
-        [one.options.label("map") for one in maps],
+        setup.lmax,
+        [one.label("map") for one in maps],
         [one.seen.paint(vector, np.nan) for one, vector in zip(maps, data, strict=True)],
         [one.pixels.paint(np.sqrt(one.noise.diagonal()), np.nan) for one in instruments],
         [one.beam for one in instruments],

@@ -17,6 +17,7 @@ from ..files.storage.cache import digest
 from ..observation.difference import HalfDifference
 from ..observation.simulate import simulated_maps
 from ..options.options import Options
+from ..pipeline.features import Feature
 from ..pipeline.job import Job, open_job
 from ..pipeline.sources.vectors import Data
 from ..spectra import names
@@ -61,7 +62,7 @@ def _judged(
         "all": slice(None)
     }
     chi2, probability = {}, {}
-    if job.simulations:  # with the data among them, the ranks are even however few they are
+    if job.plan.simulated:  # with the data among them, the ranks are even however few they are
         every = np.vstack([dl, clean])
         dl, clean, covariance = dl - every.mean(axis=0), clean - every.mean(axis=0), np.cov(every.T)
         errors = clean.std(axis=0)
@@ -81,15 +82,8 @@ def _judged(
 
 def nulls_of(job: Job) -> list[Null]:
     """For every pair of the job's maps. Pairs that are alike share one inversion."""
-    measured, selection = job.measured("nulls"), job.selection
+    measured, selection = job.source.measured(), job.selection
     whole, fiducial = measured.whole, job.start
-    if len(whole.given) < 2:
-        raise EclipseError("nulls needs two maps or more. Give map2, or `channels` with splits.")
-    if len(nsides := sorted({one.pixels.nside for one in whole.given})) > 1:
-        raise EclipseError(
-            f"nulls takes differences pixel by pixel, and the splits have Nside {nsides[0]} and "
-            f"{nsides[-1]}. Give them at one Nside."
-        )
     simulations, groups = whole.data.simulations, dict[str, list[Any]]()
     for a, b in combinations(range(len(whole.given)), 2):
         difference = HalfDifference(whole.given[a], whole.given[b], fiducial)
@@ -103,14 +97,14 @@ def nulls_of(job: Job) -> list[Null]:
         maps = joined([difference.of(own[a], own[b]) for own in sets])
         groups.setdefault(digest(instrument.parts), []).append((a, b, instrument, maps))
     width = resolved_width(whole.given[0].pixels) // 2 + 1
-    found, labels = {}, job.map_names
+    found, labels = {}, job.source.map_names
     for members in groups.values():
         instrument, own = members[0][2], [maps for *_, maps in members]
-        draws = 0 if simulations or measured.iterative else _DRAWS
+        draws = 0 if simulations or job.plan.iterative else _DRAWS
         drawn = simulated_maps([instrument], 0 * fiducial, draws, 0) if draws else []
         measurement = replace(whole, given=[instrument], data=Data([joined(own + drawn)]))
         products = measurement.products(0 * fiducial)
-        bins = job.bins or [
+        bins = job.plan.bins or [
             *range(selection.low - 1 + width, selection.high - width // 2, width),
             selection.high,
         ]
@@ -156,4 +150,4 @@ def nulls(**options: Any) -> list[Null]:
     >>> null.probability["all"] > 0.001
     True
     """
-    return nulls_of(open_job(Options.of(options), one_sky=True))
+    return nulls_of(open_job(Options.of(options), Feature.NULLS))

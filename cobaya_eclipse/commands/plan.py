@@ -6,21 +6,17 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ..engine.dense.scalapack import fewest_ranks
-from ..files.storage.cache import Cache
-from ..observation.observation import LARGEST_DENSE
 from ..options import checks
 from ..options.options import Options
 from ..pipeline.budget import flop_rate
-from ..pipeline.job import lacks_maps, planned_setup
-from ..pipeline.resolution import budget_of, set_up
+from ..pipeline.features import Feature
+from ..pipeline.planning import LARGEST_DENSE, as_given, budget_of, make_plan
 from ..runtime import threads
 from ..runtime.memory import interpreter_bytes, memory_limit
-from ..runtime.team import SOLO
-from ..sky.cosmology import CambSpectra
 
 
 @dataclass(frozen=True)
-class Plan:
+class Costs:
     """The cost of y and F under one fiducial.
 
     Attributes
@@ -50,7 +46,7 @@ class Plan:
     nside: int
 
 
-def plan(*, ranks: int = 1, nside: int | None = None, **options: Any) -> Plan:
+def plan(*, ranks: int = 1, nside: int | None = None, **options: Any) -> Costs:
     """Work out the route, order, memory and time of `estimate`, as `cobaya-eclipse plan` does.
 
     Parameters
@@ -64,7 +60,7 @@ def plan(*, ranks: int = 1, nside: int | None = None, **options: Any) -> Plan:
 
     Returns
     -------
-    A `Plan`, with memory in GB and time in seconds.
+    The `Costs`, with memory in GB and time in seconds.
 
     Examples
     --------
@@ -73,35 +69,27 @@ def plan(*, ranks: int = 1, nside: int | None = None, **options: Any) -> Plan:
     >>> found.routes, found.orders
     (['harmonic'], [8442])
     """
-    ranks = checks.checked("ranks", ranks, checks.number(1, whole=True))
-    given = Options.of(options)
-    if given.product is not None:
-        raise lacks_maps("plan")
-    templates = CambSpectra(given.cosmology, given.fields, Cache.at(given.cache))
-    if ranks > 1 and given.route == "auto":  # the ranks' memory together is not this machine's
-        setup, route = planned_setup(given, "plan", nside), "auto"
-    if (
-        ranks == 1
-        or given.route != "auto"
-        or setup.observation.nside > LARGEST_DENSE
-        or setup.observation.to_clean
-    ):
-        setup, route, _ = set_up(given, templates, SOLO, planned=True, nside=nside)
-    observation, maps = setup.observation, max(1, setup.observation.count())
-    budget = budget_of(setup, maps, route)
+    ranks = checks.checked("ranks", ranks, checks.whole_number(1))
+    setup, features = as_given(Options.of(options), [Feature.PLAN], planned=True, nside=nside)
+    route, large = setup.options.route, setup.dataset.nside > LARGEST_DENSE
+    # The ranks' memory together is not this machine's, so that cannot decide their route.
+    if ranks == 1 or route != "auto" or large or setup.dataset.to_clean:
+        decided, setup, _ = make_plan(setup, features, planned=True)
+        route = decided.route
+    dataset, budget = setup.dataset, budget_of(setup, route)
     with threadpool_limits(1 if ranks > 1 else None):
         seconds, cores = budget.seconds(flop_rate(), ranks), threads.count() * ranks
     orders = [cost.order for cost in budget.costs]
-    return Plan(
+    return Costs(
         [cost.route for cost in budget.costs],
         orders,
-        maps,
-        observation.lmax,
+        max(1, dataset.count()),
+        setup.lmax,
         setup.lmax_signal,
         max(budget.memory(ranks), interpreter_bytes() + setup.stepping_bytes) / 1e9,
         memory_limit() / 1e9,
         seconds,
         cores,
         1 if route == "iterative" else fewest_ranks(max(orders)),
-        observation.nside,
+        dataset.nside,
     )

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,16 +17,20 @@ from ..files.storage.atomic import check_outputs
 from ..files.storage.cache import Cache
 from ..files.storage.prepared import Prepared, outputs_in
 from ..observation.checks.maps import check_observed
-from ..observation.data import data_vectors
-from ..observation.noise import noise_blocks, regularising_rms
-from ..observation.observation import Observation, observe
+from ..observation.dataset import Dataset
+from ..observation.reading.headers import read_headers
+from ..observation.reading.reader import read_dataset
 from ..observation.windows import ARCMIN, gaussian_beam
 from ..options import checks
 from ..options.options import Options
-from ..pipeline.job import lacks_maps, sky_of
-from ..pipeline.resolution import at_working_resolution
+from ..pipeline import rules
+from ..pipeline.features import Feature, in_options
+from ..pipeline.job import sky_of
+from ..pipeline.planning import working_resolution
+from ..pipeline.setup import Setup
 from ..resolution.downgrade import Downgrade
 from ..resolution.filling import filled_maps
+from ..resolution.step_down import stepped_down
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import log
 from ..sky.cosmology import CambSpectra
@@ -53,25 +58,11 @@ _NOT_CARRIED = (
 )  # fmt: skip
 
 
-def _observation(options: Options, nside: int) -> Observation:
-    if options.product is not None:
-        raise lacks_maps("prepare")
-    for name in (
-        "map2",
-        "channels",
-        "noise_covariance",
-        "templates",
-        "filter",
-        "simulations",
-        "noise_simulations",
-    ):
-        if getattr(options, name) is not None:
-            raise EclipseError(
-                f"prepare does not take {name}. Remove it; prepare a second map or a template "
-                "from an input of its own."
-            )
-    observation = observe(options, lmax=4 * nside)
-    high, width = observation.nside, len(options.fields)
+def _dataset(options: Options, nside: int) -> Dataset:
+    """The map may have any Nside, since it is only to be smoothed."""
+    rules.check(in_options(options, Feature.PREPARE))
+    headers = read_headers(options)
+    high, width = headers.nside, len(options.fields)
     if nside.bit_count() != 1 or high.bit_count() != 1 or high < 4 * nside:
         raise EclipseError(
             f"--nside is {nside}, and the map has Nside {high}. Both must be powers of 2, and "
@@ -82,14 +73,16 @@ def _observation(options: Options, nside: int) -> Observation:
         needed += 12 * high**2 * 32.0 * width**2 + 8.0 * (12 * nside**2 * width) ** 2
         needed += 5.0 * Modes(options.fields, 2, 4 * nside).size ** 2
     require_memory(needed, memory_limit(), "prepare", "Lower --nside, or the map's Nside.")
-    return observation
+    dataset = read_dataset(headers, top=4 * nside)
+    dataset.maps[0].harmonics.require_beam(4 * nside)
+    return dataset
 
 
 def _analysis(given: Options, nside: int) -> dict[str, Any]:
     """The options of the input that hold for the new map too."""
     record, changed = given.record(), given.changed
     names = [*_CARRIED_OVER, *(name for name in _CARRIED_IF_SET if name in changed)]
-    carried = {name: record[name] for name in names if record[name] is not None}
+    carried: dict[str, Any] = {name: record[name] for name in names if record[name] is not None}
     if idle := [name for name in _NOT_CARRIED if name in changed]:
         log.warning("prepare does not pass on %s: the new map has its own.", ", ".join(idle))
     if given.ell_range:
@@ -103,14 +96,12 @@ def _analysis(given: Options, nside: int) -> dict[str, Any]:
     return carried
 
 
-def _beams(
-    observation: Observation, nside: int, fwhm: float | None
-) -> tuple[np.ndarray, np.ndarray]:
+def _beams(dataset: Dataset, nside: int, fwhm: float | None) -> tuple[np.ndarray, np.ndarray]:
     """The new beam, and its ratio to the old one."""
     fwhm, lmax = fwhm or 2.4 * np.sqrt(np.pi / 3) / nside / ARCMIN, 4 * nside
     new, old = (
-        gaussian_beam(fwhm, lmax, observation.pixels.fields),
-        observation.maps[0].harmonic.beam(lmax),
+        gaussian_beam(fwhm, lmax, dataset.pixels.fields),
+        dataset.maps[0].harmonics.beam(lmax),
     )
     if new[-1].max() > 0.01:
         raise EclipseError(f"--fwhm-arcmin {fwhm:g} leaves power above l = {lmax}. Widen it.")
@@ -133,16 +124,18 @@ def _holes_cost_sky(high: Pixels, downgrade: Downgrade) -> bool:
     return bool(now < 0.9 * then)
 
 
-def _filled(given: Options, nside: int, seed: int) -> tuple[Observation, Iterator[np.ndarray]]:
+def _filled(given: Options, nside: int, seed: int) -> tuple[Dataset, Iterator[np.ndarray]]:
     """The map at a working resolution, and its skies with every masked pixel filled."""
     log.info("The mask has holes. They are filled with a sky that the kept pixels allow.")
-    templates = CambSpectra(given.cosmology, given.fields, Cache.at(given.cache))
-    sized = given.but(lmax=None, lmax_signal=None, ell_range=None, regularising_seed=seed)
-    setup = at_working_resolution(observe(sized), templates, least=4 * nside)
+    camb = CambSpectra(given.cosmology, given.fields, Cache.at(given.cache))
+    dataset = read_dataset(read_headers(given))
+    dataset = replace(dataset, added_noise=replace(dataset.added_noise, seed=seed))
+    setup = Setup(given, dataset, 2, None, camb)
+    resolution = working_resolution(setup, None, 0, 4 * nside)
+    setup = replace(setup, dataset=stepped_down(dataset, resolution), lmax=resolution.lmax)
     check_noise(setup.instruments)
-    fiducial, working = setup.start(sky_of(given, templates)), setup.observation
-    skies = filled_maps(setup.instruments[0], working.data()[0], fiducial, seed)
-    return working, skies
+    fiducial, working = setup.start(sky_of(given, camb)), setup.dataset
+    return working, filled_maps(setup.instruments[0], working.data()[0], fiducial, seed)
 
 
 def _new_masks(high: Pixels, downgrade: Downgrade, inpainted: bool) -> list[np.ndarray]:
@@ -157,24 +150,24 @@ def _new_masks(high: Pixels, downgrade: Downgrade, inpainted: bool) -> list[np.n
     return kept
 
 
-def _read(observation: Observation, inpainted: bool) -> Iterator[np.ndarray]:
+def _read(dataset: Dataset, inpainted: bool) -> Iterator[np.ndarray]:
     """Each sky, with zeros where it may not be used."""
-    used, skies = observation.pixels, observation.maps[0].skies()
+    used, skies = dataset.pixels, dataset.maps[0].skies()
     if inpainted:
         used = Pixels(used.nside, used.fields, (np.arange(used.npix),) * len(used.kept))
     at_once = int(np.clip(2**24 // used.size, 1, MAPS_PER_TABLE))
     for start in range(0, len(skies), at_once):
         yield from (
-            used.paint(x, 0.0) for x in data_vectors(used, skies[start : start + at_once]).T
+            used.paint(x, 0.0) for x in skies.vectors(used, slice(start, start + at_once)).T
         )
 
 
 def _noise(
-    observation: Observation, downgrade: Downgrade, low: Pixels, inpainted: bool
+    dataset: Dataset, downgrade: Downgrade, low: Pixels, inpainted: bool
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The mean C_l of each field's pixel noise, and its new covariance if it is uneven."""
-    high = observation.pixels
-    blocks = noise_blocks(observation.maps[0].options, high, observation.maps[0].noise_map)
+    high = dataset.pixels
+    blocks = dataset.maps[0].pixel_noise.blocks(high)
     if blocks.ndim == 2:
         return diagonal(blocks) * high.area, None
     variance = diagonal(blocks).mean(axis=0, where=high.sites >= 0)
@@ -229,31 +222,25 @@ def prepare(
     nside = checks.checked("nside", nside, checks.MULTIPOLE)
     checks.checked("new_fwhm_arcmin", new_fwhm_arcmin or 0, checks.LEVEL)
     given = Options.of(options)
-    observation, fields = _observation(given, nside), given.fields
+    dataset, fields = _dataset(given, nside), given.fields
     analysis = _analysis(given, nside)
-    check_observed(observation.maps)
+    check_observed(dataset.maps)
     if out is not None:
         check_outputs(outputs_in(Path(out).expanduser(), given.noise_map is not None), given.files)
-    beam, transfer = _beams(observation, nside, new_fwhm_arcmin)
-    downgrade = Downgrade(fields, observation.nside, nside, transfer)
+    beam, transfer = _beams(dataset, nside, new_fwhm_arcmin)
+    downgrade = Downgrade(fields, dataset.nside, nside, transfer)
     filled, added = None, np.zeros(len(fields))
-    if not inpainted and _holes_cost_sky(observation.pixels, downgrade):
-        (observation, filled), inpainted = _filled(given, nside, seed), True
-        beam, transfer = _beams(observation, nside, new_fwhm_arcmin)
-        downgrade, pixels = (
-            Downgrade(fields, observation.nside, nside, transfer),
-            observation.pixels,
-        )
+    if not inpainted and _holes_cost_sky(dataset.pixels, downgrade):
+        (dataset, filled), inpainted = _filled(given, nside, seed), True
+        beam, transfer = _beams(dataset, nside, new_fwhm_arcmin)
+        downgrade, pixels = (Downgrade(fields, dataset.nside, nside, transfer), dataset.pixels)
         # The filled maps hold the regularising noise of the solves.
-        added = (
-            regularising_rms(observation.options, pixels)[[s.start for s in pixels.spans]] ** 2
-            * pixels.area
-        )
-    kept = _new_masks(observation.pixels, downgrade, inpainted)
+        added = dataset.added_noise.regularising.rms(pixels) ** 2 * pixels.area
+    kept = _new_masks(dataset.pixels, downgrade, inpainted)
     low = Pixels(nside, fields, tuple(np.flatnonzero(mask) for mask in kept))
-    white, covariance = _noise(observation, downgrade, low, inpainted)
-    noise_cl = diagonal(observation.maps[0].harmonic.noise_spectrum(4 * nside)) + added
-    skies = _read(observation, inpainted) if filled is None else filled
+    white, covariance = _noise(dataset, downgrade, low, inpainted)
+    noise_cl = diagonal(dataset.maps[0].harmonics.noise_spectrum(4 * nside)) + added
+    skies = _read(dataset, inpainted) if filled is None else filled
     levels = REGULARISING * np.sqrt(white + added) / ARCMIN
     settings = {
         "pixwin": False,
@@ -269,7 +256,7 @@ def prepare(
         (noise_cl + white * (covariance is None)) * transfer**2,
         covariance,
         settings,
-        observation.frame,
+        dataset.frame,
     )
     if out is not None:
         prepared.write(out)

@@ -6,29 +6,33 @@ from typing import Any
 
 import numpy as np
 
+from ..cleaning.cleaned import clean
 from ..cleaning.outcome import Cleaning
 from ..engine.maps import Maps
 from ..errors import EclipseError
 from ..estimates.bandpowers import Bandpowers, bandpowers, whitener
-from ..estimates.binning import upper_edges
-from ..estimates.simulated import require_enough
-from ..files.healpix import ring_to_nest
+from ..files.storage.cache import Cache
 from ..forms.posteriors import Posteriors
-from ..observation.observation import HELD_VALUES
+from ..observation.dataset import HELD_VALUES
 from ..observation.simulate import simulated_maps
 from ..options import checks
 from ..options.options import Options
 from ..pipeline import diagnostics
 from ..pipeline.choice import PIXEL_FORMS, choose
+from ..pipeline.features import Feature
 from ..pipeline.fiducial import ModelFitter, refreshed
-from ..pipeline.job import Job, Measured, lacks_maps, open_job, remeasured
-from ..pipeline.likelihood import likelihoods, usable_bands
+from ..pipeline.job import Job, open_job
+from ..pipeline.likelihood import likelihoods, usable_binning
+from ..pipeline.planning import Planned, require_enough_simulations
 from ..pipeline.simulations import with_residual_placed
+from ..pipeline.simulator import simulated
+from ..pipeline.sources.measured import Measured
+from ..pipeline.sources.measured import measured as measured_by
 from ..pipeline.sources.vectors import Data, with_sky
 from ..runtime.progress import log, quiet_unless, stage
 from ..sky.model import TAU_RANGE
-from ..spectra import names, nearest_physical
-from .simulate import check_draw, drawn, true_sky
+from ..spectra import nearest_physical
+from .simulate import check_draw, true_sky
 
 # Of ln L in tau, evenly in its logarithm.
 _TAU_NODES = 25
@@ -104,30 +108,30 @@ def _at_tau(job: Job, tau: float) -> Job:
     checks.checked("tau", tau, checks.number(TAU_RANGE[0] + 0.01, TAU_RANGE[1] - 0.02))
     if "EE" not in job.selection.spectra:
         raise EclipseError("validate finds tau from EE. Add it to `fields` and `spectra`.")
-    templates = job.sky.camb
-    cosmology = {k: v for k, v in (templates.cosmology or {}).items() if k != "zrei"}
+    camb = job.sky.camb
+    cosmology = {k: v for k, v in (camb.cosmology or {}).items() if k != "zrei"}
     if tau != job.sky.tau:
-        templates = replace(templates, cosmology=cosmology | {"tau": tau})
-    return replace(job, sky=replace(job.sky, camb=templates))
+        camb = replace(camb, cosmology=cosmology | {"tau": tau})
+    return replace(job, sky=replace(job.sky, camb=camb))
 
 
 def _true_r(job: Job, fiducial: np.ndarray, trial: Trial) -> float | None:
     """The fiducial's own r, unless the trial gives one or the skies are not CAMB's."""
     if trial.r is not None or ("BB" not in job.selection.spectra and trial.tau is None):
         return trial.r
-    r, setup = job.sky.nearest_r(fiducial), job.measured("validate").setup
+    r, setup = job.sky.nearest_r(fiducial), job.source.measured().setup
     on_line = np.allclose(fiducial, setup.as_fiducial(job.sky.at(r, len(fiducial) - 1)), 1e-6, 0)
     return r if on_line or trial.of_r or trial.tau is not None else None
 
 
 def _recoveries(
-    job: Job, form: str, fiducial: np.ndarray, r: float, tau: float | None
+    job: Job, fiducial: np.ndarray, r: float, tau: float | None
 ) -> tuple[Recovery, Recovery | None]:
-    products, top = job.products(fiducial), len(fiducial) - 1
+    products, top, form = job.products(fiducial), len(fiducial) - 1, job.plan.form
     estimates, error = job.gaussian(products).amplitude(*job.sky.line(top))
     spectrum = None if tau is None else job.sky.in_tau(r, top)
     of_r, of_tau = [], []
-    for one in likelihoods(job, form, fiducial):
+    for one in likelihoods(job, fiducial):
         of_r.append((one.skies, Posteriors.of(one.of_r(), r + min(error, 1.0))))
         if spectrum:
             loglike, nodes = one.of_sky(), np.geomspace(*TAU_RANGE, _TAU_NODES)
@@ -142,8 +146,8 @@ def _recoveries(
 
 def _trial_data(job: Job, sky: np.ndarray, trial: Trial) -> Data:
     """New skies; or where the user has simulations, the last of those, which are held out."""
-    measured = job.measured("validate")
-    instruments = measured.setup.observation.instruments(len(sky) - 1)
+    measured = job.source.measured()
+    instruments = measured.setup.dataset.instruments(len(sky) - 1)
     simulations = measured.whole.data.simulations
     if simulations is None:
         sets = simulated_maps(instruments, sky, trial.skies or _SKIES, trial.seed)
@@ -159,10 +163,8 @@ def _trial_data(job: Job, sky: np.ndarray, trial: Trial) -> Data:
         rest.count,
     )
     if not rest.shrinkage:
-        edges, spectra = upper_edges(job.bins, job.selection.lmax), len(names(job.selection.fields))
-        require_enough(
-            rest.count, edges[edges >= job.selection.low], spectra, f"Without those, {rest.main}"
-        )
+        option = f"Without those, {rest.main}"
+        require_enough_simulations(rest.count, job.plan.bins, job.selection, option)
     if rest.main == "simulations":
         if len(sky) != len(rest.sky) or not rest.allows(sky):
             raise EclipseError(
@@ -177,31 +179,26 @@ def _cleaned_skies(
     job: Job, cleaning: Cleaning, sky: np.ndarray, trial: Trial
 ) -> Iterator[Measured]:
     """One after another, each with its own cleaning and so its own covariance."""
-    count, setup = trial.skies or _CLEANED_SKIES, job.measured("validate").setup
-    options = cleaning.working.options
-    observation, sets = drawn(cleaning.working, sky, count, trial.seed, cleaning.given)
-    fixed = {"lmax": job.selection.lmax, "lmax_signal": setup.lmax_signal, "cache": False}
-
-    def entry(which: int, i: int) -> dict[str, Any]:
-        pixels = observation.maps[which].pixels
-        maps = pixels.paint(sets[which].read(slice(i, i + 1))[:, 0], np.nan)
-        if options.ordering == "NESTED":  # arrays are read in that ordering too
-            maps = maps[:, ring_to_nest(pixels.nside).argsort()]
-        return {**options.channels[which], "map": [maps], "units": "uK", "map_columns": None}
-
+    count, data = trial.skies or _CLEANED_SKIES, job.source.measured()
+    drawn, no_cache = simulated(cleaning.bands, sky, count, trial.seed), Cache(None)
     with stage("Cleaning skies", count) as advance:
         for i in range(count):
-            channels = [entry(which, i) for which in range(len(sets))]
-            own = options.but(channels=channels, regularising_seed=i, map_columns=None, **fixed)
             with quiet_unless(False):
-                yield remeasured(job, own)
+                dataset, own = clean(drawn.of_sky(i), no_cache)
+                setup = replace(
+                    data.setup,
+                    dataset=dataset,
+                    cleaning=own,
+                    stated_lmax_signal=job.plan.lmax_signal,
+                )
+                yield measured_by(Planned(job.plan, setup, data.whole.machine), job.sky, no_cache)
             advance(1)
 
 
 def _sources(job: Job, sky: np.ndarray, trial: Trial) -> Iterator[Measured]:
     if job.cleaning:
         return _cleaned_skies(job, job.cleaning, sky, trial)
-    return iter([job.measured("validate").of(_trial_data(job, sky, trial))])
+    return iter([job.source.measured().of(_trial_data(job, sky, trial))])
 
 
 def _joined(parts: Sequence[Recovery | None]) -> Recovery | None:
@@ -223,12 +220,15 @@ def _misfit(gaps: np.ndarray, bands: Bandpowers) -> np.ndarray:
 def validation_of(job: Job, trial: Trial, model: ModelFitter | None = None) -> Validation:
     """Analyse simulated skies as the data are, starting from the data's refreshed fiducial."""
     form = choose(job, trial.of_r and not job.sky.free and trial.tau is None)[0]
-    job = with_residual_placed(job)
-    measured, fiducial = job.measured("validate"), refreshed(job, model).dl
+    job = with_residual_placed(job.in_form(form))
+    measured, fiducial = job.source.measured(), refreshed(job, model).dl
     data = job.products(fiducial)
     judged = measured.selected.products(fiducial) if form in PIXEL_FORMS else data
     diagnostics.check_fit(job, judged, judged.expanded(), trial.of_r, cut=form in PIXEL_FORMS)
-    observed, r = usable_bands(job, data), _true_r(job, fiducial, trial)
+    observed, r = (
+        bandpowers(data, usable_binning(job, data), job.options.bin_weights),
+        _true_r(job, fiducial, trial),
+    )
 
     true = job if trial.tau is None else _at_tau(job, trial.tau)
     sky = true_sky(measured.setup, true.sky, r, trial.lmax_sky)
@@ -241,9 +241,7 @@ def validation_of(job: Job, trial: Trial, model: ModelFitter | None = None) -> V
         gaps = bands.dl - bands.windows @ products.vector(sky)
         groups.append((bands.dl, gaps / bands.errors, in_pixels, _misfit(gaps, bands)))
         if r is not None:
-            recoveries.append(
-                _recoveries(replace(true, source=source), form, fiducial, r, trial.tau)
-            )
+            recoveries.append(_recoveries(replace(true, source=source), fiducial, r, trial.tau))
     dl, pulls, in_pixels, in_bands = map(np.concatenate, zip(*groups, strict=True))
     gap = observed.dl[0] - observed.windows @ data.vector(sky)
     chi2 = {
@@ -295,7 +293,6 @@ def validate(
     ('exact', True)
     """
     check_draw(10 if skies is None else skies, seed, r, lmax_sky, 10)
-    checked = Options.of(options)
-    if checked.product is not None:
-        raise lacks_maps("validate")
-    return validation_of(open_job(checked, one_sky=True), Trial(skies, seed, r, tau, lmax_sky))
+    return validation_of(
+        open_job(Options.of(options), Feature.VALIDATE), Trial(skies, seed, r, tau, lmax_sky)
+    )

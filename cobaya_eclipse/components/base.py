@@ -10,24 +10,25 @@ from cobaya import mpi
 from cobaya.likelihood import Likelihood
 from cobaya.log import LoggedError
 
-from .. import __version__
+from ..compat.releases import Release, release_of
 from ..errors import EclipseError
 from ..files.notes import Notes, taking_notes
 from ..files.storage.cache import digest
+from ..forms.recipes import OfSky
 from ..options.checks import nearest, unknown
 from ..options.options import Options
 from ..options.table import NOT_DATA, NUISANCE, OPTIONS, defaults_yaml
-from ..pipeline import resume
-from ..pipeline.choice import choose
+from ..pipeline.features import Feature
 from ..pipeline.fiducial import ModelFitter
-from ..pipeline.job import open_job
-from ..pipeline.likelihood import OfSky
-from ..pipeline.ready import Ready, ready
+from ..pipeline.job import Job, Scope, open_job
+from ..pipeline.ready import Ready
+from ..runtime.doubts import doubt
 from ..runtime.progress import log, quiet_unless
 from ..runtime.team import SOLO, Team
 from ..sky.parameters import Roles, claimed_by, declared_in, roles_of, values_of
 from . import binding
 from .best_fit import model_fitter
+from .chain import ChainFile
 from .ranks import building_team
 
 _CITIZEN_YAML = """
@@ -68,11 +69,21 @@ class QMLLikelihood(Likelihood):
         *_LATER,
     )
     _of_r = False
+    _options: Options
+    _team: Team
+    _release: Release
+    _scope: Scope
+    # A likelihood that was loaded from a chain's file has no job.
+    _job: Job | None = None
+    _built: Ready | None = None
+    _chain: ChainFile | None = None
+    _model: ModelFitter | None = None
+    _r_alone = True
 
     def __init__(self, info: Mapping[str, Any] | None = None, *args: Any, **kwargs: Any) -> None:
         self._given = set(info or {})
         super().__init__(info or {}, *args, **kwargs)
-        if kwargs.get("standalone", True) and hasattr(self, "_job") and not self._needs_model():
+        if kwargs.get("standalone", True) and hasattr(self, "_scope") and not self._needs_model():
             self._ready()
 
     @classmethod
@@ -114,61 +125,68 @@ class QMLLikelihood(Likelihood):
                 raise unknown("option", name, OPTIONS)
             self.log.warning("%r is no option of this likelihood, so it does nothing.", name)
 
-    def _open(self, options: Options, team: Team) -> None:
-        options = replace(options, old_chain=self._release in resume.EARLIER_RELEASES)
-        self._job = open_job(options, team, one_sky=True)
-        self._notes, self.warnings = self._job.notes, self._job.notes.doubts
-        if self._release == resume.SECOND_RELEASE:
-            self._job = resume.of_second_release(self._job)
-        with team.agreed():
-            resume.check_corrected(self._job, self._release)
-            if self.input_hash not in (None, input_hash(options)):
+    def _open(self) -> Job:
+        """Read and check the inputs, and plan the job."""
+        method = self._release.method
+        job = open_job(self._options, Feature.LIKELIHOOD, team=self._team, method=method)
+        self._notes, self.warnings = job.notes, job.notes.doubts
+        self._release.check_job(job)
+        return job
+
+    def _load_or_open(self) -> None:
+        """A chain that is resumed takes its stored likelihood, and then opens no job."""
+        with self._team.agreed():
+            if self.input_hash not in (None, input_hash(self._options)):
                 raise EclipseError(
                     "The input files have changed since input_hash was recorded, so this chain "
                     "cannot go on. Restore them, or start anew from an input without input_hash."
                 )
+        loaded = self._chain.load(self._release.stores_likelihood) if self._chain else None
+        if loaded is None:
+            self._job = self._open()
+            self._scope = self._job.scope
+            return
+        self._built, self._scope, self.warnings = loaded[0], loaded[0].scope, self._notes.doubts
+        for text in loaded[1]:
+            doubt(text)
 
     def initialize(self) -> None:
-        self._built: Ready | None = None
-        self._model: ModelFitter | None = None
-        self._lone = True  # whether r is its only parameter
-        began = str(getattr(self, "version", None))
-        self._release = began if began in resume.EARLIER_RELEASES else __version__
-        self._notes = Notes()
-        self._old_chain = began == resume.FIRST_RELEASE
-        world = building_team()
+        self._release, self._notes = release_of(getattr(self, "version", None)), Notes()
+        self._team = world = building_team()
         with self._stopping(world):
             with world.agreed():
                 self._check_names()
-                options = options_in({name: getattr(self, name) for name in OPTIONS})
+                self._options = options = options_in(
+                    {name: getattr(self, name) for name in OPTIONS}
+                )
             if len(set(world.gather(digest(options.record(), options.hashes)))) == 1:
-                self._open(options, world)
+                kind = "RLikelihood" if self._of_r else "ClLikelihood"
+                self._chain = ChainFile.of(self.get_name(), options, kind, world)
+                self._load_or_open()
             else:  # ranks that see different inputs must not share one product
+                self._team = SOLO
                 with world.agreed():
-                    self._open(options, SOLO)
+                    self._load_or_open()
                 log.warning("The ranks' options or files differ, so each works alone.")
-        with self._stopping(self._job.team):
-            if not self._old_chain:
-                choose(self._job, False)  # refuses a form that cannot be had, before the work
         self._binding = binding.Binding.of(self._roles([]), {})
 
     def get_version(self) -> str:
         """That of the chain, so that every later resume knows where it began."""
-        return self._release
+        return self._release.version
 
     def _own_block(self) -> dict[str, Any]:
         return {"own_params": self.own_params or [], "nuisance": self.nuisance}
 
     def get_can_support_params(self) -> list[str]:
-        named = roles_of(self._job.options.nuisance, self.own_params or [])
+        named = roles_of(self._options.nuisance, self.own_params or [])
         return [one for one in named.values() if isinstance(one, str)] + ["r"] * self._of_r
 
     def _roles(self, given: list[str], others: tuple["QMLLikelihood", ...] = ()) -> Roles:
         """The roles that act, when the parameters `given` reach this likelihood."""
         claimed = set().union(*(claimed_by(other._own_block()) for other in others))
-        roles = roles_of(self._job.options.nuisance, self.own_params or [], claimed)
+        roles = roles_of(self._options.nuisance, self.own_params or [], claimed)
         present = {k: one for k, one in roles.items() if not isinstance(one, str) or one in given}
-        return binding.acting(present, self._job.selection, bool(self._job.sky.residual))
+        return binding.acting(present, self._scope.selection, bool(self._scope.sky.residual))
 
     def _roles_in(self, model: Any) -> Roles:
         ours = (one for one in model.likelihood.values() if isinstance(one, QMLLikelihood))
@@ -176,8 +194,8 @@ class QMLLikelihood(Likelihood):
 
     def initialize_with_params(self) -> None:
         given = list(self.input_params)
-        with self._stopping(self._job.team):
-            binding.check_named(self._job.options.nuisance, given)
+        with self._stopping(self._team):
+            binding.check_named(self._options.nuisance, given)
             if self._of_r and "r" not in given:
                 raise EclipseError("RLikelihood needs the parameter r. Add it to `params`.")
         self._binding = binding.Binding.of(self._roles(given), {})
@@ -192,17 +210,16 @@ class QMLLikelihood(Likelihood):
                 elsewhere |= {*other._roles_in(model).values(), *["r"] * other._of_r}
             else:
                 elsewhere |= set(other.input_params)
-        with self._stopping(self._job.team):
-            if self._old_chain and roles != self._binding.roles:
-                raise resume.refusal("a nuisance parameter of another block moved this one too")
+        with self._stopping(self._team):
+            self._release.check_model(roles != self._binding.roles, False)
             used = {*roles.values(), *["r"] * self._of_r}
             binding.check_idle([name for name in given if name not in used], constants, elsewhere)
             self._bind(binding.Binding.of(roles, constants))
             binding.describe(self._binding)
             self._check_theory(provider)
-        self._lone = not set(given) & set(NUISANCE) or not roles
-        if self._needs_model():
-            self._model = model_fitter(model.info(), self.get_name(), self._job.team)
+        self._r_alone = not set(given) & set(NUISANCE) or not roles
+        if self._needs_model() and not self._built:
+            self._model = model_fitter(model.info(), self.get_name(), self._team)
         self._ready()
         # Cobaya writes this to the chain's updated.yaml, where `cobaya-eclipse plot` finds it.
         model._updated_info["likelihood"][self.get_name()]["warnings"] = list(self.warnings) or None
@@ -215,13 +232,19 @@ class QMLLikelihood(Likelihood):
                 log.warning("%s", text)
 
     def _bind(self, found: binding.Binding) -> None:
-        job = self._job.with_nuisance(found.fixed, found.free)
-        if job.sky != self._job.sky:
-            self._built = None
-        self._binding, self._job = found, job
+        """Take these nuisance parameters. A likelihood that was built for others is dropped."""
+        self._binding, sky = found, self._scope.sky
+        if self._job is None and self._chain and (found.fixed, found.free) != (sky.fixed, sky.free):
+            self._chain.warn_of_rebuilding("was made for other nuisance parameters")
+            self._job, self._built = self._open(), None
+        if self._job:
+            job = self._job.with_nuisance(found.fixed, found.free)
+            if job.sky != self._job.sky:
+                self._built = None
+            self._job, self._scope = job, job.scope
 
     def _needs_model(self) -> bool:
-        return bool(self._job.options.refresh == "model" and self._job.options.iterations)
+        return bool(self._options.refresh == "model" and self._options.iterations)
 
     def _check_theory(self, provider: Any) -> None:
         raise NotImplementedError
@@ -235,16 +258,19 @@ class QMLLikelihood(Likelihood):
 
     def _use(self, form: OfSky) -> None:
         """Take another form. Only the private model of a refresh is ever given one."""
-        self._built = Ready(self._job.selection.lmax, of_sky=form)
+        self._built = replace(
+            self._ready(), lmax=self._scope.selection.lmax, of_sky=form, of_r=None
+        )
         self._states.clear()
 
     def _ready(self) -> Ready:
         """The form, which stays one fixed function from here on."""
         if self._built is None:
-            first_release = (self._of_r and self._lone) if self._old_chain else None
-            with self._stopping(self._job.team):
-                self._built = ready(self._job, self._of_r, self._model, first_release)
-                resume.check_corrected(self._job, self._release)
+            assert self._job, "A likelihood that was not loaded has its job."
+            with self._stopping(self._team):
+                self._built = self._release.ready(self._job, self._of_r, self._model, self._r_alone)
+                if self._chain:
+                    self._chain.save(self._built, self._of_r, self.warnings)
         return self._built
 
     def _evaluate(self, sky: np.ndarray) -> float:

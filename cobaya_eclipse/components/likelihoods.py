@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..errors import EclipseError
-from ..pipeline import resume
 from ..runtime.doubts import doubt
 from ..sky.cosmology import LENSING_LMAX
 from ..sky.model import observed
@@ -23,10 +22,10 @@ class ClLikelihood(QMLLikelihood):
     _short_theory_seen = False
 
     def _theory_lmax(self) -> int:
-        selection, top = self._job.selection, len(self._job.start) - 1
+        selection, top = self._scope.selection, self._scope.lmax_signal
         needed = top if self._needs_model() else selection.lmax
         if self.theory_lmax is None:
-            wanted = needed if self._old_chain else top
+            wanted = self._release.theory_lmax(needed, top)
             return wanted if selection.fields == "T" else max(wanted, LENSING_LMAX)
         if not isinstance(self.theory_lmax, int) or self.theory_lmax < needed:
             raise EclipseError(f"theory_lmax must be a whole number of at least {needed}.")
@@ -35,7 +34,7 @@ class ClLikelihood(QMLLikelihood):
     def get_requirements(self) -> dict[str, Any]:
         with self._stopping():
             lmax = self._theory_lmax()
-        spectra = [n.lower() for n in names(self._job.selection.fields) if n not in ("TB", "EB")]
+        spectra = [n.lower() for n in names(self._scope.selection.fields) if n not in ("TB", "EB")]
         requirements = {"Cl": dict.fromkeys(spectra, lmax)}
         if "A_lens" in self._binding.roles:
             requirements["unlensed_Cl"] = {"bb": lmax}
@@ -44,17 +43,16 @@ class ClLikelihood(QMLLikelihood):
     def _check_theory(self, provider: Any) -> None:
         theory, uses_bb = (
             provider.requirement_providers.get("Cl"),
-            "BB" in self._job.selection.spectra,
+            "BB" in self._scope.selection.spectra,
         )
         theory_checks.check_camb(theory, provider.model, uses_bb)
-        if uses_bb and theory_checks.sharpen_class(theory) and self._old_chain:
-            raise resume.refusal("CLASS's lensed BB was too low")
+        self._release.check_model(False, uses_bb and theory_checks.sharpen_class(theory))
         # Every rank asks for the templates now, since samples are drawn by each alone.
-        self._lensing_to_check = uses_bb and bool(self._job.sky.camb.arrays)
+        self._lensing_to_check = uses_bb and bool(self._scope.sky.camb.arrays)
 
     def _matrix(self, dl: Mapping[str, Any], wanted: int) -> np.ndarray:
         """The spectra up to `wanted`, or to where they end if that is past lmax."""
-        selection = self._job.selection
+        selection = self._scope.selection
         columns = {}
         for name in names(selection.fields):
             values = dl.get(name.lower())
@@ -86,12 +84,12 @@ class ClLikelihood(QMLLikelihood):
         if self._lensing_to_check:
             self._lensing_to_check = False
             with self._stopping():
-                theory_checks.check_lensing(spectra, self._job.sky.camb.arrays)
+                theory_checks.check_lensing(spectra, self._scope.sky.camb.arrays)
         nuisance, lensing = self._nuisance_at(params), np.zeros_like(dl)
         if "A_lens" in nuisance:
             unlensed = self.provider.get_unlensed_Cl(ell_factor=True, units="muK2")["bb"]
             lensing[2:, -1, -1] = dl[2:, -1, -1] - unlensed[2 : len(dl)]
-        return observed(dl, lensing, residual=self._job.sky.foreground(len(dl) - 1), **nuisance)
+        return observed(dl, lensing, residual=self._scope.sky.foreground(len(dl) - 1), **nuisance)
 
     def loglike(self, dl: Mapping[str, Any]) -> float:
         """ln L of some spectra, with no sampler or theory.
@@ -103,12 +101,12 @@ class ClLikelihood(QMLLikelihood):
             They must reach `lmax`, and are used as far as `lmax_signal`. Of the nuisance
             parameters, only the values written in the option `nuisance` are applied.
         """
-        named = (self._job.options.nuisance or {}).items()
+        named = (self._options.nuisance or {}).items()
         fixed = {role: value for role, value in named if isinstance(value, float)}
         with self._stopping():
             sky = self._matrix(dl, self._ready().lmax)
-            lensing = self._job.sky.camb.lensing[: len(sky)] if "A_lens" in fixed else 0.0
-            residual = self._job.sky.foreground(len(sky) - 1)
+            lensing = self._scope.sky.camb.lensing[: len(sky)] if "A_lens" in fixed else 0.0
+            residual = self._scope.sky.foreground(len(sky) - 1)
             return self._evaluate(observed(sky, lensing, residual=residual, **fixed))
 
     def logp(self, _derived: Any = None, **params: float) -> float:
@@ -128,7 +126,7 @@ class RLikelihood(QMLLikelihood):
             )
 
     def _sky(self, lmax: int, **params: float) -> np.ndarray:
-        return self._job.sky.at(params["r"], lmax, **self._nuisance_at(params))
+        return self._scope.sky.at(params["r"], lmax, **self._nuisance_at(params))
 
     def logp(self, _derived: Any = None, **params: float) -> float:
         if len(params) > 1 and getattr(self, "provider", None) is None:  # a direct call
@@ -137,4 +135,4 @@ class RLikelihood(QMLLikelihood):
         built = self._ready()
         if built.of_r:
             return float(built.of_r(params["r"])[0])
-        return self._evaluate(self._sky(max(built.lmax, self._job.selection.lmax), **params))
+        return self._evaluate(self._sky(max(built.lmax, self._scope.selection.lmax), **params))

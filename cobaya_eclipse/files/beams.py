@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import EclipseError
 from ..options.checks import split_extension
 from ..runtime.doubts import doubt
-from .notes import corrected, note
+from .notes import Trait, note, note_trait
 from .opening import extensions, format_option, is_fits, open_fits
 from .tables.reading import (
     Table,
@@ -235,7 +235,7 @@ def read_beam(
     note(where, "convention", "B_l" if power == 1 else "B_l squared, so its root is taken", why)
     if power == 1:
         return beam
-    corrected(f"it took the squares in {where} for B_l", "0.1.0")
+    note_trait(Trait.SQUARED_BEAM, where)
     return np.sqrt(np.maximum(beam, 0))
 
 

@@ -14,7 +14,7 @@ from ..runtime.threads import safe_for
 from . import units
 from .bandpass import Band
 from .healpix import neighbour_pairs, ring_to_nest
-from .notes import corrected, note
+from .notes import Trait, note, note_trait
 from .opening import extensions, is_fits, is_image, is_npy, open_fits, open_npy
 
 _ORDERINGS = ("RING", "NESTED")
@@ -110,7 +110,7 @@ def _ordering(
             doubt("%s is read as %s %s, although `ordering` differs.", where, chosen, why)
     elif seen == "NESTED" and request.general == "NESTED":
         chosen, why = seen, "by `ordering`, and the values agree"
-        corrected(f"it read the NESTED {where} as RING", "0.1.0")
+        note_trait(Trait.NESTED_COVARIANCE, where)
     elif raw and (seen or request.general) and seen in (None, request.general or seen):
         chosen, why = str(seen or request.general), "by the values" if seen else "by `ordering`"
     elif raw or seen == "NESTED":

@@ -10,7 +10,7 @@ from ..errors import EclipseError
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from .healpix import Column, Source, neighbour_pairs, ring_to_nest
-from .notes import corrected, note
+from .notes import Trait, note, note_trait
 
 # Patterns of column names, best first. Beside TMASK and PMASK, Q_STOKES is the map itself.
 _NAMES = {
@@ -49,7 +49,7 @@ def mask_columns(source: Source, column: int | str | None, stokes: str) -> tuple
         others = source.read([one for one in chosen or source.columns[:3] if one != first])
         differ = len(source.columns) > 1 and _differ(next(source.read([first])), others)
         if differ and chosen:
-            corrected(f"it took the first column of {source} as the mask of {stokes}", "0.1.0")
+            note_trait(Trait.MASK_IN_A_LATER_COLUMN, source, stokes)
         elif differ:
             doubt("%s has columns that differ. Using the first; %s picks.", source, option)
         chosen, why = (chosen, why) if chosen else ([first], "the first")

@@ -10,7 +10,7 @@ from ..runtime.doubts import doubt
 from . import units
 from .bandpass import Band
 from .healpix import Column, Source
-from .notes import corrected, note
+from .notes import Trait, note, note_trait
 from .text import parse_number
 
 _POWER = {
@@ -87,7 +87,7 @@ def _chosen(
     if len(named) < len(columns) or named == placed:
         return placed
     if all(isinstance(one, str) for one in chosen):
-        corrected(f"it read {option} by position, and not by name", "0.1.0")
+        note_trait(Trait.NOISE_COLUMNS_OUT_OF_ORDER, option)
         return named
     doubt(
         "%s: by their position, %s are read as %s. Give names, if theirs are right.",

@@ -17,7 +17,7 @@ from ..runtime.doubts import doubt
 from ..spectra import SPECTRA, dl_to_cl, from_columns, names, restrict
 from . import units
 from .bandpass import Band
-from .notes import corrected, note
+from .notes import Trait, note, note_trait
 from .opening import format_option
 from .spectrum_header import Said, column_names, said_by
 from .tables.labels import is_row_number, is_uncertainty
@@ -304,7 +304,7 @@ def read_spectrum(
     for unit in () if asked.units else said.units:
         units.question_kelvin(unit, map_units, where, format_option(option), 2)
     if band and np.isclose(convention[1] / band.rayleigh_jeans, list(_UNIT_NAMES), 1e-12, 0).any():
-        corrected(f"it read the Rayleigh-Jeans units of {where} as thermodynamic", "0.2.1")
+        note_trait(Trait.RAYLEIGH_JEANS_SPECTRUM, where)
     needed = [n for n in names(fields) if n[0] == n[1] or (n == "TE" and not noise)]
     _check_complete(table, needed, columns, where, partial)
     length = len(next(iter(table.values())))

@@ -7,7 +7,7 @@ import warnings
 from ..errors import EclipseError
 from ..runtime.doubts import doubt
 from .bandpass import Band
-from .notes import corrected, note
+from .notes import Trait, note, note_trait
 
 T_CMB_UK = 2.7255e6
 _SCALES = {"k": 1e6, "mk": 1e3, "uk": 1.0, "nk": 1e-3}
@@ -74,7 +74,7 @@ def parse(text: str, power: int = 1, band: Band | None = None) -> float | None:
         return temperature
     if flux := _flux(text, power):
         if "mJy" in text:
-            corrected(f"it read {text} as MJy/sr", "0.2.1")
+            note_trait(Trait.MILLIJANSKY, text)
         return flux * band.megajansky
     kelvin = _temperature(re.sub(RAYLEIGH_JEANS, "", text), power)
     return kelvin and kelvin * band.rayleigh_jeans

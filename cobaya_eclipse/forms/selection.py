@@ -1,11 +1,13 @@
 """Which spectra and multipoles enter a likelihood."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from ..engine.indexing import Modes
 from ..errors import EclipseError
 from ..estimates.binning import Binning
 from ..spectra import names, to_matrix, value_index
@@ -42,9 +44,22 @@ class Selection:
             fields, lmax, tuple(n for n in available if n in (spectra or n.split())), low, high
         )
 
+    def to_json(self) -> str:
+        return json.dumps([self.fields, self.lmax, self.spectra, self.low, self.high])
+
+    @classmethod
+    def from_json(cls, text: str) -> "Selection":
+        fields, lmax, spectra, low, high = json.loads(text)
+        return cls(fields, lmax, tuple(spectra), low, high)
+
     @property
     def whole(self) -> bool:
         return self == Selection.of(self.fields, self.lmax)
+
+    @property
+    def modes(self) -> Modes:
+        """The harmonics of the selected multipoles."""
+        return Modes(self.fields, self.low, self.high)
 
     def reaching(self, top: int) -> "Selection":
         """For a form that knows the sky up to `top`. A range that ends at lmax runs on to it."""
@@ -63,6 +78,12 @@ class Selection:
         merged, given = fiducial.copy(), slice(min(len(dl), self.lmax + 1))
         np.copyto(merged[given], dl[given], where=self.mask[given])
         return merged
+
+    def merge_line(
+        self, scalar: np.ndarray, tensor: np.ndarray, held: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The two parts of scalar + r tensor, where what is not selected stays at `held`."""
+        return self.merge(scalar, held), self.merge(tensor, 0 * held)
 
     def bins(self, binning: Binning) -> np.ndarray:
         """Which bins are selected."""

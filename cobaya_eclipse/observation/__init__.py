@@ -1,5 +1,6 @@
-"""What was observed.
+"""What was observed, as a typed data set.
 
-In: options and files. Out: an `Observation`, which gives the engine its pixels, noise, beams,
-templates and data vectors. The entry point is `observation.observe`.
+`reading` makes a `Dataset` from the options, and nothing else here knows of them. A data set gives
+the engine its pixels, noise, beams, templates and data vectors. The simulator, the step down and
+the cleaning each take a data set and return one.
 """

@@ -67,17 +67,11 @@ def _dense_cl(instrument: Instrument) -> np.ndarray:
     return result
 
 
-def _above_noise(instrument: Instrument, dl: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def signal_over_noise(instrument: Instrument, dl: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """(multipoles,): the greatest signal-to-noise ratio of any field; infinite with no noise."""
     signal = diagonal(instrument.observed(dl))
     ratio = np.where((noise == 0) & (signal > 0), np.inf, quotient(signal, noise))
     return np.asarray(ratio.max(axis=1))
-
-
-def lmax_signal_by_diagonal(instruments: Sequence[Instrument], dl: np.ndarray, lmax: int) -> int:
-    """The default of release 0.1.0, which took dense noise for white."""
-    ratio = np.max([_above_noise(one, dl, white_cl(one)) for one in instruments], axis=0)
-    return max(lmax, int(np.flatnonzero(ratio > NEGLIGIBLE).max(initial=0)))
 
 
 def default_lmax_signal(
@@ -88,7 +82,9 @@ def default_lmax_signal(
     The inputs end together, at 4 Nside or where the one named by `shortest` does.
     """
     depths = [_dense_cl(one) if one.dense and one.noisy else white_cl(one) for one in instruments]
-    ratio = np.max([_above_noise(i, dl, n) for i, n in zip(instruments, depths, strict=True)], 0)
+    ratio = np.max(
+        [signal_over_noise(i, dl, n) for i, n in zip(instruments, depths, strict=True)], 0
+    )
     end = len(ratio) - 1
     chosen = max(lmax, int(np.flatnonzero(ratio > NEGLIGIBLE).max(initial=0)))
     if ratio[end] <= NEGLIGIBLE:
@@ -101,7 +97,7 @@ def default_lmax_signal(
     level = f"the signal is still {ratio[end]:.2g} times the noise"
     if not all(one.noisy for one in instruments):
         level = "there is still signal, and no noise"
-    if shortest and any(_above_noise(one, dl, white_cl(one))[end] > 1 for one in instruments):
+    if shortest and any(signal_over_noise(one, dl, white_cl(one))[end] > 1 for one in instruments):
         raise EclipseError(
             f"{shortest} is too short: it ends at l = {end}, where {level}. Extend it to 4 "
             f"Nside, or set lmax_signal: {end} if the map has no power above that."

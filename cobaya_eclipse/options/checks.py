@@ -5,34 +5,42 @@ import glob
 import math
 import os
 import re
-from collections.abc import Callable, Mapping
-from numbers import Real
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import numpy as np
 
 from ..errors import EclipseError
 
+T = TypeVar("T")
 # Raises ValueError with the words that complete "it must be ...".
-Check = Callable[[Any], Any]
+Check: TypeAlias = Callable[[object], T]
+# A file, or an array that stands in for it.
+Given: TypeAlias = Path | np.ndarray
 
 
-def nearest(name: object, known: Any, cutoff: float = 0.6) -> str | None:
+@runtime_checkable
+class SparseMatrix(Protocol):
+    def tocsr(self) -> Any: ...
+
+
+def nearest(name: object, known: Iterable[str], cutoff: float = 0.6) -> str | None:
     """The known name most like this one, in any case, if one is like enough."""
     spelt: dict[str, str] = {right.lower(): right for right in known}
     near = difflib.get_close_matches(str(name).lower(), spelt, n=1, cutoff=cutoff)
     return spelt[near[0]] if near else None
 
 
-def unknown(kind: str, name: object, known: Any) -> EclipseError:
+def unknown(kind: str, name: object, known: Iterable[str]) -> EclipseError:
     """The error for a misspelt name, with the nearest right one."""
     near = nearest(name, known)
     mend = f"Did you mean {near}?" if near else "Remove it."
     return EclipseError(f"Unknown {kind} {name!r}. {mend}")
 
 
-def checked(name: str, value: Any, check: Check) -> Any:
+def checked(name: str, value: object, check: Check[T]) -> T:
     """The tidied value of an option or an argument, or an error that names it."""
     try:
         return check(value)
@@ -49,24 +57,30 @@ def split_extension(path: Path) -> tuple[Path, str | None]:
     return path.with_name(match[1]), match[2]
 
 
-def number(low: float, high: float = math.inf, whole: bool = False, finite: bool = True) -> Check:
-    def check(value: Any) -> float:
-        real = isinstance(value, Real) and not isinstance(value, bool)
-        if real and (math.isfinite(value) or not finite) and low <= value <= high:
-            if not whole:
-                return float(value)
-            if value == int(value):
-                return int(value)
-        kind = "a whole number" if whole else "a number"
-        bounds = f"from {low} to {high}" if high < math.inf else f"of at least {low}"
-        negative = " (not negative)" if real and value < 0 == low else ""
-        raise ValueError(f"{kind} {bounds}{negative}")
+def _in_range(value: object, low: float, high: float, whole: bool, finite: bool = True) -> float:
+    real = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    allowed = low <= real <= high and (math.isfinite(real) or not finite)
+    if allowed and (not whole or real.is_integer()):
+        return real
+    kind = "a whole number" if whole else "a number"
+    bounds = f"from {low} to {high}" if high < math.inf else f"of at least {low}"
+    raise ValueError(f"{kind} {bounds}{' (not negative)' if real < 0 == low else ''}")
+
+
+def number(low: float, high: float = math.inf, finite: bool = True) -> Check[float]:
+    return lambda value: _in_range(value, low, high, False, finite)
+
+
+def whole_number(low: int) -> Check[int]:
+    def check(value: object) -> int:
+        real = _in_range(value, low, math.inf, True)
+        return int(value if isinstance(value, Integral) else real)  # a seed may pass 2^53
 
     return check
 
 
-def choice(*allowed: str) -> Check:
-    def check(value: Any) -> str:
+def choice(*allowed: str) -> Check[str]:
+    def check(value: object) -> str:
         for name in allowed:
             if isinstance(value, str) and value.strip().lower() == name.lower():
                 return name
@@ -75,8 +89,8 @@ def choice(*allowed: str) -> Check:
     return check
 
 
-def instance(kind: Any, wanted: str) -> Check:
-    def check(value: Any) -> Any:
+def _instance(kind: type[T], wanted: str) -> Check[T]:
+    def check(value: object) -> T:
         if not isinstance(value, kind):
             raise ValueError(wanted)
         return value
@@ -84,8 +98,17 @@ def instance(kind: Any, wanted: str) -> Check:
     return check
 
 
-def list_of(item: Check, *lengths: int) -> Check:
-    def check(value: Any) -> list[Any]:
+def any_mapping(wanted: str) -> Check[Mapping[str, object]]:
+    def check(value: object) -> Mapping[str, object]:
+        if not isinstance(value, Mapping):
+            raise ValueError(wanted)
+        return value
+
+    return check
+
+
+def list_of(item: Check[T], *lengths: int) -> Check[list[T]]:
+    def check(value: object) -> list[T]:
         items = list(value) if isinstance(value, list | tuple) else [value]
         if not items or (lengths and len(items) not in lengths):
             raise ValueError(f"a list of {' or '.join(map(str, lengths)) or 'one or more'} values")
@@ -94,13 +117,13 @@ def list_of(item: Check, *lengths: int) -> Check:
     return check
 
 
-def path(value: Any) -> Path:
+def path(value: object) -> Path:
     if not isinstance(value, str | os.PathLike) or not str(value).strip():
         raise ValueError("the path of a file")
     return Path(os.path.expanduser(value))
 
 
-def source(value: Any) -> Path | np.ndarray:
+def source(value: object) -> Given:
     if not isinstance(value, np.ndarray):
         return path(value)
     if value.dtype.kind not in "biuf":
@@ -110,15 +133,15 @@ def source(value: Any) -> Path | np.ndarray:
     return value
 
 
-def source_or_false(value: Any) -> Path | np.ndarray | bool:
+def source_or_false(value: object) -> Given | bool:
     return value if value is False else source(value)
 
 
-def maps(value: Any) -> list[Path | np.ndarray]:
+def maps(value: object) -> list[Given]:
     sources = list_of(source)(value)
-    if len(sources) > 1 and all(np.ndim(one) == 1 for one in sources):
+    if len(sources) > 1 and all(isinstance(one, np.ndarray) and one.ndim == 1 for one in sources):
         return [np.array(sources)]  # [T, Q, U], as healpy returns them
-    found: list[Path | np.ndarray] = []
+    found: list[Given] = []
     for one in sources:
         matches = []
         if isinstance(one, Path) and "*" in str(one) and not one.exists():
@@ -130,26 +153,26 @@ def maps(value: Any) -> list[Path | np.ndarray]:
     return found
 
 
-def switch_or_path(value: Any) -> bool | Path:
+def switch_or_path(value: object) -> bool | Path:
     return value if isinstance(value, bool) else path(value)
 
 
-def column(value: Any) -> int | str:
-    return value if isinstance(value, str) else int(number(1, whole=True)(value))
+def column(value: object) -> int | str:
+    return value if isinstance(value, str) else whole_number(1)(value)
 
 
-def bins(value: Any) -> Any:
+def bins(value: object) -> Path | list[int] | int:
     if isinstance(value, str | os.PathLike):
         return path(value)
     if isinstance(value, list | tuple | np.ndarray | range):
-        return list_of(number(0, whole=True))(list(value))
-    return number(1, whole=True)(value)
+        return list_of(whole_number(0))(list(value))
+    return whole_number(1)(value)
 
 
-def roles(*known: str) -> Check:
+def roles(*known: str) -> Check[dict[str, str | float | None]]:
     """A mapping from some of the known names to a parameter's name, a number or null."""
 
-    def check(value: Any) -> dict[str, str | float | None]:
+    def check(value: object) -> dict[str, str | float | None]:
         if not isinstance(value, Mapping):
             raise ValueError(f"a mapping such as {{{known[0]}: my_{known[0]}}}")
         for name in value:
@@ -163,10 +186,10 @@ def roles(*known: str) -> Check:
     return check
 
 
-def mapping(kind: str, known: Mapping[str, Check]) -> Check:
+def mapping(kind: str, known: Mapping[str, Check[object]]) -> Check[dict[str, object]]:
     """Cobaya lets a misspelt key pass inside an option, so it is caught here."""
 
-    def check(value: Any) -> dict[str, Any]:
+    def check(value: object) -> dict[str, object]:
         if not isinstance(value, Mapping):
             raise ValueError(f"a mapping with some of the keys {', '.join(known)}")
         for name in value:
@@ -178,18 +201,18 @@ def mapping(kind: str, known: Mapping[str, Check]) -> Check:
     return check
 
 
-def label(value: Any) -> str:
+def label(value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise ValueError("a name or a whole number")
     return str(value)
 
 
-def matrix(value: Any) -> Any:
-    return value if hasattr(value, "tocsr") else source(value)
+def matrix(value: object) -> Given | SparseMatrix:
+    return value if isinstance(value, SparseMatrix) else source(value)
 
 
-TEXT = instance(str, "text")
-SWITCH = instance(bool, "true or false")
+TEXT = _instance(str, "text")
+SWITCH = _instance(bool, "true or false")
 LEVEL = number(0)
-COUNT = number(0, whole=True)
-MULTIPOLE = number(2, whole=True)
+COUNT = whole_number(0)
+MULTIPOLE = whole_number(2)

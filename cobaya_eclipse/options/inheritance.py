@@ -1,7 +1,6 @@
 """Which of the top level's options a further map takes over."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from .table import PER_MAP
 
@@ -17,7 +16,7 @@ DESCRIBES = {
 }
 
 
-def _contradicted(own: Mapping[str, Any], top: Mapping[str, Any]) -> set[str]:
+def _contradicted(own: Mapping[str, object], top: Mapping[str, object]) -> set[str]:
     """The top level's options that cannot hold beside these of a map's own."""
     names = {"beam"} if "fwhm_arcmin" in own else {"fwhm_arcmin"} if "beam" in own else set()
     hits = own.get("noise_type", top["noise_type"]) == "hits" and own.get("noise_map") is not False
@@ -40,7 +39,7 @@ def _contradicted(own: Mapping[str, Any], top: Mapping[str, Any]) -> set[str]:
     return names
 
 
-def inherited(own: Mapping[str, Any], top: Mapping[str, Any]) -> set[str]:
+def inherited(own: Mapping[str, object], top: Mapping[str, object]) -> set[str]:
     """The options that an entry of `channels` takes: each, unless its own contradict it."""
     names = {name for name in PER_MAP if top[name] is not None}
     names -= {*own, *_contradicted(own, top)}
@@ -51,7 +50,7 @@ def inherited(own: Mapping[str, Any], top: Mapping[str, Any]) -> set[str]:
     return {name for name in names if name not in described or described[name] & files}
 
 
-def in_untouched_groups(own: Mapping[str, Any], top: Mapping[str, Any]) -> set[str]:
+def in_untouched_groups(own: Mapping[str, object], top: Mapping[str, object]) -> set[str]:
     """The options that `map2` takes: the first map's beam or noise, where it gives none of that."""
     touched = {PER_MAP[name].group for name in own if name in PER_MAP}
     return {
@@ -59,7 +58,7 @@ def in_untouched_groups(own: Mapping[str, Any], top: Mapping[str, Any]) -> set[s
     }
 
 
-def beyond_groups(own: Mapping[str, Any], top: Mapping[str, Any]) -> list[str]:
+def beyond_groups(own: Mapping[str, object], top: Mapping[str, object]) -> list[str]:
     """The beams and noises that `inherited` gives a map, and `in_untouched_groups` does not."""
     names = inherited(own, top) - in_untouched_groups(own, top) - {*DESCRIBES, "noise_type"}
     if "noise_map" in own or (_LEVELS & set(own) and top["fields"] != "TEB"):

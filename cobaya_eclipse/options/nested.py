@@ -2,12 +2,45 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, cast
 
 import numpy as np
 
 from ..errors import EclipseError
 from . import checks as c
+
+
+class PowerLaw(TypedDict, total=False):
+    amp: float
+    delta_ell: float
+    power_law_index: float
+
+
+class FilterOptions(TypedDict, total=False):
+    matrix: c.Given | c.SparseMatrix
+    transfer: c.Given
+    remove_m: int
+    polynomial: int
+    pure_e: list[c.Given]
+    pure_b: list[c.Given]
+    pure_spectrum: c.Given | PowerLaw
+    ordering: str
+    noise: str
+
+
+class ComponentOptions(TypedDict, total=False):
+    beta: list[float]
+    temperature: list[float]
+    varying: bool
+
+
+class ResidualOptions(TypedDict, total=False):
+    file: Path
+    format: str
+    EE: float
+    BB: float
+    slope: float
+
 
 _FILTER_KINDS = ("matrix", "transfer", "remove_m", "polynomial", "pure_b")
 _POWER_LAW = c.mapping(
@@ -15,7 +48,7 @@ _POWER_LAW = c.mapping(
 )
 
 
-def _pure_spectrum(value: Any) -> Any:
+def _pure_spectrum(value: object) -> object:
     if not isinstance(value, Mapping):
         return c.source(value)
     law = _POWER_LAW(value)
@@ -50,10 +83,10 @@ _RESIDUAL = c.mapping(
 )
 
 
-def _is_function_of_l(given: Any) -> bool:
+def _is_function_of_l(given: c.Given | c.SparseMatrix) -> bool:
     """Whether a bare filter is a table. Of .npy files and arrays, those with one axis are."""
     if not isinstance(given, Path):
-        return bool(given.ndim == 1)
+        return isinstance(given, np.ndarray) and given.ndim == 1
     if given.suffix.lower() != ".npy":
         return given.suffix.lower() != ".npz"
     try:
@@ -62,12 +95,12 @@ def _is_function_of_l(given: Any) -> bool:
         return False
 
 
-def filter_(value: Any) -> dict[str, Any]:
+def filter_(value: object) -> FilterOptions:
     """A bare matrix or path stands for {matrix: ...}, or if it is a table for {transfer: ...}."""
     if not isinstance(value, Mapping):
         given = c.matrix(value)
         value = {"transfer" if _is_function_of_l(given) else "matrix": given}
-    found: dict[str, Any] = _FILTER(value)
+    found = cast(FilterOptions, _FILTER(value))
     if sum(kind in found for kind in _FILTER_KINDS) != 1 or ("pure_e" in found) != (
         "pure_b" in found
     ):
@@ -82,20 +115,22 @@ def filter_(value: Any) -> dict[str, Any]:
     return found
 
 
-def foregrounds(value: Any) -> dict[str, dict[str, Any]]:
+def foregrounds(value: object) -> dict[str, ComponentOptions]:
     """A list of components, or a mapping from each to its settings."""
     listed = [value] if isinstance(value, str) else [] if value is False else value
     if not isinstance(listed, Mapping | list | tuple):
         raise ValueError("a list such as [dust, synchrotron]")
-    named: dict[Any, Any] = {}
+    named: dict[object, object] = {}
     for one in [listed] if isinstance(listed, Mapping) else listed:
         named |= one if isinstance(one, Mapping) else {str(one): None}
-    settings: dict[str, Any] = {name: {} if own is None else own for name, own in named.items()}
-    return dict(c.mapping("foregrounds", COMPONENTS)(settings))
+    settings = {name: {} if own is None else own for name, own in named.items()}
+    return cast(dict[str, ComponentOptions], c.mapping("foregrounds", COMPONENTS)(settings))
 
 
-def residual(value: Any) -> dict[str, Any]:
-    found: dict[str, Any] = _RESIDUAL(value if isinstance(value, Mapping) else {"file": value})
+def residual(value: object) -> ResidualOptions:
+    found = cast(
+        ResidualOptions, _RESIDUAL(value if isinstance(value, Mapping) else {"file": value})
+    )
     if ("file" in found) == bool({"EE", "BB", "slope"} & set(found)) or not {
         "file",
         "EE",

@@ -6,28 +6,18 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..errors import EclipseError
-from .checks import checked, split_extension, unknown
+from .checks import Given, SparseMatrix, checked, split_extension, unknown
 from .inheritance import DESCRIBES, beyond_groups, in_untouched_groups, inherited
-from .table import ENTRY_ONLY, OPTIONS, PER_MAP
+from .nested import FilterOptions
+from .table import ENTRY_ONLY, OPTIONS, PER_MAP, JobTable, MapTable
 
 
 @dataclass(frozen=True, eq=False)
-class _Attributes:
-    values: Mapping[str, Any]
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in vars(self).get("values", ()):
-            raise AttributeError(name)
-        return self.values[name]
-
-
-@dataclass(frozen=True, eq=False)
-class MapOptions(_Attributes):
+class MapOptions(MapTable):
     """One map with its beam and its noise, under the names of the top level.
 
     Attributes
@@ -53,18 +43,11 @@ class MapOptions(_Attributes):
         return replace(self, values={**self.values, **dict.fromkeys(self.borrowed)}, borrowed=())
 
 
-@dataclass(frozen=True, eq=False)
-class Options(_Attributes):
-    """Every option, as an attribute.
-
-    `old_chain` is set while a chain of a release before 0.3.0 is resumed. It then keeps its seeded
-    noise and its weights.
-    """
-
-    old_chain: bool = False
+class Options(JobTable):
+    """Every option, as a typed attribute."""
 
     @classmethod
-    def of(cls, given: Mapping[str, Any]) -> "Options":
+    def of(cls, given: Mapping[str, object]) -> "Options":
         """Check what the user gave. An option set to null takes its default."""
         values = {name: option.default for name, option in OPTIONS.items()}
         for name, value in given.items():
@@ -77,10 +60,6 @@ class Options(_Attributes):
         options._check_channels()
         return options
 
-    def but(self, **changes: Any) -> "Options":
-        """A copy with other values, which must be checked ones."""
-        return replace(self, values={**self.values, **changes})
-
     @property
     def changed(self) -> list[str]:
         """The options that are not at their default."""
@@ -92,9 +71,9 @@ class Options(_Attributes):
         ]
 
     @property
-    def filters_pixels(self) -> bool:
-        """Whether the filter is more than a transfer function, and so is tied to these maps."""
-        return bool(set(self.filter or []) - {"transfer", "noise"})
+    def filtering(self) -> FilterOptions:
+        """The keys of `filter`, which are none if it is not set."""
+        return self.filter or {}
 
     def _check_combinations(self) -> None:
         if self.product is not None:
@@ -103,9 +82,9 @@ class Options(_Attributes):
                     f"{', '.join(idle)} cannot change a saved product. Remove that, or "
                     "give `map` in place of `product`."
                 )
-        elif self.map2 is None and (idle := [n for n in self.changed if n.endswith("2")]):
+        elif self.values["map2"] is None and (idle := [n for n in self.changed if n.endswith("2")]):
             raise EclipseError(f"{idle[0]} describes map2, which is not set. Set map2.")
-        for name in ("simulations", "noise_simulations") if self.map2 is not None else ():
+        for name in ("simulations", "noise_simulations") if self.values["map2"] is not None else ():
             if (self.values[name] is None) != (self.values[name + "2"] is None):
                 raise EclipseError(
                     f"map and map2 have independent noise, so each needs its own simulations. Give "
@@ -130,11 +109,12 @@ class Options(_Attributes):
                 f"With several channels each needs its own {idle[0]}. Move them there."
             )
 
-    def _map_with(self, given: Mapping[str, Any], label: str, entry: bool = False) -> MapOptions:
+    def _map_with(self, given: Mapping[str, object], label: str, entry: bool = False) -> MapOptions:
         """A map with these options of its own. `label` turns an option's name into the user's."""
         own, top = {name: one for name, one in given.items() if one is not None}, self.values
         taken = inherited(own, top) if entry else in_untouched_groups(own, top)
-        values = dict.fromkeys([*PER_MAP, *ENTRY_ONLY]) | {name: top[name] for name in taken}
+        values: dict[str, object] = dict.fromkeys([*PER_MAP, *ENTRY_ONLY])
+        values |= {name: top[name] for name in taken}
         values |= {name: one for name, one in own.items() if one is not False}
         groups = {PER_MAP[name].group for name in own if name in PER_MAP}
         mine = {name for name in PER_MAP if PER_MAP[name].group in groups} - taken
@@ -149,24 +129,17 @@ class Options(_Attributes):
             entries = enumerate(self.channels, 1)
             return [self._map_with(one, f"channels[{i}].{{}}", entry=True) for i, one in entries]
         first = self._map_with({}, "")
-        if self.map2 is None:
+        if self.values["map2"] is None:
             return [first]
         return [first, self._map_with({name: self.values[name + "2"] for name in PER_MAP}, "{}2")]
 
-    def with_maps(self, maps: Sequence[Mapping[str, Any]]) -> "Options":
-        """A copy whose maps are these: each a checked mapping that describes one in full."""
-        cleared = {name + end: None for name in PER_MAP for end in ("", "2")} | {"channels": None}
-        if len(maps) == 1 and not set(maps[0]) & set(ENTRY_ONLY):
-            return self.but(**cleared | dict(maps[0]))
-        return self.but(**cleared | {"channels": list(maps)})
-
-    def _sources(self) -> Iterator[tuple[str, Path | np.ndarray]]:
-        def within(value: Any) -> Iterator[Path | np.ndarray]:
+    def _sources(self) -> Iterator[tuple[str, Given]]:
+        def within(value: object) -> Iterator[Given]:
             if isinstance(value, Path):
                 yield split_extension(value)[0]
             elif isinstance(value, np.ndarray):
                 yield value
-            elif hasattr(value, "tocsr"):
+            elif isinstance(value, SparseMatrix):
                 yield from (getattr(value.tocsr(), part) for part in ("data", "indices", "indptr"))
             elif isinstance(value, list | dict):
                 for one in value.values() if isinstance(value, dict) else value:
@@ -196,10 +169,10 @@ class Options(_Attributes):
             hashes.setdefault(name, []).append(digest)
         return hashes
 
-    def record(self) -> dict[str, Any]:
-        """The options as plain data."""
+    def record(self) -> dict[str, object]:
+        """The options as plain data, which JSON can hold."""
 
-        def plain(value: Any) -> Any:
+        def plain(value: object) -> object:
             if isinstance(value, np.ndarray):
                 return f"array of shape {value.shape}"
             return dict(value) if isinstance(value, Mapping) else str(value)

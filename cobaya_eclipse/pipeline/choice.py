@@ -1,13 +1,11 @@
 """Which form a likelihood takes, and why."""
 
 from ..engine.dense import exact
-from ..engine.indexing import Modes
-from ..engine.iterative.operator import DENSE_LMAX
 from ..errors import EclipseError
 from ..forms.selection import Selection
 from ..spectra import names
+from . import rules
 from .job import Job
-from .sources.saved import Saved
 
 # The forms that approximate no more than the pixel likelihood's shape far from the fiducial.
 PIXEL_FORMS = ("exact", "hybrid", "score")
@@ -15,10 +13,6 @@ PIXEL_FORMS = ("exact", "hybrid", "score")
 # or two, or for each sample a factorisation no larger than the hybrid's own.
 CHEAP_ONCE = 2500
 CHEAP_PER_SAMPLE = 1300
-
-
-def varied_modes(selection: Selection) -> Modes:
-    return Modes(selection.fields, selection.low, selection.high)
 
 
 def _held_spectrum(job: Job) -> str | None:
@@ -38,28 +32,12 @@ def _held_spectrum(job: Job) -> str | None:
 
 def obstacle(job: Job, form: str) -> str | None:
     """Why this job cannot take one of the pixel forms."""
-    if isinstance(job.source, Saved):
-        expansion, low = job.source.products.expansion, job.selection.low
-        if form == "exact":
-            return "a saved product holds no maps"
-        if expansion is None:
-            return "this product lacks its expansion (run `cobaya-eclipse estimate` again)"
-        if expansion.lmin != low:
-            return (
-                f"this product was made for an ell_range from l = {expansion.lmin} (for one from "
-                f"{low}, run `cobaya-eclipse estimate` with it)"
-            )
-    elif form == "exact" and job.source.iterative:
-        return "the iterative route forms no matrix"
-    if job.simulations and form != "score":
-        return "simulations give no pixel covariance"
-    if job.cross and form != "score":
-        return "a cross-spectrum has no pixel likelihood"
-    return _held_spectrum(job)
+    objection = next(rules.objections(form, job.plan.features), None)
+    return objection or job.source.obstacle(form, job.selection) or _held_spectrum(job)
 
 
 def exact_order(job: Job, selection: Selection) -> int:
-    return exact.exact_order(job.measured("form: exact").whole.given[0], varied_modes(selection))
+    return exact.exact_order(job.source.measured().whole.given[0], selection.modes)
 
 
 def require_room_for_exact(job: Job, order: int, only_r: bool) -> None:
@@ -69,42 +47,29 @@ def require_room_for_exact(job: Job, order: int, only_r: bool) -> None:
             f"form: exact at order {order:,} is past LAPACK's limit of "
             f"{exact.LARGEST_EIGENPROBLEM:,}. Use form: hybrid, or lower lmax_signal."
         )
-    machine = job.measured("form: exact").whole.machine
+    machine = job.source.measured().whole.machine
     machine.require_on_each(8.0 * (3.5 if only_r else 1.7) * order**2, order)
 
 
 def _check_exact_lmax(job: Job, form: str) -> None:
-    asked, source = job.options.exact_lmax, job.source
-    if asked is None:
+    if job.options.exact_lmax is None:
         return
     if form != "hybrid":
         raise EclipseError(f"exact_lmax serves form: hybrid, and this job takes {form}. Remove it.")
-    if isinstance(source, Saved):
-        stored = source.products.expanded()
-        if stored.low and stored.low.modes.lmax < min(asked, stored.lmax):
-            raise EclipseError(
-                f"exact_lmax is {asked}, but this product is exact only up to l = "
-                f"{stored.low.modes.lmax}. Lower it, or run `cobaya-eclipse estimate` with it."
-            )
-    elif source.iterative and asked > DENSE_LMAX:
-        raise EclipseError(
-            f"exact_lmax is {asked}, and the iterative route's limit is {DENSE_LMAX}. Lower it."
-        )
-    elif low := source.selected.low_modes:
-        source.selected.machine.require_on_each(48.0 * low.size**2, low.size, "exact_lmax")
+    job.source.check_exact_lmax(job.options.exact_lmax)
 
 
 def _automatic(job: Job, only_r: bool) -> tuple[str, str]:
-    best = "score" if job.cross or job.simulations else "hybrid"
+    best = "score" if job.plan.cross or job.plan.simulated else "hybrid"
     if reason := obstacle(job, best):
         return "hl", f"{best} is not possible, since {reason}"
-    if job.simulations:
+    if job.plan.simulated:
         return best, "it takes its bias and its covariance from the simulations"
     if reason := obstacle(job, "exact"):
         return best, f"exact is not possible, since {reason}"
     if job.options.exact_lmax:
         return best, "exact_lmax is set"
-    order = exact_order(job, job.selection.reaching(len(job.start) - 1))
+    order = exact_order(job, job.selection.reaching(job.plan.lmax_signal))
     price = "one eigendecomposition" if only_r else "a factorisation for each sample"
     if order <= (CHEAP_ONCE if only_r else CHEAP_PER_SAMPLE):
         return "exact", f"it is cheap, at {price} of order {order:,}"
@@ -113,14 +78,14 @@ def _automatic(job: Job, only_r: bool) -> tuple[str, str]:
 
 def choose(job: Job, only_r: bool) -> tuple[str, str]:
     """The form and the reason, or a refusal. `only_r`: nothing but r will vary."""
-    form, reason = job.options.form, "as the input asks"
+    form, reason = job.plan.form, "as the input asks"
     if form == "auto":
         form, reason = _automatic(job, only_r)
     elif form in PIXEL_FORMS and (why_not := obstacle(job, form)):
         other = next((name for name in PIXEL_FORMS[1:] if not obstacle(job, name)), "hl")
-        raise EclipseError(f"form: {form} is not possible, since {why_not}. Use form: {other}.")
+        raise rules.impossible_form(form, why_not, other)
     if form == "exact":
-        order = exact_order(job, job.selection.reaching(len(job.start) - 1))
+        order = exact_order(job, job.selection.reaching(job.plan.lmax_signal))
         require_room_for_exact(job, order, only_r)
     _check_exact_lmax(job, form)
     return form, reason

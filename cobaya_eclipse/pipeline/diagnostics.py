@@ -9,17 +9,16 @@ from ..forms.exact import Selected
 from ..forms.gaussian import Gaussian
 from ..forms.hybrid import Hybrid
 from ..forms.posteriors import Posteriors
+from ..forms.recipes import OfR
 from ..forms.score import Score
 from ..forms.selection import Selection
-from ..observation.checks.maps import check_one_sky
 from ..refresh.follow import best_fits
 from ..refresh.rules import fit_nuisance
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from ..sky.model import SkyModel
 from .goodness import fits_by_multipole
-from .job import Job, Measured
-from .likelihood import OfR
+from .job import Job
 from .simulations import check_simulated_sky
 
 # Of a file of many maps, this many are fitted for the chi2 check.
@@ -46,14 +45,14 @@ def _check_chi2(expansion: Expansion, job: Job, scatter: float) -> None:
     ratios, margin = np.median(expansion.chi2, axis=1) / dof, max(5 * np.sqrt(2 / dof), 0.1)
     margin = max(margin, 5 * scatter)
     # A fiducial file that passes spares the call to CAMB, and simulations have judged the fiducial.
-    refit = not (job.has_fiducial_file or job.simulations) or np.abs(ratios - 1).max() > margin
+    refit = not (job.has_fiducial_file or job.plan.simulated) or np.abs(ratios - 1).max() > margin
     if refit and 1e-4 < ratios.min() <= ratios.max() < 1e4:
         change = _change_at_best_fit(expansion, job.sky) / dof
         # The score form gives that change only roughly.
         ratios, margin, where = ratios + change, margin + 0.1 * abs(change), " at the best fit"
     # A cleaning errs on the wide side, and has checked the noise by itself.
     wide = job.cleaned
-    for name, ratio in zip(job.map_names, ratios, strict=False):
+    for name, ratio in zip(job.source.map_names, ratios, strict=False):
         if abs(np.log(abs(ratio)) if scatter else ratio - 1) < margin or (wide and 0.5 < ratio < 1):
             log.info("%s: chi2 / n = %.3f%s for n = %d.", name, ratio, where, dof)
             continue
@@ -90,18 +89,11 @@ def check_fit(job: Job, products: Products, expansion: Expansion, of_r: bool, cu
     _check_chi2(expansion, job, products.chi2_scatter)
     power, marginalised = CoupledPower.of(products, expansion), not cut
     if not cut and expansion.lmin > 2 and not expansion.tail:  # as a saved product has it
-        power, marginalised = CoupledPower.of_expansion(expansion, job.cross), False
+        power, marginalised = CoupledPower.of_expansion(expansion, job.plan.cross), False
     sound = fits_by_multipole(job, power, of_r, bool(products.errors), marginalised)
     # What `ell_range` cuts may well differ between splits, so then only a failed fit accuses them.
-    if isinstance(job.source, Measured) and job.cross and (job.selection.low == 2 or not sound):
-        whole = job.source.whole
-        simulations = whole.data.simulations
-        sets = simulations.sets[simulations.main] if simulations else None
-        job.team.on_root(
-            lambda: check_one_sky(
-                whole.given, whole.data.maps, sets, products.fiducial, job.map_names
-            )
-        )
+    if job.plan.cross and (job.selection.low == 2 or not sound):
+        job.source.check_splits(products.fiducial)
 
 
 def report_r(
@@ -121,8 +113,7 @@ def report_r(
         selection = selection.reaching(top)
         form = Selected(hybrid, held, selection, np.zeros(1))
         nuisance = fit_nuisance(lambda dl: -2 * float(form(dl)[0]), sky, top, sky.nearest_r(held))
-        scalar, tensor = sky.line(top, **nuisance)
-        loglike = hybrid.in_r(selection.merge(scalar, held), selection.merge(tensor, 0 * held))
+        loglike = hybrid.in_r(*selection.merge_line(*sky.line(top, **nuisance), held))
     posterior = Posteriors.of(loglike, 1e-3)
     grid = np.linspace(0, posterior.quantile(0.9)[0], 1500)
     best = grid[np.argmax([loglike(r)[0] for r in grid])]

@@ -1,7 +1,7 @@
 """The fiducial that a job ends with: refreshed as the options ask, then moved if need be."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,28 +12,34 @@ from ..estimates.products import Products
 from ..forms.exact import ExactInR
 from ..refresh import rules
 from ..refresh.follow import TOLERATED, Fit, Point, best_fits, expected_error
-from ..refresh.loop import refresh
-from ..runtime.doubts import doubt
+from ..refresh.loop import refresh, warn_unconverged
 from ..runtime.progress import log
 from .job import Job
-from .sources.dense import Measurement
-from .sources.saved import Saved
 
 # Takes the last multipole that is wanted.
 ModelFitter = Callable[[int], rules.ModelFit]
+# A fiducial moves at most this often for one sky. The first move does nearly all that is needed.
 MOST_MOVES = 3
+# A rough pass whose move is under this many times the tolerated error needs no second one.
+_SETTLED = 7
+# Skies share a fiducial that errs by less than this share of what is tolerated, so that none must
+# move again.
+_NEAR_ENOUGH = 0.7
 
 
 @dataclass(frozen=True)
 class Refreshed:
-    """`history` has a row for each step: its change in sigma, and its r."""
+    """A fiducial. If it was refreshed, `history` has each step's change in sigma, and its r."""
 
     dl: np.ndarray
-    history: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+    history: np.ndarray | None = None
     converged: bool = True
 
     def products(self, job: Job) -> Products:
-        return replace(job.products(self.dl), history=self.history, converged=self.converged)
+        products = job.products(self.dl)
+        if self.history is None:
+            return products
+        return replace(products, history=self.history, converged=self.converged)
 
 
 def _exact_steps(job: Job) -> Callable[[], ExactInR] | None:
@@ -44,7 +50,7 @@ def _exact_steps(job: Job) -> Callable[[], ExactInR] | None:
         return None
     line = [selection.merge(part, 0 * start) for part in job.sky.line(selection.lmax)]
     modes = Modes(selection.fields, 2, selection.lmax)
-    return lambda: job.measured("refresh").whole.exact_in_r(line[0], line[1], modes)
+    return lambda: job.source.measured().whole.exact_in_r(line[0], line[1], modes)
 
 
 def refreshed(job: Job, model: ModelFitter | None = None, diagonalised: bool = False) -> Refreshed:
@@ -53,122 +59,118 @@ def refreshed(job: Job, model: ModelFitter | None = None, diagonalised: bool = F
     `diagonalised` says that the exact form in r will be built anyway.
     """
     options, start = job.options, job.start
-    if isinstance(job.source, Saved):
-        found = Refreshed(start, job.source.products.history, job.source.products.converged)
-    elif not options.iterations:
-        found = Refreshed(start)
+    if not options.iterations:
+        return Refreshed(start)
+    evidence = rules.Evidence(job.products, job.gaussian, job.source.as_fiducial)
+    if options.refresh == "r":
+        rule = rules.r_rule(evidence, job.sky, _exact_steps(job) if diagonalised else None)
+    elif options.refresh == "smooth":
+        weights = options.bin_weights, options.smoothing_weights
+        rule = rules.smooth_rule(evidence, start, job.plan.bins, *weights)
+    elif model is None:
+        raise EclipseError(
+            "refresh: model needs a Cobaya model. Run it from a Cobaya input, or choose "
+            "refresh: r or smooth."
+        )
     else:
-        evidence = rules.Evidence(job.products, job.gaussian, job.source.setup.as_fiducial)
-        if options.refresh == "r":
-            rule = rules.r_rule(evidence, job.sky, _exact_steps(job) if diagonalised else None)
-        elif options.refresh == "smooth":
-            weights = options.bin_weights, options.smoothing_weights
-            rule = rules.smooth_rule(evidence, start, job.bins, *weights)
-        elif model is None:
-            raise EclipseError(
-                "refresh: model needs a Cobaya model. Run it from a Cobaya input, or choose "
-                "refresh: r or smooth."
-            )
-        else:
-            rule = rules.model_rule(evidence, model(len(start) - 1))
-        tolerance = options.refresh_tolerance
-        # Every rank follows the first, so that rounding cannot set them apart.
-        dl, history = refresh(
-            start, lambda dl: job.team.gather(rule(dl))[0], options.iterations, tolerance
-        )
-        found = Refreshed(dl, history, bool(history[-1, 0] <= tolerance))
-    if not found.converged:
-        doubt(
-            "The fiducial refresh has not converged: another step would move it by %.3g "
-            "sigma. Raise `iterations`.",
-            found.history[-1, 0],
-        )
-    return found
+        rule = rules.model_rule(evidence, model(len(start) - 1))
+    tolerance = options.refresh_tolerance
+    # Every rank follows the first, so that rounding cannot set them apart.
+    dl, history = refresh(
+        start, lambda dl: job.team.gather(rule(dl))[0], options.iterations, tolerance
+    )
+    converged = bool(history[-1, 0] <= tolerance)
+    if not converged:
+        warn_unconverged(history)
+    return Refreshed(dl, history, converged)
 
 
 @dataclass(frozen=True)
 class Placement:
-    """Some skies of a job, expanded about a fiducial that suits them, with each one's fit."""
+    """Some skies of a job, the expansion about a fiducial that suits them, and their best fits."""
 
     skies: np.ndarray
     expansion: Expansion
     fits: list[Fit]
 
 
-def _by_pilots(job: Job, measurement: Measurement, dl: np.ndarray) -> np.ndarray:
-    """Where rough passes put the fiducial."""
+def _best_fits(job: Job, expansion: Expansion) -> list[Fit]:
+    """As the first rank finds them, so that all ranks go the same way."""
+    return job.team.gather(best_fits(expansion, job.sky))[0]
+
+
+def _fiducial_at(job: Job, point: Point) -> np.ndarray:
+    return job.source.as_fiducial(point.spectrum(job.sky, job.plan.lmax_signal))
+
+
+def _after_pilots(job: Job, dl: np.ndarray) -> np.ndarray:
+    """The fiducial where cheap, rough passes over the data put it, if the route has any."""
     for _ in range(MOST_MOVES):
-        rough = measurement.pilot(dl)
+        rough = job.source.pilot(dl)
         if rough is None:
             break
-        (fit,) = job.team.gather(best_fits(replace(rough, low=None), job.sky))[0]
+        (fit,) = _best_fits(job, replace(rough, low=None))
         if fit.point is None or not fit.far:
             break
         log.info("A rough pass moves the fiducial to %s.", fit.point)
-        dl = job.measured("").setup.as_fiducial(fit.point.spectrum(job.sky, len(dl) - 1))
-        if fit.error < 7 * TOLERATED:
+        dl = _fiducial_at(job, fit.point)
+        if fit.error < _SETTLED * TOLERATED:
             break
     return dl
 
 
-def _shared(
-    fit: Fit, others: Iterable[Point | None], expansion: Expansion, job: Job
+def _destination(
+    fit: Fit, planned: Iterable[Point | None], expansion: Expansion, job: Job
 ) -> Point | None:
-    """Where a sky goes: to a fiducial that others already need, if that is near enough."""
+    """The fiducial that a sky moves to: its own best fit, or a near one that others need anyway."""
     if fit.point is None:
         return None
-    own, top = fit.point.spectrum(job.sky, expansion.lmax), expansion.lmax
+    best, top = fit.point.spectrum(job.sky, expansion.lmax), expansion.lmax
     errors = {
-        one: expected_error(replace(expansion, fiducial=one.spectrum(job.sky, top)), own)
-        for one in others
-        if one
+        point: expected_error(replace(expansion, fiducial=point.spectrum(job.sky, top)), best)
+        for point in planned
+        if point
     }
     nearest = min(errors, key=errors.__getitem__, default=None)
-    return nearest if nearest and errors[nearest] < 0.7 * TOLERATED else fit.point
+    return nearest if nearest and errors[nearest] < _NEAR_ENOUGH * TOLERATED else fit.point
 
 
-def place_fiducials(job: Job, dl: np.ndarray, exact_part: bool = True) -> Iterator[Placement]:
-    """Move the fiducial from `dl` to wherever each sky lies too far from it.
+def _as_used(job: Job, expansion: Expansion) -> Expansion:
+    """Without the parts that this job's form does not use."""
+    if job.plan.form == "score":
+        expansion = replace(expansion, low=None)
+    if not job.plan.method.far_terms:
+        expansion = replace(expansion, far_score=None, far_fisher=None)
+    return expansion
 
-    Skies that go to one place share its inversion. A saved product stays where it is.
+
+def place_fiducials(job: Job, dl: np.ndarray) -> Iterator[Placement]:
+    """Give each sky of a job a fiducial near its best fit, starting from `dl`.
+
+    The score and hybrid forms are accurate only near the fiducial that weighted the data. So each
+    sky is fitted, and if the form would err at its best fit, it is measured again with that as the
+    fiducial. Skies that move to one place share the inversion there.
     """
-
-    def fitted(expansion: Expansion) -> tuple[Expansion, list[Fit]]:
-        expansion = expansion if exact_part else replace(expansion, low=None)
-        if job.options.old_chain:
-            expansion = replace(expansion, far_score=None, far_fisher=None)
-        return expansion, job.team.gather(best_fits(expansion, job.sky))[0]
-
-    if isinstance(job.source, Saved):
-        stored = job.source.products.expanded()
-        expansion, fits = fitted(stored.exact_to(job.options.exact_lmax or stored.lmax))
-        yield Placement(np.arange(len(fits)), expansion, fits)
-        return
-    setup, measurement = job.source.setup, job.source.selected
-    count, piloted = measurement.data.count, job.source.iterative
-    if piloted and count == 1:
-        dl = _by_pilots(job, measurement, dl)
-    waiting: dict[Point | None, list[int]] = {None: list(range(count))}
-    moves = np.zeros(count, int)
+    source = job.source
+    dl = _after_pilots(job, dl)
+    # The skies that wait for each fiducial. None stands for `dl`.
+    waiting: dict[Point | None, list[int]] = {None: list(range(source.count))}
+    moves = np.zeros(source.count, int)
     while waiting:
-        point = max(waiting, key=lambda one: len(waiting[one]))
+        point = max(waiting, key=lambda candidate: len(waiting[candidate]))
         skies = np.array(sorted(waiting.pop(point)))
         if point is not None:
             log.info("The data lie far from the fiducial, so it moves to %s.", point)
-            dl = setup.as_fiducial(point.spectrum(job.sky, len(dl) - 1))
-        expansion, fits = fitted(measurement.expansion(dl).of_maps(skies))
-        staying = []
+            dl = _fiducial_at(job, point)
+        expansion = _as_used(job, source.expansion(dl).of_maps(skies))
+        fits, staying = _best_fits(job, expansion), []
         for i, (sky, fit) in enumerate(zip(skies, fits, strict=True)):
-            # Each move of the iterative route costs all its probes again.
-            far = count == 1 and fit.error > 4 * TOLERATED if piloted else fit.far
-            if far and fit.point and (simulations := measurement.data.simulations):
-                far = simulations.allows(fit.point.spectrum(job.sky, len(dl) - 1))
-                far &= simulations.main != "simulations" or fit.error > 4 * TOLERATED
-            if far and fit.point != point and moves[sky] < MOST_MOVES:
+            if fit.point != point and moves[sky] < MOST_MOVES and source.worth_moving(fit, job.sky):
                 moves[sky] += 1
-                waiting.setdefault(_shared(fit, waiting, expansion, job), []).append(sky)
+                waiting.setdefault(_destination(fit, waiting, expansion, job), []).append(sky)
             else:
                 staying.append(i)
         if staying:
-            kept = np.array(staying)
-            yield Placement(skies[kept], expansion.of_maps(kept), [fits[i] for i in kept])
+            yield Placement(
+                skies[staying], expansion.of_maps(np.array(staying)), [fits[i] for i in staying]
+            )

@@ -58,7 +58,7 @@ class _Judge:
     def __init__(self, job: Job, power: CoupledPower, iterative: bool, marginalised: bool) -> None:
         selection = job.selection
         # The iterative route resolves F no more finely than its bins.
-        edges = upper_edges(job.bins if iterative else None, selection.high)
+        edges = upper_edges(job.plan.bins if iterative else None, selection.high)
         spectra = [*selection.spectra, *["EB"] * ("BB" in selection.spectra)]
         self.misfit = Misfit(
             power, spectra, selection.low, edges[edges >= selection.low].tolist(), marginalised
@@ -141,7 +141,9 @@ def fits_by_multipole(
         sigmas = min(sigmas, own[0][0], key=lambda one: np.abs(one).max())
     if not sound:
         suspects = ["foregrounds", "the noise", "the beam", "a filter", "the polarisation angle"]
-        suspects += ["splits that differ"] * job.cross + ["what was simulated"] * job.simulations
+        suspects += ["splits that differ"] * job.plan.cross + [
+            "what was simulated"
+        ] * job.plan.simulated
         doubt(
             "The best-fitting credible model misses the bandpowers: %s. Results that use these "
             "multipoles are not to be trusted. %sCheck %s, or leave them out with ell_range.",

@@ -1,4 +1,4 @@
-"""What a job assumes: the observation, the sky model, and the fiducial to start from."""
+"""A data set at one resolution, with the fiducial to start from and the instruments that follow."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,11 +7,12 @@ import numpy as np
 
 from ..cleaning.outcome import Cleaning
 from ..engine.instrument import Instrument
+from ..errors import EclipseError
 from ..files.notes import note
 from ..files.spectrum import read_spectrum
+from ..observation.dataset import Dataset
 from ..observation.depth import default_lmax_signal
-from ..observation.harmonic_inputs import physical, up_to
-from ..observation.observation import Observation
+from ..observation.harmonics import physical, up_to
 from ..options.options import Options
 from ..runtime.team import SOLO, Team
 from ..sky.cosmology import LENSING_LMAX, CambSpectra
@@ -19,22 +20,48 @@ from ..sky.model import SkyModel
 from ..spectra import without_te
 
 
+def check_multipoles(nside: int, lmax: int, lmax_signal: int | None) -> None:
+    """Refuse an lmax or an lmax_signal that a map of this Nside cannot carry."""
+    if lmax > 3 * nside:
+        raise EclipseError(
+            f"lmax is {lmax}, but a map of Nside {nside} carries at most {3 * nside}. Lower lmax."
+        )
+    if not lmax <= (lmax_signal or lmax) <= 4 * nside:
+        raise EclipseError(
+            f"lmax_signal is {lmax_signal}. Choose it from lmax = {lmax} to "
+            f"4 Nside = {4 * nside}, or leave it out."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Setup:
     """Under MPI every rank must ask for the same things in the same order.
 
-    `stepping_bytes` is the memory that it took to come to this resolution.
+    Attributes
+    ----------
+    options
+        They give the fiducial.
+    lmax, stated_lmax_signal
+        The last estimated multipole, and the last in the covariance if that is not to be chosen.
+    cleaning
+        That which made the data set, if it came from several bands.
+    stepping_bytes
+        The memory that it took to come to this resolution.
     """
 
-    observation: Observation
+    options: Options
+    dataset: Dataset
+    lmax: int
+    stated_lmax_signal: int | None
     camb: CambSpectra
     team: Team = SOLO
     cleaning: Cleaning | None = None
     stepping_bytes: float = 0.0
 
-    @property
-    def options(self) -> Options:
-        return self.observation.options
+    def __post_init__(self) -> None:
+        check_multipoles(self.dataset.nside, self.lmax, self.stated_lmax_signal)
+        for one in self.dataset.maps:
+            one.harmonics.require_beam(self.lmax)
 
     @cached_property
     def file(self) -> np.ndarray | None:
@@ -74,27 +101,27 @@ class Setup:
 
     def furthest(self) -> tuple[list[Instrument], np.ndarray, str | None]:
         """The instruments and the fiducial as far as all inputs go, and the one that ends first."""
-        observation, top = self.observation, 4 * self.observation.nside
+        dataset, top = self.dataset, 4 * self.dataset.nside
         with self.team.agreed():
-            reach = {k: v for one in observation.maps for k, v in one.harmonic.reach.items()}
+            reach = {k: v for one in dataset.maps for k, v in one.harmonics.reach.items()}
             if self.file is not None:
                 reach[f"fiducial: {self.options.fiducial}"] = len(self.file) - 1
             if self.file is None and top > LENSING_LMAX:
                 reach["CAMB's spectra"] = LENSING_LMAX
-            end = max(observation.lmax, min(top, *reach.values()))
-            instruments = observation.instruments(end)
+            end = max(self.lmax, min(top, *reach.values()))
+            instruments = dataset.instruments(end)
         shortest = min(reach, key=reach.__getitem__) if end < top else None
         return instruments, self.spectrum(SkyModel(self.camb), end), shortest
 
     @cached_property
     def lmax_signal(self) -> int:
-        if self.options.lmax_signal:
-            return int(self.options.lmax_signal)
+        if self.stated_lmax_signal:
+            return self.stated_lmax_signal
         instruments, dl, shortest = self.furthest()
-        return default_lmax_signal(instruments, dl, self.observation.lmax, shortest)
+        return default_lmax_signal(instruments, dl, self.lmax, shortest)
 
     @cached_property
     def instruments(self) -> list[Instrument]:
         end = self.lmax_signal
         with self.team.agreed():
-            return self.observation.instruments(end)
+            return self.dataset.instruments(end)

@@ -5,17 +5,18 @@ from dataclasses import replace
 from ..estimates.binning import upper_edges
 from ..estimates.products import Products
 from ..estimates.simulated_sky import SimulatedSky
-from ..files.notes import corrected
-from ..observation.observed_map import KINDS
+from ..files.notes import Trait, note_trait
+from ..observation.skies import KINDS
 from ..runtime.progress import log
-from .job import Job, Measured
+from .features import Feature
+from .job import Job
 
 
 def _sky_in(job: Job, products: Products) -> SimulatedSky:
-    selection, first = job.selection, job.measured("simulations").setup.observation.maps[0]
-    edges = upper_edges(job.bins, selection.high)
+    selection, first = job.selection, job.source.measured().setup.dataset.maps[0]
+    edges = upper_edges(job.plan.bins, selection.high)
     labels = {
-        kind: f"The channels' {kind}" if job.options.channels else first.options.label(kind)
+        kind: f"The channels' {kind}" if job.options.channels else first.label(kind)
         for kind in KINDS[1:3]
     }
     return SimulatedSky(products, selection.low, edges[edges >= selection.low].tolist(), labels)
@@ -23,19 +24,18 @@ def _sky_in(job: Job, products: Products) -> SimulatedSky:
 
 def with_residual_placed(job: Job) -> Job:
     """Collective. Simulations get the spectrum of `residual` added, unless they show it already."""
-    source = job.source
-    if not isinstance(source, Measured) or not job.sky.residual or job.has_fiducial_file:
+    features = job.plan.features
+    if Feature.SIMULATIONS not in features or Feature.PRODUCT in features:
         return job
-    simulations = source.whole.data.simulations
-    if not simulations or simulations.main != "simulations":
+    if not job.sky.residual or job.has_fiducial_file:
         return job
     residual = job.start - replace(job, sky=replace(job.sky, residual=None)).start
     if not residual.any():
         return job
-    if job.team.gather(_sky_in(job, source.selected.products(job.start)).hold(residual))[0]:
+    if job.team.gather(_sky_in(job, job.source.selected_products(job.start)).hold(residual))[0]:
         log.info("The simulations show the spectrum of `residual`, so it is not added to them.")
         return replace(job, residual_is_simulated=True).with_nuisance(job.sky.fixed, job.sky.free)
-    corrected("it took the simulations to hold the spectrum of `residual`", "0.2.1")
+    note_trait(Trait.RESIDUAL_NOT_SIMULATED)
     log.info("The simulations do not show the spectrum of `residual`, so it is added to them.")
     return job
 
@@ -46,6 +46,6 @@ def check_simulated_sky(job: Job, products: Products) -> None:
         return
     selection = job.selection
     tensor = job.sky.line(selection.lmax)[1] if "BB" in selection.spectra else None
-    given = job.options.filter or {}
+    leaks = Feature.TRANSFER in job.plan.features or Feature.PURE_SKIES in job.plan.features
     with job.team.agreed():
-        _sky_in(job, products).check(tensor, bool({"transfer", "pure_b"} & set(given)))
+        _sky_in(job, products).check(tensor, leaks)

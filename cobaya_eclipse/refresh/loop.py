@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..estimates.products import Products
+from ..runtime.doubts import doubt
 from ..runtime.progress import log
 
 
@@ -54,3 +55,12 @@ def refresh(
         fiducial = step.fiducial if stride == 1 else fiducial + stride * shift
         last_shift, last_change = shift, step.change
     return fiducial, np.array(history)
+
+
+def warn_unconverged(history: np.ndarray) -> None:
+    """For a `history` of `refresh` whose last step was still too large."""
+    doubt(
+        "The fiducial refresh has not converged: another step would move it by %.3g sigma. Raise "
+        "`iterations`.",
+        history[-1, 0],
+    )

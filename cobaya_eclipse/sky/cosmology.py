@@ -118,12 +118,14 @@ def _stored(parameters: Mapping[str, Any], cache: Cache, kind: str, work: Any) -
 class CambSpectra:
     """The parts of D_l at one cosmology, each (multipoles, fields, fields) in uK^2.
 
-    CAMB runs when the first is asked for, which under MPI every rank must do together.
+    CAMB runs when the first is asked for, which under MPI every rank must do together. It does
+    not run if its results are `known`, as they are to a stored likelihood.
     """
 
     cosmology: Mapping[str, Any] | None
     fields: str
     cache: Cache
+    known: Arrays | None = None
 
     def __post_init__(self) -> None:
         check_parameters(self.cosmology or {}, "cosmology")
@@ -136,7 +138,7 @@ class CambSpectra:
         def work(camb: Any) -> Arrays:
             return camb_spectra(camb.get_results(camb_settings(given)), given.get("lmax", 0))
 
-        return _stored(given, self.cache, "templates", work)
+        return self.known or _stored(given, self.cache, "templates", work)
 
     def _matrix(self, table: np.ndarray) -> np.ndarray:
         columns = dict(zip(CAMB_COLUMNS, table.T, strict=True))

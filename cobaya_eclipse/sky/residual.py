@@ -1,13 +1,12 @@
 """The spectrum of the foregrounds that are left in a map cleaned elsewhere."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..errors import EclipseError
 from ..files.spectrum import read_spectrum
+from ..options.nested import ResidualOptions
 from ..spectra import from_columns, nearest_physical, restrict
 
 PIVOT, DEFAULT_SLOPE = 80, -0.5
@@ -22,7 +21,7 @@ class Residual:
     where: str
 
     @classmethod
-    def of(cls, given: Mapping[str, Any] | None, fields: str) -> "Residual | None":
+    def of(cls, given: ResidualOptions | None, fields: str) -> "Residual | None":
         """From the option `residual`."""
         if given is None:
             return None
@@ -34,7 +33,7 @@ class Residual:
             raise EclipseError("residual: a power law is of EE and BB. For fields: T, give a file.")
         ell = np.arange(_LONGEST + 1)
         shape = (np.maximum(ell, 1) / PIVOT) ** given.get("slope", DEFAULT_SLOPE) * (ell > 1)
-        columns = {name: given.get(name, 0.0) * shape for name in ("EE", "BB")}
+        columns = {"EE": given.get("EE", 0.0) * shape, "BB": given.get("BB", 0.0) * shape}
         return cls(restrict(from_columns(columns, len(ell)), fields), "residual")
 
     def up_to(self, lmax: int) -> np.ndarray:

@@ -7,6 +7,7 @@ from inside import job_of
 from support import toy_dl, write_fiducial
 
 from cobaya_eclipse.cleaning import cleaned
+from cobaya_eclipse.files.notes import Trait
 from cobaya_eclipse.files.storage.cache import Cache
 
 LOW, CMB, SECOND_CMB, _, HIGH = FIVE
@@ -50,7 +51,7 @@ def residual_over_map(cleaning):
 def test_the_residual_is_no_larger_than_the_map(job, bands, changes, assumed, was_wrong):
     one = job(bands, **changes)
     assert one.cleaning.found.assumed.tolist() == assumed
-    assert ("0.2.1" in one.notes.corrected.values()) == was_wrong
+    assert (Trait.UNMEASURABLE_INDICES in one.notes.traits) == was_wrong
     assert not one.cleaning.found.overstrained.any()
     assert residual_over_map(one.cleaning) < 2
 
@@ -68,7 +69,7 @@ def test_understated_noise_in_two_close_bands_is_not_taken_for_variation(job, ca
     one = job([*FIVE, (93.1, 3.0)], nside=8, excess_noise=1.6)
     assert residual_over_map(one.cleaning) < 2
     assert "credible variation of synchrotron beta" in caplog.text
-    assert "0.2.1" in one.notes.corrected.values()
+    assert Trait.UNMEASURABLE_INDICES in one.notes.traits
 
 
 def test_a_cleaning_that_release_0_2_1_cached_is_not_read(job, tmp_path, monkeypatch):
@@ -80,5 +81,5 @@ def test_a_cleaning_that_release_0_2_1_cached_is_not_read(job, tmp_path, monkeyp
     for _ in range(2):
         again = job(FIVE, cache=folder)
         np.testing.assert_array_equal(again.cleaning.found.left, right.left)
-        assert again.notes.corrected
+        assert again.notes.traits
     assert len(arguments) == 1

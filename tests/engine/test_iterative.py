@@ -8,11 +8,11 @@ from inside import job_of, likelihood_of, posteriors_of
 from support import as_matrix, band_mask, patch_mask, pixel_rms, pulls, skies, small_case, toy_dl
 
 import cobaya_eclipse as eclipse
+from cobaya_eclipse.compat.releases import release_of
 from cobaya_eclipse.engine.iterative import conjugate, operator
 from cobaya_eclipse.engine.iterative import multilevel as hidden
 from cobaya_eclipse.engine.iterative import traces as rounds
-from cobaya_eclipse.pipeline.resume import of_second_release
-from cobaya_eclipse.resolution import step_down
+from cobaya_eclipse.resolution import choice
 from cobaya_eclipse.resolution.averaging import Averaging
 
 NO_LEVELS = {"noise_uK_arcmin": None, "noise_pol_uK_arcmin": None}
@@ -125,7 +125,10 @@ def test_the_control_cuts_the_error_on_a_patch_and_adds_no_bias(tmp_path, small_
     job = job_of(options | {"route": "iterative"})
     exact = job_of(options).products(job.start).statistics
     scale, gaps = np.sqrt(exact.fisher.diagonal()), []
-    for source in (job.source, of_second_release(job).source):
+    for source in (
+        job.source,
+        job_of(options | {"route": "iterative"}, method=release_of("0.2.0").method).source,
+    ):
         found = source.whole.products(job.start)
         traces = [
             one.noise_bias + one.fisher @ found.vector(job.start)
@@ -233,8 +236,8 @@ def test_averaging_turns_no_e_into_b():
 def test_a_map_that_is_stepped_down_stays_unbiased(
     fwhm, smooths, tmp_path, planck, monkeypatch, caplog
 ):
-    monkeypatch.setattr(step_down, "_NSIDES", (8, 8))
-    monkeypatch.setattr("cobaya_eclipse.pipeline.resolution.LARGEST_DENSE", 16)
+    monkeypatch.setattr(choice, "_NSIDES", (8, 8))
+    monkeypatch.setattr("cobaya_eclipse.pipeline.planning.LARGEST_DENSE", 16)
     dl, mask = planck(0.01, 95), band_mask(32, 0.1)
     mask[hp.query_disc(32, [0, 0.6, 0.8], 0.05)] = 0
     hits = 2 + hp.pix2vec(32, np.arange(len(mask)))[0]

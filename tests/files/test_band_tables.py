@@ -87,7 +87,7 @@ BANDPASSES = [
 def test_a_bandpass_is_read_as_its_header_says(header, columns, misread, text, doubts):
     with taking_notes() as notes:
         assert_band(text(header, *columns))
-    assert (bool(notes.corrected), doubts) == (misread, [])
+    assert (bool(notes.traits), doubts) == (misread, [])
 
 
 def test_bandpasses_with_any_order_unit_and_separator(text):
@@ -205,8 +205,8 @@ def test_a_transfer_function_goes_by_its_names(header, columns, right, misread, 
         share = read_transfer(text(header, ELL, *columns), "EB")
     np.testing.assert_allclose(share.T, right)
     assert not doubts
-    assert notes.corrected or not misread
-    assert misread or "%" in header or not notes.corrected
+    assert notes.traits or not misread
+    assert misread or "%" in header or not notes.traits
 
 
 def test_transfer_functions_in_any_order(text):

@@ -9,7 +9,8 @@ from cobaya_eclipse import EclipseError
 from cobaya_eclipse.files import units
 from cobaya_eclipse.files.bandpass import Band
 from cobaya_eclipse.files.spectrum import read_spectrum
-from cobaya_eclipse.observation.observation import observe
+from cobaya_eclipse.observation.reading.headers import read_headers
+from cobaya_eclipse.observation.reading.reader import read_dataset
 from cobaya_eclipse.options.options import Options
 from cobaya_eclipse.runtime.doubts import keeping_doubts
 from cobaya_eclipse.sky.residual import Residual
@@ -31,7 +32,9 @@ IN_UNITS = {"uK_RJ": RJ, "K_RJ": 1e-6 * RJ, "MJy/sr": 1e-6 * jansky(217), "Jy / 
 
 def channel(**options):
     entry = {"map": np.ones((2, NPIX)), "units": "uK", "frequency_GHz": 217, "fwhm_arcmin": 0}
-    return observe(Options.of({"channels": [entry | options], "lmax": 4, "pixwin": False})).maps[0]
+    return read_dataset(
+        read_headers(Options.of({"channels": [entry | options], "lmax": 4, "pixwin": False}))
+    ).maps[0]
 
 
 def spectrum(tmp_path, header, *columns):
@@ -88,7 +91,7 @@ def test_every_unit_of_a_map_serves_its_noise(unit):
 @pytest.mark.parametrize("unit", IN_UNITS)
 def test_a_noise_spectrum_in_the_units_of_its_band(unit, tmp_path):
     path = spectrum(tmp_path, f"l EE BB\nC_l in ({unit})^2", *[DL * IN_UNITS[unit] ** 2] * 2)
-    cl = channel(noise_spectrum=path).harmonic.noise_spectrum(8)
+    cl = channel(noise_spectrum=path).harmonics.noise_spectrum(8)
     np.testing.assert_allclose(cl[:, 1, 1], DL, 1e-6)
     with pytest.raises(EclipseError, match="Rayleigh-Jeans or flux"):
         Residual.of({"file": path}, "EB")
@@ -103,7 +106,7 @@ def test_noise_in_a_bare_kelvin_is_questioned_beside_a_rayleigh_jeans_map(tmp_pa
         with keeping_doubts(doubts := []):
             one = channel(**options)
             np.testing.assert_allclose(one.noise.diagonal(), scale, 1e-6)
-            np.testing.assert_allclose(one.harmonic.noise_spectrum(8)[:, 0, 0], scale * DL, 1e-6)
+            np.testing.assert_allclose(one.harmonics.noise_spectrum(8)[:, 0, 0], scale * DL, 1e-6)
         assert sum("read as thermodynamic" in text for text in doubts) == count
 
 

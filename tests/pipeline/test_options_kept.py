@@ -10,7 +10,7 @@ from support import assert_same_result, band_mask, on_disk
 
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.engine.iterative import operator
-from cobaya_eclipse.resolution import step_down
+from cobaya_eclipse.resolution import choice
 
 RESIDUAL, DUSTY = {"BB": 5e-4, "slope": 0}, camb_cl() + at_multipoles("BB", 2, 99, 5e-4)
 DUST = {"dust": {"beta": 1.54, "temperature": 19.6}}
@@ -25,8 +25,8 @@ def saved(folder, options, *without):
 @pytest.fixture
 def stepping(monkeypatch):
     """Maps of Nside 16 go to Nside 4."""
-    monkeypatch.setattr(step_down, "_NSIDES", (4, 4))
-    monkeypatch.setattr("cobaya_eclipse.pipeline.resolution.LARGEST_DENSE", 8)
+    monkeypatch.setattr(choice, "_NSIDES", (4, 4))
+    monkeypatch.setattr("cobaya_eclipse.pipeline.planning.LARGEST_DENSE", 8)
 
 
 @pytest.mark.parametrize("without", [(), ("model_residual",)], ids=["new", "release 0.2.1"])

@@ -15,6 +15,10 @@ FORMAT_VERSION = 2
 Arrays = dict[str, Any]
 
 
+class NewerFormat(EclipseError):
+    """A file that a later release wrote."""
+
+
 def write_archive(path: Path, arrays: Arrays) -> None:
     with open(path, "wb") as file:
         np.savez(file, **{**arrays, "format_version": FORMAT_VERSION})
@@ -38,7 +42,7 @@ def read_archive(path: Path, option: str) -> Arrays:
             "again with `cobaya-eclipse estimate`."
         ) from None
     if version > FORMAT_VERSION:
-        raise EclipseError(
+        raise NewerFormat(
             f"{option}: {path} has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade cobaya-eclipse."
         )

@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import EclipseError
 from ...runtime.doubts import doubt
 from ..bandpass import Band
-from ..notes import corrected, note
+from ..notes import Trait, note, note_trait
 from ..text import multipole_column
 from .labels import column_labels, gist, is_row_number, is_uncertainty
 from .reading import Table, read_only_table
@@ -183,7 +183,7 @@ def _read_bandpass(origin: Path | np.ndarray, option: str, nominal: float | None
         )
     as_before = (axis, column) == (0, 1) and unit in (GHZ, HZ)
     if not as_before or decibels or to_temperature or table.turned:
-        corrected(f"it read {where} as a column of GHz and one of linear transmission", "0.2.1")
+        note_trait(Trait.BANDPASS_BY_HEADER, where)
     band = Band(frequency, response, nominal)
     taken = f"{unit.name} in column {axis + 1}, the response{' in dB' * decibels} in {column + 1}"
     note(where, "columns", taken, why)

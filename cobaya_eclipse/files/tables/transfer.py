@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import EclipseError
 from ...runtime.doubts import doubt
-from ..notes import corrected, note
+from ..notes import Trait, note, note_trait
 from ..text import multipole_column
 from .labels import column_labels, gist, is_row_number, is_uncertainty
 from .reading import Table, read_only_table
@@ -203,7 +203,7 @@ def read_transfer(origin: Path | np.ndarray, fields: str) -> np.ndarray:
     if former and (
         any(amplitudes) or not np.array_equal(table.values[:, former], table.values[:, chosen])
     ):
-        corrected(f"it read the columns of {where} by position, and as power", "0.2.1")
+        note_trait(Trait.TRANSFER_COLUMNS_BY_HEADER, where)
     taken = ", ".join(
         f"{field} from column {i + 1}" for field, i in zip(fields, chosen, strict=True)
     )

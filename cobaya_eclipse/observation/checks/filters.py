@@ -8,14 +8,13 @@ from ...engine.dense.estimator import Engine
 from ...engine.dense.exact import pixel_deviance
 from ...engine.transform import multipoles
 from ...errors import EclipseError
-from ...files.filters import where_of
-from ...files.notes import corrected, note
+from ...files.notes import Trait, note, note_trait
 from ...runtime.doubts import doubt
 from ...spectra import dl_to_cl
 from ..cut import FAINTEST
+from ..dataset import Dataset
 from ..filtered_noise import SYMMETRIC
-from ..observation import Observation
-from ..observed_map import ObservedMap
+from ..map_data import MapData
 from ..sphere import synthesised
 
 # The maps overrule a noise case if the other gains this much in -2 ln L. Whatever the two cases
@@ -38,24 +37,24 @@ _WORDS = {
 }
 
 
-def _check_range(one: ObservedMap) -> None:
+def _check_range(one: MapData) -> None:
     data = one.first_as_given()
     if one.filter and data is not None and (stray := one.filter.outside(data)) > _STRAY:
         doubt(
             "filter: %.2g of %s is in modes that this filter removes. Either noise came after it "
             "(then set `noise: after` in it), or the map went through another filter or mask.",
             stray,
-            one.options.label("map"),
+            one.label("map"),
         )
 
 
-def _check_t_leakage(one: ObservedMap, where: str) -> None:
+def _check_t_leakage(one: MapData, where: str) -> None:
     """No quadratic estimate is biased by more sigma than |N^-1 L|_F / sqrt(2), for a leak L."""
     if not one.filter or one.filter.t_leakage is None:
         return
     nside, rng = one.pixels.nside, np.random.default_rng(0)
-    lmax = min(3 * nside - 1, *one.harmonic.reach.values())
-    rms = (np.sqrt(_T_PLATEAU / 2 * dl_to_cl(lmax)) * one.harmonic.beam(lmax)[:, 0])[
+    lmax = min(3 * nside - 1, one.harmonics.end)
+    rms = (np.sqrt(_T_PLATEAU / 2 * dl_to_cl(lmax)) * one.harmonics.beam(lmax)[:, 0])[
         multipoles(lmax)
     ]
     alms = rms * (rng.standard_normal((_SKIES, 1, len(rms), 2)) @ [1, 1j])
@@ -69,18 +68,18 @@ def _check_t_leakage(one: ObservedMap, where: str) -> None:
         f"{where} leaks T into Q and U, which can bias their spectra by up to {bias:.2g} sigma. "
         "Use fields: TEB, which accounts for that."
     )
-    if bias > _LEAK_REFUSED and not one.sources["simulations"]:  # those may hold the leak
+    if bias > _LEAK_REFUSED and not one.skies("simulations"):  # those may hold the leak
         raise EclipseError(message)
     doubt(message)
 
 
-def _in_case(observation: Observation, case: str) -> Observation:
-    maps = [replace(one, like=one, noise_case=case) for one in observation.maps]
-    return replace(observation, maps=maps)
+def _in_case(dataset: Dataset, case: str) -> Dataset:
+    maps = [replace(one, noise_case=case) for one in dataset.maps]
+    return replace(dataset, maps=maps)
 
 
-def _deviance(observation: Observation, dl: np.ndarray) -> float:
-    pairs = zip(observation.instruments(len(dl) - 1), observation.data(), strict=True)
+def _deviance(dataset: Dataset, dl: np.ndarray) -> float:
+    pairs = zip(dataset.instruments(len(dl) - 1), dataset.data(), strict=True)
     return sum(
         float(pixel_deviance(Engine(one, one.lmax), dl, maps.read(slice(_SKIES))).sum())
         for one, maps in pairs
@@ -88,11 +87,11 @@ def _deviance(observation: Observation, dl: np.ndarray) -> float:
 
 
 def _noise_case(
-    observation: Observation, dl: np.ndarray, iterative: bool, where: str
+    dataset: Dataset, dl: np.ndarray, iterative: bool, rough_weights: bool, where: str
 ) -> tuple[str, str]:
     """The case of `filtered_noise` that the option, the matrix and the maps give, and why."""
-    options, first = observation.options, observation.maps[0]
-    stated = options.filter.get("noise")
+    first = dataset.maps[0]
+    stated = first.noise_case
     if not first.filtered_noise or not first.filtered_noise.cases_differ:
         return stated or "before", "by `noise`" if stated else "any other case gives the same"
     noise = first.filtered_noise
@@ -100,18 +99,19 @@ def _noise_case(
         if stated == "before":
             raise EclipseError(
                 f"{where} has `noise: before`, which needs the noise of every pixel that it sees, "
-                f"and {first.noise_map} lacks some. For a filter-and-bin map, remove `noise`."
+                f"and {first.label('noise_map')} lacks some. For a filter-and-bin map, remove "
+                "`noise`."
             )
         return "binned", "no other case can do without the noise outside the mask"
-    simulated = bool(first.sources["simulations"] or first.sources["noise_simulations"])
-    if simulated and not stated and (iterative or options.old_chain):
+    simulated = bool(first.skies("simulations") or first.skies("noise_simulations"))
+    if simulated and not stated and (iterative or rough_weights):
         return "before", "for the weights, since the simulations give the true noise"
     usual = stated or noise.likeliest_case
     why = "by `noise`" if stated else f"R N is {'' if usual == 'binned' else 'not '}symmetric"
     other = "before" if usual == "binned" else "binned"
-    if not first.skies() or (iterative and observation.nside > _LARGEST_WEIGHED):
+    if not first.skies() or (iterative and dataset.nside > _LARGEST_WEIGHED):
         return usual, why
-    gain = _deviance(_in_case(observation, usual), dl) - _deviance(_in_case(observation, other), dl)
+    gain = _deviance(_in_case(dataset, usual), dl) - _deviance(_in_case(dataset, other), dl)
     if gain < _DECISIVE or (simulated and stated):
         return usual, why
     if not stated:
@@ -124,34 +124,34 @@ def _noise_case(
     return usual, why
 
 
-def with_checked_matrix(observation: Observation, dl: np.ndarray, iterative: bool) -> Observation:
-    """The same maps, with the noise that their observation matrix gives them under a fiducial."""
-    options, first = observation.options, observation.maps[0]
-    where = where_of(options.filter["matrix"])
-    case, why = _noise_case(observation, dl, iterative, where)
+def with_checked_matrix(
+    dataset: Dataset, dl: np.ndarray, where: str, iterative: bool, rough_weights: bool
+) -> Dataset:
+    """The same maps, with the noise that the observation matrix `where` gives them.
+
+    `dl` is the fiducial. With `rough_weights`, maps that have simulations are weighted as if the
+    filter had acted on the finished map, as they are on the iterative route.
+    """
+    first = dataset.maps[0]
+    case, why = _noise_case(dataset, dl, iterative, rough_weights, where)
     note(where, "noise", _WORDS[case], why)
-    checked = _in_case(observation, case)
+    checked = _in_case(dataset, case)
     noise = first.filtered_noise
     if case == "binned" and noise and noise.cases_differ:
-        corrected(f"it took the noise of {where} for that of a filtered finished map", "0.2.1")
-        if noise.asymmetry > SYMMETRIC and not first.sources["noise_simulations"]:
+        note_trait(Trait.FILTER_AND_BIN_NOISE, where)
+        if noise.asymmetry > SYMMETRIC and not first.skies("noise_simulations"):
             doubt(
                 "%s times the stated noise is not symmetric, as it is for a filter-and-bin map. "
                 "Give the map-maker's own hits or covariance as noise_map.",
                 where,
             )
-    if iterative and any(isinstance(one.noise, np.ndarray) for one in checked.maps):
-        raise EclipseError(
-            f"{where} makes the noise dense ({_WORDS[case]}), which route: iterative cannot take. "
-            "Use a dense route."
-        )
     for one in checked.maps:
         _check_t_leakage(one, where)
     return checked
 
 
-def check_filtered(observation: Observation) -> None:
+def check_filtered(dataset: Dataset) -> None:
     """Maps whose noise went through the filter hold nothing that the filter removes."""
-    if observation.options.filter.get("noise") != "after":
-        for one in observation.maps:
+    for one in dataset.maps:
+        if one.filter and one.noise_case != "after":
             _check_range(one)

@@ -14,7 +14,7 @@ from ...runtime.doubts import doubt
 from ...spectra import diagonal
 from ..depth import white_cl
 from ..difference import HalfDifference
-from ..observed_map import ObservedMap
+from ..map_data import MapData
 
 # Splits disagree if their difference has this many times its expected power, and so many sigma
 # more. The factor leaves room for a noise level that is a fifth too low.
@@ -24,7 +24,7 @@ _TIMES, _SIGMAS = 1.5, 6.0
 _LMAX, _DRAWS, _SIMULATIONS = 200, 8, 20
 
 
-def _check_zeros(one: ObservedMap) -> None:
+def _check_zeros(one: MapData) -> None:
     data, pixels = one.first_as_given(), one.pixels
     if data is None or data.all() or not data.any():
         return
@@ -37,29 +37,29 @@ def _check_zeros(one: ObservedMap) -> None:
     if one.filter:  # it can leave a pixel with nothing, as on a ring of few pixels
         made = one.filter.apply(np.random.default_rng(0).standard_normal((one.seen.size, 1)))[:, 0]
         blank &= (pixels.paint(np.abs(made), 0.0) > 1e-8 * np.abs(made).max()).any(axis=0)
-    if blank.any() and not (one.options.noise_covariance is not None and one.unmeasured.size):
+    if blank.any() and not (one.pixel_noise.dense and one.unmeasured.size):
         doubt(
             "%s is exactly zero in %d of the pixels that its mask keeps (the first is RING pixel "
             "%d), as where nothing was observed. They would bias the spectra: mask them.",
-            one.skies()[0].source,
+            one.skies().names()[0],
             blank.sum(),
             blank.argmax(),
         )
 
 
-def check_observed(maps: Sequence[ObservedMap]) -> None:
+def check_observed(maps: Sequence[MapData]) -> None:
     """Map-makers write zero where nothing was observed, and noise never does."""
     for one in maps:
         _check_zeros(one)
 
 
-def check_independent(maps: Sequence[ObservedMap]) -> None:
+def check_independent(maps: Sequence[MapData]) -> None:
     """Maps that are crossed must differ by their noise."""
     firsts = [one.vectors("map", slice(1))[:, 0] for one in maps] if maps[1:] else []
     for (a, x), (b, z) in combinations(zip(maps, firsts, strict=False), 2):
         if a.seen is not b.seen:
             continue
-        names = a.options.label("map"), b.options.label("map")
+        names = a.label("map"), b.label("map")
         expected = a.noise.diagonal() + b.noise.diagonal()
         if not expected.min() > 0:
             continue

@@ -8,10 +8,10 @@ import numpy as np
 from ...errors import EclipseError
 from ...files.storage.cache import digest
 from ...runtime.doubts import doubt
-from ...runtime.progress import log
+from ..dataset import HELD_VALUES, Dataset
 from ..difference import shared_pixels
-from ..observation import HELD_VALUES, Observation
-from ..observed_map import KINDS, ObservedMap
+from ..map_data import MapData
+from ..skies import KINDS
 
 # The correlation of two maps' noise simulations draws a warning from the first value, and is
 # refused from the second. Bands of one split see one atmosphere, and are refused only from the
@@ -40,8 +40,8 @@ class _Survey:
     shifted: np.ndarray
 
 
-def _surveyed(observation: Observation, kind: str) -> _Survey:
-    maps, count = observation.maps, observation.count(kind)
+def _surveyed(dataset: Dataset, kind: str) -> _Survey:
+    maps, count = dataset.maps, dataset.count(kind)
     places = [np.zeros(0, int)] * len(maps)
     if maps[1:] and len({one.pixels.nside for one in maps}) == 1:
         places = shared_pixels([one.seen for one in maps])[1]
@@ -66,13 +66,8 @@ def _surveyed(observation: Observation, kind: str) -> _Survey:
     return _Survey(np.transpose(sizes), np.transpose(digests), np.array(paired), np.array(shifted))
 
 
-def _name(one: ObservedMap, kind: str, which: int) -> str:
-    skies = one.skies(kind)
-    source = skies[which].source
-    place = sum(sky.source is source for sky in skies[: which + 1])
-    return (
-        f"{source} (sky {place})" if sum(sky.source is source for sky in skies) > 1 else str(source)
-    )
+def _name(one: MapData, kind: str, which: int) -> str:
+    return one.skies(kind).names()[which]
 
 
 def _robust_rms(values: np.ndarray) -> float:
@@ -80,7 +75,7 @@ def _robust_rms(values: np.ndarray) -> float:
     return float(1.48 * np.median(np.abs(values - np.median(values))))
 
 
-def _check_sizes(one: ObservedMap, kind: str, sizes: np.ndarray) -> None:
+def _check_sizes(one: MapData, kind: str, sizes: np.ndarray) -> None:
     """A sky far stronger or weaker than the others or the data is in other units, or damaged."""
     typical, reference = float(np.median(sizes)), 0.0
     if kind == "noise_simulations":
@@ -98,16 +93,16 @@ def _check_sizes(one: ObservedMap, kind: str, sizes: np.ndarray) -> None:
         )
     if reference and not 1 / 100 < typical / reference < 100:
         raise EclipseError(
-            f"{one.skies(kind)[0].source} has an rms of {typical:.3g} uK, where {reference:.3g} is "
-            "expected. Check what it holds, and its units."
+            f"{one.skies(kind).names()[0]} has an rms of {typical:.3g} uK, where {reference:.3g} "
+            "is expected. Check what it holds, and its units."
         )
 
 
-def _check_distinct(observation: Observation, surveys: dict[str, _Survey]) -> None:
-    first: dict[str, tuple[ObservedMap, str, int]] = {}
+def _check_distinct(dataset: Dataset, surveys: dict[str, _Survey]) -> None:
+    first: dict[str, tuple[MapData, str, int]] = {}
     for kind, survey in surveys.items():
         for (which, sky), key in np.ndenumerate(survey.digests):
-            here = observation.maps[which], kind, sky
+            here = dataset.maps[which], kind, sky
             if first.setdefault(key, here) is not here:
                 raise EclipseError(
                     f"{_name(*first[key])} and {_name(*here)} hold the same values. Simulations "
@@ -116,17 +111,17 @@ def _check_distinct(observation: Observation, surveys: dict[str, _Survey]) -> No
                 )
 
 
-def _check_noise_is_independent(observation: Observation, survey: _Survey, a: int, b: int) -> None:
+def _check_noise_is_independent(dataset: Dataset, survey: _Survey, a: int, b: int) -> None:
     """What is the same in every simulation, such as a known systematic, does not count."""
-    maps = observation.maps[a], observation.maps[b]
+    maps = dataset.maps[a], dataset.maps[b]
     scale = np.sqrt(survey.paired[:, a, a].mean() * survey.paired[:, b, b].mean())
     each = (survey.paired[1:, a, b] - survey.shifted[:, a, b]) / scale
     correlation, error = abs(each.mean()), each.std() / np.sqrt(len(each))
-    crossed = not observation.to_clean or maps[0].options.split != maps[1].options.split
+    crossed = not dataset.to_clean or maps[0].split != maps[1].split
     if correlation < (_WARNED if crossed else _ONE_DRAW) or correlation < 7 * error:
         return
     message = (
-        f"{' and '.join(one.options.label('noise_simulations') for one in maps)} are correlated, "
+        f"{' and '.join(one.label('noise_simulations') for one in maps)} are correlated, "
         f"by {each.mean():.2f}, but the maps' noise is taken to be independent. Check that they "
         "hold no sky, and that each has its own random seeds."
     )
@@ -136,7 +131,7 @@ def _check_noise_is_independent(observation: Observation, survey: _Survey, a: in
         doubt(message)
 
 
-def _check_skies_are_paired(observation: Observation, survey: _Survey, a: int, b: int) -> None:
+def _check_skies_are_paired(dataset: Dataset, survey: _Survey, a: int, b: int) -> None:
     """Two splits of one simulation differ less than those of two. Logarithms are compared."""
     autos = survey.paired[:, a, a], survey.paired[:, b, b]
     paired = autos[0] + autos[1] - 2 * survey.paired[:, a, b]
@@ -147,7 +142,7 @@ def _check_skies_are_paired(observation: Observation, survey: _Survey, a: int, b
     best = np.quantile(own, 0.1)
     odd = np.flatnonzero(own > max(usual - 4 * scatter, (usual + best) / 2))
     if usual - best > 10 * scatter and len(odd):
-        names = (_name(observation.maps[k], "simulations", odd[0]) for k in (a, b))
+        names = (_name(dataset.maps[k], "simulations", odd[0]) for k in (a, b))
         raise EclipseError(
             f"{' and '.join(names)} are paired by their place in the lists, but show different "
             f"skies, as {len(odd)} of {len(own)} pairs do. Give every split the same simulations "
@@ -155,36 +150,18 @@ def _check_skies_are_paired(observation: Observation, survey: _Survey, a: int, b
         )
 
 
-def check_simulation_options(observation: Observation, planned: bool) -> None:
-    """Refuse options about simulations that do not go together, before any is read."""
-    options = observation.options
-    given = {kind for kind in KINDS[1:3] if any(one.values[kind] for one in options.maps)}
-    if "pure_b" in (options.filter or {}) and (
-        "simulations" not in given or options.fields != "EB" or observation.maps[1:]
-    ):
-        raise EclipseError(
-            "filter: pure_e and pure_b need `simulations`, fields: EB and one map. Give those, "
-            "or another kind of filter."
-        )
-    if options.shrinkage and not given:
-        log.warning("shrinkage does nothing without simulations or noise_simulations. Remove it.")
-    for kind in () if planned else sorted(given):
-        if observation.count(kind) < 2:
-            raise EclipseError(f"{options.maps[0].label(kind)} holds one sky. Give many.")
-
-
-def check_simulations(observation: Observation) -> None:
+def check_simulations(dataset: Dataset) -> None:
     """Refuse simulations that cannot be what their option says."""
-    surveys = {kind: _surveyed(observation, kind) for kind in KINDS[1:] if observation.count(kind)}
+    surveys = {kind: _surveyed(dataset, kind) for kind in KINDS[1:] if dataset.count(kind)}
     for kind, survey in surveys.items():
-        for one, sizes in zip(observation.maps, survey.sizes, strict=True):
+        for one, sizes in zip(dataset.maps, survey.sizes, strict=True):
             _check_sizes(one, kind, sizes)
-    _check_distinct(observation, surveys)
+    _check_distinct(dataset, surveys)
     pair_checks = {
         "noise_simulations": _check_noise_is_independent,
         "simulations": _check_skies_are_paired,
     }
     for kind, check in pair_checks.items():
         if kind in surveys and len(surveys[kind].shifted) > 1 and surveys[kind].paired.any():
-            for a, b in combinations(range(len(observation.maps)), 2):
-                check(observation, surveys[kind], a, b)
+            for a, b in combinations(range(len(dataset.maps)), 2):
+                check(dataset, surveys[kind], a, b)

@@ -1,15 +1,16 @@
-"""Running the engine on some maps, through the cache and on the ranks at hand."""
+"""Running the dense engine on some maps, through the cache and on the ranks at hand."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ...engine.dense import exact
-from ...engine.dense.estimator import Engine, measure
-from ...engine.dense.tiles import Tiles, tile_width
+from ...engine.dense.estimator import Engine, filter_maps, measure
+from ...engine.dense.solver import Solver
+from ...engine.dense.tiles import tile_width
 from ...engine.indexing import Modes
 from ...engine.instrument import Instrument, shared
 from ...engine.maps import Maps, joined
@@ -20,16 +21,20 @@ from ...estimates.products import Products
 from ...estimates.simulated import in_bands, with_simulations
 from ...files.storage.archive import Arrays
 from ...files.storage.cache import Cache, digest
-from ...forms.block import Block
 from ...forms.exact import ExactInR
+from ...forms.recipes import FromModes, FromPixels, flattened, tiles_of, without_modes
+from ...forms.selection import Selection
 from ...observation.cut import without_low_multipoles
 from ...observation.depth import noise_dl
+from ...refresh.follow import Fit
 from ...runtime.progress import log, stage
 from ...spectra import names, to_vector
 from ..budget import budget_for
 from ..machine import Machine
 from .vectors import Data
 
+# Collective. From maps to their (modes from l = 2, fields, maps) u = Y^T C^-1 x.
+Weighting = Callable[[Maps], np.ndarray]
 # The default exact part ends before this order: 20 MB in a product, 50 ms for a sample.
 LARGEST_LOW_BLOCK = 2200
 
@@ -122,9 +127,9 @@ class Measurement:
         key, last = digest(inputs), self._held.get(kind)
         if not last or last[0] != key or not suffices(last[1]):
             common = self.data.key, [one.parts for one in self.instruments], self.lmax, self.route
-            cache = self.cache if self.data.digest else replace(self.cache, folder=None)
+            store = self.cache if self.data.digest else replace(self.cache, folder=None)
             with self.machine.working():
-                arrays = cache.fetch(
+                arrays = store.fetch(
                     kind, lambda: (common, inputs), compute, self.machine.distributed, suffices
                 )
             last = self._held[kind] = key, arrays
@@ -187,6 +192,33 @@ class Measurement:
         """A rough expansion to choose a fiducial by, where that is much cheaper than a true one."""
         return None
 
+    def worth_moving(self, fit: Fit) -> bool:
+        """Whether a best fit lies far enough from the fiducial to pay for another pass."""
+        return fit.far
+
+    def check_exact_lmax(self, asked: int) -> None:
+        if low := self.low_modes:
+            self.machine.require_on_each(48.0 * low.size**2, low.size, "exact_lmax")
+
+    def weighting(self, dl: np.ndarray) -> Weighting:
+        """That of the first instrument under a fiducial, with no cut in l."""
+        instrument, machine = self.given[0], self.machine
+
+        @cache
+        def solver() -> Solver:
+            engine = Engine(instrument, instrument.lmax, route=self.route, backend=machine.backend)
+            return engine.solver(dl)
+
+        def weigh(maps: Maps) -> np.ndarray:
+            def compute() -> np.ndarray:
+                u = filter_maps([solver()], [maps], instrument.lmax, slice(None))[2]
+                return u.reshape(-1, len(instrument.pixels.fields), maps.count)
+
+            with machine.working():
+                return compute() if machine.distributed else machine.team.on_root(compute)
+
+        return weigh
+
     def products(self, dl: np.ndarray, expanded: bool = False) -> Products:
         """The products under a fiducial. Those of one map get an expansion at little cost."""
         first, low = self.instruments[0], self.low_modes
@@ -235,23 +267,18 @@ class Measurement:
 
         return ExactInR(**self._fetch("pencil", (digest(base, slope), modes), compute))
 
-    def exact_deviance(self, held: np.ndarray, modes: Modes) -> Callable[[np.ndarray], np.ndarray]:
-        """-2 ln L of each map, for skies that differ from `held` only within `modes`."""
+    def exact_recipe(self, held: np.ndarray, selection: Selection) -> FromModes | FromPixels:
+        """The pixel likelihood of skies that differ from `held` only within the selection."""
         engine, data = self._engines(held, self.given[0].lmax)[0], self._whole_data()
+        modes = selection.modes
         if exact.in_pixels(engine.instrument, modes):
-            return partial(exact.pixel_deviance, engine, data=data)
-        base = held.copy()
-        base[modes.lmin : modes.lmax + 1] = 0
+            return FromPixels(selection, held, engine.instrument, data)
+        base = without_modes(held, modes)
 
         def compute() -> Arrays:
             matrix, filtered = exact.compress(engine, base, modes, data)
-            flat = np.concatenate([block.values.ravel() for block in matrix.blocks])
-            return {"tiles": flat, "u": filtered}
+            return {"tiles": flattened(matrix), "u": filtered}
 
         stored = self._fetch("exact", (base, modes, tile_width(modes.size)), compute)
         del self._held["exact"]
-        matrix, start = Tiles(modes.size), 0
-        for block in matrix.blocks:
-            block.values.ravel()[:] = stored["tiles"][start : start + block.values.size]
-            start += block.values.size
-        return Block(matrix, stored["u"], modes, base)
+        return FromModes(selection, held, tiles_of(stored["tiles"], modes.size), stored["u"])

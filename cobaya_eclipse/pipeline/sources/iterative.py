@@ -8,19 +8,23 @@ import numpy as np
 
 from ...engine.indexing import Modes
 from ...engine.instrument import Instrument, shared
+from ...engine.iterative.conjugate import ConjugateSolver
 from ...engine.iterative.estimator import measure_iteratively
-from ...engine.iterative.operator import Operator, dense_modes
-from ...engine.iterative.probes import resolved_width
+from ...engine.iterative.operator import DENSE_LMAX, Operator, dense_modes
+from ...engine.iterative.probes import FINE, Result, resolved_width
 from ...engine.iterative.traces import Effort
+from ...engine.maps import Maps
+from ...errors import EclipseError
 from ...estimates.expansion import Expansion
 from ...estimates.products import Products
 from ...files.storage.cache import digest
 from ...observation.cut import low_patterns
 from ...observation.depth import noise_dl
+from ...refresh.follow import TOLERATED, Fit
 from ...runtime import threads
 from ...runtime.doubts import doubt
 from ...runtime.progress import log
-from .dense import Measurement
+from .dense import Measurement, Weighting
 from .solves import Solves
 
 # The low block's matrix is close only within this share of the dense block's multipoles.
@@ -123,3 +127,32 @@ class IterativeMeasurement(Measurement):
 
     def pilot(self, dl: np.ndarray) -> Expansion | None:
         return None if self.data.simulations else self._measure(dl, rough=True).expanded()
+
+    def worth_moving(self, fit: Fit) -> bool:
+        """Each move costs all the probes again, so it takes a larger error, and a single sky."""
+        return self.data.count == 1 and fit.error > 4 * TOLERATED
+
+    def check_exact_lmax(self, asked: int) -> None:
+        if asked > DENSE_LMAX:
+            raise EclipseError(
+                f"exact_lmax is {asked}, and the iterative route's limit is {DENSE_LMAX}. Lower it."
+            )
+
+    def weighting(self, dl: np.ndarray) -> Weighting:
+        instrument = self.given[0]
+        solver = ConjugateSolver(Operator(instrument, None), dl)
+        places = solver.operator.transform.places(
+            Modes(instrument.pixels.fields, 2, instrument.lmax)
+        )
+
+        def weigh(maps: Maps) -> np.ndarray:
+            def solve(which: int, workers: int) -> Result:
+                vector = maps.read(slice(which, which + 1))[:, 0]
+                return {"u": solver.filter(vector, FINE, workers).filtered[:, places].T}
+
+            tasks = {("sky", which): partial(solve, which) for which in range(maps.count)}
+            with threads.shared_by(self.machine.neighbours):
+                solutions = self.solves.run("", "", "Maps", dict(tasks))
+            return np.stack([solution["u"] for solution in solutions], axis=-1)
+
+        return weigh

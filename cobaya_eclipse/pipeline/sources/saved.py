@@ -4,26 +4,31 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn, cast
 
 import numpy as np
 
 from ...errors import EclipseError
+from ...estimates.expansion import Expansion
 from ...estimates.products import Products
 from ...estimates.simulated import with_far_terms
-from ...files.notes import corrected
+from ...files.notes import Trait, note_trait
 from ...files.storage.archive import Arrays, read_archive
+from ...forms.selection import Selection
 from ...options.options import Options
+from ...refresh.follow import Fit
+from ...refresh.loop import warn_unconverged
 from ...runtime.doubts import doubt
 from ...runtime.progress import log
 from ...sky.cosmology import with_defaults
 from ...sky.model import NEUTRAL, SkyModel
 from ...sky.residual import Residual
+from ..features import Feature, Features
 
 
 @dataclass(frozen=True)
 class Saved:
-    """A product, with what else its file says.
+    """A `Source` that is a product, with what else its file says.
 
     Attributes
     ----------
@@ -32,15 +37,108 @@ class Saved:
     made_with
         The options of `estimate`, as plain data.
     residual
-        The D_l of the option `residual`, which files before release 0.3.0 lack.
+        The D_l of the option `residual`, which older files lack.
+    exact_lmax
+        Where the new input ends the hybrid's exact part, if it says so.
     """
 
     path: Path
-    products: Products
+    stored: Products
     edges: list[int] | None
     made_with: Mapping[str, Any]
     residual: np.ndarray | None
     cleaned: bool
+    exact_lmax: int | None
+    cuts_low_multipoles = False
+
+    @property
+    def features(self) -> Features:
+        """Those of its job that still matter."""
+        has = {
+            Feature.CROSS: "cross-spectra" * self.stored.cross,
+            Feature.SIMULATIONS: "simulations" * bool(self.stored.simulations),
+            Feature.MANY_SKIES: f"product holds {self.count} skies" * (self.count > 1),
+        }
+        return {feature: words for feature, words in has.items() if words}
+
+    @property
+    def count(self) -> int:
+        return len(self.stored.statistics.y)
+
+    @property
+    def map_names(self) -> list[str]:
+        return ["map", *(f"map{i + 2}" for i in range(len(self.stored.statistics.chi2) - 1))]
+
+    @property
+    def fiducial_r(self) -> float | None:
+        return None if self.made_with["fiducial"] else float(self.made_with["fiducial_r"])
+
+    def start(self, sky: SkyModel) -> np.ndarray:
+        return self.stored.fiducial
+
+    def as_fiducial(self, dl: np.ndarray) -> np.ndarray:
+        return self.stored.fiducial
+
+    def products(self, dl: np.ndarray) -> Products:
+        return self.stored
+
+    selected_products = products
+
+    def expansion(self, dl: np.ndarray) -> Expansion:
+        whole = self.stored.expanded()
+        return whole.exact_to(self.exact_lmax or whole.lmax)
+
+    def pilot(self, dl: np.ndarray) -> None:
+        return None
+
+    def worth_moving(self, fit: Fit, sky: SkyModel) -> bool:
+        return False
+
+    def with_simulated_sky(self, sky: SkyModel) -> "Saved":
+        return self
+
+    def obstacle(self, form: str, selection: Selection) -> str | None:
+        expansion = self.stored.expansion
+        if expansion is None:
+            return "this product lacks its expansion (run `cobaya-eclipse estimate` again)"
+        if expansion.lmin == selection.low:
+            return None
+        return (
+            f"this product was made for an ell_range from l = {expansion.lmin} (for one from "
+            f"{selection.low}, run `cobaya-eclipse estimate` with it)"
+        )
+
+    def check_exact_lmax(self, asked: int) -> None:
+        whole = self.stored.expanded()
+        if whole.low and whole.low.modes.lmax < min(asked, whole.lmax):
+            raise EclipseError(
+                f"exact_lmax is {asked}, but this product is exact only up to l = "
+                f"{whole.low.modes.lmax}. Lower it, or run `cobaya-eclipse estimate` with it."
+            )
+
+    def check_analysis(self, options: Options, sky: SkyModel, form: str, of_r: bool) -> None:
+        if of_r or options.cosmology:
+            _check_cosmology(self, options)
+        _check_same_analysis(self, options, sky, form)
+
+    def warn_if_far(self, fit: Fit) -> None:
+        if fit.far:
+            (doubt if fit.rejects_fiducial else log.info)(
+                "The data lie far from this product's fiducial (they prefer %s), which a product "
+                "cannot move. The posterior may be off by %.1g sigma or more. Run `cobaya-eclipse "
+                "estimate` again with that fiducial_r, or with `iterations`.",
+                fit.point,
+                fit.error,
+            )
+
+    def check_splits(self, dl: np.ndarray) -> None:
+        """`estimate` has done so, and the product repeats its warnings."""
+
+    def measured(self) -> NoReturn:
+        raise EclipseError("This needs the instrument, which a product lacks. Give `map`.")
+
+    def release(self) -> None:
+        """A product holds no matrix beyond those that its likelihood needs."""
 
 
 def warnings_in(arrays: Arrays) -> list[str]:
@@ -63,7 +161,21 @@ def _migrated(products: Products, edges: np.ndarray, path: Path) -> Products:
     return products
 
 
-def read_saved(path: Path) -> Saved:
+def _check_residual(arrays: Arrays, path: Path) -> None:
+    """Earlier releases' cleaning could take rounding for a residual far above the foregrounds."""
+    ell = np.arange(2, len(arrays["residual_dl"]))
+    power = arrays["residual_dl"][ell] * arrays["cleaned_beam"][ell, 1] ** 2
+    maps = (arrays[name].astype(float) for name in ("cleaned_map", "foreground_maps"))
+    in_maps = sum(np.nanmean(one**2) for one in maps if one.size)
+    if (2 * ell + 1) / (2 * ell * (ell + 1)) @ power > in_maps:
+        doubt(
+            "product: %s counts a foreground residual that is larger than the foregrounds, so its "
+            "errors are far too wide. Run `cobaya-eclipse estimate` again.",
+            path,
+        )
+
+
+def read_saved(path: Path, exact_lmax: int | None) -> Saved:
     """Read a product, and repeat its warnings."""
     arrays = read_archive(path, "product")
     try:
@@ -75,6 +187,7 @@ def read_saved(path: Path) -> Saved:
             json.loads(str(arrays["provenance"]))["options"],
             arrays.get("model_residual"),
             "cleaned_map" in arrays,
+            exact_lmax,
         )
     except KeyError as missing:
         raise EclipseError(
@@ -84,6 +197,10 @@ def read_saved(path: Path) -> Saved:
         log.info("product: %s was made with %d warning(s), which follow.", path, len(warnings))
     for text in warnings:
         doubt(text)
+    if not saved.stored.converged:
+        warn_unconverged(saved.stored.history)
+    if saved.cleaned:
+        _check_residual(arrays, path)
     return saved
 
 
@@ -92,7 +209,7 @@ def residual_of(saved: Saved) -> Residual | None:
     stated = saved.made_with.get("residual")
     if stated is None:
         return None
-    corrected(f"it dropped the `residual` of the product {saved.path}", "0.2.1")
+    note_trait(Trait.RESIDUAL_OF_A_PRODUCT, saved.path)
     log.info("product: %s brings its `residual`.", saved.path)
     if saved.residual is not None:
         return Residual(saved.residual, f"The residual of {saved.path}")
@@ -101,10 +218,10 @@ def residual_of(saved: Saved) -> Residual | None:
             f"product: {saved.path} was made with residual: {stated['file']}, and does not hold "
             "that spectrum. Give `residual` again, or for none set residual: {BB: 0}."
         )
-    return Residual.of(stated, saved.products.fields)
+    return Residual.of(stated, saved.stored.fields)
 
 
-def check_same_analysis(saved: Saved, options: Options, sky: SkyModel, form: str) -> None:
+def _check_same_analysis(saved: Saved, options: Options, sky: SkyModel, form: str) -> None:
     """Warn of the choices that the product was made with, and that this input leaves out."""
     then, acting = saved.made_with, {*sky.fixed, *sky.free, *(options.nuisance or {})}
     lost = {n: then[n] for n in ("ell_range", "spectra") if then.get(n) and not options.values[n]}
@@ -118,17 +235,17 @@ def check_same_analysis(saved: Saved, options: Options, sky: SkyModel, form: str
             saved.path,
             " and ".join(f"{name}: {json.dumps(value)}" for name, value in lost.items()),
         )
-    if form == "score" and saved.products.simulations and options.bins not in (None, then["bins"]):
+    if form == "score" and saved.stored.simulations and options.bins not in (None, then["bins"]):
         doubt(
             "bins does not act on form: score of a product with simulations, which keeps its own. "
             "Remove it, or run `cobaya-eclipse estimate` with it."
         )
 
 
-def check_cosmology(saved: Saved, options: Options) -> None:
+def _check_cosmology(saved: Saved, options: Options) -> None:
     """Warn where the templates of r are not those that the product was made with."""
     own = saved.made_with["cosmology"]
-    then, now = with_defaults(own), with_defaults(options.record()["cosmology"])
+    then, now = with_defaults(own), with_defaults(cast(Any, options.record()["cosmology"]))
     if names := sorted(name for name in {*then, *now} if then.get(name) != now.get(name)):
         doubt(
             "product: %s was made with another cosmology than the one in use (%s). To use its "

@@ -8,9 +8,10 @@ import numpy as np
 from ...engine.instrument import Instrument
 from ...engine.maps import Maps, part_of
 from ...files.storage.cache import digest
-from ...observation.observation import Observation
-from ...observation.observed_map import KINDS
+from ...observation.dataset import Dataset
 from ...observation.simulate import simulated_maps
+from ...observation.skies import KINDS
+from ...options.options import Options
 from ...runtime.progress import log, stage
 from ...runtime.team import Team
 from ...sky.pure_spectrum import read_pure_spectrum
@@ -131,11 +132,13 @@ def hashed(maps: Sequence[Maps], team: Team) -> str:
     return digest(sorted(part for parts in team.gather(mine) for part in parts))
 
 
-def read_simulations(observation: Observation, sky: np.ndarray, team: Team) -> Simulations | None:
+def read_simulations(
+    dataset: Dataset, options: Options, sky: np.ndarray, team: Team
+) -> Simulations | None:
     """Collective. `sky` is the spectrum that they are taken to hold."""
     with team.agreed():
-        sets = {kind: observation.data(kind) for kind in KINDS[1:] if observation.count(kind)}
-        stated = (observation.options.filter or {}).get("pure_spectrum")
+        sets = {kind: dataset.data(kind) for kind in KINDS[1:] if dataset.count(kind)}
+        stated = options.filtering.get("pure_spectrum")
         pure = None if stated is None else read_pure_spectrum(stated, len(sky) - 1)
     if not sets:
         return None
@@ -145,4 +148,4 @@ def read_simulations(observation: Observation, sky: np.ndarray, team: Team) -> S
             "biases the result."
         )
     hashes = {kind: hashed(own, team) for kind, own in sets.items()}
-    return Simulations(dict(sets), digest(hashes), sky, observation.options.shrinkage, pure)
+    return Simulations(dict(sets), digest(hashes), sky, options.shrinkage, pure)

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
 
-from ..errors import EclipseError
-from ..files.notes import corrected, taking_notes
-from ..files.storage.cache import digest
-from ..options.options import MapOptions, Options
-from ..runtime.doubts import doubt
-from ..runtime.progress import quiet_unless
+from ...errors import EclipseError
+from ...files.notes import Trait, note_trait, taking_notes
+from ...files.storage.cache import digest
+from ...options.options import MapOptions, Options
+from ...runtime.doubts import doubt
+from ...runtime.progress import quiet_unless
 
 T = TypeVar("T")
 
@@ -28,7 +28,7 @@ def read_with_defaults(options: MapOptions, read: Callable[[MapOptions], T]) -> 
     with suppress(EclipseError), taking_notes(), quiet_unless(False):
         plain = read(options.without_borrowed())
     if digest(found) != digest(plain):
-        corrected(f"{options.label('map')} did not take {', '.join(options.borrowed)}", "0.2.1")
+        note_trait(Trait.INHERITED_DEFAULT, options.label("map"), ", ".join(options.borrowed))
     return found
 
 
@@ -37,7 +37,7 @@ def report_partial_defaults(options: Options) -> None:
     for one in (one for one in options.maps if one.partial):
         names = ", ".join(one.partial)
         if options.channels:
-            corrected(f"{one.label('map')} lost the top level's {names}", "0.2.1")
+            note_trait(Trait.INHERITED_DEFAULT, one.label("map"), names)
         else:
             doubt(
                 "map2 has options of its own, so it does not take the first map's %s. If that "

@@ -1,22 +1,26 @@
 """The observation that a Fortran ECLIPSE configuration describes."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
-from ..engine.indexing import Pixels
-from ..engine.instrument import Instrument
-from ..engine.maps import Maps
-from ..errors import EclipseError
-from ..files.beams import read_pixel_window
-from ..files.healpix import Source, check_same_sky, describe
-from ..files.ini import Configuration
-from ..files.maps import Sky
-from ..files.spectrum import read_spectrum
-from ..spectra import STOKES
-from .data import data_vectors
-from .harmonic_inputs import physical, up_to
-from .observation import LARGEST_DENSE
-from .windows import gaussian_beam
+from ...engine.indexing import Pixels
+from ...engine.instrument import Instrument
+from ...engine.maps import Maps
+from ...errors import EclipseError
+from ...files.beams import read_pixel_window
+from ...files.healpix import Source, check_same_sky, describe
+from ...files.ini import Configuration
+from ...files.maps import Sky
+from ...files.spectrum import read_spectrum
+from ...spectra import STOKES
+from ..harmonics import physical, up_to
+from ..skies import FileSkies
+from ..windows import gaussian_beam
+
+# That code has only dense matrices, which no machine holds for a finer map.
+_LARGEST_NSIDE = 256
 
 
 class FortranCase:
@@ -24,7 +28,7 @@ class FortranCase:
 
     def __init__(self, config: Configuration, fields: str) -> None:
         self._config, self.fields = config, fields
-        self.nside = config.whole("NSide", 1, LARGEST_DENSE)
+        self.nside = config.whole("NSide", 1, _LARGEST_NSIDE)
         self.lmin = 1 if fields == "T" else 2
         end = config.whole("Lmax_Covariance_Matrix", 2, 8 * self.nside)
         self.lmax = config.whole("Lmax_Power_Spectrum", 2, end)
@@ -103,4 +107,4 @@ class FortranCase:
             )
             for i in range(count)
         ]
-        return Maps(count, lambda span: data_vectors(self.pixels, skies[span]))
+        return Maps(count, partial(FileSkies(skies.copy).vectors, self.pixels))

@@ -2,21 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
-from ..engine.indexing import Pixels
-from ..errors import EclipseError
-from ..files.filters import read_matrix, where_of
-from ..files.healpix import ring_to_nest
-from ..files.notes import note
-from ..runtime.doubts import doubt
-from ..runtime.memory import memory_limit, require_memory
-from ..runtime.progress import stage
-from ..runtime.threads import safe_for
-from .filtering import Filter
+from ...engine.indexing import Pixels
+from ...errors import EclipseError
+from ...files.filters import read_matrix, where_of
+from ...files.healpix import ring_to_nest
+from ...files.notes import note
+from ...options.nested import FilterOptions
+from ...runtime.doubts import doubt
+from ...runtime.memory import memory_limit, require_memory
+from ...runtime.progress import stage
+from ...runtime.threads import safe_for
+from ..filtering import Filter
 
 # A mode that the filter scales by less than this is lost. Single precision leaves 1e-7.
 _LOST = 1e-5
@@ -117,7 +117,7 @@ def _likeliest(
     )
 
 
-def matrix_filter(given: Mapping[str, Any], pixels: Pixels, data: np.ndarray | None) -> Filter:
+def matrix_filter(given: FilterOptions, pixels: Pixels, data: np.ndarray | None) -> Filter:
     """From the option `filter`. `data` is a vector that went through the matrix, or None."""
     origin = given["matrix"]
     matrix, where = read_matrix(origin), where_of(origin)

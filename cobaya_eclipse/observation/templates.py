@@ -1,6 +1,8 @@
-"""Data vectors and templates: the values of maps at the kept pixels."""
+"""Templates: maps that the data hold with an unknown or an uncertain amplitude."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import ducc0
 import numpy as np
@@ -8,56 +10,36 @@ from scipy import linalg
 
 from ..engine.indexing import Pixels
 from ..errors import EclipseError
-from ..files import units
-from ..files.healpix import Source
-from ..files.maps import Sky, read_skies, stokes_columns
 
 
-def check_no_gaps(sky: Sky, maps: np.ndarray, pixels: Pixels) -> None:
-    for column, values, kept in zip(sky.columns, maps, pixels.kept, strict=True):
-        gaps = kept[np.isnan(values)[kept]]
-        if len(gaps):
-            raise EclipseError(
-                f"{sky.source} has NaN, UNSEEN or no value in {len(gaps)} kept pixels of "
-                f"column {column.name!r} (the first is RING pixel {gaps[0]}). Mask them."
-            )
+class Template(NamedTuple):
+    """A data vector, and the width of the Gaussian prior on its amplitude: infinite for none."""
+
+    vector: np.ndarray
+    width: float
 
 
-def data_vectors(pixels: Pixels, skies: Sequence[Sky]) -> np.ndarray:
-    """(pixels, skies), refusing any gap in the kept pixels."""
-    data = np.empty((len(skies), pixels.size))
-    for row, (sky, maps) in zip(data, read_skies(skies), strict=True):
-        row[:] = pixels.take(maps)
-        if np.isnan(row).any():
-            check_no_gaps(sky, maps, pixels)
-    return np.ascontiguousarray(data.T)
+class Templates(Protocol):
+    def on(self, pixels: Pixels) -> list[Template]:
+        """Each template at these pixels. One with a finite width is in uK."""
+
+
+@dataclass(frozen=True, eq=False)
+class HeldTemplates:
+    """The (Stokes, pixels) maps that a step has made, with their widths."""
+
+    maps: Sequence[np.ndarray]
+    widths: Sequence[float]
+
+    def on(self, pixels: Pixels) -> list[Template]:
+        pairs = zip(self.maps, self.widths, strict=True)
+        return [Template(pixels.take(maps), width) for maps, width in pairs]
 
 
 def _monopole_and_dipole(pixels: Pixels) -> list[np.ndarray]:
     direction = ducc0.healpix.Healpix_Base(pixels.nside, "RING").pix2vec(pixels.kept[0])
     rest = pixels.size - len(direction)
     return [np.pad(values, (0, rest)) for values in (np.ones(len(direction)), *direction.T)]
-
-
-def templates_in(source: Source, pixels: Pixels, unit: str | None = None) -> list[np.ndarray]:
-    """A vector for each sky of a source. A Stokes map that it lacks is zero.
-
-    With `unit`, which serves where the header has none, they are in uK.
-    """
-    groups = stokes_columns(source)
-    if not groups or not all(set(group) & set(pixels.stokes) for group in groups):
-        raise EclipseError(
-            f"{source} has no column named as {', '.join(pixels.stokes)}; it has "
-            f"{source.listing()}. Name the columns, or remove the template."
-        )
-    vectors = np.zeros((len(groups), pixels.size))
-    for vector, group in zip(vectors, groups, strict=True):
-        for s, kept, span in zip(pixels.stokes, pixels.kept, pixels.spans, strict=True):
-            if s in group:
-                scale = units.of_template(group[s].unit, unit, str(source)) if unit else 1
-                sky = Sky(source, (group[s],), (scale * source.sign(s),))
-                vector[span] = data_vectors(Pixels(pixels.nside, "T", (kept,)), [sky])[:, 0]
-    return list(vectors)
 
 
 def _orthonormal(vectors: list[np.ndarray], size: int) -> np.ndarray:

@@ -1,0 +1,138 @@
+"""Each release as the settings of a plan, and the few steps in which it differed."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import __version__
+from ..engine.iterative.traces import Effort
+from ..estimates.expansion import Expansion
+from ..forms.posteriors import Posteriors
+from ..forms.score import Score
+from ..pipeline.choice import choose
+from ..pipeline.fiducial import ModelFitter, refreshed
+from ..pipeline.job import Job
+from ..pipeline.likelihood import Likelihood
+from ..pipeline.plan import CURRENT, Method
+from ..pipeline.ready import Ready, ready, refreshed_likelihood, with_chosen_form
+from ..runtime.doubts import doubt
+from ..runtime.progress import log
+from . import first_release
+from .faults import HARMLESS, check_traits, refusal
+
+
+@dataclass(frozen=True)
+class Release:
+    """How a chain's likelihood is built. This class serves every release that stores it."""
+
+    version: str = __version__
+    method: Method = CURRENT
+    stores_likelihood = True
+
+    def check_job(self, job: Job) -> None:
+        """Collective. Refuse what cannot be had, before the work."""
+        choose(job, False)
+
+    def theory_lmax(self, needed: int, lmax_signal: int) -> int:
+        """How far the theory is asked, for a likelihood that cannot do with less than `needed`."""
+        return lmax_signal
+
+    def check_model(self, shares_parameters: bool, sharpened_class: bool) -> None:
+        """Whether another block claims a nuisance parameter, and CLASS's settings were raised."""
+
+    def ready(self, job: Job, of_r: bool, model: ModelFitter | None, r_alone: bool) -> Ready:
+        """Collective. `r_alone` says that no nuisance parameter is given, not even a fixed one."""
+        only_r = of_r and not job.sky.free
+        job = with_chosen_form(job, only_r)
+        return ready(job, of_r, only_r, lambda placed: self._likelihood(placed, model, only_r))
+
+    def _likelihood(
+        self, job: Job, model: ModelFitter | None, only_r: bool
+    ) -> tuple[np.ndarray, Likelihood]:
+        return refreshed_likelihood(job, model, only_r)
+
+
+def _score_form_ran_away(job: Job, old: Expansion) -> bool:
+    """Whether the far terms, which a job with simulations now gets, would move its r."""
+    scalar, tensor = job.sky.line(old.lmax)
+
+    def posterior(expansion: Expansion) -> Posteriors:
+        form = Score(expansion)
+        return Posteriors.of(lambda r: -0.5 * form.deviance(scalar + r * tensor), 1e-3)
+
+    then, right = posterior(old), posterior(job.source.expansion(old.fiducial))
+    return bool(abs(then.quantile(0.5) - right.quantile(0.5))[0] > HARMLESS * right.width()[0])
+
+
+class _Earlier(Release):
+    """Releases 0.2.0 and 0.2.1."""
+
+    stores_likelihood = False
+
+    def _check_traits(self, job: Job) -> None:
+        with job.team.agreed():
+            check_traits(job.notes, self.version)
+
+    def check_job(self, job: Job) -> None:
+        self._check_traits(job)
+        super().check_job(job)
+
+    def _likelihood(
+        self, job: Job, model: ModelFitter | None, only_r: bool
+    ) -> tuple[np.ndarray, Likelihood]:
+        self._check_traits(job)
+        dl, likelihood = super()._likelihood(job, model, only_r)
+        expansion = likelihood.placement.expansion if likelihood.placement else None
+        if expansion and job.plan.simulated and _score_form_ran_away(job, expansion):
+            reason = "its score form of the simulations ran away far from the fiducial"
+            raise refusal(reason, self.version)
+        rough = expansion and expansion.low and not expansion.low.exact
+        if rough and not self.method.corrects_low_block:
+            doubt(
+                "This chain keeps the likelihood of release 0.2.0, whose upper limits on r can be "
+                "too low by 5% or more on this route. Run it anew before you publish."
+            )
+        return dl, likelihood
+
+
+class _First(_Earlier):
+    """Release 0.1.0, which had only the forms exact, hl and gaussian."""
+
+    def check_job(self, job: Job) -> None:
+        self._check_traits(job)
+
+    def theory_lmax(self, needed: int, lmax_signal: int) -> int:
+        return needed
+
+    def check_model(self, shares_parameters: bool, sharpened_class: bool) -> None:
+        if shares_parameters:
+            raise refusal("a nuisance parameter of another block moved this one too", self.version)
+        if sharpened_class:
+            raise refusal("CLASS's lensed BB was too low", self.version)
+
+    def ready(self, job: Job, of_r: bool, model: ModelFitter | None, r_alone: bool) -> Ready:
+        only_r = of_r and r_alone
+        job = job.in_form(first_release.form_of(job, only_r))
+        first_release.check_inputs(job, of_r)
+        log.info("Using form: %s (as when this chain began).", job.plan.form)
+        return ready(job, of_r, only_r, lambda placed: self._likelihood(placed, model, only_r))
+
+    def _likelihood(
+        self, job: Job, model: ModelFitter | None, only_r: bool
+    ) -> tuple[np.ndarray, Likelihood]:
+        # Its fiducial knew no nuisance parameter.
+        dl = refreshed(job.with_nuisance({}), model, only_r and job.plan.form == "exact").dl
+        return dl, first_release.likelihood_of(job, dl)
+
+
+_BEFORE_0_3 = Method(seeded_by_data=False, weights_follow_binning=False, far_terms=False)
+_EARLIER = (
+    _First("0.1.0", _BEFORE_0_3),
+    _Earlier("0.2.0", replace(_BEFORE_0_3, probes=Effort.PLAIN, corrects_low_block=False)),
+    _Earlier("0.2.1", _BEFORE_0_3),
+)
+
+
+def release_of(version: object) -> Release:
+    """For the `version` that Cobaya has recorded with a chain. A new chain has none."""
+    return next((one for one in _EARLIER if one.version == str(version)), Release())

@@ -1,0 +1,85 @@
+"""The beam, pixel window, transfer function and noise spectrum that the options give a map."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ...engine.indexing import Pixels
+from ...errors import EclipseError
+from ...files.bandpass import Band
+from ...files.beams import read_beam, read_pixel_window
+from ...files.filters import where_of
+from ...files.spectrum import read_spectrum
+from ...files.tables.transfer import read_transfer
+from ...options.options import MapOptions, Options
+from ...runtime.doubts import doubt
+from ...spectra import dl_to_cl
+from ..harmonics import Harmonics, physical
+from ..windows import gaussian_beam, pixel_window
+from .borrowing import read_with_defaults
+
+
+def _by_field(values: np.ndarray, option: str, fields: str) -> np.ndarray:
+    """(multipoles, fields) from an array over l, with one column or one for each field."""
+    if values.shape[1:] not in ((), (1,), (len(fields),)) or not values.ndim:
+        raise EclipseError(
+            f"{option} has shape {values.shape}. Give (multipoles,) from l = 0, or "
+            f"(multipoles, {len(fields)}) for {', '.join(fields)}."
+        )
+    if not np.isfinite(values).all():
+        raise EclipseError(f"{option} holds NaN or infinity. Correct those values.")
+    return np.asarray(values.reshape(len(values), -1) * np.ones(len(fields)))
+
+
+def _windows(
+    options: MapOptions, pixels: Pixels, pixwin: bool | Path, top: int
+) -> dict[str, np.ndarray]:
+    fields, nside, windows = pixels.fields, pixels.nside, {}
+    if isinstance(pixwin, Path):
+        windows[f"pixwin: {pixwin}"] = read_pixel_window(pixwin, "pixwin", fields, nside)
+    elif pixwin:
+        windows["pixwin"] = pixel_window(nside, top, fields)
+    name, width = options.label("beam"), options.label("fwhm_arcmin")
+    if options.beam is None:
+        if options.fwhm_arcmin is None:
+            doubt("No beam is given, so none is removed. Set %s (0 for none).", width)
+        return windows | {width: gaussian_beam(options.fwhm_arcmin or 0, top, fields)}
+    if options.fwhm_arcmin is not None:
+        raise EclipseError(f"{name} and {width} each give the beam. Keep one.")
+    if isinstance(options.beam, np.ndarray):
+        return windows | {f"{name}: the array": _by_field(options.beam, name, fields)}
+    beam = read_beam(options.beam, name, fields, options.beam_format)
+    return windows | {f"{name}: {options.beam}": beam}
+
+
+def _noise(options: MapOptions, fields: str, top: int, band: Band | None) -> dict[str, np.ndarray]:
+    name, given = options.label("noise_spectrum"), options.noise_spectrum
+    if given is None:
+        return {}
+    if isinstance(given, np.ndarray):
+        if given.shape[1:] != (len(fields),) * 2:
+            given = _by_field(given, name, fields)[:, :, None] * np.eye(len(fields))
+        return {f"{name}: the array": physical(given[: top + 1], name)}
+    dl = read_spectrum(
+        given,
+        name,
+        fields,
+        options.noise_spectrum_format,
+        noise=True,
+        band=band,
+        map_units=options.units,
+    )
+    cl = (dl * dl_to_cl(len(dl) - 1)[:, None, None])[: top + 1]
+    return {f"{name}: {given}": physical(cl, f"{name}: {given}")}
+
+
+def read_harmonics(
+    options: MapOptions, job: Options, pixels: Pixels, top: int, band: Band | None
+) -> Harmonics:
+    """Read them, or compute them, as far as the multipole `top`."""
+    windows = read_with_defaults(options, lambda own: _windows(own, pixels, job.pixwin, top))
+    transfers = {}
+    if (transfer := job.filtering.get("transfer")) is not None:
+        transfers[where_of(transfer)] = np.sqrt(read_transfer(transfer, pixels.fields))
+    noise = read_with_defaults(options, lambda own: _noise(own, pixels.fields, top, band))
+    return Harmonics(windows, noise, transfers)

@@ -1,0 +1,80 @@
+"""The options `templates` and `template_widths`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...engine.indexing import Pixels
+from ...errors import EclipseError
+from ...files import units
+from ...files.healpix import Source
+from ...files.maps import Sky, stokes_columns
+from ...files.notes import Trait, note_trait
+from ...options.options import Options
+from ..skies import FileSkies
+from ..templates import Template
+
+
+def _vectors(source: Source, pixels: Pixels, unit: str | None) -> list[np.ndarray]:
+    """A vector for each sky of a source. A Stokes map that it lacks is zero.
+
+    With `unit`, which serves where the header has none, they are in uK.
+    """
+    groups = stokes_columns(source)
+    if not groups or not all(set(group) & set(pixels.stokes) for group in groups):
+        raise EclipseError(
+            f"{source} has no column named as {', '.join(pixels.stokes)}; it has "
+            f"{source.listing()}. Name the columns, or remove the template."
+        )
+    vectors = np.zeros((len(groups), pixels.size))
+    for vector, group in zip(vectors, groups, strict=True):
+        for s, kept, span in zip(pixels.stokes, pixels.kept, pixels.spans, strict=True):
+            if s in group:
+                scale = units.of_template(group[s].unit, unit, str(source)) if unit else 1
+                sky = Sky(source, (group[s],), (scale * source.sign(s),))
+                vector[span] = FileSkies([sky].copy).vectors(Pixels(pixels.nside, "T", (kept,)))[
+                    :, 0
+                ]
+    return list(vectors)
+
+
+@dataclass(frozen=True, eq=False)
+class FileTemplates:
+    """The user's templates. Their units matter only where the prior is finite."""
+
+    options: Options
+    sources: Sequence[Source]
+
+    def __post_init__(self) -> None:
+        if len(self._widths) != len(self.sources):
+            raise EclipseError(
+                f"template_widths has {len(self._widths)} values for {len(self.sources)} "
+                "templates. Give one each."
+            )
+
+    @property
+    def _widths(self) -> list[float]:
+        return self.options.template_widths or [np.inf] * len(self.sources)
+
+    def _default_unit(self, source: Source) -> str:
+        """For a template whose header has none: the top level's, or that of all the maps."""
+        stated = [one.units or "uK" for one in self.options.maps]
+        if self.options.units is None and len(set(stated)) > 1 and not source.columns[0].unit:
+            raise EclipseError(
+                f"{source} has a finite prior and states no units, and the maps differ in theirs. "
+                "Write them in its header, or set `units` at the top level."
+            )
+        unit = self.options.units or stated[0]
+        if unit != stated[0] and not source.columns[0].unit:
+            note_trait(Trait.TEMPLATE_IN_TOP_LEVEL_UNITS, source)
+        return unit
+
+    def on(self, pixels: Pixels) -> list[Template]:
+        return [
+            Template(vector, width)
+            for source, width in zip(self.sources, self._widths, strict=True)
+            for vector in _vectors(
+                source, pixels, None if np.isinf(width) else self._default_unit(source)
+            )
+        ]

@@ -1,0 +1,92 @@
+"""The skies of one map: its data, or its simulations of one kind."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+
+import numpy as np
+
+from ..engine.indexing import Pixels
+from ..errors import EclipseError
+from ..files.maps import Sky, read_skies
+
+# The options that hold skies. The last two lie within `filter`.
+KINDS = ("map", "simulations", "noise_simulations", "pure_e", "pure_b")
+_ALL = slice(None)
+
+
+class Skies(ABC):
+    """Each sky is (Stokes, pixels) in uK and RING order, with NaN where it has no value."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def read(self, kept: Pixels, span: slice = _ALL) -> Iterator[np.ndarray]:
+        """Yield some of the skies as new arrays. Each has a value in every pixel of `kept`."""
+
+    @abstractmethod
+    def names(self) -> Sequence[str]:
+        """For messages: each sky's option and file, and its place in a file of several."""
+
+    def vectors(self, kept: Pixels, span: slice = _ALL) -> np.ndarray:
+        """The (kept values, skies) data vectors."""
+        rows = np.empty((len(range(len(self))[span]), kept.size))
+        for row, maps in zip(rows, self.read(kept, span), strict=True):
+            row[:] = kept.take(maps)
+        return np.ascontiguousarray(rows.T)
+
+
+@dataclass(frozen=True, eq=False)
+class FileSkies(Skies):
+    """Skies in the user's files or arrays. `find` settles their columns and units, when needed."""
+
+    find: Callable[[], Sequence[Sky]]
+
+    @cached_property
+    def _skies(self) -> Sequence[Sky]:
+        return self.find()
+
+    def __len__(self) -> int:
+        return len(self._skies)
+
+    def read(self, kept: Pixels, span: slice = _ALL) -> Iterator[np.ndarray]:
+        for sky, maps in read_skies(self._skies[span]):
+            for column, values, pixels in zip(sky.columns, maps, kept.kept, strict=True):
+                gaps = pixels[np.isnan(values)[pixels]]
+                if len(gaps):
+                    raise EclipseError(
+                        f"{sky.source} has NaN, UNSEEN or no value in {len(gaps)} kept pixels of "
+                        f"column {column.name!r} (the first is RING pixel {gaps[0]}). Mask them."
+                    )
+            yield maps
+
+    def names(self) -> list[str]:
+        names = []
+        for _, run in groupby(self._skies, lambda sky: id(sky.source)):
+            sources = [sky.source for sky in run]
+            places = (f" (sky {i + 1})" * bool(sources[1:]) for i in range(len(sources)))
+            names += [f"{sources[0]}{place}" for place in places]
+        return names
+
+
+@dataclass(frozen=True, eq=False)
+class HeldSkies(Skies):
+    """The (skies, Stokes, pixels) that a step has made, with a name for each."""
+
+    maps: np.ndarray
+    origins: Sequence[str]
+
+    def __len__(self) -> int:
+        return len(self.maps)
+
+    def read(self, kept: Pixels, span: slice = _ALL) -> Iterator[np.ndarray]:
+        return (maps.copy() for maps in self.maps[span])
+
+    def names(self) -> Sequence[str]:
+        return self.origins
+
+
+NO_SKIES = HeldSkies(np.zeros((0, 0, 0)), [])

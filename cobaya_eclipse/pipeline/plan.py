@@ -1,0 +1,79 @@
+"""How a job is done: every decision, in one place."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..engine.iterative.traces import Effort
+from ..forms.selection import Selection
+from .features import Feature, Features
+
+
+@dataclass(frozen=True)
+class Method:
+    """The parts of the method that no option changes. Only `compat` asks for other values.
+
+    Attributes
+    ----------
+    probes
+        How much the iterative route does for its traces.
+    corrects_low_block
+        Whether that route's approximate low-l block is corrected before the hybrid uses it.
+    seeded_by_data
+        Whether the noise that makes up for a smoothing depends on the map.
+    weights_follow_binning
+        Whether maps with simulations are weighted by the true noise of a filter-and-bin map.
+    far_terms
+        Whether the score form of simulations is held in check far from the fiducial.
+    """
+
+    probes: Effort = Effort.FULL
+    corrects_low_block: bool = True
+    seeded_by_data: bool = True
+    weights_follow_binning: bool = True
+    far_terms: bool = True
+
+
+CURRENT = Method()
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What has been decided of a job.
+
+    Attributes
+    ----------
+    features
+        Those that the job has. They have passed the rules.
+    nside
+        The working resolution, which a saved product does not have.
+    selection
+        The spectra and multipoles that are used, with the last estimated multipole.
+    lmax_signal
+        The last multipole of the covariance.
+    route
+        "iterative", or as the option has it for the dense engine, which then takes the cheaper one.
+    form
+        As the option has it, until it is known which parameters vary, and `choice` settles it.
+    """
+
+    features: Features
+    nside: int | None
+    selection: Selection
+    lmax_signal: int
+    bins: int | Sequence[int] | None
+    route: str
+    form: str
+    method: Method = CURRENT
+
+    @property
+    def iterative(self) -> bool:
+        return Feature.ITERATIVE in self.features
+
+    @property
+    def cross(self) -> bool:
+        return Feature.CROSS in self.features
+
+    @property
+    def simulated(self) -> bool:
+        """Whether the user's simulations give the bias and the covariance."""
+        return Feature.SIMULATIONS in self.features or Feature.NOISE_SIMULATIONS in self.features

@@ -1,0 +1,288 @@
+"""From options to a plan: the resolution and the route, and the data set as they need it.
+
+A map that a dense route can take as it is, is taken so. Any other is stepped down. Bands are
+cleaned. The rules are checked before each of those steps.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..cleaning.cleaned import check_bands, clean
+from ..cleaning.matching import common_beam
+from ..cleaning.verdict import report
+from ..engine.iterative.probes import resolved_width
+from ..errors import EclipseError
+from ..estimates.binning import upper_edges
+from ..estimates.simulated import require_enough
+from ..files.filters import where_of
+from ..files.storage.cache import Cache
+from ..files.text import read_edges
+from ..forms.selection import Selection
+from ..observation.checks.filters import check_filtered, with_checked_matrix
+from ..observation.checks.maps import check_observed
+from ..observation.checks.simulations import check_simulations
+from ..observation.dataset import Dataset
+from ..observation.reading.headers import read_headers
+from ..observation.reading.reader import read_dataset
+from ..options.options import Options
+from ..resolution.choice import MOST_CLEANED, Resolution, choose_resolution
+from ..resolution.step_down import stepped_down, stepping_bytes
+from ..runtime.progress import log
+from ..runtime.team import SOLO, Team
+from ..sky.cosmology import LENSING_LMAX, CambSpectra
+from ..sky.model import SkyModel
+from ..spectra import dl_to_cl, names, without_te
+from . import rules
+from .budget import Budget, budget_for
+from .features import Feature, Features, in_headers, in_options, of_sky_count
+from .machine import Machine
+from .plan import CURRENT, Method, Plan
+from .setup import Setup, check_multipoles
+
+# The largest Nside of a map, and of one that a dense route may take as it is.
+LARGEST_NSIDE, LARGEST_DENSE = 4096, 256
+# A map that was stepped down takes a dense route only up to this order, which is some seconds.
+_CHEAP_ORDER = 12_000
+# Up to this Nside no other route needs less memory.
+_ALWAYS_DENSE = 16
+
+
+class Planned(NamedTuple):
+    """A plan, with the data set that it has led to and the machine that it fits."""
+
+    plan: Plan
+    setup: Setup
+    machine: Machine
+
+
+def _least_budget(setup: Setup, count: int) -> Budget:
+    """A lower bound, with no wait for CAMB."""
+    options = setup.options
+    with setup.team.agreed():
+        instruments = setup.dataset.instruments(options.lmax_signal or setup.lmax)
+    dl = np.ones_like(instruments[0].noise_spectrum)
+    dl = setup.as_fiducial(dl) if options.fiducial is None else without_te(dl)
+    return budget_for(instruments, dl, setup.lmax, count, options.route)
+
+
+def budget_of(setup: Setup, route: str) -> Budget:
+    """What one pass over the maps takes on a route."""
+    count = max(setup.dataset.count(), 1)
+    reach = setup.lmax_signal if count == 1 and route != "iterative" else setup.lmax
+    lmin = (setup.options.ell_range or [2])[0] if route == "iterative" else 2
+    dl = setup.start(SkyModel(setup.camb))
+    return budget_for(setup.instruments, dl, reach, count, route, lmin)
+
+
+def as_given(
+    options: Options,
+    commands: Sequence[Feature],
+    team: Team = SOLO,
+    method: Method = CURRENT,
+    planned: bool = False,
+    nside: int | None = None,
+) -> tuple[Setup, Features]:
+    """Collective. The data set at its own resolution, and the features that it has so far.
+
+    With `planned` the maps need not exist, and `nside` or the mask sets the resolution.
+    """
+    with team.agreed():
+        features = rules.check(in_options(options, *commands), complete=False)
+        camb = CambSpectra(options.cosmology, options.fields, Cache.at(options.cache, team))
+        headers = read_headers(options, planned, nside)
+        features |= in_headers(headers)
+        if Feature.SIMULATE in commands:  # it draws each map alone, and crosses none
+            features.pop(Feature.CROSS, None)
+        if Feature.BANDS in features or headers.nside > LARGEST_DENSE:  # they come to one Nside
+            features.pop(Feature.MIXED_NSIDE, None)
+        rules.check(features)
+        if not planned:
+            features = rules.check(features | of_sky_count(headers))
+        if headers.nside > LARGEST_NSIDE:
+            raise EclipseError(
+                f"The map has Nside {headers.nside}, and the limit is {LARGEST_NSIDE}. Lower it "
+                "with healpy.ud_grade."
+            )
+        # A larger map is always stepped down, which chooses its lmax.
+        lmax = options.lmax or (2 * headers.nside if headers.nside <= LARGEST_DENSE else 2)
+        check_multipoles(headers.nside, lmax, options.lmax_signal)
+        dataset = read_dataset(headers, seeded_by_data=method.seeded_by_data)
+        if dataset.to_clean:
+            check_bands(dataset)
+        return Setup(options, dataset, lmax, options.lmax_signal, camb, team), features
+
+
+def _too_large(given: Setup, machine: Machine) -> bool:
+    """Whether the maps cannot be analysed as they are."""
+    dataset, route = given.dataset, given.options.route
+    if dataset.to_clean:
+        fewest = min(one.pixels.size for one in dataset.maps)
+        return dataset.nside > LARGEST_DENSE or fewest > 2 * MOST_CLEANED
+    if max(one.pixels.nside for one in dataset.maps) > LARGEST_DENSE:
+        return True
+    dense_noise = any(one.pixel_noise.dense for one in dataset.maps)
+    if route != "auto" or dense_noise or dataset.nside <= _ALWAYS_DENSE:
+        return False
+    count = max(dataset.count(), 1)
+    if machine.fits(_least_budget(given, count)) and machine.fits(budget_of(given, route)):
+        return False
+    log.info("No dense route fits this job in memory.")
+    return True
+
+
+def working_resolution(given: Setup, lmax: int | None, highest: int, least: float) -> Resolution:
+    """Collective. As `choose_resolution` gives it for the fiducial."""
+    with given.team.agreed():
+        end = LENSING_LMAX if given.file is None else len(given.file) - 1
+    cl = given.spectrum(SkyModel(given.camb), end) * dl_to_cl(end)[:, None, None]
+    return given.team.on_root(lambda: choose_resolution(given.dataset, cl, lmax, highest, least))
+
+
+def _resolution(given: Setup, features: Features) -> tuple[Resolution, Features]:
+    """For maps that are too large as they are."""
+    options, nside = given.options, given.dataset.pixels.nside
+    if Feature.NOISE_COVARIANCE in features:  # it has no depth per pixel to choose by
+        rules.check(features | {Feature.STEP_DOWN: f"from Nside {nside}"})
+    highest, least = (options.ell_range or [0])[-1], (options.lmax_signal or 0) / 4
+    resolution = working_resolution(given, options.lmax, highest, least)
+    if resolution.lowers(given.dataset):
+        features = features | {Feature.STEP_DOWN: f"from Nside {nside} to {resolution.nside}"}
+    return resolution, rules.check(features)
+
+
+def stated_bins(options: Options) -> int | list[int] | None:
+    """The option `bins`, with any file of edges read."""
+    return read_edges(options.bins, "bins") if isinstance(options.bins, Path) else options.bins
+
+
+def require_enough_simulations(
+    count: int, bins: int | Sequence[int] | None, selection: Selection, option: str
+) -> None:
+    """Refuse too few for the covariance of the bands from the start of `ell_range` on."""
+    edges = upper_edges(bins, selection.lmax)
+    require_enough(count, edges[edges >= selection.low], len(names(selection.fields)), option)
+
+
+def _check_simulation_counts(
+    given: Setup, bins: int | Sequence[int] | None, selection: Selection | None
+) -> None:
+    """Without a `selection` the bins are not settled yet, and nor is the number that they need."""
+    dataset, shrinkage = given.dataset, given.options.shrinkage
+    counts = {kind: dataset.count(kind) for kind in ("simulations", "noise_simulations")}
+    for kind in (kind for kind, count in counts.items() if count == 1):
+        raise EclipseError(f"{dataset.maps[0].label(kind)} holds one sky. Give many.")
+    main = next((kind for kind, count in counts.items() if count), None)
+    if main and selection and not shrinkage:
+        label = (given.cleaning.bands if given.cleaning else dataset).maps[0].label(main)
+        require_enough_simulations(counts[main], bins, selection, label)
+
+
+def _default_bins(dataset: Dataset, selection: Selection) -> list[int]:
+    """For the iterative route: as wide as the mask resolves, and ending with the selection."""
+    width = resolved_width(dataset.pixels)
+    edges: list[int] = []
+    for start, stop in pairwise(sorted({1, selection.low - 1, selection.high, selection.lmax})):
+        count = max(1, (stop - start) // width)
+        edges += np.linspace(start, stop, count + 1)[1:].round().astype(int).tolist()
+    log.info("Bandpowers take bins of about %d multipoles.", width)
+    return edges
+
+
+def _with_smoothed_covariance(dataset: Dataset, features: Features) -> Features:
+    """A band whose beam is not the widest is smoothed, which dense noise cannot follow."""
+    if not dataset.to_clean or Feature.NOISE_COVARIANCE not in features:
+        return features
+    for one, smoothing in zip(dataset.maps, common_beam(dataset)[1], strict=True):
+        if one.pixel_noise.dense and smoothing is not None:
+            return features | {Feature.SMOOTHED_COVARIANCE: one.label("noise_covariance")}
+    return features
+
+
+def _check_values(dataset: Dataset, team: Team) -> None:
+    """Hold the first sky of each map against its filter and its mask."""
+    with team.agreed():
+        check_filtered(dataset)
+    team.on_root(lambda: check_observed(dataset.maps))
+
+
+def _route(setup: Setup, machine: Machine, reduced: bool) -> str:
+    """A map that was `reduced` or cleaned takes a dense route only where that is cheap."""
+    route, dense_noise = setup.options.route, any(m.pixel_noise.dense for m in setup.dataset.maps)
+    if route != "auto" or dense_noise or not (reduced or setup.cleaning):
+        return route
+    budget = budget_of(setup, route)
+    cheap = max(cost.order for cost in budget.costs) <= _CHEAP_ORDER and machine.fits(budget)
+    return route if cheap else "iterative"
+
+
+def _with_checked_matrix(setup: Setup, features: Features, method: Method) -> Setup:
+    """Which noise an observation matrix gives is the one feature that the maps' values decide."""
+    fiducial, where = setup.start(SkyModel(setup.camb)), where_of(setup.options.filtering["matrix"])
+    iterative, rough = Feature.ITERATIVE in features, not method.weights_follow_binning
+    with setup.team.agreed():
+        dataset = with_checked_matrix(setup.dataset, fiducial, where, iterative, rough)
+        if any(isinstance(one.noise, np.ndarray) for one in dataset.maps):
+            rules.check(features | {Feature.BINNED_NOISE: "noise: binned"})
+    return replace(setup, dataset=dataset)
+
+
+def make_plan(
+    given: Setup, features: Features, method: Method = CURRENT, planned: bool = False
+) -> Planned:
+    """Collective. Decide how a job is done, and bring its data set to what that needs.
+
+    With `planned`, only the job's size is wanted: its maps need not exist, and are not checked.
+    """
+    options, team, setup = given.options, given.team, given
+    machine = Machine(team, dense=options.route != "iterative")
+    rules.check(_with_smoothed_covariance(given.dataset, features))
+    resolution = None
+    if _too_large(given, machine):
+        resolution, features = _resolution(given, features)
+    lmax = resolution.lmax if resolution else given.lmax
+    selection = Selection.of(options.fields, lmax, options.spectra, options.ell_range)
+    with team.agreed():
+        bins = stated_bins(options)
+        upper_edges(bins, lmax)
+        may_take_default_bins = resolution or given.dataset.to_clean or options.route == "iterative"
+        if not planned:
+            _check_simulation_counts(
+                given, bins, selection if bins or not may_take_default_bins else None
+            )
+    if not planned:
+        _check_values(given.dataset, team)
+
+    if resolution:
+        dataset = stepped_down(given.dataset, resolution, team)
+        needed = stepping_bytes(given.dataset, dataset.nside)
+        setup = replace(given, dataset=dataset, lmax=lmax, stepping_bytes=needed)
+    if not planned:
+        team.on_root(lambda: check_simulations(setup.dataset))
+    if setup.dataset.to_clean:
+        dataset, cleaning = clean(setup.dataset, Cache.at(options.cache, team), planned)
+        setup = replace(setup, dataset=dataset, cleaning=cleaning)
+        if not planned:
+            report(cleaning, selection.high)
+
+    route = _route(setup, machine, resolution is not None)
+    if route == "iterative":
+        features = features | {Feature.ITERATIVE: "route: iterative"}
+        machine, bins = Machine(team, dense=False), bins or _default_bins(setup.dataset, selection)
+        if not planned:
+            rules.check(features)
+    if not planned:
+        _check_simulation_counts(setup, bins, selection)
+    if Feature.MATRIX in features:
+        setup = _with_checked_matrix(setup, features, method)
+    if not planned and route != "iterative":
+        machine.require(_least_budget(setup, setup.dataset.count()))
+    nside, top = setup.dataset.nside, setup.lmax_signal
+    plan = Plan(features, nside, selection, top, bins, route, options.form, method)
+    if options.shrinkage and not plan.simulated:
+        log.warning("shrinkage does nothing without simulations or noise_simulations. Remove it.")
+    return Planned(plan, setup, machine)

@@ -1,0 +1,188 @@
+"""The one table of which features combine.
+
+It is checked as soon as the options are known, again once the headers are, and again whenever the
+plan adds a feature. No map's values have then been read, unless they decide that feature.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from ..errors import EclipseError
+from .features import FORMS, Features
+from .features import Feature as F
+
+
+@dataclass(frozen=True)
+class Rule:
+    """`feature` does not go with any of `others`; or with `needs`, does not go without them.
+
+    In `problem`, {0} and {1} stand for the user's words for the feature and for the other.
+    """
+
+    feature: F
+    others: Sequence[F]
+    problem: str
+    mend: str
+    needs: bool = False
+
+    def problem_of(self, features: Features) -> str | None:
+        present = [features[other] for other in self.others if other in features]
+        if self.feature not in features or bool(present) == self.needs:
+            return None
+        return self.problem.format(features[self.feature], *present)
+
+
+_PIXEL_FILTERS = (F.MATRIX, F.RING_FILTER, F.PURE_SKIES)
+_SIMULATED = (F.SIMULATIONS, F.NOISE_SIMULATIONS)
+_PURE_SKIES = (
+    "filter: pure_e and pure_b need `simulations`, fields: EB and one map",
+    "Give those, or another kind of filter.",
+)
+RULES = (
+    Rule(
+        F.PRODUCT,
+        (F.SIMULATE, F.VALIDATE, F.NULLS, F.PREPARE, F.PLAN, F.INSPECT),
+        "{1} needs the instrument, which a product lacks",
+        "Give `map`.",
+    ),
+    Rule(
+        F.PREPARE,
+        (F.LISTED_MAPS, F.NOISE_COVARIANCE, F.TEMPLATES, *_PIXEL_FILTERS, F.TRANSFER, *_SIMULATED),
+        "prepare does not take {1}",
+        "Remove it; prepare a second map or a template from an input of its own.",
+    ),
+    Rule(
+        F.BANDS,
+        (F.TEMPERATURE,),
+        "Cleaning knows only polarised foregrounds, so {1} is not supported with {0}",
+        "Use fields: EB.",
+    ),
+    Rule(
+        F.BANDS,
+        _PIXEL_FILTERS,
+        "This filter is not supported with cleaning",
+        "Describe it by a transfer function, or clean the maps elsewhere.",
+    ),
+    Rule(
+        F.BANDS,
+        (F.SIMULATIONS,),
+        "{1} is not supported with cleaning, which would have to be repeated for each",
+        "Give noise_simulations.",
+    ),
+    Rule(
+        F.BANDS,
+        (F.MANY_SKIES,),
+        "{1}, and each would need its own cleaning and covariance",
+        "Give one, or use `cobaya-eclipse validate`.",
+    ),
+    Rule(
+        F.BANDS,
+        (F.SMOOTHED_COVARIANCE,),
+        "{1} is not supported on a band that must be smoothed",
+        "Give all channels one beam, or describe this noise by noise_map.",
+    ),
+    Rule(
+        F.MANY_SKIES,
+        (F.LIKELIHOOD, F.REFRESH, F.VALIDATE, F.NULLS),
+        "{0}, but a likelihood, a refresh or a test takes one",
+        "Give one, or pick its columns with map_columns.",
+    ),
+    Rule(
+        F.SIMULATE,
+        (F.PURE_SKIES,),
+        "simulate cannot apply a filter that only pure_e and pure_b describe",
+        "Remove it, or give its matrix or its transfer function.",
+    ),
+    Rule(F.PURE_SKIES, (F.TEMPERATURE, F.CROSS), *_PURE_SKIES),
+    Rule(F.PURE_SKIES, (F.SIMULATIONS,), *_PURE_SKIES, needs=True),
+    Rule(
+        F.TEMPLATE_PRIOR,
+        (F.CROSS,),
+        "A finite value in template_widths is not supported with cross-spectra",
+        "Set it to .inf, or give the template's spectrum as `residual`.",
+    ),
+    Rule(
+        F.NOISE_AFTER_MATRIX,
+        (F.NOISE_SPECTRUM,),
+        "{1} cannot come after a filter's matrix",
+        "Put it in noise_covariance, or give the noise before the filter.",
+    ),
+    Rule(
+        F.STEP_DOWN,
+        (F.NOISE_COVARIANCE,),
+        "{1} needs a dense route, and this job is too large for one",
+        "Lower its Nside, or describe the noise by noise_map.",
+    ),
+    Rule(
+        F.STEP_DOWN,
+        _PIXEL_FILTERS,
+        "This filter cannot follow a map {0}",
+        "Give the maps at the lower Nside, or describe the filter by a transfer function.",
+    ),
+    Rule(
+        F.ITERATIVE,
+        (F.NOISE_COVARIANCE,),
+        "route: iterative takes no {1}",
+        "Give a noise level or a noise_map, or use route: auto.",
+    ),
+    Rule(
+        F.ITERATIVE,
+        (F.NOISE_AFTER_MATRIX, F.BINNED_NOISE),
+        "This filter's matrix makes the noise dense ({1}), which route: iterative cannot take",
+        "Use a dense route.",
+    ),
+    Rule(
+        F.NULLS,
+        (F.CROSS,),
+        "nulls needs two maps or more",
+        "Give map2, or `channels` with splits.",
+        needs=True,
+    ),
+    Rule(
+        F.NULLS,
+        (F.MIXED_NSIDE,),
+        "nulls takes differences pixel by pixel, and the splits have {1}",
+        "Give them at one Nside.",
+    ),
+    Rule(
+        F.FREQUENCY_SPECTRA,
+        (F.BANDS,),
+        "--frequency-spectra needs `channels` at several frequencies",
+        "Give those, or leave it out.",
+        needs=True,
+    ),
+)
+# The features that rule out some forms of the likelihood, each with those forms and the reason.
+NO_PIXEL_LIKELIHOOD = {
+    F.PRODUCT: (("exact",), "a saved product holds no maps"),
+    F.ITERATIVE: (("exact",), "the iterative route forms no matrix"),
+    **dict.fromkeys(_SIMULATED, (("exact", "hybrid"), "simulations give no pixel covariance")),
+    F.CROSS: (("exact", "hybrid"), "a cross-spectrum has no pixel likelihood"),
+}
+
+
+def objections(form: str, features: Features) -> Iterator[str]:
+    """Each reason for which a job with these features cannot take a form."""
+    for feature, (forms, reason) in NO_PIXEL_LIKELIHOOD.items():
+        if feature in features and form in forms:
+            yield reason
+
+
+def impossible_form(form: str, reason: str, other: str) -> EclipseError:
+    return EclipseError(f"form: {form} is not possible, since {reason}. Use form: {other}.")
+
+
+def check(features: Features, complete: bool = True) -> Features:
+    """Refuse features that do not combine, and return those that do.
+
+    Unless they are `complete`, something that one of them needs may still be to come.
+    """
+    for rule in RULES:
+        if (complete or not rule.needs) and (problem := rule.problem_of(features)):
+            raise EclipseError(f"{problem}. {rule.mend}")
+    for form in (form for form, feature in FORMS.items() if feature in features):
+        for reason in objections(form, features) if complete else ():
+            raise impossible_form(
+                form, reason, "score" if any(objections("hybrid", features)) else "hybrid"
+            )
+    return features

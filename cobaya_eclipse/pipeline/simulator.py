@@ -1,0 +1,69 @@
+"""The simulator: from a data set to the same one with seeded skies in place of its data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..cleaning.galaxy import galaxy_maps
+from ..engine.indexing import Pixels
+from ..engine.maps import Maps
+from ..files.maps import MAPS_PER_TABLE
+from ..observation.dataset import Dataset
+from ..observation.map_data import MapData
+from ..observation.simulate import simulated_maps
+from ..observation.skies import Skies
+
+
+@dataclass(frozen=True, eq=False)
+class _DrawnSkies(Skies):
+    """They are drawn each time that they are read, on the pixels that `seen_by` sees."""
+
+    vectors_of_sky: Maps
+    seen_by: MapData
+    galaxy: np.ndarray | None
+
+    def __len__(self) -> int:
+        return self.vectors_of_sky.count
+
+    def read(self, kept: Pixels, span: slice = slice(None)) -> Iterator[np.ndarray]:
+        wanted, one = range(len(self))[span], self.seen_by
+        for start in wanted[::MAPS_PER_TABLE]:
+            vectors = self.vectors_of_sky.read(
+                slice(start, min(start + MAPS_PER_TABLE, wanted.stop))
+            )
+            if self.galaxy is not None:
+                vectors = vectors + self.galaxy[:, None]
+            vectors = one.filter.apply(vectors) if one.filter else vectors
+            yield from (one.pixels.paint(vector, np.nan) for vector in vectors.T)
+
+    def names(self) -> list[str]:
+        return [f"simulated sky {i + 1} of {self.seen_by.label('map')}" for i in range(len(self))]
+
+
+def _on_the_whole_sky(bands: Dataset) -> Dataset:
+    """Bands with one mask and white noise go on under it, so that matching beams costs no sky."""
+    nsides = {one.pixels.nside for one in bands.maps}
+    masks = {id(one.pixels) for one in bands.maps}
+    if len(masks) > len(nsides) or not all(one.pixel_noise.white for one in bands.maps):
+        return bands
+    whole = {nside: Pixels(nside, "EB", (np.arange(12 * nside**2),) * 2) for nside in nsides}
+    return replace(bands, maps=[replace(one, pixels=whole[one.pixels.nside]) for one in bands.maps])
+
+
+def simulated(dataset: Dataset, dl: np.ndarray, count: int, seed: int) -> Dataset:
+    """With `count` Gaussian skies of this D_l, which have each map's beam, noise and filter.
+
+    Bands get a Galaxy too. The regularising noise is left out, since it is added when maps are
+    read.
+    """
+    drawn_on = _on_the_whole_sky(dataset) if dataset.to_clean else dataset
+    pairs = zip(drawn_on.instruments(len(dl) - 1), drawn_on.maps, strict=True)
+    sets = simulated_maps([replace(one, noise=own.noise) for one, own in pairs], dl, count, seed)
+    galaxies = galaxy_maps(drawn_on, seed) if dataset.to_clean else None
+    maps = []
+    for i, (one, seen_by) in enumerate(zip(dataset.maps, drawn_on.maps, strict=True)):
+        galaxy = seen_by.pixels.take(galaxies[i]) if galaxies else None
+        skies = {**one.skies_by_kind, "map": _DrawnSkies(sets[i], seen_by, galaxy)}
+        maps.append(replace(one, skies_by_kind=skies))
+    return replace(dataset, maps=maps)

@@ -1,0 +1,101 @@
+"""The resolution at which a large map is analysed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..observation.dataset import Dataset
+from ..observation.map_data import MapData
+from ..observation.windows import ARCMIN
+from ..spectra import diagonal
+
+# Where nothing asks otherwise: the last estimated multipole, and the range of working Nside.
+DEFAULT_LMAX = 300
+_NSIDES = (128, 256)
+# Signal over noise at 3 Nside. Up to the first it aliases harmlessly; else it is smoothed to
+# the second.
+_HARMLESS, _SMOOTHED_TO = 0.2, 0.05
+# Noise is added to T until its signal is at most this many times stronger at lmax. That
+# widens its error bars by 1% there, and lets the solves converge.
+_T_SIGNAL = 100.0
+# Bands are cleaned on at most this many pixels, unless lmax asks for more.
+MOST_CLEANED = 50_000
+_ROUNDING = np.finfo(float).eps ** 2
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """A working resolution.
+
+    Attributes
+    ----------
+    fwhm_arcmin
+        Of the smoothing that keeps the signal above 3 Nside from aliasing, or 0.
+    t_noise
+        The regularising noise that T needs, in uK arcmin.
+    """
+
+    nside: int
+    lmax: int
+    fwhm_arcmin: float
+    t_noise: float
+
+    def lowers(self, dataset: Dataset) -> bool:
+        """Whether maps must be averaged. A cleaning brings its bands to the lowest Nside itself."""
+        nsides = {one.pixels.nside for one in dataset.maps}
+        return not (nsides == {self.nside} or (self.nside in nsides and dataset.to_clean))
+
+
+def _depth(one: MapData) -> np.ndarray:
+    """(fields,) the C_l of white noise as deep as the pixel noise."""
+    blocks = one.pixel_noise.blocks(one.pixels)
+    if blocks.ndim == 2:
+        return np.asarray(diagonal(blocks) * one.pixels.area)
+    rms = np.sqrt(diagonal(blocks[:: len(blocks) // 10**5 + 1]))
+    return np.array([one.pixels.area / np.mean(1 / r[r > 0]) ** 2 for r in rms.T])
+
+
+def choose_resolution(
+    dataset: Dataset, cl: np.ndarray, lmax: int | None = None, highest: int = 0, least: float = 0
+) -> Resolution:
+    """The lowest resolution that loses nothing of a sky with this C_l.
+
+    Parameters
+    ----------
+    lmax
+        The last estimated multipole, if the user has set it.
+    highest, least
+        Floors for that multipole, and for the Nside.
+    """
+    native = dataset.nside
+    end = min(len(cl) - 1, *(one.harmonics.end for one in dataset.maps))
+    signals = [diagonal(cl[: end + 1]) * one.harmonics.beam(end) ** 2 for one in dataset.maps]
+    # With no noise, the signal is followed until it is lost in the rounding of its own peak.
+    depths = [
+        np.maximum(_depth(one), _ROUNDING * max(s.max() for s in signals)) for one in dataset.maps
+    ]
+    most = native
+    if dataset.to_clean:  # cleaning about doubles the variance of all the bands together
+        signals, depths = [np.min(signals, axis=0)], [2 / np.sum(np.reciprocal(depths), axis=0)]
+        share = dataset.pixels.size / 2 / dataset.pixels.npix
+        most = min(native, 2 ** int(np.log2(MOST_CLEANED / 12 / share) / 2))
+    ratio = np.max([signal / depth for signal, depth in zip(signals, depths, strict=True)], axis=0)
+    seen = int(np.flatnonzero(ratio.max(axis=1) > _HARMLESS).max(initial=2))
+    lmax = lmax or max(highest, min(DEFAULT_LMAX, max(int(0.8 * seen), 32), 2 * most, end))
+    nside = min(_NSIDES[0] if seen < 3 * _NSIDES[0] else _NSIDES[1], most)
+    while nside < max(least, lmax / 2):
+        nside *= 2
+    nside = min(nside, native) if native.bit_count() == 1 else native
+    t_noise = 0.0
+    if "T" in dataset.pixels.fields:
+        floor = min(signal[min(lmax, end), 0] for signal in signals) / _T_SIGNAL
+        wanted = max(floor, max(signal[33:, 0].max(initial=0) for signal in signals) / 1e4)
+        extra = max(wanted - min(depth[0] for depth in depths), 0)
+        ratio[:, 0] = np.max(
+            [s[:, 0] / (d[0] + extra) for s, d in zip(signals, depths, strict=True)], axis=0
+        )
+        t_noise = float(np.sqrt(extra) / ARCMIN)
+    left, fwhm = ratio[min(3 * nside, end) :].max(), 0.0
+    if nside < native and left > _HARMLESS:
+        fwhm = np.sqrt(8 * np.log(2) * np.log(left / _SMOOTHED_TO)) / (3 * nside) / ARCMIN
+    return Resolution(nside, lmax, float(fwhm), t_noise)
