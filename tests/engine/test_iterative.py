@@ -8,9 +8,7 @@ from inside import job_of, likelihood_of, posteriors_of
 from support import as_matrix, band_mask, patch_mask, pixel_rms, pulls, skies, small_case, toy_dl
 
 import cobaya_eclipse as eclipse
-from cobaya_eclipse.engine.iterative import conjugate, operator
-from cobaya_eclipse.engine.iterative import multilevel as hidden
-from cobaya_eclipse.engine.iterative import traces as rounds
+from cobaya_eclipse.engine.iterative import conjugate, multilevel, operator, traces
 from cobaya_eclipse.pipeline.resume import of_second_release
 from cobaya_eclipse.resolution import step_down
 from cobaya_eclipse.resolution.averaging import Averaging
@@ -102,7 +100,9 @@ def test_it_gives_the_exact_posterior(changes, tmp_path, planck, wider_block):
 
 
 @pytest.mark.parametrize("fields", ["T", "EB"])
-def test_spots_spare_steps_and_the_error_left_is_known(fields, planck, small_block, monkeypatch):
+def test_the_multilevel_term_spares_steps_and_the_error_left_is_known(
+    fields, planck, small_block, monkeypatch
+):
     mask, dl = band_mask(16), planck(0, 48)
     mask[hp.query_disc(16, [0, 0.6, 0.8], 0.2)] = 0
     options = {"map": skies(dl, 16, 600, (300, 1)), "units": "uK", "mask": mask, "fields": fields}
@@ -111,14 +111,14 @@ def test_spots_spare_steps_and_the_error_left_is_known(fields, planck, small_blo
     whole = job.source.whole
     data, noise = whole.data.maps[0].read(slice(1))[:, 0], operator.Operator(whole.given[0])
     found = conjugate.ConjugateSolver(noise, job.start).filter(data, 1e-2)
-    monkeypatch.setattr(hidden, "_STRONG", np.inf)
+    monkeypatch.setattr(multilevel, "_STRONG", np.inf)
     plain = conjugate.ConjugateSolver(noise, job.start)
     assert found.steps < 0.6 * plain.filter(data, 1e-2).steps
     assert 0 < found.chi2 - plain.filter(data, 1e-6).chi2 < 2 * found.error
 
 
 def test_the_control_cuts_the_error_on_a_patch_and_adds_no_bias(tmp_path, small_block, monkeypatch):
-    monkeypatch.setattr(rounds, "_CHEAP", (1e-3, 4))
+    monkeypatch.setattr(traces, "_CHEAP", (1e-3, 4))
     hits = 1.1 + hp.pix2vec(16, np.arange(3072))[1]
     noise = {"noise_map": hits, "noise_type": "hits", "noise_pol_uK_arcmin": 30}
     options = small_case(tmp_path, nside=16, mask=patch_mask(16, 0.4), bins=10, **noise)
@@ -127,11 +127,11 @@ def test_the_control_cuts_the_error_on_a_patch_and_adds_no_bias(tmp_path, small_
     scale, gaps = np.sqrt(exact.fisher.diagonal()), []
     for source in (job.source, of_second_release(job).source):
         found = source.whole.products(job.start)
-        traces = [
+        means = [
             one.noise_bias + one.fisher @ found.vector(job.start)
             for one in (found.statistics, exact)
         ]
-        gaps.append(np.sqrt(np.mean(((traces[0] - traces[1]) / scale) ** 2)))
+        gaps.append(np.sqrt(np.mean(((means[0] - means[1]) / scale) ** 2)))
         assert gaps[-1] < 1.35 * found.errors["band"]
     assert gaps[0] < 0.6 * gaps[1]
 
@@ -151,7 +151,7 @@ def test_upper_limits_hold_with_strong_signal_above_the_block(tmp_path, planck, 
     assert np.median(ratio) == pytest.approx(1, abs=0.04)  # the bare block gives 0.66
 
 
-def test_the_shrunk_block_serves_correlated_fields(tmp_path, planck, wider_block):
+def test_the_corrected_low_block_serves_correlated_fields(tmp_path, planck, wider_block):
     options = strong_above_the_block(tmp_path, planck, "TEB", 5)
     forms = [
         likelihood_of(options | own, "hybrid").of_sky() for own in ({"route": "iterative"}, {})

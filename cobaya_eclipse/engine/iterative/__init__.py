@@ -1,4 +1,18 @@
-"""The iterative route: conjugate gradients for the data, and Hutchinson estimators for the traces.
+"""The iterative route: QML with no large matrix. docs/iterative_method.md derives it.
 
-The entry point is `estimator.measure_iteratively`. The lowest multipoles use the dense engine.
+The data are filtered by preconditioned conjugate gradients, and the noise bias and the Fisher
+matrix come from Hutchinson estimators. The entry point is `estimator.measure_iteratively`.
+
+    operator          the noise weight of the harmonics, A = Y^T N^-1 Y
+    conjugate         the solver, which gives u = Y^T C^-1 x and products with M = Y^T C^-1 Y
+    multilevel        the part of its preconditioner that follows the mask
+    probes            the single solves, each a task that can be stored and shared among ranks
+    traces            the bias and the Fisher matrix from the probes, with their errors
+    control_variate   a correction that lowers the scatter of the traces
+    low_block         a correction to M at the low multipoles, for the hybrid likelihood
+
+In this folder Y holds the real harmonics without the beam. The beam belongs to the signal instead:
+S = s s^T is the map's C_l, with any noise spectrum, and C = Y S Y^T + N. The factor
+`Instrument.response` gives u and M the beam and the units of D_l, as on the dense routes. A
+*packed* vector holds one real number for each field and harmonic, as `engine/transform.py` says.
 """

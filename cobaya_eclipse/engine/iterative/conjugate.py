@@ -1,4 +1,16 @@
-"""Solves with K = I + s^T A s by conjugate gradients, never forming it."""
+"""The Wiener filter and the inverse-variance filter, by preconditioned conjugate gradients.
+
+With the signal covariance S = s s^T and A = Y^T N^-1 Y, the system is
+
+    K v = s^T Y^T N^-1 x,    K = I + s^T A s.
+
+The Wiener-filtered sky is s v, and the filtered data of QML are u = Y^T C^-1 x = s^-T v. K is never
+formed. The preconditioner is the sum of three approximations to K^-1: a dense inverse at the low
+multipoles, a function of l above them, and the multilevel term of `multilevel.py`.
+
+If the lowest multipoles are cut, the first entries of v are the amplitudes of the operator's
+patterns. There the patterns take the place of s, and their weak prior takes the place of I.
+"""
 
 from dataclasses import dataclass
 
@@ -10,19 +22,49 @@ from ..dense.harmonic import LEAST_SIGNAL
 from ..dense.tiles import Tiles
 from ..indexing import Modes
 from ..transform import ByMultipole
-from .multilevel import HiddenSky
+from .multilevel import MultilevelPreconditioner
 from .operator import Operator
 
-# The weights of the preconditioner's dense block and of its diagonal, found by trial.
+# The weights of the preconditioner's dense block and of its diagonal, beside 1 for its multilevel
+# term. They set the number of iterations and not the solution, and were tuned on
+# benchmarks/iterative.py.
 _DENSE_WEIGHT, _DIAGONAL_WEIGHT = 6.0, 2.0
+# A solve that has not converged after this many iterations is an error. By the fit in
+# `estimator.py`, that is a signal-to-noise ratio in power of over 1e7 above the dense block.
 MOST_STEPS = 3000
+# The last step of a solve divides by 1 + this factor times the greatest signal-to-noise ratio.
+# A factor above 1 keeps the step from overshooting, and a larger one makes it correct less.
+_JACOBI_DAMPING = 1.5
+# r^T P r, for the residual r and the preconditioner P, only roughly measures the squared error.
+# So it ends a solve only when it is this far below the tolerance.
+_NEGLIGIBLE_RESIDUAL = 1e-7
+
+# The next four set how cautiously the remaining error is extrapolated. More caution costs
+# iterations, and less risks stopping on a plateau. They were tuned on benchmarks/iterative.py.
+# The longer window holds at least this many iterations,
+_SHORTEST_WINDOW = 4
+# and otherwise the iterations so far, divided by this.
+_WINDOWS_PER_SOLVE = 5
+# If a window gains more than this share of what the one before it gained, the solve goes on.
+_SLOWEST_DECAY = 0.9
+# The remaining error is never taken to be less than this share of the last window's gain.
+_LEAST_REMAINDER = 0.2
 
 
 @dataclass(frozen=True)
 class Solution:
-    """A packed vector with the beam and the D_l factor, as `Solver.filter` gives u.
+    """The outcome of one solve.
 
-    `error` estimates the squared error left in the metric of K, which is that of chi2.
+    Attributes
+    ----------
+    filtered
+        The packed vector u or M a, with the beam and in the units that go with D_l.
+    steps
+        The number of iterations.
+    error
+        An estimate of e^T K e, where e is the error left in v. It is in units of chi2.
+    chi2
+        x^T C^-1 x, if the solve was of a data vector x.
     """
 
     filtered: np.ndarray
@@ -31,122 +73,133 @@ class Solution:
     chi2: float = np.nan
 
 
-def _error_left(gains: list[float]) -> float:
-    """What the steps to come would gain, if that falls as it has of late.
+def _remaining_error(gains: list[float]) -> float:
+    """Estimate the squared error e^T K e from `gains`, the amounts by which each step lowered it.
 
-    The shorter of the two windows notices a slow tail that has only just begun.
+    The error is the sum of all the gains to come. If the last window of steps gained G, and that
+    is q times the gain of the window before, a geometric series gives G q / (1 - q). The larger
+    result of two window lengths is taken, since the shorter notices a slow tail sooner.
     """
 
     def extrapolated(window: int) -> float:
         recent, earlier = sum(gains[-window:]), sum(gains[-2 * window : -window])
-        if len(gains) < 2 * window or recent > 0.9 * earlier:
+        if len(gains) < 2 * window or recent > _SLOWEST_DECAY * earlier:
             return np.inf
-        return recent * max(recent / (earlier - recent), 0.2)
+        return recent * max(recent / (earlier - recent), _LEAST_REMAINDER)
 
-    longer = max(4, len(gains) // 5)
+    longer = max(_SHORTEST_WINDOW, len(gains) // _WINDOWS_PER_SOLVE)
     return max(extrapolated(longer), extrapolated(longer // 2))
 
 
 class ConjugateSolver:
-    """Solves under one fiducial. Any number of threads may share it."""
+    """The solver for one instrument and one fiducial. Any number of threads may share it.
+
+    `dl` is the (multipoles, fields, fields) fiducial. Each method's `tolerance` is the squared
+    error at which the solve stops, as `Solution.error` defines it.
+    """
 
     def __init__(self, operator: Operator, dl: np.ndarray) -> None:
         self.operator, instrument, ell = operator, operator.instrument, operator.transform.ell
-        self._root = s = root(instrument.observed(dl), LEAST_SIGNAL / operator.greatest.max())
-        kept = (np.arange(len(s)) >= operator.lmin)[:, None, None]
-        self._s = ByMultipole(s * kept, ell)
-        self._inverse_s = ByMultipole(np.linalg.inv(s) * kept, ell)
+        self._root = s = root(instrument.observed(dl), LEAST_SIGNAL / operator.peak_weight.max())
+        uncut = (np.arange(len(s)) >= operator.lmin)[:, None, None]
+        self._s = ByMultipole(s * uncut, ell)
+        self._inverse_s = ByMultipole(np.linalg.inv(s) * uncut, ell)
         self._response = instrument.response[ell].T * operator.transform.real
-        power = s**2
-        self.signal_to_noise = np.einsum("lgf,g->lf", power, operator.typical)
-        self._hidden = HiddenSky(operator, 1 / (np.linalg.inv(s) ** 2).sum(axis=1))
-        # What the spots leave is scaled halfway between the hidden sky and the observed.
-        spread = 1 / (self._hidden.covered + 1 / (1 + self.signal_to_noise))
-        self._scale = _DIAGONAL_WEIGHT * (np.sqrt(spread) / (1 + self.signal_to_noise))[ell].T
-        self._jacobi = 1 / (1 + 1.5 * np.einsum("lgf,g->lf", power, operator.greatest))[ell].T
-        self._start = (self.signal_to_noise / (1 + self.signal_to_noise))[ell].T
+        # (multipoles, fields): the diagonal of s^T A s on a full sky of uniform noise.
+        self.signal_to_noise = snr = np.einsum("lgf,g->lf", s**2, operator.mean_weight)
+        peak_snr = np.einsum("lgf,g->lf", s**2, operator.peak_weight)
+        conditional_cl = 1 / (np.linalg.inv(s) ** 2).sum(axis=1)
+        self._multilevel = MultilevelPreconditioner(operator, conditional_cl)
+        # K^-1 is about 1 under the mask and 1 / (1 + snr) on the observed sky. The diagonal is the
+        # geometric mean of the two, and falls to the second as the multilevel term takes over.
+        contrast = 1 / (self._multilevel.covered + 1 / (1 + snr))
+        self._diagonal = _DIAGONAL_WEIGHT * (np.sqrt(contrast) / (1 + snr))[ell].T
+        self._jacobi = 1 / (1 + _JACOBI_DAMPING * peak_snr)[ell].T
+        self._full_sky_wiener = (snr / (1 + snr))[ell].T
 
-        # The first entries of the dense block stand for the patterns' amplitudes, if any.
+        # Form K between the dense modes, and invert it. Its first rows belong to the patterns.
         modes, patterns = operator.dense, operator.patterns
-        below, count = patterns.shape
-        matrix = modes.times((s * kept).swapaxes(1, 2), operator.dense_block)
-        matrix[:count] = patterns.T @ operator.dense_block[:below]
-        mixed = modes.times((s * kept).swapaxes(1, 2), matrix.T)
-        mixed[:count] = patterns.T @ matrix.T[:below]
-        mixed[np.diag_indices(modes.size)] += np.where(
-            np.arange(modes.size) < count, operator.slack, 1
+        n_cut, n_patterns = patterns.shape
+        st_a = modes.times((s * uncut).swapaxes(1, 2), operator.dense_block)
+        st_a[:n_patterns] = patterns.T @ operator.dense_block[:n_cut]
+        k_block = modes.times((s * uncut).swapaxes(1, 2), st_a.T)
+        k_block[:n_patterns] = patterns.T @ st_a.T[:n_cut]
+        k_block[np.diag_indices(modes.size)] += np.where(
+            np.arange(modes.size) < n_patterns, operator.pattern_prior, 1
         )
         inverse = Tiles(modes.size)
-        inverse.set_columns(np.arange(modes.size), mixed)
+        inverse.set_columns(np.arange(modes.size), k_block)
         inverse.cholesky()
         inverse.invert_factor()
         inverse.square()
         self.dense_inverse = inverse.corner(0, modes.size)
-        self._low = np.s_[:, operator.dense_places]
-        self._below = np.s_[:, operator.dense_places[: below // modes.width]]
+        self._in_block = np.s_[:, operator.dense_places]
+        self._below_cut = np.s_[:, operator.dense_places[: n_cut // modes.width]]
 
-    def _mapped(
+    def _blockwise(
         self, above: ByMultipole, below: np.ndarray, packed: np.ndarray, transposed: bool = False
     ) -> np.ndarray:
-        """One matrix for each multipole from the cut on, and one for all the entries below it."""
+        """Apply `above` to the multipoles from the cut on, and the matrix `below` to the rest."""
         result, below = above(packed, transposed), below.T if transposed else below
         if below.size:
-            entries = packed[self._below].T.ravel()
-            found = np.pad(below @ entries[: below.shape[1]], (0, len(entries) - len(below)))
-            result[self._below] = found.reshape(-1, len(packed)).T
+            entries = packed[self._below_cut].T.ravel()
+            product = np.pad(below @ entries[: below.shape[1]], (0, len(entries) - len(below)))
+            result[self._below_cut] = product.reshape(-1, len(packed)).T
         return result
 
-    def _to_sky(self, vector: np.ndarray) -> np.ndarray:
-        """s v."""
-        return self._mapped(self._s, self.operator.patterns, vector)
+    def _times_s(self, v: np.ndarray) -> np.ndarray:
+        return self._blockwise(self._s, self.operator.patterns, v)
 
-    def _from_sky(self, sky: np.ndarray) -> np.ndarray:
-        """s^T a."""
-        return self._mapped(self._s, self.operator.patterns, sky, transposed=True)
+    def _times_s_transposed(self, sky: np.ndarray) -> np.ndarray:
+        return self._blockwise(self._s, self.operator.patterns, sky, transposed=True)
 
-    def _times_k(self, vector: np.ndarray, threads: int) -> np.ndarray:
-        result = self._from_sky(self.operator(self._to_sky(vector), threads))
-        low = result[self._below] + self.operator.slack * vector[self._below]
-        result += vector
-        result[self._below] = low
+    def _times_k(self, v: np.ndarray, threads: int) -> np.ndarray:
+        result = self._times_s_transposed(self.operator(self._times_s(v), threads))
+        below_cut = result[self._below_cut] + self.operator.pattern_prior * v[self._below_cut]
+        result += v
+        result[self._below_cut] = below_cut
         return result
 
     def _dense_step(self, residual: np.ndarray) -> np.ndarray:
-        step = self.dense_inverse @ residual[self._low].T.ravel()
+        """Apply the inverse of K's dense block to the part of the residual that lies in it."""
+        step = self.dense_inverse @ residual[self._in_block].T.ravel()
         return np.asarray(step.reshape(-1, len(residual)).T)
 
     def _precondition(self, residual: np.ndarray, threads: int) -> np.ndarray:
-        result = residual * self._scale
-        result[self._low] = _DENSE_WEIGHT * self._dense_step(residual)
-        if self._hidden.covered.any():
-            back = self._inverse_s, self.operator.mimic
-            sky = self._hidden(self._mapped(*back, residual, transposed=True), threads)
-            result += self._mapped(*back, sky)
+        """Apply P, the approximation to K^-1."""
+        result = residual * self._diagonal
+        result[self._in_block] = _DENSE_WEIGHT * self._dense_step(residual)
+        if self._multilevel.covered.any():
+            # The multilevel term approximates s K^-1 s^T, so it stands between s^-1 and s^-T.
+            inverse_s = self._inverse_s, self.operator.pattern_fit
+            sky = self._multilevel(self._blockwise(*inverse_s, residual, transposed=True), threads)
+            result += self._blockwise(*inverse_s, sky)
         return np.asarray(result)
 
     def _solve(
-        self, vector: np.ndarray, residual: np.ndarray, tolerance: float, threads: int
+        self, v: np.ndarray, residual: np.ndarray, tolerance: float, threads: int
     ) -> tuple[int, float]:
-        """Improve `vector` in place, until its estimated error is within `tolerance`."""
+        """Iterate on `v` and its residual in place. Return the steps and the squared error left."""
         direction = self._precondition(residual, threads)
-        size, gains = float(np.vdot(residual, direction)), []
+        # In the usual notation, rho = r^T P r and alpha is the length of the step.
+        rho, gains = float(np.vdot(residual, direction)), []
         for step in range(1, MOST_STEPS + 1):
-            if size < 1e-7 * tolerance:  # as after one step, where the dense block is all of K
-                return step - 1, size
-            image = self._times_k(direction, threads)
-            length = size / float(np.vdot(direction, image))
-            vector += length * direction
-            residual -= length * image
-            # Each step lowers the squared error by length * size (Hestenes and Stiefel 1952).
-            gains.append(length * size)
-            if (left := _error_left(gains)) < tolerance:
-                return step, left
-            improved, before = self._precondition(residual, threads), size
-            size = float(np.vdot(residual, improved))
-            if not size >= 0:
+            if rho < _NEGLIGIBLE_RESIDUAL * tolerance:  # as after one step, if all of K is dense
+                return step - 1, rho
+            k_direction = self._times_k(direction, threads)
+            alpha = rho / float(np.vdot(direction, k_direction))
+            v += alpha * direction
+            residual -= alpha * k_direction
+            # Each step lowers e^T K e by alpha rho (Hestenes and Stiefel 1952).
+            gains.append(alpha * rho)
+            if (error := _remaining_error(gains)) < tolerance:
+                return step, error
+            preconditioned, previous_rho = self._precondition(residual, threads), rho
+            rho = float(np.vdot(residual, preconditioned))
+            if not rho >= 0:  # P is positive definite, so the arithmetic has broken down
                 break
-            direction *= size / before
-            direction += improved
+            direction *= rho / previous_rho
+            direction += preconditioned
         raise EclipseError(
             f"route: iterative did not converge in {step} steps. Above l = "
             f"{self.operator.dense.lmax} the signal is up to "
@@ -154,51 +207,63 @@ class ConjugateSolver:
             "the units of the noise, or set regularising_noise_uK_arcmin to bring that under 1e4."
         )
 
-    def _finish(self, vector: np.ndarray, residual: np.ndarray) -> np.ndarray:
-        """b s^-T v, after one more step: Jacobi's, which gives faint modes their digits, and in
-        the dense block an exact one."""
-        step = self._jacobi * residual
-        step[self._low] = self._dense_step(residual)
-        return np.asarray(self._response * self._inverse_s(vector + step, True))
+    def _filtered(self, v: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """Return s^-T v times the instrument's response, after one last correction to v.
 
-    def _wiener(
+        The tolerance hardly constrains modes of faint signal, whose errors s^-T then magnifies.
+        K is nearly I for those, so a Jacobi step restores their digits. The modes of the dense
+        block take a step with its inverse instead.
+        """
+        step = self._jacobi * residual
+        step[self._in_block] = self._dense_step(residual)
+        return np.asarray(self._response * self._inverse_s(v + step, True))
+
+    def _solve_for_data(
         self, data: np.ndarray, tolerance: float, threads: int
     ) -> tuple[np.ndarray, np.ndarray, int, float, float]:
+        """Solve K v = s^T Y^T N^-1 x. Return v, its residual, the steps, the error and chi2."""
         operator = self.operator
         maps = operator.without_templates(operator.transform.paint(data))
         weighted = operator.weigh(maps)
-        wanted = self._from_sky(operator.transform.analyse(weighted, threads))
-        vector, residual = np.zeros_like(wanted), wanted.copy()
-        steps, error = self._solve(vector, residual, tolerance, threads)
-        chi2 = float(np.vdot(maps, weighted) - np.vdot(vector, wanted + residual))
-        return vector, residual, steps, error, chi2
+        right_side = self._times_s_transposed(operator.transform.analyse(weighted, threads))
+        v, residual = np.zeros_like(right_side), right_side.copy()
+        steps, error = self._solve(v, residual, tolerance, threads)
+        # With the residual in it, this exceeds x^T C^-1 x by only e^T K e.
+        chi2 = float(np.vdot(maps, weighted) - np.vdot(v, right_side + residual))
+        return v, residual, steps, error, chi2
 
     def filter(self, data: np.ndarray, tolerance: float, threads: int = 1) -> Solution:
-        """u = Y^T C^-1 x of one data vector."""
-        vector, residual, steps, error, chi2 = self._wiener(data, tolerance, threads)
-        return Solution(self._finish(vector, residual), steps, error, chi2)
+        """Compute u = Y^T C^-1 x and chi2 for one data vector x."""
+        v, residual, steps, error, chi2 = self._solve_for_data(data, tolerance, threads)
+        return Solution(self._filtered(v, residual), steps, error, chi2)
 
     def most_likely_sky(self, data: np.ndarray, tolerance: float, threads: int = 1) -> np.ndarray:
-        """The packed Wiener estimate of the map's signal, with its beam."""
-        return self._to_sky(self._wiener(data, tolerance, threads)[0])
+        """Compute the Wiener-filtered sky S Y^T C^-1 x, packed and still smoothed by the beam."""
+        return self._times_s(self._solve_for_data(data, tolerance, threads)[0])
 
     def apply(self, packed: np.ndarray, tolerance: float, threads: int = 1) -> Solution:
-        """M a, for a packed vector in units of the root of D_l."""
+        """Compute M a = Y^T C^-1 Y a, for a packed vector a in units of the root of D_l.
+
+        This filters the noiseless map Y a. The solve starts from its answer for a full sky.
+        """
         sky = self._response * packed
-        vector = self._start * self._inverse_s(sky)
-        residual = self._from_sky(self.operator(sky - self._to_sky(vector), threads)) - vector
-        steps, error = self._solve(vector, residual, tolerance, threads)
-        return Solution(self._finish(vector, residual), steps, error)
+        v = self._full_sky_wiener * self._inverse_s(sky)
+        residual = self._times_s_transposed(self.operator(sky - self._times_s(v), threads)) - v
+        steps, error = self._solve(v, residual, tolerance, threads)
+        return Solution(self._filtered(v, residual), steps, error)
 
     def low_matrix(self, low: Modes) -> np.ndarray:
-        """M at some of the dense block's modes, were there no signal above that block."""
-        operator, (below, count) = self.operator, self.operator.patterns.shape
+        """Compute M between the modes `low` from the dense block, with no solve.
+
+        This leaves the signal above that block out of C. `low_block.py` corrects for it.
+        """
+        operator, (n_cut, n_patterns) = self.operator, self.operator.patterns.shape
         modes, span, block = operator.dense, operator.dense.span(low), operator.dense_block
-        kept = (np.arange(len(self._root)) >= operator.lmin)[:, None, None]
-        link = modes.times((self._root * kept).swapaxes(1, 2), block[:, span])
-        link[:count] = operator.patterns.T @ block[:below, span]
-        # s^T M = K^-1 s^T A, which does not cancel where the signal is strong.
-        back = np.linalg.inv(self._root).swapaxes(1, 2)
-        matrix = low.times(back, (self.dense_inverse @ link)[span])
+        uncut = (np.arange(len(self._root)) >= operator.lmin)[:, None, None]
+        st_a = modes.times((self._root * uncut).swapaxes(1, 2), block[:, span])
+        st_a[:n_patterns] = operator.patterns.T @ block[:n_cut, span]
+        # M = s^-T K^-1 s^T A. Unlike A - A s K^-1 s^T A, it keeps its digits under strong signal.
+        inverse_st = np.linalg.inv(self._root).swapaxes(1, 2)
+        matrix = low.times(inverse_st, (self.dense_inverse @ st_a)[span])
         response = operator.instrument.response[low.ell].reshape(-1, 1)
         return np.asarray(response * (matrix + matrix.T) / 2 * response.T)

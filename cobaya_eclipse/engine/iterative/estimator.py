@@ -1,4 +1,4 @@
-"""The iterative route as a whole: its solves, put together, and what they will cost."""
+"""The QML estimator by the iterative route, and a forecast of its time and memory."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,24 +18,51 @@ from ..statistics import LowBlock, Statistics
 from . import low_block
 from .operator import DENSE_LMAX, Operator, dense_modes
 from .probes import Probing, resolved_width
-from .traces import Effort, Errors, Runner, from_sums, probed
+from .traces import Effort, Errors, Runner, estimate_traces, half_traces_of_sums
+
+# The model of the cost. It serves to plan a job, and enters no estimate. The constants are fitted
+# to benchmarks/iterative.py, but for the count of probes.
+# The iterations of a solve are a + b sqrt(signal-to-noise ratio), since they grow as the root of
+# the condition number. A cut in l multiplies them by the third number.
+_LEAST_STEPS, _STEPS_PER_ROOT_SNR, _CUT_SLOWDOWN = 7, 0.37, 2
+# A map's solve has a finer tolerance than a probe's, and counts as this many of those.
+_SOLVES_PER_MAP = 2.5
+# Two rounds, each with two classes of m, make this many probes for each phase of the colouring.
+_PROBES_PER_PHASE = 4
+# The operations of an iteration: for each mode on each ring (the Legendre transforms), for each
+# mode, for each pixel value (the FFTs and the weights), and for each entry of the dense block.
+_FLOPS_PER_MODE_RING, _FLOPS_PER_MODE, _FLOPS_PER_PIXEL, _FLOPS_PER_ENTRY = 7.0, 1500, 600.0, 30.0
+# The bytes that a rank holds for each entry of the dense block, each pixel value and each mode.
+_HELD_PER_ENTRY, _HELD_PER_PIXEL, _HELD_PER_MODE = 48.0, 600 + 16 * DENSE_LMAX, 60.0
+# The bytes that each thread needs for its solve.
+_WORK_PER_MODE, _WORK_PER_PIXEL = 80.0, 40.0
 
 
 def iterative_cost(
     instrument: Instrument, dl: np.ndarray, maps: int, cross: bool, lmin: int
 ) -> Cost:
-    """With two rounds of probes. The constants are fitted to benchmarks/iterative.py."""
+    """Forecast the operations and the memory, supposing that two rounds of probes are enough.
+
+    `maps` is the number of maps to filter, `cross` says whether splits are crossed, and `lmin` is
+    the first multipole that is not cut.
+    """
     pixels, modes = instrument.pixels, Modes(instrument.pixels.fields, 2, instrument.lmax)
     weight = np.array([np.mean(1 / instrument.noise.diagonal()[span]) for span in pixels.spans])
-    ratios = (diagonal(instrument.observed(dl)) * weight / pixels.area)[DENSE_LMAX:]
-    steps = (7 + 0.37 * np.sqrt(ratios.max(initial=0))) * (2 if lmin > 2 else 1)
-    solves = 2.5 * maps + 4 * resolved_width(pixels) * modes.width * (1 + cross)
-    solves += low_block.COUNT * (lmin == 2 and not cross)
-    dense, rings = dense_modes(instrument, lmin).size, count_lines(pixels) / modes.width
-    step = modes.size * (7.0 * rings + 1500) + 600.0 * pixels.size + 30.0 * dense**2
-    held = 48.0 * dense**2 + pixels.size * (600 + 16 * DENSE_LMAX) + 60.0 * modes.size
-    work = threads.count() * (80.0 * modes.size + 40.0 * pixels.size)
-    return Cost("iterative", modes.size, float(solves * steps * step), 0.0, held, work)
+    snr = (diagonal(instrument.observed(dl)) * weight / pixels.area)[DENSE_LMAX:]
+    steps = _LEAST_STEPS + _STEPS_PER_ROOT_SNR * np.sqrt(snr.max(initial=0))
+    steps *= _CUT_SLOWDOWN if lmin > 2 else 1
+    probe_solves = _PROBES_PER_PHASE * resolved_width(pixels) * modes.width * (1 + cross)
+    solves = _SOLVES_PER_MAP * maps + probe_solves
+    solves += low_block.MOST_SOLVES * (lmin == 2 and not cross)
+    entries, rings = dense_modes(instrument, lmin).size ** 2, count_lines(pixels) / modes.width
+    step_flops = (
+        modes.size * (_FLOPS_PER_MODE_RING * rings + _FLOPS_PER_MODE)
+        + _FLOPS_PER_PIXEL * pixels.size
+        + _FLOPS_PER_ENTRY * entries
+    )
+    held = _HELD_PER_ENTRY * entries + _HELD_PER_PIXEL * pixels.size + _HELD_PER_MODE * modes.size
+    work = threads.count() * (_WORK_PER_MODE * modes.size + _WORK_PER_PIXEL * pixels.size)
+    return Cost("iterative", modes.size, float(solves * steps * step_flops), 0.0, held, work)
 
 
 def measure_iteratively(
@@ -48,64 +75,77 @@ def measure_iteratively(
     low: Modes | None = None,
     effort: Effort = Effort.FULL,
 ) -> tuple[Statistics, LowBlock | None, Errors]:
-    """As `estimator.measure`, with no large matrix.
+    """Compute the QML statistics as `dense.estimator.measure` does, but with no large matrix.
 
     Parameters
     ----------
+    operators, maps
+        One of each for every split that is crossed, or a single one for an auto-spectrum.
+    dl
+        (multipoles, fields, fields): the fiducial.
     noise_dl
-        (multipoles, fields) beam-corrected noise. The statistics go as far in l as it does.
+        (multipoles, fields): the noise, divided by the beam. The statistics end where it ends in l.
     watched
-        (multipoles, fields, fields): probes are added until this spectrum's amplitude is sure.
+        (multipoles, fields, fields): the spectrum whose amplitude matters most, such as the
+        tensors'. Probes are added until their error in that amplitude is small.
+    run
+        Runs the solves, and may store them or share them among ranks.
+    low
+        The modes of the hybrid likelihood's exact part, if it has one.
 
     Returns
     -------
-    The statistics, the block at `low`, and the errors.
+    The statistics, M and u at the modes `low`, and the numerical errors.
     """
-    first, top = operators[0], len(noise_dl) - 1
-    fields, total = first.instrument.pixels.fields, diagonal(dl[: top + 1]) + noise_dl
-    probing = Probing(operators, dl, total, top)
-    span = low and (low.lmin, low.lmax)
+    operator, lmax = operators[0], len(noise_dl) - 1
+    fields, total = operator.instrument.pixels.fields, diagonal(dl[: lmax + 1]) + noise_dl
+    probing = Probing(operators, dl, total, lmax)
+    low_range = low and (low.lmin, low.lmax)
     tasks = {
-        ("sky", i, top, span): partial(probing.sky, maps, i, low) for i in range(maps[0].count)
+        ("sky", index, lmax, low_range): partial(probing.sky, maps, index, low)
+        for index in range(maps[0].count)
     }
     skies = run("Maps", dict(tasks))
-    if first.whole and not first.patterns.size:  # the preconditioner then holds every trace
-        made = {one: Engine(one.instrument, top, route="harmonic") for one in operators}
-        engines = [made[one] for one in operators]
-        blank = [Maps.of(np.zeros((one.instrument.pixels.size, 1))) for one in operators]
+    if operator.all_dense and not operator.patterns.size:
+        # The job is small enough for the dense engine to give the exact F and bias.
+        engine_of = {split: Engine(split.instrument, lmax, route="harmonic") for split in operators}
+        engines = [engine_of[split] for split in operators]
+        blank = [Maps.of(np.zeros((split.instrument.pixels.size, 1))) for split in operators]
         statistics, errors = measure(engines, blank, dl)[0], Errors(0.0, 0.0, 0.0, 0, 0.0)
     else:
-        statistics, errors = probed(
-            probing, first, dl, to_vector(watched[2 : top + 1], fields), run, effort
+        statistics, errors = estimate_traces(
+            probing, operator, dl, to_vector(watched[2 : lmax + 1], fields), run, effort
         )
     block, columns = None, []
     if low:
-        filtered = np.transpose([one["low"] for one in skies])
-        block = LowBlock(low, probing.solvers[0].low_matrix(low), filtered, first.whole)
-        if "B" in fields and effort is Effort.FULL and not first.whole:
-            powers = (one[low.ell].ravel() for one in (total, diagonal(watched)))
-            vectors = low_block.doubtful(block.matrix, *powers)
+        filtered = np.transpose([sky["low"] for sky in skies])
+        block = LowBlock(low, probing.solvers[0].low_matrix(low), filtered, operator.all_dense)
+        if "B" in fields and effort is Effort.FULL and not operator.all_dense:
+            powers = (spectrum[low.ell].ravel() for spectrum in (total, diagonal(watched)))
             columns = run(
                 "Low modes",
                 {
-                    ("column", span, i): partial(probing.column, low, v)
-                    for i, v in enumerate(vectors)
+                    ("column", low_range, index): partial(probing.column, low, vector)
+                    for index, vector in enumerate(low_block.modes_to_solve(block.matrix, *powers))
                 },
             )
-            # A stored solve brings its own vector, whose sign another machine may have turned.
-            pairs = (np.array([one[name] for one in columns]) for name in ("vector", "image"))
-            block = replace(block, excess=low_block.excess(block.matrix, *pairs))
-    steps = np.concatenate([one["steps"] for one in (*skies, *columns)])
+            # Each image goes with the vector that was stored beside it, because another machine
+            # may have found that eigenvector with the opposite sign.
+            vectors, images = (
+                np.array([column[name] for column in columns]) for name in ("vector", "image")
+            )
+            block = replace(block, excess=low_block.excess(block.matrix, vectors, images))
+    steps = np.concatenate([result["steps"] for result in (*skies, *columns)])
     solves = errors.solves + len(steps)
     errors = replace(
         errors,
-        solver=float(np.sqrt(max(one["error"] for one in skies))),
+        solver=float(np.sqrt(max(sky["error"] for sky in skies))),
         solves=solves,
         steps=float(errors.steps * errors.solves + steps.sum()) / solves,
     )
     statistics = replace(
         statistics,
-        coupled_power=from_sums(np.array([one["power"] for one in skies]), fields),
-        chi2=np.transpose([one["chi2"] for one in skies]),
+        coupled_power=half_traces_of_sums(np.array([sky["power"] for sky in skies]), fields),
+        chi2=np.transpose([sky["chi2"] for sky in skies]),
     )
     return statistics, block, errors

@@ -1,9 +1,14 @@
-"""The tasks of the iterative route: one solve for the data, and seeded probes for the traces.
+"""The solves of the iterative route, each as a task whose result can be stored.
 
-A probe holds random signs at one *colour* of modes: every `period`-th multipole, and a
-share of its orders. The mask links a mode only to its neighbours, which have other colours.
-So M times a probe gives M's diagonal at those modes, and around each its column of F. What
-leaks between modes of one colour averages out over *rounds*, whose scatter is the error.
+A map takes one solve. The traces of M = Y^T C^-1 Y come from the Hutchinson estimator (Hutchinson
+1989, Commun. Stat. Simul. Comput. 18, 1059): for a *probe* z of random signs, z_a (M z)_a has the
+mean M_aa. Its error comes from the entries of M between the modes of the probe.
+
+Probing by graph colouring (Tang and Saad 2012, Numer. Linear Algebra Appl. 19, 485) makes those
+entries small. The mask couples a mode mostly to its neighbours in l and m, so the modes are parted
+into *colours* such that neighbours differ, and a probe holds the modes of one colour. At those
+modes M z then gives the diagonal of M, and around each it gives a column, whose squares make the
+Fisher matrix. A *round* is one probe of every colour. The scatter between rounds gives the error.
 """
 
 from collections.abc import Iterable, Sequence
@@ -20,174 +25,238 @@ from ..statistics import mean_power, pair_count
 from ..transform import ByMultipole
 from . import low_block
 from .conjugate import ConjugateSolver
-from .control_variate import Control
+from .control_variate import ControlVariate
 from .operator import Operator
 
+# What a task returns. It is stored in the cache, so its keys must not change.
 Result = dict[str, Any]
-# The squared error left in a solve, in units of chi2: for skies, and for probes or costly sets.
+# The squared error left in a solve, in units of chi2. Its root bounds the error of any estimate in
+# sigma, which makes 0.001 and 0.17. The second is shared among all the modes, and so moves one band
+# far less. It serves for the probes, and for many maps in a job that is not cheap.
 FINE, COARSE = 1e-6, 3e-2
-# A job whose signal ends here can afford more accuracy.
+# A job whose signal ends by this multipole has quick solves, and so can afford more accuracy.
 CHEAP_LMAX = 128
-_BUILDING = Lock()
+# Up to this many maps are always solved to FINE, since they cost little beside the probes.
+_FEW_MAPS = 4
+# A mask couples multipoles over about 1 / sqrt(f_sky), and the probes resolve this many times that
+# to either side. A wider reach makes F more accurate, and the number of probes grows in proportion.
+# The reach, and the limits on the half width that it gives, were tuned on benchmarks/iterative.py.
+_COUPLING_REACH, _HALF_WIDTH_RANGE = 3, (3, 15)
+# The last word of the probes' seed, which parts them from the package's other random numbers.
+_SEED_TAG = 3
+_BUILDING_SOLVERS = Lock()
 
 
 def resolved_width(pixels: Pixels) -> int:
-    """An odd number of multipoles that holds nearly all of the mask's coupling."""
-    share = min(map(len, pixels.kept)) / pixels.npix
-    return 2 * int(np.clip(round(3 / share**0.5), 3, 15)) + 1
+    """The odd number of neighbouring multipoles that holds nearly all of the mask's coupling."""
+    f_sky = min(map(len, pixels.kept)) / pixels.npix
+    return 2 * int(np.clip(round(_COUPLING_REACH / f_sky**0.5), *_HALF_WIDTH_RANGE)) + 1
 
 
 @dataclass(frozen=True)
 class Colouring:
+    """A partition into colours of the modes from `lmin` to `lmax`.
+
+    A colour is a pair (phase, class). It holds every `period`-th multipole from lmin + phase, and
+    at each of those one of `m_classes` classes of m. The fields are hashed in this order for the
+    cache.
+    """
+
     period: int
-    orders: int
+    m_classes: int
     lmin: int
     lmax: int
 
     def colours(self) -> list[tuple[int, int]]:
         return [
-            (c, k)
-            for c in range(min(self.period, self.lmax + 1 - self.lmin))
-            for k in range(self.orders)
+            (phase, m_class)
+            for phase in range(min(self.period, self.lmax + 1 - self.lmin))
+            for m_class in range(self.m_classes)
         ]
 
     def holds(self, colour: tuple[int, int], ell: np.ndarray, m: np.ndarray) -> np.ndarray:
-        tooth, phase = np.divmod(ell - self.lmin, self.period)
-        inside = (ell >= self.lmin) & (ell <= self.lmax) & (phase == colour[0])
-        # The sine and the cosine of one order, and its neighbours, fall in different colours.
-        return np.asarray(inside & ((np.abs(m) + (m < 0) + tooth) % self.orders == colour[1]))
+        """Whether each of the modes (ell, m) has this colour. A negative m stands for a sine."""
+        cycle, phase = np.divmod(ell - self.lmin, self.period)
+        in_phase = (ell >= self.lmin) & (ell <= self.lmax) & (phase == colour[0])
+        # The class changes from a cosine to its sine, to the next m, and from l to l + period.
+        m_class = (np.abs(m) + (m < 0) + cycle) % self.m_classes
+        return np.asarray(in_phase & (m_class == colour[1]))
 
     def nearest(self, phase: int) -> np.ndarray:
-        """For each multipole from 0, the nearest of a colour."""
-        teeth = np.arange(self.lmin + phase, self.lmax + 1, self.period)
-        return np.asarray(teeth[np.abs(np.arange(self.lmax + 1)[:, None] - teeth).argmin(axis=1)])
+        """For each multipole from 0 to `lmax`, the nearest multipole of this phase."""
+        probed = np.arange(self.lmin + phase, self.lmax + 1, self.period)
+        return np.asarray(probed[np.abs(np.arange(self.lmax + 1)[:, None] - probed).argmin(axis=1)])
 
 
 class Probing:
-    """The tasks of one fiducial. `total` is (multipoles, fields): its signal plus noise."""
+    """The tasks under one fiducial `dl`, whose results go up to the multipole `lmax`.
+
+    Parameters
+    ----------
+    operators
+        One for each split that is crossed, or a single one for an auto-spectrum. Splits with the
+        same instrument share an object, and so share their probes' solves.
+    total
+        (multipoles, fields): the D_l of signal plus noise. A probe is scaled by its root, so that
+        it has the amplitude of the data at every multipole, and one tolerance suits them all.
+    """
 
     def __init__(
-        self, operators: Sequence[Operator], dl: np.ndarray, total: np.ndarray, top: int
+        self, operators: Sequence[Operator], dl: np.ndarray, total: np.ndarray, lmax: int
     ) -> None:
-        self._operators, self._dl, self.top = operators, dl, top
+        self._operators, self._dl, self.lmax = operators, dl, lmax
         self._transform = transform = operators[0].transform
-        self._rows = np.flatnonzero(transform.real & (transform.ell <= top))
+        # The entries of a packed vector that are probed, and the multipole of each.
+        self._rows = np.flatnonzero(transform.real & (transform.ell <= lmax))
         self._ell = transform.ell[self._rows]
-        # A multipole with no power, such as the dipole, is probed as gently as the faintest other.
-        self._scale = np.sqrt(np.maximum(total[: top + 1], total[total > 0].min()))
+        # A multipole with no power, such as the dipole, gets the amplitude of the faintest other.
+        self._amplitude = np.sqrt(np.maximum(total[: lmax + 1], total[total > 0].min()))
         self._solvers: list[ConjugateSolver] = []
-        self._control = Control(operators[0], dl, top)
+        self._control = ControlVariate(operators[0], dl, lmax)
 
     @property
     def solvers(self) -> list[ConjugateSolver]:
-        """Built when first needed: a job that finds all its solves stored needs none."""
-        with _BUILDING:
+        """The solver of each split. They are built on first use, since stored solves need none."""
+        with _BUILDING_SOLVERS:
             if not self._solvers:
-                made = {
-                    one: ConjugateSolver(one, self._dl) for one in dict.fromkeys(self._operators)
+                solver_of = {
+                    operator: ConjugateSolver(operator, self._dl)
+                    for operator in dict.fromkeys(self._operators)
                 }
-                self._solvers = [made[one] for one in self._operators]
+                self._solvers = [solver_of[operator] for operator in self._operators]
         return self._solvers
 
-    def _by_multipole(self, values: np.ndarray) -> np.ndarray:
-        """(..., rows) to (multipoles, ...)."""
+    def _sum_over_m(self, values: np.ndarray) -> np.ndarray:
+        """Sum (..., probed modes) over the m of each multipole, which gives (multipoles, ...)."""
         sums = [
-            np.bincount(self._ell, row, self.top + 1) for row in values.reshape(-1, len(self._ell))
+            np.bincount(self._ell, row, self.lmax + 1) for row in values.reshape(-1, len(self._ell))
         ]
         return np.transpose(sums).reshape(-1, *values.shape[:-1])
 
-    def sky(self, maps: Sequence[Maps], which: int, low: Modes | None, threads: int) -> Result:
-        tolerance = FINE if maps[0].count <= 4 or self._transform.lmax <= CHEAP_LMAX else COARSE
-        found = [
-            solver.filter(one.read(slice(which, which + 1))[:, 0], tolerance, threads)
-            for solver, one in zip(self.solvers, maps, strict=True)
+    def sky(self, maps: Sequence[Maps], index: int, low: Modes | None, threads: int) -> Result:
+        """Filter the map `index` of every split.
+
+        "power" is the (multipoles, fields, fields) sum over m of u u^T, or its mean over the pairs
+        of splits. "low" is the first split's u at the modes `low`.
+        """
+        affordable = maps[0].count <= _FEW_MAPS or self._transform.lmax <= CHEAP_LMAX
+        tolerance = FINE if affordable else COARSE
+        solutions = [
+            solver.filter(split.read(slice(index, index + 1))[:, 0], tolerance, threads)
+            for solver, split in zip(self.solvers, maps, strict=True)
         ]
-        u = found[0].filtered
+        u = solutions[0].filtered
         power = mean_power(
-            [one.filtered[:, self._rows] for one in found], lambda a, b: a[:, None] * b
+            [solution.filtered[:, self._rows] for solution in solutions],
+            lambda u_a, u_b: u_a[:, None] * u_b,
         )
         return {
-            "power": self._by_multipole(power),
-            "chi2": [one.chi2 for one in found],
+            "power": self._sum_over_m(power),
+            "chi2": [solution.chi2 for solution in solutions],
             "low": u[:, self._transform.places(low)].T.ravel() if low else np.zeros(0),
-            "error": max(one.error for one in found),
-            "steps": [one.steps for one in found],
+            "error": max(solution.error for solution in solutions),
+            "steps": [solution.steps for solution in solutions],
         }
 
     def column(self, low: Modes, vector: np.ndarray, threads: int) -> Result:
-        """M times a vector of low modes whose own weight is about 1."""
-        at = np.s_[:, self._transform.places(low)]
+        """Compute the "image" M a at the modes `low`, for a `vector` a with a^T M a near 1."""
+        at_low = np.s_[:, self._transform.places(low)]
         packed = np.zeros((low.width, len(self._transform.ell)))
-        packed[at] = vector.reshape(-1, low.width).T
-        found = self.solvers[0].apply(packed, low_block.TOLERANCE, threads)
-        return {"vector": vector, "image": found.filtered[at].T.ravel(), "steps": [found.steps]}
+        packed[at_low] = vector.reshape(-1, low.width).T
+        solution = self.solvers[0].apply(packed, low_block.TOLERANCE, threads)
+        image = solution.filtered[at_low].T.ravel()
+        return {"vector": vector, "image": image, "steps": [solution.steps]}
 
     def _signs(self, colouring: Colouring, round_: int, colour: tuple[int, int]) -> np.ndarray:
-        signs = np.random.default_rng([round_, *colour, 3]).choice([-1.0, 1.0], len(self._rows))
+        """Draw the probe's signs, which are zero off its colour and the same in every run."""
+        rng = np.random.default_rng([round_, *colour, _SEED_TAG])
+        signs = rng.choice([-1.0, 1.0], len(self._rows))
         return np.asarray(signs * colouring.holds(colour, self._ell, self._transform.m[self._rows]))
 
     def control(
         self, colouring: Colouring, round_: int, colour: tuple[int, int], threads: int
     ) -> Result:
+        """Compute one probe's share of its round's control variate. This takes no solve."""
         return {"shares": self._control(self._signs(colouring, round_, colour), threads)}
 
     def probe(
         self, colouring: Colouring, round_: int, colour: tuple[int, int], threads: int
     ) -> Result:
-        """Sums over each multipole's rows: traces, and products of columns of M and of X."""
-        transform, rows, width = self._transform, self._rows, len(self._transform.fields)
+        """Apply M to one probe z, placed in each field in turn, and sum the products over m.
+
+        Returns
+        -------
+        "traces", "autos"
+            For each split, the sums of z (M z) and of (M z)(M z). They estimate the traces of M
+            and the Fisher matrix of that split's auto-spectrum.
+        "mean"
+            The sums that estimate the mean of u u^T under the fiducial. For one split they are its
+            "traces". For crossed splits a and b, X = M_a S M_b takes the place of M, at the cost of
+            a second solve.
+        "response", "variance"
+            For crossed splits only, the sums that estimate the response and the covariance of y.
+        "steps"
+            The iterations of each solve.
+        """
+        transform, rows, n_fields = self._transform, self._rows, len(self._transform.fields)
         signs = self._signs(colouring, round_, colour)
+        # A group holds the splits that share a solver.
         solvers = list(dict.fromkeys(self.solvers))
-        counts, groups = [self.solvers.count(one) for one in solvers], range(len(solvers))
+        counts, groups = [self.solvers.count(solver) for solver in solvers], range(len(solvers))
         steps: list[int] = []
-        scale = self._scale[colouring.nearest(colour[0])][self._ell].T
+        # Each entry of M z is credited to the nearest probed multipole, and has its amplitude.
+        amplitude = self._amplitude[colouring.nearest(colour[0])][self._ell].T
 
-        def times(solver: ConjugateSolver, vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
-            found = [solver.apply(vector, COARSE, threads) for vector in vectors]
-            steps.extend(one.steps for one in found)
-            return [one.filtered for one in found]
+        def times_m(solver: ConjugateSolver, vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
+            solutions = [solver.apply(vector, COARSE, threads) for vector in vectors]
+            steps.extend(solution.steps for solution in solutions)
+            return [solution.filtered for solution in solutions]
 
-        def block(vectors: Sequence[np.ndarray]) -> np.ndarray:
-            return np.asarray(np.stack([vector[:, rows] for vector in vectors], axis=1) / scale)
+        def columns(images: Sequence[np.ndarray]) -> np.ndarray:
+            """Stack as (fields, probe's field, probed modes), for a probe of unit amplitude."""
+            return np.asarray(np.stack([image[:, rows] for image in images], axis=1) / amplitude)
 
         def products(terms: Iterable[Term]) -> np.ndarray:
-            flat = [(w, a.reshape(width**2, -1), b.reshape(width**2, -1)) for w, a, b in terms]
+            """Sum weight * a * b over the terms and m, as (multipoles, fields^2, fields^2)."""
+            n_pairs = n_fields**2
+            flat = [(w, a.reshape(n_pairs, -1), b.reshape(n_pairs, -1)) for w, a, b in terms]
             sums = [
-                self._by_multipole(np.sum([w * a[i] * b for w, a, b in flat], 0))
-                for i in range(width**2)
+                self._sum_over_m(np.sum([w * a[pair] * b for w, a, b in flat], 0))
+                for pair in range(n_pairs)
             ]
             return np.stack(sums, axis=1)
 
-        probes = np.zeros((width, width, len(transform.ell)))
-        for field in range(width):
-            probes[field, field, rows] = signs * self._scale[self._ell, field]
-        weighted = [times(solver, list(probes)) for solver in solvers]
-        m = [block(one) for one in weighted]
-        own = [solvers.index(one) for one in self.solvers]
-        traces, autos = (
-            [self._by_multipole(one * signs) for one in m],
-            [products([(1, a, a)]) for a in m],
-        )
+        probes = np.zeros((n_fields, n_fields, len(transform.ell)))
+        for field in range(n_fields):
+            probes[field, field, rows] = signs * self._amplitude[self._ell, field]
+        filtered = [times_m(solver, list(probes)) for solver in solvers]
+        m_columns = [columns(images) for images in filtered]
+        group_of_split = [solvers.index(solver) for solver in self.solvers]
+        traces = [self._sum_over_m(mz * signs) for mz in m_columns]
+        autos = [products([(1, mz, mz)]) for mz in m_columns]
         result: Result = {
-            "traces": np.array(traces)[own],
-            "autos": np.array(autos)[own],
+            "traces": np.array(traces)[group_of_split],
+            "autos": np.array(autos)[group_of_split],
             "steps": steps,
         }
-        if len(own) == 1:
+        if len(group_of_split) == 1:
             return result | {"mean": traces[0]}
         signal = ByMultipole(self._dl + self._operators[0].instrument.common_dl, transform.ell)
-        x = [
+        # M_a S M_b z for the groups a and b. A split is never crossed with itself.
+        x_columns = [
             [
-                block(times(solvers[g], list(map(signal, weighted[h]))))
-                if g != h or counts[g] > 1
-                else 0 * m[g]
-                for h in groups
+                columns(times_m(solvers[a], list(map(signal, filtered[b]))))
+                if a != b or counts[a] > 1
+                else 0 * m_columns[a]
+                for b in groups
             ]
-            for g in groups
+            for a in groups
         ]
-        mean = sum(counts[g] * (counts[h] - (g == h)) * x[g][h] for g in groups for h in groups)
+        over_pairs = sum(
+            counts[a] * (counts[b] - (a == b)) * x_columns[a][b] for a in groups for b in groups
+        )
         return result | {
-            "mean": self._by_multipole(mean * signs) / (2 * pair_count(counts)),
-            "response": products(response_terms(m, counts)),
-            "variance": products(variance_terms(m, x, counts)),
+            "mean": self._sum_over_m(over_pairs * signs) / (2 * pair_count(counts)),
+            "response": products(response_terms(m_columns, counts)),
+            "variance": products(variance_terms(m_columns, x_columns, counts)),
         }
