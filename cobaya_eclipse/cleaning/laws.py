@@ -1,27 +1,68 @@
-"""The foregrounds' frequency laws, and what is assumed of their indices."""
+"""The foregrounds' SEDs, the priors of their spectral indices, and the mixing matrix."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import EclipseError
 from ..files.bandpass import PLANCK_OVER_BOLTZMANN, Band
 
-# The frequency in GHz at which each component's map is given, as a Rayleigh-Jeans temperature.
+
+class _Prior(NamedTuple):
+    """What is assumed of a spectral index, unless the option `foregrounds` says otherwise.
+
+    Attributes
+    ----------
+    mean
+        The usual value of the index.
+    wide, narrow
+        The width of the Gaussian prior of its mean over the sky: with enough bands to fit it, and
+        with too few, where the prior has to do the work.
+    rms
+        By how much it typically varies over the sky. The data rescale this where they can.
+    """
+
+    mean: float
+    wide: float
+    narrow: float
+    rms: float
+
+
+# The frequency in GHz at which each foreground's map is given, as a Rayleigh-Jeans temperature.
 REFERENCE = {"dust": 353.0, "synchrotron": 30.0}
-# Each index's usual value; its prior's width with many bands and with few; and a typical rms
-# of its variation over the sky.
-_INDICES = {
-    "dust": {"beta": (1.54, 0.3, 0.05, 0.05), "temperature": (19.6, 4.0, 1.5, 1.5)},
-    "synchrotron": {"beta": (-3.0, 0.6, 0.15, 0.1)},
+# In K. It and the mean indices below are close to what Planck finds away from the Galactic plane.
+_DUST_TEMPERATURE = 19.6
+_PRIORS = {
+    "dust": {
+        "beta": _Prior(1.54, wide=0.3, narrow=0.05, rms=0.05),
+        "temperature": _Prior(_DUST_TEMPERATURE, wide=4.0, narrow=1.5, rms=1.5),
+    },
+    "synchrotron": {"beta": _Prior(-3.0, wide=0.6, narrow=0.15, rms=0.1)},
 }
+# In K. Dust cannot be colder than the CMB, so a temperature below this is a mistake.
+_LEAST_TEMPERATURE = 3
+# Bands whose centres agree to this many decimals in GHz count as one frequency.
+_FREQUENCY_DECIMALS = 3
+# The step in an index for the central difference of an SED. The errors of truncation, of order
+# step^2, and of rounding, of order 1e-16 / step, are both negligible there.
+_DERIVATIVE_STEP = 1e-4
 
 
 @dataclass(frozen=True)
 class Index:
-    """`width` is that of the Gaussian prior of its mean, 0 if fixed. `spread` is 0 if constant."""
+    """One spectral index of one foreground. The cache's keys depend on the order of the fields.
+
+    Attributes
+    ----------
+    component, name
+        The foreground, and "beta" or "temperature".
+    value, width
+        The centre and width of the Gaussian prior of its mean over the sky. A width of 0 fixes it.
+    spread
+        The prior rms of its variation over the sky, which is 0 if it is constant.
+    """
 
     component: str
     name: str
@@ -33,76 +74,106 @@ class Index:
         return f"{self.component} {self.name}"
 
 
-def rayleigh_jeans(
-    component: str, frequency: np.ndarray, beta: Any, temperature: Any = 19.6
+def rayleigh_jeans_sed(
+    component: str, frequency: np.ndarray, beta: Any, temperature: Any = _DUST_TEMPERATURE
 ) -> np.ndarray:
-    """A modified black body for dust and a power law for synchrotron, 1 at the reference."""
+    """A foreground's SED in Rayleigh-Jeans temperature, at frequencies nu in GHz.
+
+    It is 1 at the reference frequency nu_0. Synchrotron is the power law (nu / nu_0)^beta, and dust
+    is the modified black body
+
+        (nu / nu_0)^(beta + 1) (exp(h nu_0 / k T) - 1) / (exp(h nu / k T) - 1).
+    """
     ratio = frequency / REFERENCE[component]
     if component == "synchrotron":
         return np.asarray(ratio**beta)
-    x = PLANCK_OVER_BOLTZMANN / temperature
-    return np.asarray(
-        ratio ** (beta + 1) * np.expm1(x * REFERENCE[component]) / np.expm1(x * frequency)
-    )
+    h_over_kt = PLANCK_OVER_BOLTZMANN / temperature
+    at_reference = np.expm1(h_over_kt * REFERENCE[component])
+    return np.asarray(ratio ** (beta + 1) * at_reference / np.expm1(h_over_kt * frequency))
+
+
+def _indices_of(component: str, settings: Mapping[str, Any], few_bands: bool) -> list[Index]:
+    """One foreground's indices, from its entry in the option `foregrounds`.
+
+    A beta that is given with no width is fixed. By default the foreground's indices are then
+    constant over the sky, and the dust's temperature is fixed too.
+    """
+    beta_is_fixed = len(settings.get("beta", [])) == 1
+    varying, indices = settings.get("varying", not beta_is_fixed), []
+    for name, prior in _PRIORS[component].items():
+        default = [prior.mean]
+        if varying or not beta_is_fixed:
+            default.append(prior.narrow if few_bands else prior.wide)
+        value, width = (*settings.get(name, default), 0.0)[:2]
+        if width < 0 or (name == "temperature" and value < _LEAST_TEMPERATURE):
+            raise EclipseError(
+                f"foregrounds: {component} {name} must be a value, or [mean, width], that "
+                "can be. Correct it."
+            )
+        indices.append(Index(component, name, value, width, prior.rms * varying))
+    return indices
 
 
 @dataclass(frozen=True)
 class Model:
+    """The parametric sky model: the foregrounds, their spectral indices, and the frequency bands.
+
+    The cache's keys depend on the order of the fields.
+    """
+
     components: Sequence[str]
     indices: Sequence[Index]
     bands: Sequence[Band]
 
     @classmethod
     def of(cls, option: Mapping[str, Mapping[str, Any]] | None, bands: Sequence[Band]) -> "Model":
-        """From the option `foregrounds`. An index that is fixed is also constant, by default."""
-        chosen = {name: {} for name in _INDICES} if option is None else option
-        count = len({round(band.centre, 3) for band in bands})
-        if count <= len(chosen):
+        """The model that the option `foregrounds` describes. None means dust and synchrotron."""
+        chosen = {name: {} for name in _PRIORS} if option is None else option
+        frequencies = len({round(band.centre, _FREQUENCY_DECIMALS) for band in bands})
+        if frequencies <= len(chosen):
             raise EclipseError(
-                f"channels has {count} frequencies, and the CMB with {' and '.join(chosen)} needs "
-                f"{len(chosen) + 1}. Add a band, or remove a component from `foregrounds`, as in "
-                "foregrounds: [dust]."
+                f"channels has {frequencies} frequencies, and the CMB with {' and '.join(chosen)} "
+                f"needs {len(chosen) + 1}. Add a band, or remove a component from `foregrounds`, "
+                "as in foregrounds: [dust]."
             )
-        few, indices = count - 1 - len(chosen) < len(chosen), []
-        for component, own in chosen.items():
-            known = len(own.get("beta", [])) == 1
-            varying = own.get("varying", not known)
-            for name, (usual, wide, narrow, spread) in _INDICES[component].items():
-                default = [usual] if known and not varying else [usual, narrow if few else wide]
-                value, width = (*own.get(name, default), 0.0)[:2]
-                if width < 0 or (name == "temperature" and value < 3):
-                    raise EclipseError(
-                        f"foregrounds: {component} {name} must be a value, or [mean, width], that "
-                        "can be. Correct it."
-                    )
-                indices.append(Index(component, name, value, width, spread * varying))
+        # Each amplitude takes one frequency. Fitting the indices needs one more per foreground.
+        few_bands = frequencies - 1 - len(chosen) < len(chosen)
+        indices = [
+            index
+            for component, settings in chosen.items()
+            for index in _indices_of(component, settings, few_bands)
+        ]
         return cls(list(chosen), indices, bands)
 
     @property
-    def owners(self) -> list[int]:
-        """For each index, the column of its component in `mixing`."""
+    def mixing_columns(self) -> list[int]:
+        """For each index, the column of its foreground in the mixing matrix."""
         return [1 + self.components.index(index.component) for index in self.indices]
 
     def mixing(self, values: Sequence[float]) -> np.ndarray:
-        """(bands, 1 + components): what each band sees, in CMB units, of the CMB and of each."""
+        """The (bands, 1 + foregrounds) mixing matrix A at these values of the indices.
+
+        Each column is an SED, integrated over the bandpasses and in CMB units. So the first, which
+        is the CMB's, is all ones.
+        """
         columns = [np.ones(len(self.bands))]
         for component in self.components:
-            own = [
-                v
-                for v, index in zip(values, self.indices, strict=True)
+            parameters = [
+                value
+                for value, index in zip(values, self.indices, strict=True)
                 if index.component == component
             ]
-            columns.append(
-                np.array(
-                    [b.in_cmb(rayleigh_jeans(component, b.frequency, *own)) for b in self.bands]
-                )
-            )
+            sed = [
+                band.in_cmb(rayleigh_jeans_sed(component, band.frequency, *parameters))
+                for band in self.bands
+            ]
+            columns.append(np.array(sed))
         return np.transpose(columns)
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
-        """(bands, indices): the derivative of each index's own component."""
-        steps = 1e-4 * np.eye(len(values))
+        """The (bands, indices) derivatives B of the SEDs, each with respect to one index."""
+        steps = _DERIVATIVE_STEP * np.eye(len(values))
         changes = (self.mixing(values + step) - self.mixing(values - step) for step in steps)
-        return np.reshape(
-            [change.sum(axis=1) / 2e-4 for change in changes], (-1, len(self.bands))
-        ).T
+        # Only one column changes with each index, so the sum over the columns picks it out.
+        derivatives = [change.sum(axis=1) / (2 * _DERIVATIVE_STEP) for change in changes]
+        return np.reshape(derivatives, (-1, len(self.bands))).T

@@ -1,4 +1,9 @@
-"""What the cleaning leaves in the CMB map, in forms that a covariance can take."""
+"""The foreground residual of the cleaned map, as modes and spectra that a covariance can take.
+
+The residual has two sources. One is the posterior uncertainty of the index fields, which end at a
+low multipole. The other is the indices' variation above that multipole, which is not subtracted:
+only its power is estimated.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,83 +12,141 @@ import numpy as np
 
 from ..engine.indexing import Pixels
 from ..engine.transform import Transform
-from .variation import Moments, Posterior, marginalise_other_indices
+from .spectral_fit import Moments, marginalise_other_indices
+from .variation import covariance_root
+from .wiener import MomentPosterior
 
+# The residual's C_l is the mean of this many draws from the posterior.
+# For a residual with many modes, the Monte Carlo error is a quarter of the scatter of one sky.
 _DRAWS = 16
-# The finer scales' C_l is a power law with one of these slopes, and counts from so many sigma.
-_SLOPES, _SIGNIFICANT = np.arange(1.0, 4.1, 0.5), 4.0
+# Above the fields' last multipole, the moments have C_l proportional to l^-slope times the beam's
+# power, with whichever of these slopes is detected most strongly.
+_TRIAL_SLOPES = np.arange(1.0, 4.1, 0.5)
+# That power counts only if it is detected at this many sigma. A lower threshold would more often
+# add noise to the covariance as if it were a residual, and a higher one would miss a real one.
+_DETECTION_SIGMAS = 4.0
 
 
-def mean_spectrum(pixels: Pixels, maps: np.ndarray, lmax: int) -> np.ndarray:
-    """The C_l of complex (pixels, maps), averaged over E, B and the maps, with no mask coupling."""
+def pseudo_spectrum(pixels: Pixels, maps: np.ndarray, lmax: int) -> np.ndarray:
+    """The pseudo-C_l / f_sky of complex (pixels, maps) Q + iU, averaged over E, B and the maps."""
     transform, power = Transform(pixels, lmax), np.zeros(lmax + 1)
-    for one in maps.T:
-        packed = transform.analyse(transform.paint(np.concatenate([one.real, one.imag])))
-        power += np.bincount(transform.ell, (packed**2).mean(axis=0))
-    share = len(maps) / pixels.npix
-    return power * pixels.area**2 / (2 * np.arange(lmax + 1) + 1) / share / maps.shape[1]
+    for sky in maps.T:
+        alm = transform.analyse(transform.paint(np.concatenate([sky.real, sky.imag])))
+        power += np.bincount(transform.ell, (alm**2).mean(axis=0))
+    f_sky = len(maps) / pixels.npix
+    return power * pixels.area**2 / (2 * np.arange(lmax + 1) + 1) / f_sky / maps.shape[1]
 
 
-def summarised(
-    left: Posterior, noise: np.ndarray, pixels: Pixels, lmax: int, most: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Up to `most` (Q and U pixels, modes) that stand highest above the (pixels,) noise.
+class FieldResidual(NamedTuple):
+    """The residual that the uncertainty of the index fields leaves in the CMB map.
 
-    With them come the C_l of the other modes, and the C_l of all.
+    Attributes
+    ----------
+    modes
+        (Q and U pixels, modes) in uK: its leading modes, whose amplitudes have unit variance.
+    other_cl
+        The C_l of all its other modes.
+    total_cl
+        The C_l of the whole.
     """
-    rng, weight = np.random.default_rng(0), 1 / noise[:, None]
-    chosen = np.eye(left.size, most)[:, : left.size]
-    if 0 < most < left.size:
-        start = rng.standard_normal((left.size, most))
-        chosen = np.linalg.qr(left.transposed(weight * left.times(start)))[0]
-    modes, draws = left.times(chosen), rng.standard_normal((left.size, _DRAWS))
+
+    modes: np.ndarray
+    other_cl: np.ndarray
+    total_cl: np.ndarray
+
+
+def compress_residual(
+    posterior: MomentPosterior, cmb_variance: np.ndarray, pixels: Pixels, lmax: int, most_modes: int
+) -> FieldResidual:
+    """Split the residual's covariance U U^T into some leading modes and an isotropic remainder.
+
+    The leading modes are those that stand highest above the (pixels,) noise variance N of the CMB
+    map. They span U^T N^-1 U times a random matrix, which is the randomised range finder of Halko,
+    Martinsson and Tropp 2011 (arXiv:0909.4061). The spectra are those of maps weighted by N^-1, so
+    that they describe the residual where the map is deepest.
+    """
+    rng, weight = np.random.default_rng(0), 1 / cmb_variance[:, None]
+    leading = np.eye(posterior.size, most_modes)[:, : posterior.size]
+    if 0 < most_modes < posterior.size:
+        probes = rng.standard_normal((posterior.size, most_modes))
+        sketch = posterior.residual_adjoint(weight * posterior.residual_maps(probes))
+        leading = np.linalg.qr(sketch)[0]
+    modes = posterior.residual_maps(leading)
+    draws = rng.standard_normal((posterior.size, _DRAWS))
     weight /= np.sqrt(np.mean(weight**2))
-    rest, whole = (
-        mean_spectrum(pixels, weight * left.times(one), lmax)
-        for one in (draws - chosen @ (chosen.T @ draws), draws)
+    other_cl, total_cl = (
+        pseudo_spectrum(pixels, weight * posterior.residual_maps(vectors), lmax)
+        for vectors in (draws - leading @ (leading.T @ draws), draws)
     )
-    return np.vstack([modes.real, modes.imag]), rest, whole
+    return FieldResidual(np.vstack([modes.real, modes.imag]), other_cl, total_cl)
 
 
-class FinerScales(NamedTuple):
-    """The C_l left in the CMB map, the chi2 accounted for, and the rms of each index it implies."""
+class SmallScaleResidual(NamedTuple):
+    """The effect of one foreground's index variation above the fields' last multipole.
+
+    Attributes
+    ----------
+    cl
+        The C_l that it leaves in the CMB map.
+    chi2
+        How much of the spectral fit's chi2 it accounts for.
+    index_rms
+        The rms that each of the foreground's indices would need on those scales to cause it.
+    """
 
     cl: np.ndarray
     chi2: float
     index_rms: np.ndarray
 
 
-def finer_scales(
+def small_scale_residual(
     moments: Moments,
-    own: Sequence[int],
-    spread: np.ndarray,
+    indices: Sequence[int],
+    index_covariance: np.ndarray,
     pixels: Pixels,
-    first: int,
+    lmin: int,
     beam: np.ndarray,
-) -> FinerScales:
-    """What the variation of one component's indices leaves from l = `first` on.
+) -> SmallScaleResidual:
+    """Estimate what the variation of one foreground's indices leaves from l = `lmin` on.
 
-    `moments` hold what the fields have not explained. Their power beyond the noise is taken to
-    be shared among the indices `own` as the fields' covariance `spread` says.
+    The moments there are taken to be m = R z, where R R^T = `index_covariance` is that of the
+    resolved fields, and the z are independent fields with one spectrum C_l. With G = R^T F R, the
+    score R^T g then has the power
+
+        C_l tr(G^2) + (pixel area) tr(G),
+
+    summed over its entries and averaged over the pixels. The second term is noise. A power law for
+    C_l is fitted to the excess by least squares, with each multipole weighted by its number of
+    modes.
+
+    Parameters
+    ----------
+    moments
+        Their score holds only what the fields have not explained.
+    indices
+        The positions of that foreground's indices.
     """
-    values, vectors = np.linalg.eigh(spread)
-    turn = vectors * np.sqrt(np.maximum(values, 0))
-    measured, precision = marginalise_other_indices(moments, own)
-    gain, ell = turn.T @ precision @ turn, np.arange(len(beam))
-    noise, response = np.einsum("pii->", gain) / len(gain), (gain**2).sum() / len(gain)
-    counts = (4 * ell + 2) * len(gain) / pixels.npix
-    shapes = (ell >= first) * beam**2 / np.maximum(ell, 1) ** _SLOPES[:, None]
-    sizes = np.sqrt(shapes**2 @ counts)
-    nothing = FinerScales(0 * beam, 0.0, np.zeros(len(own)))
-    if not response or not sizes.all():
-        return nothing
-    excess = len(own) * mean_spectrum(pixels, measured @ turn, ell[-1]) - noise * pixels.area
-    amounts = shapes @ (counts * excess) / sizes
-    best = amounts.argmax()
-    if amounts[best] < _SIGNIFICANT * np.sqrt(2 * response) * pixels.area:
-        return nothing
-    cl = shapes[best] * amounts[best] / sizes[best] / response
-    leak = ((moments.leak[:, own] @ turn) ** 2).sum(axis=1).mean()
-    polarised = np.mean(np.abs(moments.amplitude[:, own[0]]) ** 2) / 2
-    index_variance = spread.diagonal() * ((2 * ell + 1) @ cl) / (4 * np.pi) / polarised
-    return FinerScales(leak * cl, float(counts @ cl * noise / pixels.area), np.sqrt(index_variance))
+    root = covariance_root(index_covariance)
+    score, fisher = marginalise_other_indices(moments, indices)
+    fisher, ell, count = root.T @ fisher @ root, np.arange(len(beam)), len(fisher)
+    noise, response = np.einsum("pii->", fisher) / count, (fisher**2).sum() / count
+    mode_counts = (4 * ell + 2) * count / pixels.npix  # 2 (2l + 1) f_sky, for E and B
+    trial_cl = (ell >= lmin) * beam**2 / np.maximum(ell, 1) ** _TRIAL_SLOPES[:, None]
+    norms = np.sqrt(trial_cl**2 @ mode_counts)
+    undetected = SmallScaleResidual(0 * beam, 0.0, np.zeros(len(indices)))
+    if not response or not norms.all():
+        return undetected
+
+    excess = len(indices) * pseudo_spectrum(pixels, score @ root, ell[-1]) - noise * pixels.area
+    # Under noise alone, each of these projections has the rms sqrt(2 tr(G^2)) times the pixel area.
+    projections = trial_cl @ (mode_counts * excess) / norms
+    best = projections.argmax()
+    if projections[best] < _DETECTION_SIGMAS * np.sqrt(2 * response) * pixels.area:
+        return undetected
+
+    cl = trial_cl[best] * projections[best] / norms[best] / response
+    leaked_share = ((moments.leakage[:, indices] @ root) ** 2).sum(axis=1).mean()
+    stokes_power = np.mean(np.abs(moments.amplitude[:, indices[0]]) ** 2) / 2  # of Q, or of U
+    index_variance = index_covariance.diagonal() * ((2 * ell + 1) @ cl) / (4 * np.pi) / stokes_power
+    chi2 = float(mode_counts @ cl * noise / pixels.area)
+    return SmallScaleResidual(leaked_share * cl, chi2, np.sqrt(index_variance))

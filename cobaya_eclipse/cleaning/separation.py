@@ -1,6 +1,15 @@
-"""The CMB map from several bands, with the foregrounds' amplitudes free in every pixel."""
+"""The CMB map from several bands, with the foregrounds' amplitudes free in every pixel.
+
+The separation has four steps:
+
+1. Fit constant spectral indices, which give each pixel's weights for the bands (`spectral_fit`).
+2. Infer how much the indices vary, as a Gaussian prior of the first-order moments (`variation`).
+3. Wiener-filter the moments, and subtract their leakage from the CMB map (`wiener`).
+4. Describe the residual, so that the map's covariance can include it (`leftover`).
+"""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,16 +18,30 @@ from ..engine.indexing import Modes, Pixels
 from ..observation.sphere import smoothed
 from ..observation.windows import gaussian_beam
 from .laws import Model
-from .leftover import finer_scales, summarised
-from .variation import Moments, Posterior, Scales, Term, aligned_terms, posterior, unresolved_terms
+from .leftover import FieldResidual, compress_residual, small_scale_residual
+from .spectral_fit import Moments, fit_amplitudes, fit_mean_indices
+from .variation import FieldBasis, resolved_terms, unresolved_terms
+from .wiener import MomentPosterior, MomentTerm, moment_posterior
 
-# The index fields end here, or where the beam's power falls to the share beside it.
-FIELD_LMAX, _BEAM_END = 32, 0.03
-# In arcmin: about the beam that would end them there.
+# The index fields end at this multipole at the latest. Each has about lmax^2 coefficients, and
+# their dense posterior costs lmax^6. Above it their variation is only estimated, not subtracted.
+FIELD_LMAX = 32
+# They end sooner where the beam's power falls to this share of its peak, as little is left to fit.
+_LEAST_BEAM_POWER = 0.03
+# In arcmin: about the beam whose power falls to that share at FIELD_LMAX.
 _FIELD_FWHM = 500.0
-# An index's precision is a difference of squares, which rounding leaves uncertain by some 1e-16
-# of their size. It counts as a measurement from this share of that size, where it has four digits.
-_LEAST_PRECISION = 1e-12
+# P is left as it is if smoothing it to that beam would keep more than this share of every
+# multipole, since its own beam is then nearly as wide.
+_NEGLIGIBLE_SMOOTHING = 0.5
+# In arcmin: the typical size of P near a pixel is its mean over this beam of twenty degrees, which
+# is wide enough to fill the nulls of P. The beam is down to 1e-3 at the multipole that ends it.
+_LOCAL_FWHM, _LOCAL_LMAX = 1200, 24
+# A masked map that is smoothed is divided by the smoothed mask, but by no less than these floors,
+# for P and for its typical size. They keep ringing from being magnified at isolated pixels, and
+# the price is an amplitude that is too low there.
+_LEAST_COVERAGE, _LEAST_LOCAL_COVERAGE = 0.2, 0.05
+# The Wiener filter runs once, and once more to allow for the small scales of P.
+_WIENER_PASSES = 2
 # No index varies by this many times its typical rms: that is 1 in the dust's beta. Scatter that
 # would take as much has another cause, such as understated noise in two nearly equal bands.
 _INCREDIBLE = 20.0
@@ -26,31 +49,39 @@ _INCREDIBLE = 20.0
 
 @dataclass(frozen=True)
 class Separation:
-    """Complex maps are Q + iU at the kept pixels.
+    """The result of a component separation. Complex maps are Q + iU at the kept pixels.
+
+    The cache stores the fields under these names.
 
     Attributes
     ----------
     weights
-        (pixels, bands): they give the CMB map, before `correction` is taken from it.
+        (pixels, bands). The CMB map is the weighted sum of the bands, less `correction`.
     correction
-        The likeliest foreground that the weights still let through, in uK.
-    uncertain, spectrum
-        What is left, as (Q and U pixels, modes) of unit variance in uK, and the C_l of the rest.
-    left, finer
-        The C_l of both together, for E and B alike; and its part from above the fields' end.
+        (pixels,) complex, in uK: the Wiener estimate of the leakage from variation below the beam.
+    uncertain
+        (Q and U pixels, modes) in uK: the leading modes of the foreground residual, whose
+        amplitudes have unit variance.
+    spectrum
+        The C_l of the rest of the residual, for E and B alike.
+    left
+        The C_l of the whole residual, which is `uncertain` and `spectrum` together.
+    finer
+        The part of `spectrum`, and so of `left`, from above the index fields' last multipole.
     amplitudes
-        (pixels, components), in uK_RJ at their reference frequencies.
+        (pixels, foregrounds) complex, in uK_RJ at their reference frequencies.
     values, errors
-        Of each index's mean.
+        (indices,): each spectral index's mean over the kept pixels, and its posterior error.
     index_maps
-        (pixels, indices).
+        (pixels, indices): the Wiener estimate of each spectral index.
     chi2
-        Of the spectral fit: with constant indices, and with the model's fields.
+        Two values for the spectral fit: with constant indices, and with their variation allowed.
     assumed
-        (indices,): whether each varies by an amount that the bands cannot measure.
+        (indices,): whether each varies by an amount that the bands cannot measure, so that its
+        prior sets the residual.
     overstrained
         (indices,): whether each would have to vary incredibly much to explain the bands' scatter
-        above the fields' end. That scatter is then left unexplained.
+        above the fields' last multipole. That scatter is then left unexplained.
     """
 
     weights: np.ndarray
@@ -68,170 +99,116 @@ class Separation:
     overstrained: np.ndarray
 
 
-def _gram(weight: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """(pixels, columns, columns)."""
-    products = (columns[:, :, None] * columns[:, None]).reshape(len(columns), -1)
-    return np.asarray((weight @ products).reshape(-1, columns.shape[1], columns.shape[1]))
+def _field_lmax(pixels: Pixels, beam: np.ndarray) -> int:
+    """The last multipole of the index fields, as the cost, the pixels and the beam allow."""
+    beam_lmax = int(np.flatnonzero(beam**2 > _LEAST_BEAM_POWER * beam[2:].max() ** 2).max())
+    return max(2, min(FIELD_LMAX, 2 * pixels.nside, beam_lmax))
 
 
-def _stands_out(slope: np.ndarray, free: np.ndarray, weight: np.ndarray) -> bool:
-    """Whether no sum of the (bands, n) `free` SEDs mimics this slope, under (bands,) weights.
-
-    The misfit is taken before it is squared, so that an exact mimic leaves only 1e-32.
-    """
-    columns = np.sqrt(weight)[:, None] * np.column_stack([free, slope])
-    columns /= np.linalg.norm(columns, axis=0)
-    parts = columns * [*np.linalg.lstsq(columns[:, :-1], columns[:, -1])[0], -1]
-    misfit, size = parts.sum(axis=1), np.abs(parts).sum(axis=1)
-    return bool(misfit @ misfit > _LEAST_PRECISION * (size @ size))
+def _field_basis(pixels: Pixels, beam: np.ndarray) -> FieldBasis:
+    """The scalar harmonics from l = 1. The monopole is the mean index, which has its own prior."""
+    modes = Modes("T", 1, _field_lmax(pixels, beam))
+    scalar_pixels = Pixels(pixels.nside, "T", pixels.kept[:1])
+    harmonics = Basis(scalar_pixels, modes).synthesise(np.eye(modes.size))
+    return FieldBasis(harmonics, modes.ell, beam[np.maximum(modes.ell, 2)])
 
 
-def _fit(
-    model: Model, values: np.ndarray, maps: np.ndarray, weight: np.ndarray
-) -> tuple[Moments, np.ndarray, np.ndarray, float]:
-    """At constant indices: moments, (pixels, 1 + components, bands) weights, amplitudes, chi2."""
-    mixing, slopes = model.mixing(list(values)), model.slopes(values)
-    size = mixing.shape[1]
-    gram = _gram(weight, np.hstack([mixing, slopes]))
-    inverse, link = np.linalg.inv(gram[:, :size, :size]), gram[:, :size, size:]
-    amplitudes = np.einsum("pij,pj->pi", inverse, (weight * maps) @ mixing)
-    misfit = maps - amplitudes @ mixing.T
-    shifts = inverse @ link
-    precision = gram[:, size:, size:] - link.swapaxes(1, 2) @ shifts
-    # With no band to spare, or only a repeated one, all that is left of the slopes is rounding.
-    typical, owners = weight.mean(axis=0), np.array(model.owners)
-    spare = any(_stands_out(slope, mixing, typical) for slope in slopes.T)
-    separable = [
-        _stands_out(slope, np.hstack([mixing, slopes[:, owners != owner]]), typical)
-        for slope, owner in zip(slopes.T, owners, strict=True)
-    ]
-    moments = Moments(
-        spare * (weight * misfit) @ slopes,
-        spare * precision,
-        shifts[:, 0],
-        amplitudes[:, model.owners],
-        inverse[:, 0, 0],
-        spare * np.array(separable, bool),
-    )
-    return (
-        moments,
-        weight[:, None] * (inverse @ mixing.T),
-        amplitudes[:, 1:],
-        float((weight * np.abs(misfit) ** 2).sum()),
-    )
-
-
-def _mean_indices(model: Model, maps: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The constant indices of least chi2, with their priors, by damped Gauss-Newton steps."""
-    centre, width = (
-        np.array([getattr(one, name) for one in model.indices]) for name in ("value", "width")
-    )
-    if not width.any():
-        return centre
-    pulls, step = np.zeros(len(centre)), np.zeros(len(centre))
-    least = np.inf
-    for _ in range(60):
-        trial = pulls + step
-        moments, _, _, chi2 = _fit(model, centre + width * trial, maps, weight)
-        if not chi2 + trial @ trial < least:
-            step = step / 3
-        else:
-            pulls, least, effect = trial, chi2 + float(trial @ trial), moments.amplitude * width
-            curvature = np.einsum("pi,pij,pj->ij", effect.conj(), moments.precision, effect).real
-            slope = (effect.conj() * moments.measured).real.sum(axis=0) - pulls
-            step = np.linalg.solve(curvature + np.eye(len(pulls)), slope)
-            step /= max(1, np.abs(step).max())
-            if step @ slope < 1e-4:
-                break
-    return np.asarray(centre + width * pulls)
-
-
-def _last(pixels: Pixels, beam: np.ndarray) -> int:
-    seen = int(np.flatnonzero(beam**2 > _BEAM_END * beam[2:].max() ** 2).max())
-    return max(2, min(FIELD_LMAX, 2 * pixels.nside, seen))
-
-
-def _scales(pixels: Pixels, beam: np.ndarray) -> Scales:
-    modes = Modes("T", 1, _last(pixels, beam))
-    harmonics = Basis(Pixels(pixels.nside, "T", pixels.kept[:1]), modes).synthesise(
-        np.eye(modes.size)
-    )
-    return Scales(harmonics, modes.ell, beam[np.maximum(modes.ell, 2)])
-
-
-def _coarse(pixels: Pixels, amplitude: np.ndarray, beam: np.ndarray) -> np.ndarray:
-    """Q + iU with no finer scales than the fields have."""
+def _at_field_resolution(pixels: Pixels, amplitude: np.ndarray, beam: np.ndarray) -> np.ndarray:
+    """A foreground's (pixels,) Q + iU, smoothed from `beam` to the index fields' resolution."""
     lmax = min(2 * FIELD_LMAX, 3 * pixels.nside, len(beam)) - 1
     kernel = np.minimum(gaussian_beam(_FIELD_FWHM, lmax, "EB")[:, 1] / beam[: lmax + 1], 1)
-    if kernel[2:].min() > 0.5:
+    if kernel[2:].min() > _NEGLIGIBLE_SMOOTHING:
         return amplitude
     maps = pixels.paint(np.concatenate([amplitude.real, amplitude.imag]), 0.0)
-    share = smoothed(pixels.paint(np.ones(pixels.size), 0.0)[:1], kernel)
-    return np.asarray(
-        [1, 1j] @ (smoothed(maps, kernel) / np.maximum(share, 0.2))[:, pixels.kept[0]]
-    )
+    coverage = smoothed(pixels.paint(np.ones(pixels.size), 0.0)[:1], kernel)
+    stokes = smoothed(maps, kernel) / np.maximum(coverage, _LEAST_COVERAGE)
+    return np.asarray([1, 1j] @ stokes[:, pixels.kept[0]])
 
 
-def _local_rms(pixels: Pixels, amplitude: np.ndarray) -> np.ndarray:
-    """Over some twenty degrees, and nowhere below the median."""
-    kernel, maps = (
-        gaussian_beam(1200, min(24, 3 * pixels.nside - 1), "T")[:, 0],
-        np.zeros((2, 1, pixels.npix)),
-    )
-    maps[0, 0, pixels.kept[0]], maps[1, 0, pixels.kept[0]] = np.abs(amplitude), 1
-    total, weight = (smoothed(one, kernel)[0, pixels.kept[0]] for one in maps)
-    return np.asarray(np.hypot(total / np.maximum(weight, 0.05), np.median(np.abs(amplitude))))
+def _local_amplitude(pixels: Pixels, amplitude: np.ndarray) -> np.ndarray:
+    """The typical |P| near each pixel: its local mean and its median, added in quadrature."""
+    kernel = gaussian_beam(_LOCAL_FWHM, min(_LOCAL_LMAX, 3 * pixels.nside - 1), "T")[:, 0]
+    kept, maps = pixels.kept[0], np.zeros((2, 1, pixels.npix))
+    maps[0, 0, kept], maps[1, 0, kept] = np.abs(amplitude), 1
+    total, coverage = (smoothed(sky, kernel)[0, kept] for sky in maps)
+    local_mean = total / np.maximum(coverage, _LEAST_LOCAL_COVERAGE)
+    return np.asarray(np.hypot(local_mean, np.median(np.abs(amplitude))))
 
 
-def _varying(model: Model) -> dict[str, list[int]]:
-    """For each component whose indices vary, their places."""
-    found: dict[str, list[int]] = {}
+def _varying_indices(model: Model) -> list[list[int]]:
+    """For each foreground whose indices vary over the sky, their positions in `model.indices`."""
+    positions: dict[str, list[int]] = {}
     for k, index in enumerate(model.indices):
         if index.spread:
-            found.setdefault(index.component, []).append(k)
-    return found
+            positions.setdefault(index.component, []).append(k)
+    return list(positions.values())
 
 
-def _field_terms(
-    model: Model, moments: Moments, pixels: Pixels, beam: np.ndarray
-) -> tuple[list[Term], list[Term], list[np.ndarray]]:
-    """Those along P, those within the beam, and each varying component's covariance in a pixel."""
-    aligned, unresolved, spreads = [], [], []
-    if varying := _varying(model):
-        scales = _scales(pixels, beam)
-    for own in varying.values():
-        typical = np.array([model.indices[k].spread for k in own])
-        terms, spread = aligned_terms(moments, own, typical, scales)
-        aligned += terms
-        spreads.append(spread)
-        if terms:
-            size = _local_rms(pixels, moments.amplitude[:, own[0]])
-            unresolved += unresolved_terms(moments, own, spread, scales, size)
-    return aligned, unresolved, spreads
+class _MomentPrior(NamedTuple):
+    """The first-order moment terms of all SEDs.
 
-
-def _less(moments: Moments, shift: np.ndarray) -> np.ndarray:
-    """`measured`, with a (pixels, indices) P delta taken out of the maps."""
-    return np.asarray(moments.measured - np.einsum("pij,pj->pi", moments.precision, shift))
-
-
-def _likeliest(
-    found: Posterior, indexed: int, moments: Moments, smooth: Moments
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The (pixels, indices) delta of the first terms, P delta of the others, and their chi2.
-
-    The fields are fitted to `smooth`, whose P has no finer scales than they have. They would
-    otherwise claim the finer variations too. A second pass knows what they do to the rest of P.
+    Attributes
+    ----------
+    means
+        A constant term for each index whose mean is fitted, which carries that mean's error.
+    resolved, unresolved
+        The terms of the indices' variation, resolved and below the beam.
+    covariances
+        For each foreground whose indices vary, their resolved covariance in a pixel.
     """
-    directions, delta = np.array([term.direction for term in found.terms]), 0 * moments.leak
-    for _ in range(2):
-        fine = (moments.amplitude - smooth.amplitude) * delta
-        measured = _less(moments, fine)
-        fields, explained = found.fields(measured)
-        delta = fields[:indexed].T @ directions[:indexed]
-    carried = fields * [term.carrier for term in found.terms]
-    explained += float((fine.conj() * (moments.measured + measured)).real.sum())
-    return delta, carried[indexed:].T @ directions[indexed:], explained
+
+    means: list[MomentTerm]
+    resolved: list[MomentTerm]
+    unresolved: list[MomentTerm]
+    covariances: list[np.ndarray]
+
+
+def _moment_prior(model: Model, moments: Moments, pixels: Pixels, beam: np.ndarray) -> _MomentPrior:
+    """Infer the prior of the moments from the data, one foreground at a time."""
+    widths = np.array([index.width for index in model.indices])
+    constant = np.ones((len(moments.amplitude), 1))
+    means = [
+        MomentTerm(constant, np.diag(widths)[k], moments.amplitude[:, k])
+        for k in np.flatnonzero(widths)
+    ]
+    varying = _varying_indices(model)
+    if not varying:
+        return _MomentPrior(means, [], [], [])
+    basis, resolved, unresolved, covariances = _field_basis(pixels, beam), [], [], []
+    for indices in varying:
+        prior_rms = np.array([model.indices[k].spread for k in indices])
+        terms, covariance = resolved_terms(moments, indices, prior_rms, basis)
+        resolved += terms
+        covariances.append(covariance)
+        if terms:
+            local = _local_amplitude(pixels, moments.amplitude[:, indices[0]])
+            unresolved += unresolved_terms(moments, indices, covariance, basis, local)
+    return _MomentPrior(means, resolved, unresolved, covariances)
+
+
+def _wiener_estimate(
+    posterior: MomentPosterior, index_terms: int, moments: Moments, smooth_amplitude: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The indices' departures delta, the moments from below the beam, and the chi2 they explain.
+
+    Both maps are (pixels, indices). The first `index_terms` of the posterior's terms make up delta,
+    and the others lie below the beam.
+
+    The terms multiply `smooth_amplitude`, which is P at the fields' resolution. With all of P, the
+    fields would also claim the indices' variation on smaller scales. The second pass subtracts the
+    moments that the first pass's delta makes with the rest of P.
+    """
+    directions = np.array([term.direction for term in posterior.terms])
+    delta = 0 * moments.leakage
+    for _ in range(_WIENER_PASSES):
+        small_scale_moments = (moments.amplitude - smooth_amplitude) * delta
+        score = moments.score_without(small_scale_moments)
+        fields, explained_chi2 = posterior.wiener_filter(score)
+        delta = fields[:index_terms].T @ directions[:index_terms]
+    # Subtracting moments m lowers chi2 by Re m^H (2 g - F m).
+    explained_chi2 += float((small_scale_moments.conj() * (moments.score + score)).real.sum())
+    polarised = fields * [term.amplitude for term in posterior.terms]
+    return delta, polarised[index_terms:].T @ directions[index_terms:], explained_chi2
 
 
 def separate(
@@ -240,9 +217,9 @@ def separate(
     maps: np.ndarray,
     variance: np.ndarray,
     beam: np.ndarray,
-    most: int,
+    most_modes: int,
 ) -> Separation:
-    """Fit the indices, weight the bands, and work out what is left of the foregrounds.
+    """Fit the spectral indices, weight the bands, and describe the foreground residual.
 
     Parameters
     ----------
@@ -250,49 +227,67 @@ def separate(
         (pixels, bands): Q + iU in uK_CMB at one beam, and the noise variance of each of Q and U.
     beam
         (multipoles,): that beam.
-    most
-        The most modes of what is left to keep one by one.
+    most_modes
+        The most modes of the residual to keep one by one. The others are kept as a spectrum.
     """
-    weight, count, lmax = 1 / variance, len(model.indices), min(len(beam), 3 * pixels.nside) - 1
-    values = _mean_indices(model, maps, weight)
-    moments, weights, amplitudes, chi2 = _fit(model, values, maps, weight)
-    by_owner = {k: _coarse(pixels, amplitudes[:, k - 1], beam) for k in set(model.owners)}
-    coarse = [by_owner[k] for k in model.owners]
-    smooth = replace(moments, amplitude=np.reshape(coarse, (count, len(maps))).T)
+    inverse_variance, count = 1 / variance, len(model.indices)
+    lmax, columns = min(len(beam), 3 * pixels.nside) - 1, model.mixing_columns
+    mean_indices = fit_mean_indices(model, maps, inverse_variance)
+    fit = fit_amplitudes(model, mean_indices, maps, inverse_variance)
+    moments = fit.moments
+
+    smooth = {
+        k: _at_field_resolution(pixels, fit.foregrounds[:, k - 1], beam) for k in set(columns)
+    }
+    smooth_amplitude = np.reshape([smooth[k] for k in columns], (count, len(maps))).T
+    prior = _moment_prior(model, replace(moments, amplitude=smooth_amplitude), pixels, beam)
+
+    # These stand if every index is fixed and constant.
     widths = np.array([index.width for index in model.indices])
-    fitted, ones = np.flatnonzero(widths), np.ones((len(maps), 1))
-    terms = [Term(ones, np.diag(widths)[k], smooth.amplitude[:, k]) for k in fitted]
-    aligned, unresolved, spreads = _field_terms(model, smooth, pixels, beam)
-    delta, within, errors = np.zeros((len(maps), count)), 0 * moments.amplitude, 0.0 * widths
-    uncertain, spectrum, left = np.zeros((pixels.size, 0)), np.zeros(lmax + 1), np.zeros(lmax + 1)
-    explained, finer = 0.0, np.zeros(lmax + 1)
-    if terms or aligned:
-        found = posterior(moments, terms + aligned + unresolved)
-        uncertain, spectrum, left = summarised(found, moments.noise, pixels, lmax, most)
-        errors[fitted] = found.errors(len(fitted)) * widths[fitted]
-        delta, within, explained = _likeliest(found, len(terms + aligned), moments, smooth)
-    rest = replace(moments, measured=_less(moments, moments.amplitude * delta + within))
+    delta, unresolved = np.zeros((len(maps), count)), 0 * moments.amplitude
+    errors, explained_chi2 = 0.0 * widths, 0.0
+    residual = FieldResidual(np.zeros((pixels.size, 0)), np.zeros(lmax + 1), np.zeros(lmax + 1))
+    if index_terms := prior.means + prior.resolved:
+        posterior = moment_posterior(moments, index_terms + prior.unresolved)
+        residual = compress_residual(posterior, moments.cmb_variance, pixels, lmax, most_modes)
+        fitted = np.flatnonzero(widths)
+        errors[fitted] = posterior.errors(len(fitted)) * widths[fitted]
+        delta, unresolved, explained_chi2 = _wiener_estimate(
+            posterior, len(index_terms), moments, smooth_amplitude
+        )
+
+    # What the fields have not explained measures the variation above their last multipole.
+    remaining = replace(
+        moments, score=moments.score_without(moments.amplitude * delta + unresolved)
+    )
+    small_scale_cl = np.zeros(lmax + 1)
     assumed, overstrained = np.zeros((2, count), bool)
-    for own, spread in zip(_varying(model).values(), spreads, strict=True):
-        more = finer_scales(rest, own, spread, pixels, _last(pixels, beam) + 1, beam[: lmax + 1])
-        assumed[own] = not moments.separable[own].any()
-        overstrained[own] = more.index_rms / [model.indices[k].spread for k in own] > _INCREDIBLE
-        if not overstrained[own].any():
-            finer, explained = finer + more.cl, explained + more.chi2
-    # P delta is linear in the maps, so its removal is a change of their weights, and of the noise.
-    change = np.einsum("pi,pib->pb", moments.leak * delta, weights[:, model.owners])
+    for indices, covariance in zip(_varying_indices(model), prior.covariances, strict=True):
+        small_scales = small_scale_residual(
+            remaining, indices, covariance, pixels, _field_lmax(pixels, beam) + 1, beam[: lmax + 1]
+        )
+        prior_rms = [model.indices[k].spread for k in indices]
+        assumed[indices] = not moments.separable[indices].any()
+        overstrained[indices] = small_scales.index_rms / prior_rms > _INCREDIBLE
+        if not overstrained[indices].any():
+            small_scale_cl = small_scale_cl + small_scales.cl
+            explained_chi2 += small_scales.chi2
+
+    # P is a weighted sum of the bands. So subtracting the leakage of P delta is a change of the
+    # CMB's weights, and the cleaned map's noise follows from the changed weights.
+    weight_change = np.einsum("pi,pib->pb", moments.leakage * delta, fit.weights[:, columns])
     return Separation(
-        weights[:, 0] - change,
-        (within * moments.leak).sum(axis=1),
-        uncertain,
-        spectrum + finer,
-        left + finer,
-        finer,
-        amplitudes,
-        values + delta.mean(axis=0),
-        errors,
-        values + delta,
-        np.array([chi2, chi2 - explained]),
-        assumed,
-        overstrained,
+        weights=fit.weights[:, 0] - weight_change,
+        correction=(unresolved * moments.leakage).sum(axis=1),
+        uncertain=residual.modes,
+        spectrum=residual.other_cl + small_scale_cl,
+        left=residual.total_cl + small_scale_cl,
+        finer=small_scale_cl,
+        amplitudes=fit.foregrounds,
+        values=mean_indices + delta.mean(axis=0),
+        errors=errors,
+        index_maps=mean_indices + delta,
+        chi2=np.array([fit.chi2, fit.chi2 - explained_chi2]),
+        assumed=assumed,
+        overstrained=overstrained,
     )
