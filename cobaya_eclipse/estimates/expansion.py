@@ -1,4 +1,17 @@
-"""The pixel likelihood near one fiducial: all that the score and hybrid forms need."""
+"""The pixel likelihood expanded about one fiducial: all that the score and hybrid forms need.
+
+For a map x whose covariance is C at the fiducial, and with C_i = dC / dD_i for each value D_i of
+the spectra, the score and the Fisher matrix are
+
+    g_i = d ln L / dD_i = (x^T C^-1 C_i C^-1 x - tr(C^-1 C_i)) / 2,
+    F_ij = tr(C^-1 C_i C^-1 C_j) / 2.
+
+In QML's terms g = y - F D_fiducial, so the QML estimate is D_fiducial + F^-1 g.
+
+At low multipoles the likelihood is too far from Gaussian for these to describe it. There the
+expansion also holds the low block, M = Y^T C^-1 Y and u = Y^T C^-1 x, where Y takes the harmonic
+coefficients of those multipoles to the map. They give the likelihood of those multipoles exactly.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,42 +25,55 @@ from ..engine.statistics import LowBlock, Statistics
 from ..files.storage.archive import Arrays
 from ..spectra import diagonal, names, outer, quotient, root, to_matrix, to_vector
 
+# The stored keys are this prefix and a name. They are a released format, and must not change.
 _PREFIX = "expansion_"
-_PLAIN = ("fiducial", "score", "fisher", "noise", "chi2")
-# The least share of its trace that a multipole of a low block keeps.
+_REQUIRED_ARRAYS = ("fiducial", "score", "fisher", "noise", "chi2")
+# When an approximate low block is rescaled, each multipole keeps at least this share of its trace.
+# The target is a noisy estimate, which could otherwise take a weak multipole to zero or below.
 _LEAST_KEPT = 0.05
 # What must stay positive is held above this share of its largest value. That is far below anything
 # that a beam leaves measurable, and yet its fourth power does not underflow.
 _LEAST_SHARE = 1e-70
-# Crossed maps with no noise get this share of the signal, so that their sum has an inverse even
-# where the fields are fully correlated.
+# Cross-spectra of maps with no noise get this share of the signal as their noise, so that signal
+# plus noise has an inverse even where the fields are fully correlated.
 _LEAST_OFFSET = 1e-12
+# The effective noise is found by this many iterations, each of which costs one product with F. It
+# shapes the likelihood's tails, but not its slope or its mean curvature at the fiducial, so it need
+# not converge fully.
+_NOISE_ITERATIONS = 200
+# It stays above this share of its first guess. Where the mask couples multipoles strongly, the
+# exact solution of F n = b can oscillate and turn negative.
+_LEAST_NOISE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
 class Expansion:
-    """Vectors run over every spectrum from l = 2 to `lmax`, in D_l and uK^2.
+    """The score and Fisher matrix of some maps at one fiducial, with their low block if any.
+
+    An axis of "values" runs over every spectrum from l = 2 to `lmax`, in D_l and uK^2.
 
     Attributes
     ----------
     lmin
-        The modes below it were projected out of the data.
+        The modes below this multipole were projected out of the data.
     fiducial
-        (multipoles, fields, fields) from l = 0, at least as far as `lmax`.
+        (multipoles, fields, fields): its D_l from l = 0, at least as far as `lmax`.
     score, fisher
-        The (maps, values) slope of ln L at the fiducial, and its mean curvature.
+        The (maps, values) score g, and the (values, values) Fisher matrix F.
     noise
-        (multipoles, fields) from l = 2: the power that adds to the variance alone.
+        (multipoles, fields) from l = 2: the effective noise D_l. It is the power that adds to the
+        variance of the spectra, but not to their mean.
     chi2, dof
-        (instruments, maps) x^T C^-1 x, and its expectation.
+        The (instruments, maps) x^T C^-1 x, and its expectation.
     low
-        The exact part. Cross-spectra have none.
+        M and u at the low multipoles. Cross-spectra have none.
     misfit, tail
-        With a covariance from simulations: each map's chi2 of its bands at the fiducial, and
-        the a and b of -2 ln L = a ln(1 + chi2 / b).
+        Set if the covariance comes from simulations. They are the chi2 of each map's bandpowers at
+        the fiducial, and the a and b of -2 ln L = a ln(1 + chi2 / b), which allows for the finite
+        number of simulations (Sellentin and Heavens 2016, arXiv:1511.05969).
     far_score, far_fisher
-        With simulations too: a slope and a curvature of single multipoles, which take over from
-        those of the bands far from the fiducial.
+        Also set with simulations: a score and a Fisher matrix of single multipoles, which take over
+        from those of the bandpowers far from the fiducial.
     """
 
     fields: str
@@ -70,35 +96,36 @@ class Expansion:
 
     @property
     def total(self) -> np.ndarray:
-        """(multipoles, fields, fields) from l = 2: the fiducial with its noise."""
+        """The fiducial plus the effective noise, as (multipoles, fields, fields) from l = 2."""
         noise = self.noise[:, :, None] * np.eye(len(self.fields))
         return np.asarray(self.fiducial[2 : self.lmax + 1] + noise)
 
     def of_maps(self, which: np.ndarray) -> "Expansion":
+        """The expansion of only the maps at these positions."""
         low = self.low and replace(self.low, filtered=self.low.filtered[:, which])
-        misfit, far = (None if one is None else one[which] for one in (self.misfit, self.far_score))
         return replace(
             self,
             low=low,
-            misfit=misfit,
-            far_score=far,
+            misfit=None if self.misfit is None else self.misfit[which],
+            far_score=None if self.far_score is None else self.far_score[which],
             score=self.score[which],
             chi2=self.chi2[:, which],
         )
 
     def exact_to(self, lmax: int) -> "Expansion":
-        """With an exact part that ends no later than `lmax`."""
+        """The same expansion, with a low block that ends no later than `lmax`."""
         low = self.low
         if low is None or lmax >= low.modes.lmax:
             return self
         modes = replace(low.modes, lmax=max(lmax, low.modes.lmin))
-        part = slice(modes.size)
-        excess = None if low.excess is None else low.excess[part]
-        low = LowBlock(modes, low.matrix[part, part], low.filtered[part], low.exact, excess)
+        kept = slice(modes.size)
+        excess = None if low.excess is None else low.excess[kept]
+        low = LowBlock(modes, low.matrix[kept, kept], low.filtered[kept], low.exact, excess)
         return replace(self, low=low)
 
     def to_arrays(self) -> Arrays:
-        arrays = {name: getattr(self, name) for name in (*_PLAIN, "lmin", "dof")}
+        """The arrays that a product stores. M is symmetric, so only its lower triangle is kept."""
+        arrays = {name: getattr(self, name) for name in (*_REQUIRED_ARRAYS, "lmin", "dof")}
         if self.tail:
             arrays |= {"misfit": self.misfit, "tail": self.tail}
         if self.far_score is not None:
@@ -115,95 +142,132 @@ class Expansion:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "Expansion | None":
-        """None for arrays of format version 1, and for those of many maps."""
-        own = {k.removeprefix(_PREFIX): v for k, v in arrays.items() if k.startswith(_PREFIX)}
-        if not own:
+        """The expansion that a product stores, or None if it has none.
+
+        Products of format version 1 have none, and neither do those of many maps.
+        """
+        stored = {
+            key.removeprefix(_PREFIX): value
+            for key, value in arrays.items()
+            if key.startswith(_PREFIX)
+        }
+        if not stored:
             return None
-        fields, lmin, low = str(arrays["fields"]), int(own["lmin"]), None
-        if "matrix" in own:
-            modes = Modes(fields, lmin, int(own["exact_lmax"]))
+        fields, lmin, low = str(arrays["fields"]), int(stored["lmin"]), None
+        if "matrix" in stored:
+            modes = Modes(fields, lmin, int(stored["exact_lmax"]))
             matrix, lower = np.empty((modes.size, modes.size)), np.tri(modes.size, dtype=bool)
-            matrix[lower] = matrix.T[lower] = own["matrix"]
-            exact = bool(own.get("exact", True))
-            low = LowBlock(modes, matrix, own["filtered"], exact, own.get("excess"))
+            matrix[lower] = matrix.T[lower] = stored["matrix"]
+            exact = bool(stored.get("exact", True))
+            low = LowBlock(modes, matrix, stored["filtered"], exact, stored.get("excess"))
         return cls(
             fields,
             lmin,
-            **{n: own[n] for n in _PLAIN},
-            dof=int(own["dof"]),
+            **{name: stored[name] for name in _REQUIRED_ARRAYS},
+            dof=int(stored["dof"]),
             low=low,
-            misfit=own.get("misfit"),
-            tail=tuple(own["tail"]) if "tail" in own else None,
-            far_score=own.get("far_score"),
-            far_fisher=own.get("far_fisher"),
+            misfit=stored.get("misfit"),
+            tail=tuple(stored["tail"]) if "tail" in stored else None,
+            far_score=stored.get("far_score"),
+            far_fisher=stored.get("far_fisher"),
         )
 
 
 def _diagonal_blocks(low: LowBlock) -> np.ndarray:
-    """(modes, fields, fields)."""
+    """The (modes, fields, fields) blocks of M that couple each (l, m) with itself."""
     modes, every = low.modes, np.arange(low.modes.count)
     return low.matrix.reshape(modes.count, modes.width, modes.count, modes.width)[every, :, every]
 
 
-def with_corrected_low_block(whole: Expansion) -> Expansion:
-    """With a low block that is only close rid of its known excess, and scaled to the true traces.
+def with_corrected_low_block(expansion: Expansion) -> Expansion:
+    """Correct the approximate low-l block of Y^T C^-1 Y, and rescale it to the Hutchinson traces.
 
-    Each multipole is scaled where the fiducial is the identity, which keeps it the M of some noise.
+    The iterative route's M is only approximate. First its known excess W W^T is subtracted. Then
+    each multipole is rescaled so that its trace agrees with the one in the score, which comes from
+    the Hutchinson estimator and is unbiased. M is only ever scaled down, and that is done in the
+    basis where the fiducial is the identity, so that it remains the M of some noise covariance.
+
+    An exact low block is returned as it is.
     """
-    low = whole.low
+    low = expansion.low
     if low is None or low.exact:
-        return whole
+        return expansion
     if low.excess is not None:
         low = replace(low, matrix=low.matrix - low.excess @ low.excess.T, excess=None)
-    modes, inside = low.modes, slice(low.modes.lmin, low.modes.lmax + 1)
-    own = np.add.reduceat(_diagonal_blocks(low), np.flatnonzero(modes.m == -modes.ell))
-    halves = to_matrix(unclaimed_score(whole, low)[0], whole.fields)[
-        modes.lmin - 2 : modes.lmax - 1
-    ]
-    # The unit of a field with no power cancels below, so 1 serves for it.
-    s = root(whole.fiducial[inside], diagonal(whole.fiducial[inside]) == 0)
-    excess, claimed = (
-        diagonal(s.swapaxes(1, 2) @ one @ s) for one in (halves * (1 + np.eye(modes.width)), own)
-    )
-    share = np.where(claimed > 0, quotient(excess, claimed), excess > 0)
-    scale = np.sqrt(np.clip(1 - share, _LEAST_KEPT, 1))
-    change = ((s * scale[:, None]) @ np.linalg.inv(s)).swapaxes(1, 2)
-    change = np.pad(change, ((modes.lmin, 0), (0, 0), (0, 0)))
-    matrix = modes.times(change, modes.times(change, low.matrix).T)
-    return replace(whole, low=replace(low, matrix=matrix))
-
-
-def unclaimed_score(whole: Expansion, low: LowBlock) -> np.ndarray:
-    """The (maps, values) slope of ln L, less the slope that the low block has by itself."""
     modes = low.modes
-    own = coupled_power(modes, modes.lmax, low.filtered, low.filtered)
-    own -= half_traces(modes, modes.lmax, _diagonal_blocks(low))
-    ell, score = np.arange(2, whole.lmax + 1), whole.score.copy()
-    score[:, np.tile((ell >= modes.lmin) & (ell <= modes.lmax), len(names(whole.fields)))] -= own
+    block_traces = np.add.reduceat(_diagonal_blocks(low), np.flatnonzero(modes.m == -modes.ell))
+
+    # The data's part cancels between the two scores, which leaves the block's trace less the true
+    # one. An auto-spectrum's score holds half of that, and a cross-spectrum's all of it.
+    difference = to_matrix(unclaimed_score(expansion, low)[0], expansion.fields)
+    trace_excess = difference[modes.lmin - 2 : modes.lmax - 1] * (1 + np.eye(modes.width))
+
+    # The unit of a field with no power cancels below, so 1 serves for it.
+    fiducial = expansion.fiducial[modes.lmin : modes.lmax + 1]
+    fiducial_root = root(fiducial, diagonal(fiducial) == 0)
+    excess, total = (
+        diagonal(fiducial_root.swapaxes(1, 2) @ traces @ fiducial_root)
+        for traces in (trace_excess, block_traces)
+    )
+    excess_share = np.where(total > 0, quotient(excess, total), excess > 0)
+    scale = np.sqrt(np.clip(1 - excess_share, _LEAST_KEPT, 1))
+    rescaling = ((fiducial_root * scale[:, None]) @ np.linalg.inv(fiducial_root)).swapaxes(1, 2)
+    rescaling = np.pad(rescaling, ((modes.lmin, 0), (0, 0), (0, 0)))
+    matrix = modes.times(rescaling, modes.times(rescaling, low.matrix).T)
+    return replace(expansion, low=replace(low, matrix=matrix))
+
+
+def unclaimed_score(expansion: Expansion, low: LowBlock) -> np.ndarray:
+    """The (maps, values) score, less the score that the low block gives at its own multipoles.
+
+    The block's score is (u^T E_i u - tr(M E_i)) / 2, where E_i picks the modes of the value i. So
+    the difference vanishes at those multipoles if M is exact.
+    """
+    modes = low.modes
+    block_score = coupled_power(modes, modes.lmax, low.filtered, low.filtered)
+    block_score -= half_traces(modes, modes.lmax, _diagonal_blocks(low))
+    ell, score = np.arange(2, expansion.lmax + 1), expansion.score.copy()
+    in_block = (ell >= modes.lmin) & (ell <= modes.lmax)
+    score[:, np.tile(in_block, len(names(expansion.fields)))] -= block_score
     return score
 
 
-def _noise_power(
+def _effective_noise(
     fisher: np.ndarray, bias: np.ndarray, fiducial: np.ndarray, fields: str
 ) -> np.ndarray:
-    """(multipoles, fields) n > 0 with F n close to b, which needs no inverse of F."""
-    count = len(fields) * len(fiducial)
-    signal, autos = diagonal(fiducial).T.ravel(), fisher[:count, :count]
-    known = fisher[:count] @ to_vector(fiducial, fields)
-    own = np.kron(np.eye(len(fields)), np.ones((len(fiducial),) * 2))
-    response, expected = (autos * own).sum(axis=1), known + bias[:count]
-    no_response, no_power = (_LEAST_SHARE * np.abs(one).max() for one in (response, expected))
-    # Each multipole's share of the bias, were the noise flat across its neighbours.
-    noise = np.maximum(bias[:count], no_power) / np.maximum(response, no_response)
-    least, wanted = 0.1 * noise, np.maximum(expected, no_power)
-    for _ in range(200):
-        ratio = wanted / np.maximum(known + autos @ noise, no_power)
-        noise = np.maximum((signal + noise) * np.sqrt(ratio) - signal, least)
+    """The (multipoles, fields) noise spectrum n > 0 for which F n is close to the noise bias b.
+
+    QML's own noise spectrum is F^-1 b, but on a small patch F has no usable inverse. So with the
+    fiducial signal s, each auto-spectrum is instead iterated as
+
+        s + n  <-  (s + n) sqrt((F s + b) / (F s + F n)),
+
+    whose fixed point is F n = b. The square root damps the steps.
+    """
+    count = len(fields) * len(fiducial)  # the auto-spectra come first
+    signal, auto_fisher = diagonal(fiducial).T.ravel(), fisher[:count, :count]
+    signal_power = fisher[:count] @ to_vector(fiducial, fields)
+    same_field = np.kron(np.eye(len(fields)), np.ones((len(fiducial),) * 2))
+    response, total_power = (auto_fisher * same_field).sum(axis=1), signal_power + bias[:count]
+    least_response = _LEAST_SHARE * np.abs(response).max()
+    least_power = _LEAST_SHARE * np.abs(total_power).max()
+    # The first guess is right if the noise is flat across the multipoles that the mask couples.
+    noise = np.maximum(bias[:count], least_power) / np.maximum(response, least_response)
+    least_noise, target = _LEAST_NOISE_SHARE * noise, np.maximum(total_power, least_power)
+    for _ in range(_NOISE_ITERATIONS):
+        ratio = target / np.maximum(signal_power + auto_fisher @ noise, least_power)
+        noise = np.maximum((signal + noise) * np.sqrt(ratio) - signal, least_noise)
     return np.asarray(noise.reshape(len(fields), -1).T)
 
 
 def cross_offset(signal: np.ndarray, noises: Sequence[np.ndarray]) -> np.ndarray:
-    """The N that gives an auto-spectrum, of variance 2 (S + N)^2, that of these maps crossed."""
+    """The noise N for which an auto-spectrum has the variance of these maps' mean cross-spectrum.
+
+    An auto-spectrum has the variance 2 (S + N)^2 per mode. For k maps with noise spectra N_a, and
+    with means taken over the maps and over their pairs,
+
+        (S + N)^2 = S^2 + 2 S mean(N_a) / k + mean(N_a N_b) / (k (k - 1)).
+    """
     count = len(noises)
     pairs = np.mean([a * b for a, b in combinations(noises, 2)], axis=0)
     variance = (
@@ -220,15 +284,20 @@ def expand(
     lmin: int = 2,
     low: LowBlock | None = None,
 ) -> Expansion:
-    """The expansion, as far in l as the statistics go."""
-    count = len(statistics.fisher) * 2 // (len(fields) * (len(fields) + 1))
-    inside, fisher = fiducial[2 : count + 2], statistics.fisher
-    score = statistics.y - fisher @ to_vector(inside, fields)
-    pairs = zip(statistics.auto_fisher, statistics.auto_bias, strict=True)
-    noise, *others = (_noise_power(one, bias, inside, fields) for one, bias in pairs)
-    if others:  # a cross-spectrum's variance is less than its response W
-        signal = diagonal(inside)
-        noise = np.maximum(cross_offset(signal, [noise, *others]), _LEAST_OFFSET * signal)
+    """The expansion that QML's y, F and b give at their fiducial, as far in l as they go."""
+    multipoles = len(statistics.fisher) * 2 // (len(fields) * (len(fields) + 1))
+    estimated, fisher = fiducial[2 : multipoles + 2], statistics.fisher
+    score = statistics.y - fisher @ to_vector(estimated, fields)
+    noises = [
+        _effective_noise(auto_fisher, auto_bias, estimated, fields)
+        for auto_fisher, auto_bias in zip(statistics.auto_fisher, statistics.auto_bias, strict=True)
+    ]
+    noise = noises[0]
+    if len(noises) > 1:
+        signal = diagonal(estimated)
+        noise = np.maximum(cross_offset(signal, noises), _LEAST_OFFSET * signal)
+        # For cross-spectra, the variance V of y is less than its response W. A true score has its
+        # variance equal to its response, and scaling each value by W / V restores that.
         variance = statistics.variance.diagonal()
         gain = np.where(variance > 0, quotient(fisher.diagonal(), variance), 1)
         score, fisher = score * gain, fisher * outer(np.sqrt(np.abs(gain)))
