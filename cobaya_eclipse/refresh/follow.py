@@ -1,7 +1,12 @@
-"""Where the data put the sky, and whether the fiducial is too far from there.
+"""Fit the sky model to each map, to judge whether the fiducial is too far from the data.
 
-The sky model is fitted through the score form, on ladders of values. So the fit does not
-depend on where it starts, and skies that are alike share one fiducial.
+The score and hybrid forms are expansions about the fiducial, and their error grows with the
+distance from it. So r, and any other parameter that the data demand, is fitted through the score
+form, and the forms' error at that best fit is estimated. If it is too large, the best fit can serve
+as the next fiducial.
+
+Each parameter takes values on a fixed grid. So the fit needs no starting guess, and skies that are
+alike arrive at the same fiducial, whose Fisher matrix they can then share.
 """
 
 from collections.abc import Collection
@@ -15,27 +20,54 @@ from ..forms.score import Score
 from ..sky.model import NEUTRAL, SkyModel
 from ..spectra import diagonal, outer, to_vector
 
-_LADDERS = {
-    "r": 3e-4 * (1.25 ** np.arange(42) - 1),
-    "reionisation": 1.15 ** np.arange(-14, 15),
-    "calibration": 1.03 ** np.arange(-16, 17),
-    "A_lens": np.concatenate([[0], 1.15 ** np.arange(-16, 13)]),
-    "pol_angle": np.sinh(np.arange(-30, 31) / 7) / 3,
-    "A_residual": np.concatenate([[0], 1.3 ** np.arange(-16, 17)]),
+# The grids are geometric, because the forms' error follows the fractional change of the power. A
+# finer grid would put the fiducial nearer to each sky, but fewer skies would share one.
+_GRIDS = {
+    "r": 3e-4 * (1.25 ** np.arange(42) - 1),  # 0 to 2.8, in steps of 25% well above 3e-4
+    "reionisation": 1.15 ** np.arange(-14, 15),  # 0.14 to 7.1
+    "calibration": 1.03 ** np.arange(-16, 17),  # 0.62 to 1.6
+    "A_lens": np.concatenate([[0], 1.15 ** np.arange(-16, 13)]),  # 0, and 0.11 to 5.4
+    "pol_angle": np.sinh(np.arange(-30, 31) / 7) / 3,  # to 12 degrees, in steps of 0.05 near 0
+    "A_residual": np.concatenate([[0], 1.3 ** np.arange(-16, 17)]),  # 0, and 0.015 to 67
 }
-# Any parameter but r moves only if -2 ln L gains this much by it: one that is known to be
-# sampled, and any other.
-_SIGNIFICANT = {True: 9.0, False: 20.0}
-# The estimated error of a form, in sigma, above which the fiducial is too far.
+# `reionisation` scales EE below about this multipole, where the reionisation bump ends. The cut is
+# 1 / (1 + (l / _BUMP_ELL)^_BUMP_STEEPNESS), which is smooth, and is down to 1.5% at twice that l.
+_BUMP_ELL, _BUMP_STEEPNESS = 16, 6
+
+# A parameter other than r leaves its default only if that lowers -2 ln L by this much, so that the
+# fiducial seldom follows noise. It is 3 sigma for a parameter that is known to be sampled, and for
+# `reionisation`. For any other it is 4.5 sigma.
+_THREE_SIGMA_GAIN, _UNSAMPLED_GAIN = 9.0, 20.0
+# A parameter that has moved already moves again for any gain above this, which only ends the fit.
+_REFINING_GAIN = 1e-3
+# The fit moves one parameter at a time, at most this often. The limit only bounds the time.
+_MOST_STEPS = 12
+# A best fit that gains less than this is the fiducial itself, up to rounding.
+_LEAST_GAIN = 1e-6
+# Far from the fiducial the score form is too rough to judge any parameter but r. So past this
+# estimated error in sigma, another parameter must also gain this share of what r gains.
+_REMOTE_ERROR, _REMOTE_SHARE = 0.1, 0.3
+
+# The estimated error of a form, in sigma, above which the fiducial is too far. It is half of the
+# 0.1 sigma that the forms aim for, since the estimate is itself rough.
 TOLERATED = 0.05
-# Past this error, another parameter must also gain this share of what r does.
-_REMOTE, _REMOTE_SHARE = 0.1, 0.3
+# The coefficients of `expected_error`, in sigma. They were fitted to the shifts from the exact
+# posterior, on a space mask and a ground mask. The first is for the score form, and the other two
+# are for the hybrid form.
+_SCORE_ERROR, _HYBRID_HIGH_ERROR, _HYBRID_ERROR = 0.1, 0.3, 0.012
+# The iterative route's curvature is good only to some 5%. That shifts the posterior by about this
+# share of its distance from the fiducial.
+_CURVATURE_ERROR = 0.06
+# The least ratio of a sky's total power to the fiducial's. It only keeps the logarithm finite.
+_LEAST_POWER_RATIO = 1e-6
 
 
 class Point(NamedTuple):
-    """A sky. The nuisance parameters count from their fixed values.
+    """A point in the sky model's parameters.
 
-    `reionisation` scales the E power below l = 16, and stands in for tau.
+    The nuisance parameters count from their fixed values: `pol_angle` is added to its fixed value,
+    and the others multiply theirs. `reionisation` scales the E power below l = 16, and stands in
+    for tau.
     """
 
     r: float = 0.0
@@ -46,6 +78,7 @@ class Point(NamedTuple):
     A_residual: float = 1.0
 
     def spectrum(self, sky: SkyModel, lmax: int) -> np.ndarray:
+        """The (multipoles, fields, fields) D_l of this sky, from l = 0."""
         fixed = NEUTRAL | dict(sky.fixed)
         dl = sky.at(
             self.r,
@@ -57,22 +90,32 @@ class Point(NamedTuple):
         )
         if self.reionisation == 1:
             return dl
-        bump = (self.reionisation - 1) / (1 + (np.arange(lmax + 1) / 16) ** 6)
+        bump = (self.reionisation - 1) / (1 + (np.arange(lmax + 1) / _BUMP_ELL) ** _BUMP_STEEPNESS)
         is_e = [field == "E" for field in sky.camb.fields]
         return np.asarray(dl * outer(np.sqrt(1 + np.outer(bump, is_e))))
 
     def __str__(self) -> str:
         words = {"reionisation": "low-l EE x", "pol_angle": "pol_angle +"}
-        moved = [n for n in self._fields[1:] if getattr(self, n) != self._field_defaults[n]]
-        others = (f"{words.get(n, n + ' x')} {getattr(self, n):.2f}" for n in moved)
+        others = (
+            f"{words.get(name, name + ' x')} {getattr(self, name):.2f}"
+            for name in self._fields[1:]
+            if getattr(self, name) != self._field_defaults[name]
+        )
         return ", ".join([f"r = {self.r:.2g}", *others])
 
 
 @dataclass(frozen=True)
 class Fit:
-    """`point` is None where the fiducial fits no worse.
+    """The best fit to one map.
 
-    `error` is that of the form there, in sigma, and `gain` is what the point gains in chi2.
+    Attributes
+    ----------
+    point
+        The best point on the grids, or None if the fiducial fits no worse.
+    error
+        The estimated error of the likelihood form at that point, in sigma.
+    gain
+        By how much the point lowers chi2 from its value at the fiducial.
     """
 
     point: Point | None
@@ -81,76 +124,106 @@ class Fit:
 
     @property
     def rejects_fiducial(self) -> bool:
-        """By three sigma, which a sky drawn from the fiducial seldom does."""
-        return self.gain > _SIGNIFICANT[True]
+        """Whether the fit is three sigma better, as it seldom is for a sky of the fiducial."""
+        return self.gain > _THREE_SIGMA_GAIN
 
     @property
     def far(self) -> bool:
+        """Whether the fiducial is too far from the best fit for the form to be trusted there."""
         return self.error > TOLERATED
 
 
 def expected_error(expansion: Expansion, dl: np.ndarray) -> float:
-    """Roughly how many sigma a form errs by, for a sky `dl` that is not its fiducial.
+    """Roughly by how many sigma the form shifts the posterior, for a sky `dl` off its fiducial.
 
-    The error follows the change of signal plus noise where the score form serves. The
-    factors are fitted to the shifts from the exact posterior, on a space and a ground mask.
+    Let x_l be the ratio of signal plus noise in that sky to that in the fiducial, for each
+    auto-spectrum. The score form's error is proportional to the largest |ln x_l|. The hybrid form's
+    is a much smaller multiple of that, or a multiple of the largest |x_l - 1| above its low block,
+    whichever is larger. It has none if an exact block covers every multipole.
     """
     ell = np.arange(2, expansion.lmax + 1)
     change = diagonal(dl[ell] - expansion.fiducial[ell]) / diagonal(expansion.total)
     change[ell < expansion.lmin] = 0
-    distance = float(np.abs(np.log(np.maximum(1 + change, 1e-6))).max())
+    log_distance = float(np.abs(np.log(np.maximum(1 + change, _LEAST_POWER_RATIO))).max())
     if expansion.low is None:
-        return 0.1 * distance
-    above = np.abs(change[ell > expansion.low.modes.lmax])
-    error = max(0.3 * float(above.max()), 0.012 * distance) if above.size else 0.0
+        return _SCORE_ERROR * log_distance
+    high_change, error = np.abs(change[ell > expansion.low.modes.lmax]), 0.0
+    if high_change.size:
+        error = max(_HYBRID_HIGH_ERROR * float(high_change.max()), _HYBRID_ERROR * log_distance)
     if expansion.low.exact:
         return error
-    # The iterative route's curvature is good only to some 5%.
     step = to_vector(dl[ell] - expansion.fiducial[ell], expansion.fields)
-    return max(error, 0.06 * (float(np.abs(step @ expansion.fisher @ step)) ** 0.5 - 1))
+    sigmas = float(np.abs(step @ expansion.fisher @ step)) ** 0.5
+    return max(error, _CURVATURE_ERROR * (sigmas - 1))
+
+
+class _GridSearch:
+    """Minimises the score form's -2 ln L along one parameter's grid at a time.
+
+    Each line of the grid is evaluated for all maps at once, and is kept for the next map.
+    """
+
+    def __init__(self, expansion: Expansion, sky: SkyModel) -> None:
+        self._score, self._sky, self._lmax = Score(expansion), sky, expansion.lmax
+        self._lines: dict[tuple[str, Point], np.ndarray] = {}
+
+    def best_along(self, name: str, point: Point, map_index: int) -> tuple[float, Point]:
+        """One map's least -2 ln L as the parameter `name` of `point` varies, and where that is."""
+
+        def at(value: float) -> Point:
+            return point._replace(**{name: float(value)})
+
+        if (line := (name, at(0))) not in self._lines:
+            spectra = [at(value).spectrum(self._sky, self._lmax) for value in _GRIDS[name]]
+            self._lines[line] = self._score.deviance(np.array(spectra))
+        deviances = self._lines[line][:, map_index]
+        return float(deviances.min()), at(_GRIDS[name][deviances.argmin()])
 
 
 def best_fits(
-    expansion: Expansion, sky: SkyModel, varied: Collection[str] = tuple(_LADDERS)
+    expansion: Expansion, sky: SkyModel, varied: Collection[str] = tuple(_GRIDS)
 ) -> list[Fit]:
-    """For each map: the best r, with whichever of `varied` its data demand."""
-    score, lmax = Score(expansion), expansion.lmax
-    polarised = "E" in expansion.fields
-    axes = [n for n in _LADDERS if n in varied and n != "r" and (polarised or n == "calibration")]
-    axes = [name for name in axes if name != "A_residual" or sky.residual]
-    tables: dict[tuple[str, Point], np.ndarray] = {}
+    """Fit r to each map, along with whichever of the parameters `varied` its data demand.
 
-    def along(axis: str, point: Point, which: int) -> tuple[float, Point]:
-        def at(value: float) -> Point:
-            return point._replace(**{axis: float(value)})
+    The fit is greedy. It starts with r alone. Each step then tries every other parameter, refits r
+    after it, and takes the move that lowers -2 ln L most beyond that parameter's threshold.
+    """
+    search, lmax, polarised = _GridSearch(expansion, sky), expansion.lmax, "E" in expansion.fields
+    others = [
+        name
+        for name in _GRIDS
+        if name in varied
+        and name != "r"
+        and (polarised or name == "calibration")
+        and (name != "A_residual" or sky.residual)
+    ]
+    sampled = (*sky.free, "reionisation")
 
-        if (key := (axis, at(0))) not in tables:
-            tables[key] = score.deviance(
-                np.array([at(v).spectrum(sky, lmax) for v in _LADDERS[axis]])
-            )
-        column = tables[key][:, which]
-        return float(column.min()), at(_LADDERS[axis][column.argmin()])
-
-    def fit(which: int) -> Fit:
-        (deviance, point), moving = along("r", Point(), which), set()
-        # From far off the score form is too rough to judge any other parameter.
-        remote = expected_error(expansion, point.spectrum(sky, lmax)) > _REMOTE
-        least = _REMOTE_SHARE * -deviance * remote
-        for _ in range(12):
+    def fit(map_index: int) -> Fit:
+        deviance, point = search.best_along("r", Point(), map_index)
+        remote = expected_error(expansion, point.spectrum(sky, lmax)) > _REMOTE_ERROR
+        remote_gain = _REMOTE_SHARE * -deviance * remote
+        thresholds = {
+            name: max(remote_gain, _THREE_SIGMA_GAIN if name in sampled else _UNSAMPLED_GAIN)
+            for name in others
+        }
+        for _ in range(_MOST_STEPS):
             trials = []
-            for axis in axes:
-                value, trial = along("r", along(axis, point, which)[1], which)
-                needed = max(least, _SIGNIFICANT[axis in (*sky.free, "reionisation")])
-                trials.append((value + (1e-3 if axis in moving else needed), value, trial, axis))
+            for name in others:
+                _, trial = search.best_along(name, point, map_index)
+                trial_deviance, trial = search.best_along("r", trial, map_index)
+                trials.append((trial_deviance + thresholds[name], trial_deviance, trial, name))
             if not trials or min(trials)[0] >= deviance:
                 break
-            _, deviance, point, axis = min(trials)
-            moving.add(axis)
-        if not deviance < -1e-6:
+            _, deviance, point, moved = min(trials)
+            thresholds[moved] = _REFINING_GAIN
+        if not deviance < -_LEAST_GAIN:
             return Fit(None, 0.0)
         gain, misfit, tail = -deviance, expansion.misfit, expansion.tail
-        if tail and misfit is not None:  # the tails of few simulations flatten a large chi2
-            gain *= (tail[1] + misfit[which]) / tail[0]
+        if tail and misfit is not None:
+            # With few simulations, -2 ln L = a ln(1 + chi2 / b) flattens a large chi2. Dividing by
+            # its slope at the fiducial, a / (b + chi2), turns the gain back into one of chi2.
+            gain *= (tail[1] + misfit[map_index]) / tail[0]
         return Fit(point, expected_error(expansion, point.spectrum(sky, lmax)), gain)
 
-    return [fit(which) for which in range(len(expansion.score))]
+    return [fit(map_index) for map_index in range(len(expansion.score))]
