@@ -64,7 +64,9 @@ def one_draw(args, sky: str, seed: int) -> list[list[float]]:
             held = abs(found.rank(r)[i] - 0.5) < 0.475 if r else drop < 1.92
             shape = (2 * b - 1.5 * a - c / 2) / step, (2 * b - a - c) / step**2
             rows[which] = [*shape, found.width()[i], found.quantile(0.5)[i], held]
-    return [[*rows[which], *cleaning.found.chi2 / cleaning.dof] for which in range(len(TRUE_RS))]
+    return [
+        [*rows[which], *cleaning.separation.chi2 / cleaning.dof] for which in range(len(TRUE_RS))
+    ]
 
 
 def low(args) -> None:

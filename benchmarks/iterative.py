@@ -35,8 +35,8 @@ from speed import floor_seconds, measured
 
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.engine.iterative.conjugate import ConjugateSolver
-from cobaya_eclipse.engine.iterative.operator import Operator
-from cobaya_eclipse.engine.iterative.probes import COARSE
+from cobaya_eclipse.engine.iterative.operator import NoiseWeight
+from cobaya_eclipse.engine.iterative.probes import COARSE_TOLERANCE
 from cobaya_eclipse.estimates.bandpowers import bandpowers
 from cobaya_eclipse.estimates.expansion import with_corrected_low_block
 from cobaya_eclipse.forms.hybrid import Hybrid
@@ -262,10 +262,10 @@ def steps(masks, count: int) -> None:
         options |= {"map": observed(options, 1), "fiducial_r": TRUE_R, "lmax": nside + 1}
         job = job_of(options)
         whole, marks = job.source.whole, [time.perf_counter()]
-        solver = ConjugateSolver(Operator(whole.given[0]), job.start)
+        solver = ConjugateSolver(NoiseWeight(whole.given[0]), job.start)
         data, transform = whole.data.maps[0].read(slice(1))[:, 0], solver.operator.transform
         marks.append(time.perf_counter())
-        found = solver.filter(data, COARSE)
+        found = solver.filter(data, COARSE_TOLERANCE)
         marks.append(time.perf_counter())
         for _ in range(4):
             transform.analyse(transform.synthesise(found.filtered))

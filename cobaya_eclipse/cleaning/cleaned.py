@@ -18,9 +18,9 @@ from ..observation.simulate import simulated_maps
 from ..observation.skies import HeldSkies
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import stage
-from .laws import Model
 from .matching import Channel, at_one_beam, bands_of
 from .outcome import Cleaning, coadd
+from .seds import ForegroundModel
 from .separation import FIELD_LMAX, Separation, separate
 
 # Of what is left, at most this many modes, and this many values in all, are kept one by one.
@@ -32,7 +32,7 @@ _REVISION = 2
 def check_bands(bands: Dataset) -> None:
     """Refuse bands that are too few for the components, before anything slow."""
     bands.count("noise_simulations")
-    Model.of(bands.foregrounds, bands_of(bands))
+    ForegroundModel.of(bands.foregrounds, bands_of(bands))
 
 
 def _by_split(channels: Sequence[Channel]) -> list[list[Channel]]:
@@ -72,16 +72,16 @@ def _noise(row: Sequence[Channel], weights: np.ndarray) -> tuple[PixelNoise, np.
 
 def _cleaned_dataset(cleaning: Cleaning) -> Dataset:
     """The weighted sum of each split's bands, less the likeliest effect of varying indices."""
-    found, pixels, bands = cleaning.found, cleaning.pixels, cleaning.bands
+    separation, pixels, bands = cleaning.separation, cleaning.pixels, cleaning.bands
     shortest = min((one.harmonics for one in bands.maps), key=lambda harmonics: harmonics.end)
     first = cleaning.channels[0][0]
     beam, maps = first.instrument.beam, []
-    spectrum = np.pad(found.spectrum, (0, len(beam) - len(found.spectrum)))[:, None, None] * np.eye(
-        2
-    )
-    leftover = Leftover(found.uncertain if found.uncertain.size else None, spectrum)
+    spectrum = np.pad(separation.spectrum, (0, len(beam) - len(separation.spectrum)))[
+        :, None, None
+    ] * np.eye(2)
+    leftover = Leftover(separation.uncertain if separation.uncertain.size else None, spectrum)
     common = np.zeros_like(first.data)
-    common[:, 0] = -np.concatenate([found.correction.real, found.correction.imag])
+    common[:, 0] = -np.concatenate([separation.correction.real, separation.correction.imag])
     if count := common.shape[1] - 1:  # noise simulations lack what the cleaning leaves
         alone = replace(
             first.instrument,
@@ -91,7 +91,7 @@ def _cleaned_dataset(cleaning: Cleaning) -> Dataset:
         )
         common[:, 1:] = simulated_maps([alone], 0 * spectrum, count, 0)[0].read(slice(None))
     for row in cleaning.channels:
-        parts = zip(np.tile(found.weights.T, 2), row, strict=True)
+        parts = zip(np.tile(separation.weights.T, 2), row, strict=True)
         vectors = common + sum(weight[:, None] * one.data for weight, one in parts)
         skies = np.array([pixels.paint(vector, 0.0) for vector in vectors.T])
         name = "the cleaned map" + f" of split {row[0].split}" * bool(cleaning.channels[1:])
@@ -99,7 +99,7 @@ def _cleaned_dataset(cleaning: Cleaning) -> Dataset:
             "map": HeldSkies(skies[:1], [name]),
             "noise_simulations": HeldSkies(skies[1:], [f"a simulation of {name}"] * count),
         }
-        noise, noise_cl = _noise(row, found.weights)
+        noise, noise_cl = _noise(row, separation.weights)
         harmonics, split = shortest.replaced_by(beam, noise_cl), row[0].split
         maps.append(MapData(pixels, held, harmonics, noise, split=split, labels={"map": name}))
     return replace(bands, maps=maps, foregrounds=None, leftover=leftover)
@@ -113,7 +113,7 @@ def clean(bands: Dataset, cache: Cache, planned: bool = False) -> tuple[Dataset,
     """
     with cache.team.agreed():
         channels = _by_split(at_one_beam(bands, planned))
-        model = Model.of(bands.foregrounds, [one.band for one in channels[0]])
+        model = ForegroundModel.of(bands.foregrounds, [one.band for one in channels[0]])
         first = channels[0][0].instrument
         if planned:
             model = replace(model, indices=[replace(k, width=0, spread=0) for k in model.indices])
@@ -131,11 +131,11 @@ def clean(bands: Dataset, cache: Cache, planned: bool = False) -> tuple[Dataset,
         with stage("Cleaning"):
             return asdict(separate(*inputs))
 
-    found = Separation(
+    separation = Separation(
         **(compute() if planned else cache.fetch("cleaning", lambda: (_REVISION, inputs), compute))
     )
-    cleaning = Cleaning(bands, channels, coadded, model, found)
-    if (cleaning.dof and found.assumed.any()) or found.overstrained.any():
+    cleaning = Cleaning(bands, channels, coadded, model, separation)
+    if (cleaning.dof and separation.assumed.any()) or separation.overstrained.any():
         note_trait(Trait.UNMEASURABLE_INDICES)
     with cache.team.agreed():
         return _cleaned_dataset(cleaning), cleaning

@@ -11,8 +11,8 @@ from ..observation.map_data import MapData
 from ..observation.sphere import analysed, synthesised
 from ..runtime.progress import log
 from ..spectra import dl_to_cl
-from .laws import Model
 from .matching import bands_of
+from .seds import ForegroundModel
 
 # D_l of E and of B at l = 80, in uK_RJ^2 at the reference frequency, and its slope. They are
 # about what Planck finds on half of the sky.
@@ -41,7 +41,10 @@ def _drawn(cl: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def _gaussian(bands: Dataset, lmax: int, seed: int) -> Iterator[np.ndarray]:
     """The components of `foregrounds`, whose indices vary to first order unless they are fixed."""
-    model, rng = (Model.of(bands.foregrounds, bands_of(bands)), np.random.default_rng([seed, 6]))
+    model, rng = (
+        ForegroundModel.of(bands.foregrounds, bands_of(bands)),
+        np.random.default_rng([seed, 6]),
+    )
     ell, grid = np.arange(lmax + 1), lmax // 2 + 1
     values = np.array([index.value for index in model.indices])
     shape = (ell + 1.0) ** _FIELD_SLOPE * (ell > 0)
@@ -55,7 +58,7 @@ def _gaussian(bands: Dataset, lmax: int, seed: int) -> Iterator[np.ndarray]:
         field = index.spread * synthesised(_drawn(shape[None], rng), grid, lmax)
         parts.append(analysed(field * synthesised(amplitudes[index.component], grid, lmax), lmax))
     every = np.reshape([*amplitudes.values(), *parts], (-1, 2, len(multipoles(lmax))))
-    for row in np.hstack([model.mixing(list(values))[:, 1:], model.slopes(values)]):
+    for row in np.hstack([model.mixing(list(values))[:, 1:], model.sed_derivatives(values)]):
         yield np.tensordot(row, every, 1)
 
 

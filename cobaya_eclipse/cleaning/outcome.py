@@ -10,8 +10,8 @@ from ..engine.indexing import Pixels
 from ..files.storage.archive import Arrays
 from ..observation.dataset import Dataset
 from ..spectra import dl_to_cl, quotient
-from .laws import REFERENCE, Model
 from .matching import Channel
+from .seds import REFERENCE_GHZ, ForegroundModel
 from .separation import Separation
 
 
@@ -46,8 +46,8 @@ class Cleaning:
     bands: Dataset
     channels: Sequence[Sequence[Channel]]
     coadded: Coadded
-    model: Model
-    found: Separation
+    model: ForegroundModel
+    separation: Separation
 
     @property
     def pixels(self) -> Pixels:
@@ -60,7 +60,7 @@ class Cleaning:
     @property
     def variance(self) -> np.ndarray:
         """(pixels,): of the cleaned Q and U."""
-        return np.asarray((self.found.weights**2 * self.coadded.variance).sum(axis=1))
+        return np.asarray((self.separation.weights**2 * self.coadded.variance).sum(axis=1))
 
     def band(self, which: int, splits: Sequence[np.ndarray]) -> np.ndarray:
         """One band's map, from the (Q and U pixels, n) of each of its splits."""
@@ -69,7 +69,7 @@ class Cleaning:
 
     def arrays(self) -> Arrays:
         """The keys that a result of `estimate` gains. Maps hold NaN outside the mask."""
-        found, model, pixels = self.found, self.model, self.pixels
+        separation, model, pixels = self.separation, self.model, self.pixels
 
         def painted(values: np.ndarray) -> np.ndarray:
             maps = np.full((*values.shape[:-1], pixels.npix), np.nan, np.float32)
@@ -80,22 +80,22 @@ class Cleaning:
             return painted(np.stack([values.real, values.imag], axis=-2))
 
         maps, noise = self.coadded.maps, self.variance
-        beam, ell = self.channels[0][0].instrument.beam, np.arange(2, len(found.left))
+        beam, ell = self.channels[0][0].instrument.beam, np.arange(2, len(separation.left))
         to_dl = quotient(1, beam[ell, 1] ** 2 * dl_to_cl(ell[-1])[ell])
         return {
-            "cleaned_map": stokes((found.weights * maps).sum(axis=1) - found.correction),
+            "cleaned_map": stokes((separation.weights * maps).sum(axis=1) - separation.correction),
             "cleaned_rms": painted(np.sqrt(noise)),
             "cleaned_beam": beam,
             "cleaned_frame": self.bands.frame or "",
             "cleaned_noise_dl": np.pad(pixels.area / np.mean(1 / noise) * to_dl, (2, 0)),
-            "residual_dl": np.pad(found.left[ell] * to_dl, (2, 0)),
+            "residual_dl": np.pad(separation.left[ell] * to_dl, (2, 0)),
             "foreground_names": np.array(model.components, str),
-            "foreground_GHz": np.array([REFERENCE[name] for name in model.components]),
-            "foreground_maps": stokes(found.amplitudes.T),
+            "foreground_GHz": np.array([REFERENCE_GHZ[name] for name in model.components]),
+            "foreground_maps": stokes(separation.amplitudes.T),
             "index_names": np.array([str(index) for index in model.indices], str),
-            "index_values": found.values,
-            "index_errors": found.errors,
-            "index_maps": painted(found.index_maps.T),
-            "spectral_chi2": found.chi2,
+            "index_values": separation.values,
+            "index_errors": separation.errors,
+            "index_maps": painted(separation.index_maps.T),
+            "spectral_chi2": separation.chi2,
             "spectral_dof": self.dof,
         }

@@ -17,8 +17,8 @@ from ..engine.basis import Basis
 from ..engine.indexing import Modes, Pixels
 from ..observation.sphere import smoothed
 from ..observation.windows import gaussian_beam
-from .laws import Model
 from .leftover import FieldResidual, compress_residual, small_scale_residual
+from .seds import ForegroundModel
 from .spectral_fit import Moments, fit_amplitudes, fit_mean_indices
 from .variation import FieldBasis, resolved_terms, unresolved_terms
 from .wiener import MomentPosterior, MomentTerm, moment_posterior
@@ -135,7 +135,7 @@ def _local_amplitude(pixels: Pixels, amplitude: np.ndarray) -> np.ndarray:
     return np.asarray(np.hypot(local_mean, np.median(np.abs(amplitude))))
 
 
-def _varying_indices(model: Model) -> list[list[int]]:
+def _varying_indices(model: ForegroundModel) -> list[list[int]]:
     """For each foreground whose indices vary over the sky, their positions in `model.indices`."""
     positions: dict[str, list[int]] = {}
     for k, index in enumerate(model.indices):
@@ -163,7 +163,9 @@ class _MomentPrior(NamedTuple):
     covariances: list[np.ndarray]
 
 
-def _moment_prior(model: Model, moments: Moments, pixels: Pixels, beam: np.ndarray) -> _MomentPrior:
+def _moment_prior(
+    model: ForegroundModel, moments: Moments, pixels: Pixels, beam: np.ndarray
+) -> _MomentPrior:
     """Infer the prior of the moments from the data, one foreground at a time."""
     widths = np.array([index.width for index in model.indices])
     constant = np.ones((len(moments.amplitude), 1))
@@ -212,7 +214,7 @@ def _wiener_estimate(
 
 
 def separate(
-    model: Model,
+    model: ForegroundModel,
     pixels: Pixels,
     maps: np.ndarray,
     variance: np.ndarray,

@@ -26,7 +26,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .laws import Model
+from .seds import ForegroundModel
 
 # An index's Fisher information is a difference of squares, which rounding leaves uncertain by some
 # 1e-16 of their size. It counts as a measurement from this share of that size, where it still has
@@ -142,10 +142,10 @@ def _is_independent(derivative: np.ndarray, seds: np.ndarray, inverse_variance: 
 
 
 def fit_amplitudes(
-    model: Model, index_values: np.ndarray, maps: np.ndarray, inverse_variance: np.ndarray
+    model: ForegroundModel, index_values: np.ndarray, maps: np.ndarray, inverse_variance: np.ndarray
 ) -> AmplitudeFit:
     """Fit the CMB and the foregrounds to (pixels, bands) maps, with the indices held constant."""
-    mixing, derivatives = model.mixing(list(index_values)), model.slopes(index_values)
+    mixing, derivatives = model.mixing(list(index_values)), model.sed_derivatives(index_values)
     count = mixing.shape[1]
     normal = _normal_matrix(inverse_variance, np.hstack([mixing, derivatives]))
     covariance, overlap = np.linalg.inv(normal[:, :count, :count]), normal[:, :count, count:]
@@ -179,7 +179,9 @@ def fit_amplitudes(
     )
 
 
-def fit_mean_indices(model: Model, maps: np.ndarray, inverse_variance: np.ndarray) -> np.ndarray:
+def fit_mean_indices(
+    model: ForegroundModel, maps: np.ndarray, inverse_variance: np.ndarray
+) -> np.ndarray:
     """The constant indices that maximise the spectral likelihood times their Gaussian priors.
 
     The search takes Gauss-Newton steps in the pulls, (index - prior mean) / prior width. No step

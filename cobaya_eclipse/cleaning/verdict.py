@@ -30,7 +30,7 @@ def report(cleaning: Cleaning, lmax: int) -> None:
 
 def _report_indices(cleaning: Cleaning) -> None:
     """Log each index's mean, its error and its rms over the sky, and what the fit assumed."""
-    separation = cleaning.found
+    separation = cleaning.separation
     for k, index in enumerate(cleaning.model.indices):
         error = f" +- {separation.errors[k]:.2g}" if index.width else " (fixed)"
         rms = f", varying by {separation.index_maps[:, k].std():.2g}" * bool(index.spread)
@@ -44,7 +44,7 @@ def _report_indices(cleaning: Cleaning) -> None:
 
 def _check_small_scales(cleaning: Cleaning, lmax: int) -> None:
     """Warn if the bands' scatter above the fields' last multipole is large, or unexplained."""
-    separation, model = cleaning.found, cleaning.model
+    separation, model = cleaning.separation, cleaning.model
     noise_cl = cleaning.variance.mean() * cleaning.pixels.area
     if separation.finer[: lmax + 1].max() > _SMALL_SCALE_SHARE * noise_cl:
         field_lmax = np.flatnonzero(separation.finer)[0] - 1
@@ -72,7 +72,7 @@ def _check_spectral_fit(cleaning: Cleaning) -> None:
             len(model.bands),
         )
         return
-    with_constant, with_varying = cleaning.found.chi2 / dof
+    with_constant, with_varying = cleaning.separation.chi2 / dof
     margin = max(_REJECTION_SIGMAS * np.sqrt(2 / dof), _REJECTION_SHARE)
     log.info(
         "Spectral fit: chi2 / n = %.3f for n = %d (%.3f with constant indices).",

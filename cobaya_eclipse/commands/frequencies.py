@@ -116,7 +116,10 @@ def frequency_spectra(job: Job, fiducial: np.ndarray) -> FrequencySpectra:
     """Collective. EE, BB and the mean of EB and BE, in the job's bins or in bins of ten."""
     cleaning, measured, selection = job.cleaning, job.source.measured(), job.selection
     assert cleaning, "The rules let no other job ask for these spectra."
-    count, mixing = len(cleaning.model.bands), cleaning.model.mixing(list(cleaning.found.values))
+    count, mixing = (
+        len(cleaning.model.bands),
+        cleaning.model.mixing(list(cleaning.separation.values)),
+    )
     maps = np.hstack([_given_maps(cleaning, which, slice(1)) for which in range(count)])
     first = replace(measured.setup.dataset, leftover=None).instruments(len(fiducial) - 1)[0]
     modes = Modes("EB", 2, first.lmax)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..engine.iterative.probes import resolved_width
+from ..engine.iterative.probes import coupling_width
 from ..engine.maps import joined
 from ..errors import EclipseError
 from ..estimates.bandpowers import bandpowers, binning_of, whitener
@@ -96,7 +96,7 @@ def nulls_of(job: Job) -> list[Null]:
         ]
         maps = joined([difference.of(own[a], own[b]) for own in sets])
         groups.setdefault(digest(instrument.parts), []).append((a, b, instrument, maps))
-    width = resolved_width(whole.given[0].pixels) // 2 + 1
+    width = coupling_width(whole.given[0].pixels) // 2 + 1
     found, labels = {}, job.source.map_names
     for members in groups.values():
         instrument, own = members[0][2], [maps for *_, maps in members]

@@ -112,7 +112,7 @@ class Expansion:
             chi2=self.chi2[:, which],
         )
 
-    def exact_to(self, lmax: int) -> "Expansion":
+    def with_low_block_to(self, lmax: int) -> "Expansion":
         """The same expansion, with a low block that ends no later than `lmax`."""
         low = self.low
         if low is None or lmax >= low.modes.lmax:
@@ -199,7 +199,7 @@ def with_corrected_low_block(expansion: Expansion) -> Expansion:
 
     # The data's part cancels between the two scores, which leaves the block's trace less the true
     # one. An auto-spectrum's score holds half of that, and a cross-spectrum's all of it.
-    difference = to_matrix(unclaimed_score(expansion, low)[0], expansion.fields)
+    difference = to_matrix(score_beyond_low_block(expansion, low)[0], expansion.fields)
     trace_excess = difference[modes.lmin - 2 : modes.lmax - 1] * (1 + np.eye(modes.width))
 
     # The unit of a field with no power cancels below, so 1 serves for it.
@@ -217,7 +217,7 @@ def with_corrected_low_block(expansion: Expansion) -> Expansion:
     return replace(expansion, low=replace(low, matrix=matrix))
 
 
-def unclaimed_score(expansion: Expansion, low: LowBlock) -> np.ndarray:
+def score_beyond_low_block(expansion: Expansion, low: LowBlock) -> np.ndarray:
     """The (maps, values) score, less the score that the low block gives at its own multipoles.
 
     The block's score is (u^T E_i u - tr(M E_i)) / 2, where E_i picks the modes of the value i. So
@@ -260,7 +260,7 @@ def _effective_noise(
     return np.asarray(noise.reshape(len(fields), -1).T)
 
 
-def cross_offset(signal: np.ndarray, noises: Sequence[np.ndarray]) -> np.ndarray:
+def cross_spectrum_noise(signal: np.ndarray, noises: Sequence[np.ndarray]) -> np.ndarray:
     """The noise N for which an auto-spectrum has the variance of these maps' mean cross-spectrum.
 
     An auto-spectrum has the variance 2 (S + N)^2 per mode. For k maps with noise spectra N_a, and
@@ -295,7 +295,7 @@ def expand(
     noise = noises[0]
     if len(noises) > 1:
         signal = diagonal(estimated)
-        noise = np.maximum(cross_offset(signal, noises), _LEAST_OFFSET * signal)
+        noise = np.maximum(cross_spectrum_noise(signal, noises), _LEAST_OFFSET * signal)
         # For cross-spectra, the variance V of y is less than its response W. A true score has its
         # variance equal to its response, and scaling each value by W / V restores that.
         variance = statistics.variance.diagonal()

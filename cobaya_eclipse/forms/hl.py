@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import EclipseError
 from ..estimates.bandpowers import Bandpowers, whitener
-from ..estimates.expansion import cross_offset
+from ..estimates.expansion import cross_spectrum_noise
 from ..estimates.products import Products
 from ..estimates.simulated import tail_of, widened
 from ..spectra import diagonal, names, nearest_physical, restrict, to_matrix, to_vector
@@ -36,7 +36,7 @@ def _offset(products: Products, bands: Bandpowers, fiducial: np.ndarray) -> np.n
         return noise[0]
     # A cross-spectrum has no bias. This offset gives it its variance.
     signal, *noises = (np.maximum(diagonal(m), 0) for m in (fiducial, *noise))
-    offset = cross_offset(signal, noises)
+    offset = cross_spectrum_noise(signal, noises)
     return np.asarray(offset[:, :, None] * np.eye(len(products.fields)))
 
 

@@ -15,7 +15,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..engine.dense.exact import diagonalise
-from ..estimates.expansion import Expansion, unclaimed_score
+from ..estimates.expansion import Expansion, score_beyond_low_block
 from .block import Block, at_shifted_fiducial
 from .exact import ExactInR
 from .score import Score
@@ -40,7 +40,9 @@ class Hybrid:
     def __init__(self, expansion: Expansion) -> None:
         self._expansion, self._score_form, low = expansion, Score(expansion), expansion.low
         self._block_lmax = low.modes.lmax if low else 1
-        self._remaining_score = unclaimed_score(expansion, low) if low and not low.exact else None
+        self._remaining_score = (
+            score_beyond_low_block(expansion, low) if low and not low.exact else None
+        )
         self._block: Block | None = None
         self._block_at_fiducial = np.zeros(len(expansion.score))
         if low:

@@ -11,7 +11,7 @@ from ..estimates.expansion import Expansion
 from ..estimates.products import Products
 from ..forms.exact import ExactInR
 from ..refresh import rules
-from ..refresh.follow import TOLERATED, Fit, Point, best_fits, expected_error
+from ..refresh.follow import TOLERATED_FORM_ERROR, Fit, SkyPoint, best_fits, estimated_form_error
 from ..refresh.loop import refresh, warn_unconverged
 from ..runtime.progress import log
 from .job import Job
@@ -99,7 +99,7 @@ def _best_fits(job: Job, expansion: Expansion) -> list[Fit]:
     return job.team.gather(best_fits(expansion, job.sky))[0]
 
 
-def _fiducial_at(job: Job, point: Point) -> np.ndarray:
+def _fiducial_at(job: Job, point: SkyPoint) -> np.ndarray:
     return job.source.as_fiducial(point.spectrum(job.sky, job.plan.lmax_signal))
 
 
@@ -114,25 +114,27 @@ def _after_pilots(job: Job, dl: np.ndarray) -> np.ndarray:
             break
         log.info("A rough pass moves the fiducial to %s.", fit.point)
         dl = _fiducial_at(job, fit.point)
-        if fit.error < _SETTLED * TOLERATED:
+        if fit.error < _SETTLED * TOLERATED_FORM_ERROR:
             break
     return dl
 
 
 def _destination(
-    fit: Fit, planned: Iterable[Point | None], expansion: Expansion, job: Job
-) -> Point | None:
+    fit: Fit, planned: Iterable[SkyPoint | None], expansion: Expansion, job: Job
+) -> SkyPoint | None:
     """The fiducial that a sky moves to: its own best fit, or a near one that others need anyway."""
     if fit.point is None:
         return None
     best, top = fit.point.spectrum(job.sky, expansion.lmax), expansion.lmax
     errors = {
-        point: expected_error(replace(expansion, fiducial=point.spectrum(job.sky, top)), best)
+        point: estimated_form_error(replace(expansion, fiducial=point.spectrum(job.sky, top)), best)
         for point in planned
         if point
     }
     nearest = min(errors, key=errors.__getitem__, default=None)
-    return nearest if nearest and errors[nearest] < _NEAR_ENOUGH * TOLERATED else fit.point
+    return (
+        nearest if nearest and errors[nearest] < _NEAR_ENOUGH * TOLERATED_FORM_ERROR else fit.point
+    )
 
 
 def _as_used(job: Job, expansion: Expansion) -> Expansion:
@@ -154,7 +156,7 @@ def place_fiducials(job: Job, dl: np.ndarray) -> Iterator[Placement]:
     source = job.source
     dl = _after_pilots(job, dl)
     # The skies that wait for each fiducial. None stands for `dl`.
-    waiting: dict[Point | None, list[int]] = {None: list(range(source.count))}
+    waiting: dict[SkyPoint | None, list[int]] = {None: list(range(source.count))}
     moves = np.zeros(source.count, int)
     while waiting:
         point = max(waiting, key=lambda candidate: len(waiting[candidate]))

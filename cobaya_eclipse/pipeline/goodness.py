@@ -7,7 +7,7 @@ import numpy as np
 
 from ..estimates.binning import upper_edges
 from ..estimates.misfit import CoupledPower, Misfit
-from ..refresh.follow import Point
+from ..refresh.follow import SkyPoint
 from ..refresh.rules import BOUNDS
 from ..runtime.doubts import doubt
 from ..sky.model import NEUTRAL, SkyModel
@@ -43,7 +43,7 @@ def _sky_model(sky: SkyModel, lmax: int, of_r: bool) -> _Model:
     ranges |= {name: _RANGES[name] for name in ("reionisation", *sky.free)}
 
     def spectrum(values: np.ndarray) -> np.ndarray:
-        return Point(**dict(zip(ranges, values, strict=True))).spectrum(sky, lmax)
+        return SkyPoint(**dict(zip(ranges, values, strict=True))).spectrum(sky, lmax)
 
     return _Model(spectrum, list(ranges.values()))
 

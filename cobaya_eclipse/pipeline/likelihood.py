@@ -21,7 +21,7 @@ from ..forms.recipes import (
     SkyRecipe,
 )
 from ..forms.selection import Selection
-from ..refresh.follow import Point
+from ..refresh.follow import SkyPoint
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from .choice import PIXEL_FORMS
@@ -115,7 +115,7 @@ def _from_expansion(
     return _of_recipe(job, FromExpansion(selection, held, expansion), selection.high, placement)
 
 
-def _by_best_fit(placement: Placement) -> Iterator[tuple[Point | None, Placement]]:
+def _by_best_fit(placement: Placement) -> Iterator[tuple[SkyPoint | None, Placement]]:
     for point in dict.fromkeys(fit.point for fit in placement.fits):
         some = np.flatnonzero([fit.point == point for fit in placement.fits])
         fits = [placement.fits[i] for i in some]

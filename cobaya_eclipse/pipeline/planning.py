@@ -15,7 +15,7 @@ import numpy as np
 from ..cleaning.cleaned import check_bands, clean
 from ..cleaning.matching import common_beam
 from ..cleaning.verdict import report
-from ..engine.iterative.probes import resolved_width
+from ..engine.iterative.probes import coupling_width
 from ..errors import EclipseError
 from ..estimates.binning import upper_edges
 from ..estimates.simulated import require_enough
@@ -184,7 +184,7 @@ def _check_simulation_counts(
 
 def _default_bins(dataset: Dataset, selection: Selection) -> list[int]:
     """For the iterative route: as wide as the mask resolves, and ending with the selection."""
-    width = resolved_width(dataset.pixels)
+    width = coupling_width(dataset.pixels)
     edges: list[int] = []
     for start, stop in pairwise(sorted({1, selection.low - 1, selection.high, selection.lmax})):
         count = max(1, (stop - start) // width)

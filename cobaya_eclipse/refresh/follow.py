@@ -50,10 +50,10 @@ _REMOTE_ERROR, _REMOTE_SHARE = 0.1, 0.3
 
 # The estimated error of a form, in sigma, above which the fiducial is too far. It is half of the
 # 0.1 sigma that the forms aim for, since the estimate is itself rough.
-TOLERATED = 0.05
-# The coefficients of `expected_error`, in sigma. They were fitted to the shifts from the exact
-# posterior, on a space mask and a ground mask. The first is for the score form, and the other two
-# are for the hybrid form.
+TOLERATED_FORM_ERROR = 0.05
+# The coefficients of `estimated_form_error`, in sigma. They were fitted to the shifts from the
+# exact posterior, on a space mask and a ground mask. The first is for the score form, and the other
+# two are for the hybrid form.
 _SCORE_ERROR, _HYBRID_HIGH_ERROR, _HYBRID_ERROR = 0.1, 0.3, 0.012
 # The iterative route's curvature is good only to some 5%. That shifts the posterior by about this
 # share of its distance from the fiducial.
@@ -62,7 +62,7 @@ _CURVATURE_ERROR = 0.06
 _LEAST_POWER_RATIO = 1e-6
 
 
-class Point(NamedTuple):
+class SkyPoint(NamedTuple):
     """A point in the sky model's parameters.
 
     The nuisance parameters count from their fixed values: `pol_angle` is added to its fixed value,
@@ -118,7 +118,7 @@ class Fit:
         By how much the point lowers chi2 from its value at the fiducial.
     """
 
-    point: Point | None
+    point: SkyPoint | None
     error: float
     gain: float = 0.0
 
@@ -130,10 +130,10 @@ class Fit:
     @property
     def far(self) -> bool:
         """Whether the fiducial is too far from the best fit for the form to be trusted there."""
-        return self.error > TOLERATED
+        return self.error > TOLERATED_FORM_ERROR
 
 
-def expected_error(expansion: Expansion, dl: np.ndarray) -> float:
+def estimated_form_error(expansion: Expansion, dl: np.ndarray) -> float:
     """Roughly by how many sigma the form shifts the posterior, for a sky `dl` off its fiducial.
 
     Let x_l be the ratio of signal plus noise in that sky to that in the fiducial, for each
@@ -165,12 +165,12 @@ class _GridSearch:
 
     def __init__(self, expansion: Expansion, sky: SkyModel) -> None:
         self._score, self._sky, self._lmax = Score(expansion), sky, expansion.lmax
-        self._lines: dict[tuple[str, Point], np.ndarray] = {}
+        self._lines: dict[tuple[str, SkyPoint], np.ndarray] = {}
 
-    def best_along(self, name: str, point: Point, map_index: int) -> tuple[float, Point]:
+    def best_along(self, name: str, point: SkyPoint, map_index: int) -> tuple[float, SkyPoint]:
         """One map's least -2 ln L as the parameter `name` of `point` varies, and where that is."""
 
-        def at(value: float) -> Point:
+        def at(value: float) -> SkyPoint:
             return point._replace(**{name: float(value)})
 
         if (line := (name, at(0))) not in self._lines:
@@ -200,8 +200,8 @@ def best_fits(
     sampled = (*sky.free, "reionisation")
 
     def fit(map_index: int) -> Fit:
-        deviance, point = search.best_along("r", Point(), map_index)
-        remote = expected_error(expansion, point.spectrum(sky, lmax)) > _REMOTE_ERROR
+        deviance, point = search.best_along("r", SkyPoint(), map_index)
+        remote = estimated_form_error(expansion, point.spectrum(sky, lmax)) > _REMOTE_ERROR
         remote_gain = _REMOTE_SHARE * -deviance * remote
         thresholds = {
             name: max(remote_gain, _THREE_SIGMA_GAIN if name in sampled else _UNSAMPLED_GAIN)
@@ -224,6 +224,6 @@ def best_fits(
             # With few simulations, -2 ln L = a ln(1 + chi2 / b) flattens a large chi2. Dividing by
             # its slope at the fiducial, a / (b + chi2), turns the gain back into one of chi2.
             gain *= (tail[1] + misfit[map_index]) / tail[0]
-        return Fit(point, expected_error(expansion, point.spectrum(sky, lmax)), gain)
+        return Fit(point, estimated_form_error(expansion, point.spectrum(sky, lmax)), gain)
 
     return [fit(map_index) for map_index in range(len(expansion.score))]

@@ -8,8 +8,8 @@ import numpy as np
 from ..engine.indexing import Pixels
 from ..engine.instrument import Instrument
 from ..engine.iterative.conjugate import ConjugateSolver
-from ..engine.iterative.operator import Operator
-from ..engine.iterative.probes import COARSE
+from ..engine.iterative.operator import NoiseWeight
+from ..engine.iterative.probes import COARSE_TOLERANCE
 from ..engine.maps import Maps
 from ..engine.transform import ByMultipole, Transform
 from ..observation.seeds import seed_from
@@ -36,7 +36,7 @@ def _filled(
     rng = np.random.default_rng([*seed, seed_from([data])])
     noise = instrument.blockwise(root) @ rng.standard_normal(pixels.size)
     beyond = data - pixels.take(whole.synthesise(drawn, count)) - noise
-    maps = whole.synthesise(drawn + solver.most_likely_sky(beyond, COARSE, count), count)
+    maps = whole.synthesise(drawn + solver.wiener_filter(beyond, COARSE_TOLERANCE, count), count)
     if instrument.templates.size and "T" in pixels.fields:  # the solve leaves out T's offsets
         sphere = ducc0.healpix.Healpix_Base(pixels.nside, "RING").pix2vec(np.arange(pixels.npix))
         shapes, kept = np.column_stack([np.ones(pixels.npix), sphere]), pixels.kept[0]
@@ -55,7 +55,7 @@ def filled_maps(
 
     Under the fiducial `dl` it has the statistics of an unmasked map.
     """
-    pixels, solver = instrument.pixels, ConjugateSolver(Operator(instrument), dl)
+    pixels, solver = instrument.pixels, ConjugateSolver(NoiseWeight(instrument), dl)
     everywhere = Pixels(pixels.nside, pixels.fields, (np.arange(pixels.npix),) * len(pixels.kept))
     whole, workers = Transform(everywhere, instrument.lmax), min(threads.count(), data.count)
 

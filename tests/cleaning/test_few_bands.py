@@ -28,7 +28,7 @@ def job(tmp_path):
 
 def residual_over_map(cleaning):
     """The variance that the residual is said to have, over that of the map which holds it."""
-    cl = cleaning.found.left
+    cl = cleaning.separation.left
     variance = (2 * np.arange(len(cl)) + 1) @ cl / (4 * np.pi)
     return variance / np.nanmean(cleaning.arrays()["cleaned_map"] ** 2)
 
@@ -50,9 +50,9 @@ def residual_over_map(cleaning):
 )
 def test_the_residual_is_no_larger_than_the_map(job, bands, changes, assumed, was_wrong):
     one = job(bands, **changes)
-    assert one.cleaning.found.assumed.tolist() == assumed
+    assert one.cleaning.separation.assumed.tolist() == assumed
     assert (Trait.UNMEASURABLE_INDICES in one.notes.traits) == was_wrong
-    assert not one.cleaning.found.overstrained.any()
+    assert not one.cleaning.separation.overstrained.any()
     assert residual_over_map(one.cleaning) < 2
 
 
@@ -60,7 +60,7 @@ def test_the_residual_is_no_larger_than_the_map(job, bands, changes, assumed, wa
 @pytest.mark.parametrize("bands", [[LOW, CMB, SECOND_CMB, HIGH], FIVE], ids=["4", "5"])
 def test_no_sky_of_many_has_a_residual_from_small_scales(job, bands, caplog):
     for seed in range(6):
-        assert not job(bands, seed, nside=8).cleaning.found.finer.any()
+        assert not job(bands, seed, nside=8).cleaning.separation.finer.any()
     assert "WARNING" not in caplog.text
 
 
@@ -76,10 +76,10 @@ def test_a_cleaning_that_release_0_2_1_cached_is_not_read(job, tmp_path, monkeyp
     """That release keyed it by the arguments of `separate` alone."""
     separate, arguments = cleaned.separate, []
     monkeypatch.setattr(cleaned, "separate", lambda *a: arguments.append(a) or separate(*a))
-    right, folder = job(FIVE).cleaning.found, tmp_path / "cache"
+    right, folder = job(FIVE).cleaning.separation, tmp_path / "cache"
     Cache(folder).fetch("cleaning", arguments.pop, lambda: vars(right) | {"left": right.left + 1e9})
     for _ in range(2):
         again = job(FIVE, cache=folder)
-        np.testing.assert_array_equal(again.cleaning.found.left, right.left)
+        np.testing.assert_array_equal(again.cleaning.separation.left, right.left)
         assert again.notes.traits
     assert len(arguments) == 1

@@ -109,7 +109,7 @@ def test_the_multilevel_term_spares_steps_and_the_error_left_is_known(
     options |= {"fwhm_arcmin": 600, "noise_uK_arcmin": 300, "noise_pol_uK_arcmin": 1}
     job = job_of(options | {"pixwin": False, "lmax_signal": 48, "route": "iterative"})
     whole = job.source.whole
-    data, noise = whole.data.maps[0].read(slice(1))[:, 0], operator.Operator(whole.given[0])
+    data, noise = whole.data.maps[0].read(slice(1))[:, 0], operator.NoiseWeight(whole.given[0])
     found = conjugate.ConjugateSolver(noise, job.start).filter(data, 1e-2)
     monkeypatch.setattr(multilevel, "_STRONG", np.inf)
     plain = conjugate.ConjugateSolver(noise, job.start)

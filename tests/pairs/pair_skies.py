@@ -202,7 +202,7 @@ class Experiment:
         first = np.abs(z + 0.3 * x) > (0.5 if "matrix" in self else 0.2)  # A matrix is costly.
         masks = [first, first & ((y < 0.6) | ("bands" in self))][: 1 + ("splits" in self)]
         masks = [hp.ud_grade(1.0 * mask, self.map_nside) for mask in masks]
-        if "step_down" in self:  # Point sources. `prepare` steps a map down to fill such holes.
+        if "step_down" in self:  # SkyPoint sources. `prepare` steps a map down to fill such holes.
             for mask in masks:
                 for centre in ([0, 0.5, 0.9], [0.2, -0.4, -0.9], [0.5, -0.3, 0.8]):
                     centre = np.array(centre) / np.linalg.norm(centre)

@@ -23,7 +23,7 @@ from ..dense.tiles import Tiles
 from ..indexing import Modes
 from ..transform import ByMultipole
 from .multilevel import MultilevelPreconditioner
-from .operator import Operator
+from .operator import NoiseWeight
 
 # The weights of the preconditioner's dense block and of its diagonal, beside 1 for its multilevel
 # term. They set the number of iterations and not the solution, and were tuned on
@@ -98,7 +98,7 @@ class ConjugateSolver:
     error at which the solve stops, as `Solution.error` defines it.
     """
 
-    def __init__(self, operator: Operator, dl: np.ndarray) -> None:
+    def __init__(self, operator: NoiseWeight, dl: np.ndarray) -> None:
         self.operator, instrument, ell = operator, operator.instrument, operator.transform.ell
         self._root = s = root(instrument.observed(dl), LEAST_SIGNAL / operator.peak_weight.max())
         uncut = (np.arange(len(s)) >= operator.lmin)[:, None, None]
@@ -237,7 +237,7 @@ class ConjugateSolver:
         v, residual, steps, error, chi2 = self._solve_for_data(data, tolerance, threads)
         return Solution(self._filtered(v, residual), steps, error, chi2)
 
-    def most_likely_sky(self, data: np.ndarray, tolerance: float, threads: int = 1) -> np.ndarray:
+    def wiener_filter(self, data: np.ndarray, tolerance: float, threads: int = 1) -> np.ndarray:
         """Compute the Wiener-filtered sky S Y^T C^-1 x, packed and still smoothed by the beam."""
         return self._times_s(self._solve_for_data(data, tolerance, threads)[0])
 

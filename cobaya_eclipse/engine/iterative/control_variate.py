@@ -10,7 +10,7 @@ import numpy as np
 
 from ...spectra import diagonal, outer, quotient
 from ..transform import Transform
-from .operator import Operator
+from .operator import NoiseWeight
 
 # The weight map is 1 / (signal + noise), and so depends on the signal-to-noise ratio. Each
 # multipole takes the nearest in the logarithm of these three, for noise-dominated, balanced and
@@ -25,7 +25,7 @@ _MEAN_CONTROL_RANGE = (0.5, 2)
 class ControlVariate:
     """The control variate of one instrument and one fiducial `dl`, up to the multipole `lmax`."""
 
-    def __init__(self, operator: Operator, dl: np.ndarray, lmax: int) -> None:
+    def __init__(self, operator: NoiseWeight, dl: np.ndarray, lmax: int) -> None:
         instrument = operator.instrument
         self._transform = Transform(instrument.pixels, lmax)
         snr = diagonal(instrument.observed(dl))[: lmax + 1] * operator.mean_weight

@@ -16,8 +16,8 @@ from ..instrument import Instrument
 from ..maps import Maps
 from ..statistics import LowBlock, Statistics
 from . import low_block
-from .operator import DENSE_LMAX, Operator, dense_modes
-from .probes import Probing, resolved_width
+from .operator import DENSE_LMAX, NoiseWeight, dense_modes
+from .probes import Probing, coupling_width
 from .traces import Effort, Errors, Runner, estimate_traces, half_traces_of_sums
 
 # The model of the cost. It serves to plan a job, and enters no estimate. The constants are fitted
@@ -51,7 +51,7 @@ def iterative_cost(
     snr = (diagonal(instrument.observed(dl)) * weight / pixels.area)[DENSE_LMAX:]
     steps = _LEAST_STEPS + _STEPS_PER_ROOT_SNR * np.sqrt(snr.max(initial=0))
     steps *= _CUT_SLOWDOWN if lmin > 2 else 1
-    probe_solves = _PROBES_PER_PHASE * resolved_width(pixels) * modes.width * (1 + cross)
+    probe_solves = _PROBES_PER_PHASE * coupling_width(pixels) * modes.width * (1 + cross)
     solves = _SOLVES_PER_MAP * maps + probe_solves
     solves += low_block.MOST_SOLVES * (lmin == 2 and not cross)
     entries, rings = dense_modes(instrument, lmin).size ** 2, count_lines(pixels) / modes.width
@@ -66,7 +66,7 @@ def iterative_cost(
 
 
 def measure_iteratively(
-    operators: Sequence[Operator],
+    operators: Sequence[NoiseWeight],
     maps: Sequence[Maps],
     dl: np.ndarray,
     noise_dl: np.ndarray,

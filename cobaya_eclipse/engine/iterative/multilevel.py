@@ -20,7 +20,7 @@ from typing import Any
 import ducc0
 import numpy as np
 
-from .operator import Operator
+from .operator import NoiseWeight
 
 # These constants set the number and the cost of the iterations, and not the solution. They were
 # tuned on benchmarks/iterative.py, and a factor of two in any of the first four matters little.
@@ -127,7 +127,7 @@ def _squared_blob_window(level_cl: np.ndarray, spin: int) -> np.ndarray:
     return np.asarray(window / window[0] / np.sqrt(2 * np.arange(2 * lmax + 1) + 1))
 
 
-def _levels(operator: Operator, field: int, cl: np.ndarray) -> Iterator[Level]:
+def _levels(operator: NoiseWeight, field: int, cl: np.ndarray) -> Iterator[Level]:
     """Build one field's levels. It has none unless its signal is strong above the dense block."""
     transform, weight, ell = operator.transform, operator.mean_weight[field], np.arange(len(cl))
     # A signal that is still strong at the last multipole would make the narrowest blobs ring. So
@@ -169,7 +169,7 @@ class MultilevelPreconditioner:
         (multipoles, fields): the share of that power which the levels hold.
     """
 
-    def __init__(self, operator: Operator, cl: np.ndarray) -> None:
+    def __init__(self, operator: NoiseWeight, cl: np.ndarray) -> None:
         self._transform, self.covered = operator.transform, 0 * cl
         self._levels = [
             level

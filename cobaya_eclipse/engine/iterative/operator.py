@@ -1,7 +1,7 @@
 """The noise weight of the harmonics, A = Y^T N^-1 Y, applied without forming the matrix.
 
 A product with A takes one synthesis and one adjoint synthesis over the observed rings. A does not
-depend on the fiducial spectrum, so one `Operator` serves every fiducial of a job.
+depend on the fiducial spectrum, so one `NoiseWeight` serves every fiducial of a job.
 """
 
 from collections.abc import Sequence
@@ -50,7 +50,7 @@ def check_noise(instruments: Sequence[Instrument]) -> None:
             )
 
 
-class Operator:
+class NoiseWeight:
     """A = Y^T N^-1 Y of one instrument, with its templates marginalised in N^-1.
 
     Parameters

@@ -26,17 +26,18 @@ from ..transform import ByMultipole
 from . import low_block
 from .conjugate import ConjugateSolver
 from .control_variate import ControlVariate
-from .operator import Operator
+from .operator import NoiseWeight
 
 # What a task returns. It is stored in the cache, so its keys must not change.
 Result = dict[str, Any]
 # The squared error left in a solve, in units of chi2. Its root bounds the error of any estimate in
 # sigma, which makes 0.001 and 0.17. The second is shared among all the modes, and so moves one band
 # far less. It serves for the probes, and for many maps in a job that is not cheap.
-FINE, COARSE = 1e-6, 3e-2
+FINE_TOLERANCE, COARSE_TOLERANCE = 1e-6, 3e-2
 # A job whose signal ends by this multipole has quick solves, and so can afford more accuracy.
 CHEAP_LMAX = 128
-# Up to this many maps are always solved to FINE, since they cost little beside the probes.
+# Up to this many maps are always solved to FINE_TOLERANCE, since they cost little beside the
+# probes.
 _FEW_MAPS = 4
 # A mask couples multipoles over about 1 / sqrt(f_sky), and the probes resolve this many times that
 # to either side. A wider reach makes F more accurate, and the number of probes grows in proportion.
@@ -47,7 +48,7 @@ _SEED_TAG = 3
 _BUILDING_SOLVERS = Lock()
 
 
-def resolved_width(pixels: Pixels) -> int:
+def coupling_width(pixels: Pixels) -> int:
     """The odd number of neighbouring multipoles that holds nearly all of the mask's coupling."""
     f_sky = min(map(len, pixels.kept)) / pixels.npix
     return 2 * int(np.clip(round(_COUPLING_REACH / f_sky**0.5), *_HALF_WIDTH_RANGE)) + 1
@@ -102,7 +103,7 @@ class Probing:
     """
 
     def __init__(
-        self, operators: Sequence[Operator], dl: np.ndarray, total: np.ndarray, lmax: int
+        self, operators: Sequence[NoiseWeight], dl: np.ndarray, total: np.ndarray, lmax: int
     ) -> None:
         self._operators, self._dl, self.lmax = operators, dl, lmax
         self._transform = transform = operators[0].transform
@@ -140,7 +141,7 @@ class Probing:
         of splits. "low" is the first split's u at the modes `low`.
         """
         affordable = maps[0].count <= _FEW_MAPS or self._transform.lmax <= CHEAP_LMAX
-        tolerance = FINE if affordable else COARSE
+        tolerance = FINE_TOLERANCE if affordable else COARSE_TOLERANCE
         solutions = [
             solver.filter(split.read(slice(index, index + 1))[:, 0], tolerance, threads)
             for solver, split in zip(self.solvers, maps, strict=True)
@@ -208,7 +209,7 @@ class Probing:
         amplitude = self._amplitude[colouring.nearest(colour[0])][self._ell].T
 
         def times_m(solver: ConjugateSolver, vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
-            solutions = [solver.apply(vector, COARSE, threads) for vector in vectors]
+            solutions = [solver.apply(vector, COARSE_TOLERANCE, threads) for vector in vectors]
             steps.extend(solution.steps for solution in solutions)
             return [solution.filtered for solution in solutions]
 

@@ -21,8 +21,8 @@ from ..indexing import Modes
 from ..reduction import Reduction
 from ..statistics import Statistics
 from .control_variate import subtract_control
-from .operator import Operator
-from .probes import CHEAP_LMAX, Colouring, Probing, Result, resolved_width
+from .operator import NoiseWeight
+from .probes import CHEAP_LMAX, Colouring, Probing, Result, coupling_width
 
 # Each pair is the probes' error in the watched amplitude, in sigma, at which no more rounds are
 # added, and the most rounds. The second pair is for signal that ends by CHEAP_LMAX. Added in
@@ -185,7 +185,7 @@ def _probe_errors(
 
 def estimate_traces(
     probing: Probing,
-    operator: Operator,
+    operator: NoiseWeight,
     dl: np.ndarray,
     watched: np.ndarray,
     run: Runner,
@@ -197,7 +197,7 @@ def estimate_traces(
     spectrum as a (values,) vector. The data's power and chi2 are left empty in the result.
     """
     pixels, rough = operator.instrument.pixels, effort is Effort.ROUGH
-    period, m_classes = (_ROUGH_PERIOD, 1) if rough else (resolved_width(pixels), _M_CLASSES)
+    period, m_classes = (_ROUGH_PERIOD, 1) if rough else (coupling_width(pixels), _M_CLASSES)
     colouring = Colouring(period, m_classes, operator.lmin, probing.lmax)
     target, most_rounds = _CHEAP if operator.instrument.lmax <= CHEAP_LMAX else _COSTLY
     rounds: list[list[tuple[int, Result]]] = []
@@ -217,7 +217,7 @@ def estimate_traces(
         error, band_error = _probe_errors(statistics, means, colouring, watched)
         if not rough and error > target:
             # Only half of the rounds that seem needed are added, since the error is uncertain.
-            more_rounds = int(np.ceil(n_rounds * ((error / target) ** 2 - 1) / 2))
+            more_rounds = int(min(np.ceil(n_rounds * ((error / target) ** 2 - 1) / 2), most_rounds))
             n_rounds = min(most_rounds, n_rounds + more_rounds)
     steps = np.concatenate([result["steps"] for round_ in rounds for _, result in round_])
     aliasing = _aliasing_error(statistics.fisher, colouring, len(pixels.fields))

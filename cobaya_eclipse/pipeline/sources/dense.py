@@ -245,7 +245,7 @@ class Measurement:
             )
         )
         if products.expansion and low:
-            return replace(products, expansion=products.expansion.exact_to(low.lmax))
+            return replace(products, expansion=products.expansion.with_low_block_to(low.lmax))
         return products
 
     def expansion(self, dl: np.ndarray) -> Expansion:

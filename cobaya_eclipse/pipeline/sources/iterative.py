@@ -10,8 +10,8 @@ from ...engine.indexing import Modes
 from ...engine.instrument import Instrument, shared
 from ...engine.iterative.conjugate import ConjugateSolver
 from ...engine.iterative.estimator import measure_iteratively
-from ...engine.iterative.operator import DENSE_LMAX, Operator, dense_modes
-from ...engine.iterative.probes import FINE, Result, resolved_width
+from ...engine.iterative.operator import DENSE_LMAX, NoiseWeight, dense_modes
+from ...engine.iterative.probes import FINE_TOLERANCE, Result, coupling_width
 from ...engine.iterative.traces import Effort
 from ...engine.maps import Maps
 from ...errors import EclipseError
@@ -20,7 +20,7 @@ from ...estimates.products import Products
 from ...files.storage.cache import digest
 from ...observation.cut import low_patterns
 from ...observation.depth import noise_dl
-from ...refresh.follow import TOLERATED, Fit
+from ...refresh.follow import TOLERATED_FORM_ERROR, Fit
 from ...runtime import threads
 from ...runtime.doubts import doubt
 from ...runtime.progress import log
@@ -46,7 +46,7 @@ class IterativeMeasurement(Measurement):
         return self.given
 
     @cached_property
-    def _shared(self) -> dict[str, list[Operator]]:
+    def _shared(self) -> dict[str, list[NoiseWeight]]:
         return {}
 
     def release(self) -> None:
@@ -58,14 +58,14 @@ class IterativeMeasurement(Measurement):
         """Whether low multipoles are cut from maps whose masks differ, each by its own patterns."""
         return self.lmin > 2 and len({id(one.pixels) for one in self.given}) > 1
 
-    def _operators(self) -> list[Operator]:
+    def _operators(self) -> list[NoiseWeight]:
         if not self._shared:
             team, patterns = self.machine.team, {}
             for pixels in dict.fromkeys(id(one.pixels) for one in self.given if self.lmin > 2):
                 alike = [one for one in self.given if id(one.pixels) == pixels]
                 patterns[pixels] = team.on_root(partial(low_patterns, alike, self.lmin))
             self._shared["all"] = shared(
-                self.given, lambda one: Operator(one, patterns.get(id(one.pixels)))
+                self.given, lambda one: NoiseWeight(one, patterns.get(id(one.pixels)))
             )
         return self._shared["all"]
 
@@ -81,7 +81,7 @@ class IterativeMeasurement(Measurement):
     def _top(self) -> int:
         """The last multipole that the mask couples to the estimated ones."""
         first = self.given[0]
-        return min(first.lmax, self.lmax + resolved_width(first.pixels))
+        return min(first.lmax, self.lmax + coupling_width(first.pixels))
 
     def _measure(self, dl: np.ndarray, rough: bool) -> Products:
         key = digest(dl, rough)
@@ -130,7 +130,7 @@ class IterativeMeasurement(Measurement):
 
     def worth_moving(self, fit: Fit) -> bool:
         """Each move costs all the probes again, so it takes a larger error, and a single sky."""
-        return self.data.count == 1 and fit.error > 4 * TOLERATED
+        return self.data.count == 1 and fit.error > 4 * TOLERATED_FORM_ERROR
 
     def check_exact_lmax(self, asked: int) -> None:
         if asked > DENSE_LMAX:
@@ -140,7 +140,7 @@ class IterativeMeasurement(Measurement):
 
     def weighting(self, dl: np.ndarray) -> Weighting:
         instrument = self.given[0]
-        solver = ConjugateSolver(Operator(instrument, None), dl)
+        solver = ConjugateSolver(NoiseWeight(instrument, None), dl)
         places = solver.operator.transform.places(
             Modes(instrument.pixels.fields, 2, instrument.lmax)
         )
@@ -148,7 +148,7 @@ class IterativeMeasurement(Measurement):
         def weigh(maps: Maps) -> np.ndarray:
             def solve(which: int, workers: int) -> Result:
                 vector = maps.read(slice(which, which + 1))[:, 0]
-                return {"u": solver.filter(vector, FINE, workers).filtered[:, places].T}
+                return {"u": solver.filter(vector, FINE_TOLERANCE, workers).filtered[:, places].T}
 
             tasks = {("sky", which): partial(solve, which) for which in range(maps.count)}
             with threads.shared_by(self.machine.neighbours):

@@ -13,7 +13,7 @@ from ...files.storage.cache import Cache
 from ...forms.selection import Selection
 from ...observation.checks.maps import check_independent, check_one_sky
 from ...options.options import Options
-from ...refresh.follow import TOLERATED, Fit
+from ...refresh.follow import TOLERATED_FORM_ERROR, Fit
 from ...runtime.doubts import doubt
 from ...runtime.progress import log
 from ...sky.model import SkyModel
@@ -81,7 +81,7 @@ class Measured:
         far, simulations = self.selected.worth_moving(fit), self.selected.data.simulations
         if not far or not fit.point or not simulations:
             return far
-        if simulations.main == "simulations" and fit.error <= 4 * TOLERATED:
+        if simulations.main == "simulations" and fit.error <= 4 * TOLERATED_FORM_ERROR:
             return False  # the user's own skies are worth more than a slightly better fiducial
         return simulations.allows(fit.point.spectrum(sky, self.setup.lmax_signal))
 
@@ -104,7 +104,7 @@ class Measured:
         """The maps are measured with the likelihood's own options, so nothing can be at odds."""
 
     def warn_if_far(self, fit: Fit) -> None:
-        if fit.error > 4 * TOLERATED and self.whole.data.simulations:
+        if fit.error > 4 * TOLERATED_FORM_ERROR and self.whole.data.simulations:
             (doubt if fit.rejects_fiducial else log.info)(
                 "The data lie far from the simulations' sky (they prefer %s), so the posterior may "
                 "be off by %.1g sigma or more. Simulate that sky, or give noise_simulations alone.",

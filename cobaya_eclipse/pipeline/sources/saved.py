@@ -86,7 +86,7 @@ class Saved:
 
     def expansion(self, dl: np.ndarray) -> Expansion:
         whole = self.stored.expanded()
-        return whole.exact_to(self.exact_lmax or whole.lmax)
+        return whole.with_low_block_to(self.exact_lmax or whole.lmax)
 
     def pilot(self, dl: np.ndarray) -> None:
         return None

@@ -31,7 +31,7 @@ class _Prior(NamedTuple):
 
 
 # The frequency in GHz at which each foreground's map is given, as a Rayleigh-Jeans temperature.
-REFERENCE = {"dust": 353.0, "synchrotron": 30.0}
+REFERENCE_GHZ = {"dust": 353.0, "synchrotron": 30.0}
 # In K. It and the mean indices below are close to what Planck finds away from the Galactic plane.
 _DUST_TEMPERATURE = 19.6
 _PRIORS = {
@@ -84,11 +84,11 @@ def rayleigh_jeans_sed(
 
         (nu / nu_0)^(beta + 1) (exp(h nu_0 / k T) - 1) / (exp(h nu / k T) - 1).
     """
-    ratio = frequency / REFERENCE[component]
+    ratio = frequency / REFERENCE_GHZ[component]
     if component == "synchrotron":
         return np.asarray(ratio**beta)
     h_over_kt = PLANCK_OVER_BOLTZMANN / temperature
-    at_reference = np.expm1(h_over_kt * REFERENCE[component])
+    at_reference = np.expm1(h_over_kt * REFERENCE_GHZ[component])
     return np.asarray(ratio ** (beta + 1) * at_reference / np.expm1(h_over_kt * frequency))
 
 
@@ -107,15 +107,15 @@ def _indices_of(component: str, settings: Mapping[str, Any], few_bands: bool) ->
         value, width = (*settings.get(name, default), 0.0)[:2]
         if width < 0 or (name == "temperature" and value < _LEAST_TEMPERATURE):
             raise EclipseError(
-                f"foregrounds: {component} {name} must be a value, or [mean, width], that "
-                "can be. Correct it."
+                f"foregrounds: {component} {name} is {value:g} +- {width:g}. Give a width of at "
+                f"least 0, and a temperature of at least {_LEAST_TEMPERATURE:g} K."
             )
         indices.append(Index(component, name, value, width, prior.rms * varying))
     return indices
 
 
 @dataclass(frozen=True)
-class Model:
+class ForegroundModel:
     """The parametric sky model: the foregrounds, their spectral indices, and the frequency bands.
 
     The cache's keys depend on the order of the fields.
@@ -126,7 +126,9 @@ class Model:
     bands: Sequence[Band]
 
     @classmethod
-    def of(cls, option: Mapping[str, Mapping[str, Any]] | None, bands: Sequence[Band]) -> "Model":
+    def of(
+        cls, option: Mapping[str, Mapping[str, Any]] | None, bands: Sequence[Band]
+    ) -> "ForegroundModel":
         """The model that the option `foregrounds` describes. None means dust and synchrotron."""
         chosen = {name: {} for name in _PRIORS} if option is None else option
         frequencies = len({round(band.centre, _FREQUENCY_DECIMALS) for band in bands})
@@ -170,7 +172,7 @@ class Model:
             columns.append(np.array(sed))
         return np.transpose(columns)
 
-    def slopes(self, values: np.ndarray) -> np.ndarray:
+    def sed_derivatives(self, values: np.ndarray) -> np.ndarray:
         """The (bands, indices) derivatives B of the SEDs, each with respect to one index."""
         steps = _DERIVATIVE_STEP * np.eye(len(values))
         changes = (self.mixing(values + step) - self.mixing(values - step) for step in steps)
