@@ -14,6 +14,9 @@ from .matching import Channel
 from .seds import REFERENCE_GHZ, ForegroundModel
 from .separation import Separation
 
+# So many noise simulations give the mean chi2 to a quarter of the data's own scatter.
+_MOST_JUDGED = 16
+
 
 class Coadded(NamedTuple):
     """The (pixels, bands) Q + iU and variance, and the (splits, pixels, bands) weights in them."""
@@ -61,6 +64,20 @@ class Cleaning:
     def variance(self) -> np.ndarray:
         """(pixels,): of the cleaned Q and U."""
         return np.asarray((self.separation.weights**2 * self.coadded.variance).sum(axis=1))
+
+    @property
+    def simulated_chi2(self) -> float | None:
+        """The spectral fit's mean chi2 / n in the user's noise simulations, if there are any."""
+        span = slice(1, 1 + _MOST_JUDGED)
+        if not self.dof or not self.channels[0][0].data[:, span].size:
+            return None
+        rms = np.tile(np.sqrt(self.coadded.variance), (2, 1))[..., None]
+        by_band = zip(*self.channels, strict=True)
+        noise = [self.band(i, [one.data[:, span] for one in row]) for i, row in enumerate(by_band)]
+        white = np.stack(noise, axis=1) / rms
+        fitted = np.linalg.qr(self.model.mixing(list(self.separation.values)) / rms)[0]
+        left = (white**2).sum() - ((fitted.swapaxes(1, 2) @ white) ** 2).sum()
+        return float(left / white.shape[2] / self.dof)
 
     def band(self, which: int, splits: Sequence[np.ndarray]) -> np.ndarray:
         """One band's map, from the (Q and U pixels, n) of each of its splits."""

@@ -72,7 +72,8 @@ def _check_spectral_fit(cleaning: Cleaning) -> None:
             len(model.bands),
         )
         return
-    with_constant, with_varying = cleaning.separation.chi2 / dof
+    # Simulations describe the noise, where the options may give only a rough level.
+    with_constant, with_varying = cleaning.separation.chi2 / dof / (cleaning.simulated_chi2 or 1)
     margin = max(_REJECTION_SIGMAS * np.sqrt(2 / dof), _REJECTION_SHARE)
     log.info(
         "Spectral fit: chi2 / n = %.3f for n = %d (%.3f with constant indices).",

@@ -53,7 +53,7 @@ def run(args: argparse.Namespace) -> None:
         del writers[beside(".sacc.fits")]  # SACC holds one data vector
     if args.frequency_spectra:
         found = frequency_spectra(job, result["fiducial"])
-        writers[args.frequency_spectra] = lambda path, _: write_frequency_sacc(path, found)
+        writers[args.frequency_spectra] = lambda path, _: write_frequency_sacc(path, found, result)
 
     def write() -> None:
         with drafts(*writers) as paths:

@@ -112,5 +112,5 @@ def estimate(
     check_outputs([path], job.options.files)
     result = result_of(job)
     with drafts(path) as (draft,):
-        write_frequency_sacc(draft, frequencies.frequency_spectra(job, result["fiducial"]))
+        write_frequency_sacc(draft, frequencies.frequency_spectra(job, result["fiducial"]), result)
     return result

@@ -31,6 +31,7 @@ from ..pipeline.setup import Setup
 from ..resolution.downgrade import Downgrade
 from ..resolution.filling import filled_maps
 from ..resolution.step_down import stepped_down
+from ..runtime.doubts import keeping_doubts
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import log
 from ..sky.cosmology import CambSpectra
@@ -178,6 +179,45 @@ def _noise(
     return variance * high.area, downgrade.covariance(whole, low)
 
 
+def _prepared(
+    given: Options, nside: int, new_fwhm_arcmin: float | None, inpainted: bool, seed: int
+) -> Prepared:
+    dataset, fields = _dataset(given, nside), given.fields
+    analysis = _analysis(given, nside)
+    check_observed(dataset.maps)
+    beam, transfer = _beams(dataset, nside, new_fwhm_arcmin)
+    downgrade = Downgrade(fields, dataset.nside, nside, transfer)
+    filled, added = None, np.zeros(len(fields))
+    if not inpainted and _holes_cost_sky(dataset.pixels, downgrade):
+        (dataset, filled), inpainted = _filled(given, nside, seed), True
+        beam, transfer = _beams(dataset, nside, new_fwhm_arcmin)
+        downgrade, pixels = (Downgrade(fields, dataset.nside, nside, transfer), dataset.pixels)
+        # The filled maps hold the regularising noise of the solves.
+        added = dataset.added_noise.regularising.rms(pixels) ** 2 * pixels.area
+    kept = _new_masks(dataset.pixels, downgrade, inpainted)
+    low = Pixels(nside, fields, tuple(np.flatnonzero(mask) for mask in kept))
+    white, covariance = _noise(dataset, downgrade, low, inpainted)
+    noise_cl = diagonal(dataset.maps[0].harmonics.noise_spectrum(4 * nside)) + added
+    skies = _read(dataset, inpainted) if filled is None else filled
+    levels = REGULARISING * np.sqrt(white + added) / ARCMIN
+    settings = {
+        "pixwin": False,
+        "regularising_noise_uK_arcmin": float(levels[0]),
+        "regularising_noise_pol_uK_arcmin": float(levels[-1]),
+        "regularising_seed": checks.checked("seed", seed, checks.COUNT),
+        **analysis,
+    }
+    return Prepared(
+        np.array([low.paint(low.take(downgrade.maps(maps)), np.nan) for maps in skies]),
+        1.0 * np.array([kept[0], kept[-1]]),
+        beam,
+        (noise_cl + white * (covariance is None)) * transfer**2,
+        covariance,
+        settings,
+        dataset.frame,
+    )
+
+
 def prepare(
     *,
     nside: int,
@@ -222,42 +262,13 @@ def prepare(
     nside = checks.checked("nside", nside, checks.MULTIPOLE)
     checks.checked("new_fwhm_arcmin", new_fwhm_arcmin or 0, checks.LEVEL)
     given = Options.of(options)
-    dataset, fields = _dataset(given, nside), given.fields
-    analysis = _analysis(given, nside)
-    check_observed(dataset.maps)
     if out is not None:
         check_outputs(outputs_in(Path(out).expanduser(), given.noise_map is not None), given.files)
-    beam, transfer = _beams(dataset, nside, new_fwhm_arcmin)
-    downgrade = Downgrade(fields, dataset.nside, nside, transfer)
-    filled, added = None, np.zeros(len(fields))
-    if not inpainted and _holes_cost_sky(dataset.pixels, downgrade):
-        (dataset, filled), inpainted = _filled(given, nside, seed), True
-        beam, transfer = _beams(dataset, nside, new_fwhm_arcmin)
-        downgrade, pixels = (Downgrade(fields, dataset.nside, nside, transfer), dataset.pixels)
-        # The filled maps hold the regularising noise of the solves.
-        added = dataset.added_noise.regularising.rms(pixels) ** 2 * pixels.area
-    kept = _new_masks(dataset.pixels, downgrade, inpainted)
-    low = Pixels(nside, fields, tuple(np.flatnonzero(mask) for mask in kept))
-    white, covariance = _noise(dataset, downgrade, low, inpainted)
-    noise_cl = diagonal(dataset.maps[0].harmonics.noise_spectrum(4 * nside)) + added
-    skies = _read(dataset, inpainted) if filled is None else filled
-    levels = REGULARISING * np.sqrt(white + added) / ARCMIN
-    settings = {
-        "pixwin": False,
-        "regularising_noise_uK_arcmin": float(levels[0]),
-        "regularising_noise_pol_uK_arcmin": float(levels[-1]),
-        "regularising_seed": checks.checked("seed", seed, checks.COUNT),
-        **analysis,
-    }
-    prepared = Prepared(
-        np.array([low.paint(low.take(downgrade.maps(maps)), np.nan) for maps in skies]),
-        1.0 * np.array([kept[0], kept[-1]]),
-        beam,
-        (noise_cl + white * (covariance is None)) * transfer**2,
-        covariance,
-        settings,
-        dataset.frame,
-    )
+    warnings = list(given.map_warnings or [])
+    with keeping_doubts(warnings):
+        prepared = _prepared(given, nside, new_fwhm_arcmin, inpainted, seed)
+    if warnings:
+        prepared = replace(prepared, settings={**prepared.settings, "map_warnings": warnings})
     if out is not None:
         prepared.write(out)
     return prepared

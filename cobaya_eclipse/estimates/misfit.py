@@ -24,8 +24,8 @@ _FALSE_ALARMS = 2e-3
 _SLACK = 0.05
 # A mask weights modes unevenly, which gives their power the long tail of this share of them.
 _TAIL_MODES = 0.5
-# Steps of Fisher scoring in a fit. The models are nearly linear, and only their errors change.
-_STEPS = 6
+# Steps of Fisher scoring in a fit, at most. It ends once a step would gain less than this in chi2.
+_STEPS, _LEAST_GAIN = 20, 0.05
 
 
 @dataclass(frozen=True)
@@ -187,5 +187,12 @@ class Misfit:
             )
             design = response @ slopes / errors[:, None]
             gap = (self._excess[which][used] - response @ change) / errors
-            values = values + lsq_linear(design, gap, (low - values, high - values), "bvls").x
+            step = lsq_linear(design, gap, (low - values, high - values), "bvls").x
+            if gap @ gap - ((gap - design @ step) ** 2).sum() < _LEAST_GAIN:
+                break
+            # Parameters that scale one another make a whole step overshoot, so the best part of it
+            # is taken.
+            trials = values + np.outer(0.5 ** np.arange(6), step)
+            moved = np.array([self._change(model(trial)) - change for trial in trials])
+            values = trials[((gap - moved @ response.T / errors) ** 2).sum(axis=1).argmin()]
         return np.asarray(values)

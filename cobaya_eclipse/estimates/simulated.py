@@ -6,7 +6,7 @@ import numpy as np
 
 from ..engine.statistics import Statistics
 from ..errors import EclipseError
-from ..spectra import diagonal, names, outer, to_vector
+from ..spectra import diagonal, names, outer, quotient, to_vector
 from .bandpowers import whitener
 from .binning import Binning
 from .expansion import Expansion
@@ -69,8 +69,18 @@ def _unfiltered(fisher: np.ndarray, sky: np.ndarray) -> dict[str, np.ndarray]:
     return {"pure_e": fisher @ (sky * own[0]), "pure_b": fisher @ (sky * own[1])}
 
 
+def _growth(power: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """The factor by which the scatter of coupled EE, BB and EB grows with more power."""
+    ee, bb, _ = np.split(np.maximum(1 + quotient(more, power), 1), 3)
+    return np.concatenate([ee, bb, np.sqrt(ee * bb)])
+
+
 def with_simulations(
-    products: Products, held: dict[str, tuple[int, np.ndarray]], main: str, shrinkage: float
+    products: Products,
+    held: dict[str, tuple[int, np.ndarray]],
+    main: str,
+    shrinkage: float,
+    scaled: bool,
 ) -> Products:
     """The products of the data alone, from those of the data followed by their simulations.
 
@@ -80,6 +90,9 @@ def with_simulations(
         For each kind of simulation in turn: how many there are, and the D_l that they hold.
     main
         The kind that gives the covariance. Noise alone gives the bias, where it is there.
+    scaled
+        Whether their covariance is to be scaled up for the part of the fiducial that they lack. No
+        such part can be added to maps whose filter only pure skies describe.
     """
     whole, counts = products.statistics, [count for count, _ in held.values()]
     own = len(whole.coupled_power) - sum(counts)
@@ -96,6 +109,9 @@ def with_simulations(
     if source != main:  # the sky above the statistics' end is in neither the noise nor F
         bias += whole.signal_bias
     sample = np.cov(powers[main] / transfer, rowvar=False)
+    lacking = to_vector(products.fiducial[2:end], products.fields) - skies[main]
+    if scaled:
+        sample *= outer(_growth(powers[main].mean(axis=0) / transfer, whole.fisher @ lacking))
     if shrinkage:  # the variances stay the simulations' own
         stated = whole.variance.diagonal()
         scale = np.sqrt(sample.diagonal() / np.where(stated > 0, stated, np.inf))
@@ -103,6 +119,9 @@ def with_simulations(
     # chi2 is judged against that of the simulations, since the options' noise may be rough.
     first = own + sum(counts[: list(held).index(main)])
     simulated_chi2 = whole.chi2[:, first : first + held[main][0]]
+    if scaled:  # by tr(C^-1 dS), where the mean coupled power is half of tr(M D)
+        mean_power = whole.fisher @ (lacking + skies[main]) + whole.auto_bias[0]
+        simulated_chi2 = simulated_chi2 + 2 * (lacking * transfer) @ mean_power
     usual = np.median(simulated_chi2, axis=1, keepdims=True)
     statistics = replace(
         whole,

@@ -12,7 +12,7 @@ from scipy import special
 
 from ..errors import EclipseError
 from ..runtime.doubts import doubt
-from ..spectra import names
+from ..spectra import names, quotient
 from .bandpowers import whitener
 from .products import Products
 from .spans import Spans
@@ -150,7 +150,14 @@ class SimulatedSky:
             and (np.abs(share - 1) < 0.3 + 3 * errors)[clear].all()
             and (share > _SIGMAS * errors)[clear].any()
         )
-        if like_t or ((beyond > 0.5 * self._signal) & (sigmas > _SIGMAS))[:-1].any():
+        # A systematic can be strong at a few multipoles, but only a sky is like the fiducial in
+        # all.
+        first_errors = self._errors(excess.covariance)[:-1]
+        shown = self._signal[:-1] > 2 * _SIGMAS * first_errors
+        alike = np.abs(beyond - self._signal)[:-1] < 0.25 * self._signal[:-1] + 3 * first_errors
+        found = (self._in_spans(excess.mean) - self._noise * excess.holds_noise - self._signal)[:-1]
+        alike |= np.abs(found) < 0.25 * self._signal[:-1] + 3 * first_errors
+        if like_t or ((sigmas[:-1] > _SIGMAS).any() and shown.any() and alike[shown].all()):
             raise EclipseError(
                 f"{label} hold a sky as strong as the fiducial's, where they must hold noise "
                 "alone. Give them as `simulations`, or give their noise."
@@ -158,29 +165,38 @@ class SimulatedSky:
         if (sigmas > _SIGMAS).any():
             doubt(
                 "%s have power that the maps' noise cannot have: %s. It is taken from the data as "
-                "noise. Check that they hold no sky.",
+                "noise, which is right only if the data's noise has it too. Check that they hold "
+                "no sky.",
                 label,
                 self._describe(np.maximum(sigmas, 0)),
             )
 
     def _check_variance(self) -> None:
-        """Each simulation needs a sky of its own, or the covariance lacks the cosmic variance."""
+        """Each simulation needs its own sky and its own noise, or the errors come out too small."""
+        moments = self._moments
         found, stated = (
-            self._errors(one)[0] ** 2
-            for one in (self._moments.covariances["simulations"], self._moments.stated_variance)
+            self._errors(one) ** 2
+            for one in (moments.covariances["simulations"], moments.stated_variance)
         )
-        clear, count = (
-            (self._signal[0] > 3 * self._noise[0]) & (stated > 0),
-            self._moments.counts["simulations"],
+        # A noise level that the options overstate lowers the simulations' mean power too.
+        power = quotient(
+            self._signal + self._in_spans(moments.means["simulations"]), self._signal + self._noise
         )
-        if count > 1 and clear.any():
-            share = np.median(found[clear] / stated[clear])
-            if share < _LEAST_VARIANCE * special.chdtri(count - 1, 1 - _RARE) / (count - 1):
+        count, shares = moments.counts["simulations"], quotient(found, stated)
+        parts = {"a sky": shares[0][(self._signal[0] > 3 * self._noise[0]) & (stated[0] > 0)]}
+        if not self._products.cross and not self._pure:
+            parts["noise"] = quotient(shares, power**2)[
+                (self._noise > 3 * self._signal) & (stated > 0)
+            ]
+        least = _LEAST_VARIANCE * special.chdtri(count - 1, 1 - _RARE) / (count - 1)
+        for part, ratios in parts.items():
+            if len(ratios) and np.median(ratios) < least:
                 doubt(
-                    "%s have only %.1g of the variance that the fiducial gives, so the errors are "
-                    "too small. Check that each holds a sky of its own.",
+                    "%s have only %.1g of the variance that their power implies, so the errors are "
+                    "too small. Check that each holds %s of its own.",
                     self._labels["simulations"],
-                    share,
+                    np.median(ratios),
+                    part,
                 )
 
     def _fitted(self, sky: np.ndarray, slopes: Sequence[int]) -> tuple[float, float, float, bool]:
@@ -234,8 +250,9 @@ class SimulatedSky:
                 "the pure skies' pure_spectrum" if self._pure else "their beam and their filter"
             )
             doubt(
-                "%s do not hold the fiducial's spectra, which biases the result: %s. Give the "
-                "spectra that they were drawn from as `fiducial` or fiducial_r. Check also %s.",
+                "%s do not hold the fiducial's spectra, which biases the result unless that power "
+                "is noise that the data have too: %s. Give the spectra that they were drawn from "
+                "as `fiducial` or fiducial_r. Check also %s.",
                 label,
                 self._describe(sigmas),
                 others,

@@ -1,6 +1,7 @@
 """How deep a map is, and how far up in l its signal therefore matters."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from ..spectra import diagonal, quotient
 
 # Signal below this share of the pixel noise is left out of the covariance.
 NEGLIGIBLE = 0.01
+# A noise spectrum that ends below this share of it is in the map only that far, as after `prepare`,
+# or else changes chi2 too little to matter.
+_FAINT_NOISE = 0.05
 
 
 def white_cl(instrument: Instrument) -> np.ndarray:
@@ -94,6 +98,11 @@ def default_lmax_signal(
             100 * NEGLIGIBLE,
         )
         return chosen
+    skies = [replace(one, noise_spectrum=0 * one.noise_spectrum) for one in instruments]
+    sky = max(signal_over_noise(one, dl, n)[end] for one, n in zip(skies, depths, strict=True))
+    if sky <= NEGLIGIBLE and ratio[end] < _FAINT_NOISE:
+        log.info("lmax_signal = %d, as far as the noise spectrum can be followed.", end)
+        return end
     level = f"the signal is still {ratio[end]:.2g} times the noise"
     if not all(one.noisy for one in instruments):
         level = "there is still signal, and no noise"

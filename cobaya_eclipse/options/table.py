@@ -40,6 +40,12 @@ class JobTable(Values):
     units = optional(c.TEXT, "uK, mK or K, where the header does not say.", group="units")
     ordering = optional(_ORDERING, "RING or NESTED, for maps whose header does not say.")
     fields = defaulted(c.choice("T", "EB", "TEB"), "EB", "T, EB or TEB.")
+    map_warnings = optional(
+        c.list_of(c.TEXT),
+        "Written by `cobaya-eclipse prepare`: its warnings about the map that it was given. They "
+        "stay with every result.",
+        later=True,
+    )
     product = optional(
         c.path,
         "A result of `cobaya-eclipse estimate`, in place of maps, masks, beams and noise.",

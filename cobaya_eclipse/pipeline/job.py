@@ -16,6 +16,7 @@ from ..files.storage.cache import Cache
 from ..forms.gaussian import Gaussian
 from ..forms.selection import Selection
 from ..options.options import Options
+from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from ..runtime.team import SOLO, Team
 from ..sky.cosmology import CambSpectra
@@ -152,6 +153,8 @@ def open_job(
     `commands` say what the job is for, so that the rules can be held against that too.
     """
     with taking_notes() as notes:
+        for text in options.map_warnings or []:
+            doubt(text)
         if options.product:
             job = _of_product(options, options.product, commands, team, method)
         else:

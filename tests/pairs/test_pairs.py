@@ -36,15 +36,6 @@ from pair_skies import (
 
 import cobaya_eclipse as eclipse
 
-
-class WrongNumber(AssertionError):
-    """An estimate, an error bar or a likelihood is not what it should be."""
-
-
-class FalseAlarm(AssertionError):
-    """Sound inputs drew a warning."""
-
-
 # The pairs that are refused, each with what its message must name.
 REFUSED = {
     ("bands", "simulations"): "simulations",
@@ -79,31 +70,6 @@ REFUSED = {
     ("pure", "prepare"): "filter",
     ("templates", "prepare"): "templates",
 }
-WANDERING_FIT = (
-    "With sampled nuisance parameters, the fit that judges the bandpowers takes six undamped steps "
-    "and does not converge."
-)
-# The pairs that the package gets wrong, each with the reason and the way in which it fails.
-FAULTS = {
-    ("pure", "residual"): (
-        "The residual is not added to the simulations, so the error bars lack its variance.",
-        WrongNumber,
-    ),
-    ("bands", "noise_simulations"): (
-        "The spectral fit is judged by the rough noise level, and not by the simulations.",
-        FalseAlarm,
-    ),
-    ("remove_m", "nuisance"): (WANDERING_FIT, FalseAlarm),
-    ("nuisance", "prepare"): (WANDERING_FIT, FalseAlarm),
-    ("matrix", "iterative"): (
-        "The matrix is decomposed, and two covariances are factorised, before the refusal.",
-        SlowWork,
-    ),
-    ("matrix", "step_down"): (
-        "The matrix is decomposed at the map's own Nside before the refusal.",
-        SlowWork,
-    ),
-}
 # These run with the quick tests.
 QUICK = {
     ("residual", "product"),
@@ -124,9 +90,6 @@ R_LIKELIHOOD = "cobaya_eclipse.RLikelihood"
 def cases(pairs):
     for pair in pairs:
         marks = [] if pair in QUICK else [pytest.mark.slow]
-        if pair in FAULTS:
-            reason, raises = FAULTS[pair]
-            marks.append(pytest.mark.xfail(strict=True, reason=reason, raises=raises))
         yield pytest.param(pair, id="+".join(pair), marks=marks)
 
 
@@ -141,8 +104,7 @@ def sampling(names, options):
 
 
 def assert_no_warning(warnings):
-    if len(warnings):
-        raise FalseAlarm(sorted(set(warnings)))
+    assert not sorted(set(warnings))
 
 
 class Analysis:
@@ -250,8 +212,7 @@ def test_a_pair_gives_the_right_answer(pair, tmp_path, monkeypatch, caplog, reco
     assert result["chi2_dof"] < 2 * 12 * experiment.nside**2
     assert (result.get("iterative_band", 0) > 0) == ("iterative" in experiment)
     assert ("chi2_map2" in result) == ("splits" in experiment)
-    if wrong := {name: gap for name, (gap, most) in analysis.gaps.items() if not abs(gap) < most}:
-        raise WrongNumber(wrong)
+    assert not {name: gap for name, (gap, most) in analysis.gaps.items() if not abs(gap) < most}
     assert_no_warning(analysis.warnings)
 
 
@@ -265,6 +226,8 @@ def test_a_pair_is_refused_by_name_before_any_slow_work(pair, tmp_path, monkeypa
             analysis.options(slice(1))
         return
     options = analysis.options(slice(1))
+    if pair == ("matrix", "iterative"):  # it serves a projection, which only its values can show
+        options["filter"] |= {"noise": "binned"}
     with pytest.raises(eclipse.EclipseError, match=named):
         eclipse.estimate(**options)
     for likelihood in (eclipse.RLikelihood, eclipse.ClLikelihood):
@@ -307,7 +270,6 @@ def test_slow_work_is_noticed(feature, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason=WANDERING_FIT, raises=FalseAlarm)
 def test_sampled_parameters_at_their_neutral_values_draw_no_warning(tmp_path):
     experiment = Experiment([])
     for sky in range(8):
@@ -316,11 +278,6 @@ def test_sampled_parameters_at_their_neutral_values_draw_no_warning(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    strict=True,
-    reason="The smoothed noise at l = 4 Nside counts as signal that goes on, but it ends there.",
-    raises=FalseAlarm,
-)
 def test_a_prepared_map_whose_own_beam_was_wide_draws_no_warning():
     experiment = Experiment(["prepare"])
     experiment.fwhm = 800.0
@@ -329,5 +286,5 @@ def test_a_prepared_map_whose_own_beam_was_wide_draws_no_warning():
 
 
 def test_the_tables_name_only_pairs():
-    assert {*REFUSED, *FAULTS, *QUICK} <= set(PAIRS)
+    assert {*REFUSED, *QUICK} <= set(PAIRS)
     assert set(combinations(FILTERS, 2)) <= set(REFUSED)

@@ -43,18 +43,22 @@ def write_text(path: Path, result: Arrays) -> None:
     path.write_text("\n".join(lines) + "\n", "ascii")
 
 
+def _metadata(result: Arrays, quantity: str) -> dict[str, object]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "quantity": quantity,
+        "units": "uK^2",
+        "provenance": str(result["provenance"]),
+        "warnings": json.dumps(result["warnings"].tolist()),
+    }
+
+
 def write_sacc(path: Path, result: Arrays) -> None:
     """The first map's D_l. Each window is a spectrum's response to itself."""
     import sacc
 
     data = sacc.Sacc()
-    data.metadata.update(
-        format_version=FORMAT_VERSION,
-        quantity="D_l",
-        units="uK^2",
-        provenance=str(result["provenance"]),
-        warnings=json.dumps(result["warnings"].tolist()),
-    )
+    data.metadata.update(_metadata(result, "D_l"))
     for name, quantity in (("T", "cmb_temperature"), ("P", "cmb_polarization")):
         if (name == "T" and "TT" in result["spectra"]) or (
             name == "P" and "EE" in result["spectra"]
@@ -98,15 +102,16 @@ class FrequencySpectra:
     windows: np.ndarray
 
 
-def write_frequency_sacc(path: Path, found: FrequencySpectra) -> None:
+def write_frequency_sacc(path: Path, found: FrequencySpectra, result: Arrays) -> None:
     """As BBPower reads it: C_l, and a tracer band1, band2, ... with its bandpass.
 
-    BBPower sorts the names, so from ten bands on they are band01, band02, ...
+    BBPower sorts the names, so from ten bands on they are band01, band02, ... The file gets the
+    record and the warnings of the `result` of the same job.
     """
     import sacc
 
     data, ell = sacc.Sacc(), np.arange(2, found.windows.shape[-1] + 2)
-    data.metadata.update(format_version=FORMAT_VERSION, quantity="C_l", units="uK^2")
+    data.metadata.update(_metadata(result, "C_l"))
     digits = len(str(len(found.bands)))
     for i, band in enumerate(found.bands, 1):
         nu, response = band.frequency, band.transmission

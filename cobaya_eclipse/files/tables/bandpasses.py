@@ -25,6 +25,9 @@ _MOST_NEGATIVE = 0.1
 _LARGEST_UNCERTAINTY = 0.3
 # Two columns are one band, perhaps scaled or rounded, if their centres agree to this fraction.
 _SAME_CENTRE = 1e-3
+# The transmission of one of these is a factor of a bandpass, and serves only where no other is
+# named.
+_ONE_FACTOR = r"atm|sky|beam|aperture|spill|lens|window|mirror|optic"
 
 
 def _role(label: str) -> str:
@@ -34,8 +37,8 @@ def _role(label: str) -> str:
         return "other"
     if re.fullmatch(r"(band|channel|det(ector)?)[ _]?(id|name|number)?", name):
         return "band"
-    if re.search(r"trans|resp|throughput|efficien", name):
-        return "response"
+    if re.search(r"trans|resp|throughput|efficien|band.?pass|pass.?band", name):
+        return "likely response" if re.search(_ONE_FACTOR, name) else "response"
     if quantity_in(name) or units_in(name or label):
         return "axis"
     loose = re.search(r"pass|weight|gain|^(t|tau|bp)$", name) or _DECIBEL.search(label)
@@ -108,6 +111,10 @@ def _columns(table: Table, labels: Sequence[str]) -> tuple[int, int]:
         axis, unnamed = _axis_by_values(values, unnamed)
         axes = [axis]
     named = having("response") or having("likely response")
+    varying = [
+        i for i in (*named, *having("likely response")) if np.ptp(np.nan_to_num(values[:, i]))
+    ]
+    named = [i for i in named if i in varying] or varying or named
     named = [i for i in named if not _RAYLEIGH_JEANS.search(labels[i])] or named
     # A column called "band" is the response if nothing else is, and else says whose row it is.
     responses = named or unnamed or having("band")

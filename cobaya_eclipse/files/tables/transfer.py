@@ -24,8 +24,13 @@ _FIELDS = {
 _SERVED_BY = {"T": ("T", "all"), "E": ("E", "P", "all"), "B": ("B", "P", "all")}
 _AUTO = ("T", "E", "B", "P", "all")
 _PAIR = re.compile(r"(?:TF|[FT]L?)?([TEB]{2})(?:(?:TO)?([TEB]{2}))?")
-_AMPLITUDE = r"amplitudes?|(?<![a-z])(amp|sqrt|a_?\{?lm)(?![a-z])|square.root"
+_AMPLITUDE = (
+    r"amplitudes?|(?<![a-z])(amp|sqrt|a_?\{?lm)(?![a-z])|square.root|(\^|\*\*)\W?(0?\.5|1/2)"
+)
 _POWER = r"power|squared|\^2|\*\*2|(?<![a-z])[cd]_?(el)?l(?![a-z])"
+# Labels and prose for what a filter takes away, or for the factor that undoes it.
+_NOT_LEFT = r"loss|lost|remov|invers|correction|^\W*1\s*[-/]|\^\W?-1"
+_NOT_LEFT_IN_PROSE = r"(fraction|share|part) of (the )?power (that is )?(removed|lost)"
 # Simulations scatter a measured share a little below 0, and may lift it above 1, but not to 2.
 _LEAST, _MOST = -1e-3, 2.0
 # The beam is divided by the root of the share, which therefore must not vanish.
@@ -159,7 +164,7 @@ def _holds_amplitudes(table: Table, label: str) -> bool:
         "\n".join(table.header).lower(),
     )
     if not re.search(_AMPLITUDE, prose):
-        if re.match(r"(?i)b_?(el)?l\b", label):
+        if re.match(r"(?i)b_?(el)?l(?![a-z])", label):
             doubt("%s is read as a share of power, though %s is a beam's name.", table.where, label)
         return False
     of_the_values = (
@@ -173,6 +178,16 @@ def _holds_amplitudes(table: Table, label: str) -> bool:
             'or "# l EE_amplitude BB_amplitude".'
         )
     return True
+
+
+def _check_is_what_is_left(table: Table, labels: Sequence[str]) -> None:
+    said = [label for label in labels if re.search(_NOT_LEFT, label.lower())]
+    said += [found[0] for found in re.finditer(_NOT_LEFT_IN_PROSE, "\n".join(table.header).lower())]
+    if said:
+        raise EclipseError(
+            f"{table.where} says {said[0]!r}, so it may not hold the share of power that is left. "
+            f"Give that share. {_NAME_THEM}"
+        )
 
 
 def read_transfer(origin: Path | np.ndarray, fields: str) -> np.ndarray:
@@ -190,6 +205,7 @@ def read_transfer(origin: Path | np.ndarray, fields: str) -> np.ndarray:
         chosen = _named(table, labels, roles, fields)
     else:
         chosen = _unnamed(table, labels, [i for i, role in enumerate(roles) if not role], fields)
+    _check_is_what_is_left(table, [labels[i] for i in chosen])
     in_percent = [bool(re.search(r"(?i)%|percent", labels[i])) for i in chosen]
     share = table.by_multipole(ell, chosen) / np.where(in_percent, 100, 1)
     if not _LEAST <= share.min() <= share.max() < _MOST:

@@ -141,8 +141,9 @@ def with_checked_matrix(
         note_trait(Trait.FILTER_AND_BIN_NOISE, where)
         if noise.asymmetry > SYMMETRIC and not first.skies("noise_simulations"):
             doubt(
-                "%s times the stated noise is not symmetric, as it is for a filter-and-bin map. "
-                "Give the map-maker's own hits or covariance as noise_map.",
+                "%s times the stated noise should be symmetric for a filter-and-bin map, and is "
+                "not. Give the map-maker's own covariance as noise_map, and check the matrix's "
+                "ordering.",
                 where,
             )
     for one in checked.maps:

@@ -13,20 +13,23 @@ from ...errors import EclipseError
 from ...runtime.doubts import doubt
 from ...spectra import diagonal
 from ..depth import white_cl
-from ..difference import HalfDifference
+from ..difference import HalfDifference, shared_pixels
 from ..map_data import MapData
+from ..skies import KINDS, Skies
 
 # Splits disagree if their difference has this many times its expected power, and so many sigma
 # more. The factor leaves room for a noise level that is a fifth too low.
 _TIMES, _SIGMAS = 1.5, 6.0
+# They share noise if their difference has less than this of its variance, by five sigma.
+_LEAST_DIFFERENCE = 0.7
 # Their difference is weighed up to this multipole, which holds the peak of the tensors. So many
 # random vectors give its expected power to a few percent, and so many simulations its scatter.
 _LMAX, _DRAWS, _SIMULATIONS = 200, 8, 20
 
 
-def _check_zeros(one: MapData) -> None:
-    data, pixels = one.first_as_given(), one.pixels
-    if data is None or data.all() or not data.any():
+def _check_zeros(one: MapData, skies: Skies) -> None:
+    data, pixels = skies.vectors(one.pixels, slice(1))[:, 0], one.pixels
+    if data.all() or not data.any():
         return
     maps = pixels.paint(data, np.nan)
     blank = (maps[-2:] == 0).all(axis=0) if "E" in pixels.fields else np.zeros(pixels.npix, bool)
@@ -41,7 +44,7 @@ def _check_zeros(one: MapData) -> None:
         doubt(
             "%s is exactly zero in %d of the pixels that its mask keeps (the first is RING pixel "
             "%d), as where nothing was observed. They would bias the spectra: mask them.",
-            one.skies().names()[0],
+            skies.names()[0],
             blank.sum(),
             blank.argmax(),
         )
@@ -50,33 +53,54 @@ def _check_zeros(one: MapData) -> None:
 def check_observed(maps: Sequence[MapData]) -> None:
     """Map-makers write zero where nothing was observed, and noise never does."""
     for one in maps:
-        _check_zeros(one)
+        for skies in filter(None, map(one.skies, KINDS[:3])):
+            _check_zeros(one, skies)
+
+
+def difference_shares(a: MapData, b: MapData, kind: str) -> np.ndarray:
+    """For the first skies of a kind: the variance of a - b over that of the stated noise."""
+    i, j = shared_pixels([a.seen, b.seen])[1]
+    span = slice(1 if kind == "map" else _SIMULATIONS)
+    difference = a.vectors(kind, span)[i] - b.vectors(kind, span)[j]
+    return np.asarray(
+        (difference**2 / (a.noise.diagonal()[i] + b.noise.diagonal()[j])[:, None]).mean(axis=0)
+    )
+
+
+def _check_pair_is_independent(a: MapData, b: MapData) -> None:
+    size, names = shared_pixels([a.seen, b.seen])[0].size, (a.label("map"), b.label("map"))
+    if not size or not (a.noise.diagonal().min() > 0 or b.noise.diagonal().min() > 0):
+        return
+    (share,) = difference_shares(a, b, "map")
+    i, j = shared_pixels([a.pixels, b.pixels])[1]
+    x, z = (one.skies().vectors(one.pixels, slice(1))[at, 0] for one, at in ((a, i), (b, j)))
+    if x.any() and np.abs(x - z).max() <= 1e-6 * np.abs(x).max():
+        raise EclipseError(
+            f"{names[0]} and {names[1]} hold the same values, so their noise is not "
+            f"independent and would bias the spectra. Give two halves, or remove {names[1]}."
+        )
+    simulated = next((kind for kind in KINDS[1:3] if a.skies(kind)), None)
+    if simulated:
+        shares = difference_shares(a, b, simulated)
+        expected, scatter = shares.mean(), max(np.sqrt(2 / size), shares.std() / shares.mean())
+    elif sparse.issparse(a.noise) and sparse.issparse(b.noise) and not a.filter:
+        expected, scatter = 1.0, np.sqrt(2 / size)
+    else:  # a filter or correlated noise leaves too few modes to judge by
+        return
+    if share * (1 + 5 * scatter) < _LEAST_DIFFERENCE * expected:
+        doubt(
+            "%s and %s differ by only %.2f of the variance of their noise. Either it is "
+            "overstated, or they share some of it, which biases their cross-spectra.",
+            *names,
+            share / expected,
+        )
 
 
 def check_independent(maps: Sequence[MapData]) -> None:
     """Maps that are crossed must differ by their noise."""
-    firsts = [one.vectors("map", slice(1))[:, 0] for one in maps] if maps[1:] else []
-    for (a, x), (b, z) in combinations(zip(maps, firsts, strict=False), 2):
-        if a.seen is not b.seen:
-            continue
-        names = a.label("map"), b.label("map")
-        expected = a.noise.diagonal() + b.noise.diagonal()
-        if not expected.min() > 0:
-            continue
-        if np.abs(x - z).max() <= 1e-6 * np.abs(x).max() and x.any():
-            raise EclipseError(
-                f"{names[0]} and {names[1]} hold the same values, so their noise is not "
-                f"independent and would bias the spectra. Give two halves, or remove {names[1]}."
-            )
-        share = float(np.mean((x - z) ** 2 / expected))
-        sparse_noise = sparse.issparse(a.noise) and sparse.issparse(b.noise)
-        if sparse_noise and not a.filter and share < 0.7 - 5 * np.sqrt(2 / len(x)):
-            doubt(
-                "%s and %s differ by only %.2f of the variance of their noise. Either it is "
-                "overstated, or they share some of it, which biases their cross-spectra.",
-                *names,
-                share,
-            )
+    for a, b in combinations(maps, 2):
+        if a.pixels.nside == b.pixels.nside:
+            _check_pair_is_independent(a, b)
 
 
 class _DifferencePower:

@@ -8,10 +8,12 @@ import numpy as np
 from ...errors import EclipseError
 from ...files.storage.cache import digest
 from ...runtime.doubts import doubt
+from ...runtime.progress import log
 from ..dataset import HELD_VALUES, Dataset
 from ..difference import shared_pixels
 from ..map_data import MapData
 from ..skies import KINDS
+from .maps import difference_shares
 
 # The correlation of two maps' noise simulations draws a warning from the first value, and is
 # refused from the second. Bands of one split see one atmosphere, and are refused only from the
@@ -111,6 +113,13 @@ def _check_distinct(dataset: Dataset, surveys: dict[str, _Survey]) -> None:
                 )
 
 
+def _data_share_noise(a: MapData, b: MapData, correlation: float) -> bool:
+    """Whether the maps' difference is that of their correlated simulations, and not any larger."""
+    (data,), simulated = (difference_shares(a, b, kind) for kind in ("map", "noise_simulations"))
+    mean, rms = simulated.mean(), simulated.std()
+    return bool(abs(data - mean) < 4 * rms < abs(data - mean / (1 - correlation)))
+
+
 def _check_noise_is_independent(dataset: Dataset, survey: _Survey, a: int, b: int) -> None:
     """What is the same in every simulation, such as a known systematic, does not count."""
     maps = dataset.maps[a], dataset.maps[b]
@@ -119,6 +128,9 @@ def _check_noise_is_independent(dataset: Dataset, survey: _Survey, a: int, b: in
     correlation, error = abs(each.mean()), each.std() / np.sqrt(len(each))
     crossed = not dataset.to_clean or maps[0].split != maps[1].split
     if correlation < (_WARNED if crossed else _ONE_DRAW) or correlation < 7 * error:
+        return
+    if crossed and correlation < _ONE_DRAW and _data_share_noise(*maps, each.mean()):
+        log.info("The noise simulations are correlated by %.2f, as the maps are.", each.mean())
         return
     message = (
         f"{' and '.join(one.label('noise_simulations') for one in maps)} are correlated, "

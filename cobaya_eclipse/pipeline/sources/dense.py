@@ -171,7 +171,9 @@ class Measurement:
                 kind: (maps[0].count, sky)
                 for kind, (maps, sky) in simulations.at(dl, self.given).items()
             }
-            products = with_simulations(products, held, simulations.main, simulations.shrinkage)
+            products = with_simulations(
+                products, held, simulations.main, simulations.shrinkage, simulations.scaled
+            )
         statistics = products.statistics
         expansion = expand(statistics, fields, dl, products.chi2_dof, self.lmin, block)
         ell = np.arange(2, expansion.lmax + 1)

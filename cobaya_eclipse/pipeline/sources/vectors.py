@@ -40,7 +40,7 @@ class Simulations:
     """For each option of `KINDS` that is set, its maps for each instrument.
 
     `sky` is the D_l that the user's skies were drawn from, and `pure` that of the pure skies,
-    where it is another.
+    where it is another. With `scaled`, their covariance is scaled up for a `residual`.
     """
 
     sets: dict[str, Sequence[Maps]]
@@ -48,6 +48,7 @@ class Simulations:
     sky: np.ndarray
     shrinkage: float
     pure: np.ndarray | None = None
+    scaled: bool = False
 
     @property
     def main(self) -> str:
@@ -107,7 +108,8 @@ class Data:
         simulations = self.simulations
         if not self.digest or not simulations:
             return self.digest
-        stated = [] if simulations.pure is None else [simulations.pure]
+        stated: list[object] = [] if simulations.pure is None else [simulations.pure]
+        stated += ["scaled"] * simulations.scaled
         return digest(
             self.digest, simulations.digest, simulations.sky, simulations.shrinkage, *stated
         )
@@ -148,4 +150,11 @@ def read_simulations(
             "biases the result."
         )
     hashes = {kind: hashed(own, team) for kind, own in sets.items()}
-    return Simulations(dict(sets), digest(hashes), sky, options.shrinkage, pure)
+    return Simulations(
+        dict(sets),
+        digest(hashes),
+        sky,
+        options.shrinkage,
+        pure,
+        "pure_b" in sets and bool(options.residual),
+    )
