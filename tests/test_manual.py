@@ -40,7 +40,12 @@ def test_the_ground_experiment(tmp_path, monkeypatch, capsys):
     run_page("example_ground.md", tmp_path)
     text = capsys.readouterr().out
     assert "passes" in text
-    assert round(float(re.search(r"central 95% interval ([\d.]+)%", text)[1])) == 90
+    # The page's coverage holds within three binomial errors, which also sets it apart from 95%.
+    page = " ".join((ROOT / "docs" / "example_ground.md").read_text().split())
+    stated = float(re.search(r"holds the true r in only (\d+)% of skies", page)[1]) / 100
+    found = float(re.search(r"central 95% interval ([\d.]+)%", text)[1]) / 100
+    skies = int(re.search(r"(\d+) skies", text)[1])
+    assert abs(found - stated) < 3 * (stated * (1 - stated) / skies) ** 0.5 < 0.95 - stated
     bias, error = map(float, re.search(r"r-hat: bias (\S+) \+- (\S+),", text).groups())
     assert abs(bias) < 3 * error
 

@@ -1,5 +1,7 @@
 """Several frequencies to one CMB map. The skies and the frequency laws are written out here."""
 
+from functools import cache
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ import sacc
 import yaml
 from astropy.io import fits
 from inside import job_of, posteriors_of
+from plain_sky import camb_cl
 from support import band_mask, pixel_rms, skies, toy_dl, write_fiducial, write_map
 
 import cobaya_eclipse as eclipse
@@ -31,10 +34,10 @@ def red(level, nside, fwhm, seed):
     return skies(dl, nside, fwhm, (0, 0), seed=seed)[0, 1:]
 
 
-def galaxy(nu, nside=8, fwhm=FWHM, spread=0.0):
+def galaxy(nu, nside=8, fwhm=FWHM, spread=0.0, seed=101):
     x, y, z = hp.pix2vec(nside, np.arange(12 * nside**2))
-    dust = red(3.0, nside, fwhm, 101) * dust_law(nu, 1.6 + spread * (x * z + y - 2 * x * y))
-    return (dust + red(5.0, nside, fwhm, 102) * (nu / 30) ** -3.1) * rj_to_cmb(nu)
+    dust = red(3.0, nside, fwhm, seed) * dust_law(nu, 1.6 + spread * (x * z + y - 2 * x * y))
+    return (dust + red(5.0, nside, fwhm, seed + 1) * (nu / 30) ** -3.1) * rj_to_cmb(nu)
 
 
 def cmb(nside=8, fwhm=FWHM, seed=0, dl=None):
@@ -94,13 +97,10 @@ def test_indices_and_maps_are_recovered(tmp_path, caplog):
 
 
 def test_varying_indices_are_marginalised_and_a_rigid_model_is_rejected(tmp_path, planck, caplog):
-    dl, pulls = planck(0.01, 16), []
-    for seed in range(12):
-        options = case(tmp_path, seed=seed, spread=0.08, dl=dl, fiducial=None, fiducial_r=0.01)
-        found = posteriors_of(options, "exact")
-        pulls.append((found.quantile(0.5)[0] - 0.01) / found.width()[0])
-    assert abs(np.mean(pulls)) < 0.8
-    assert np.std(pulls) < 1.6
+    options = case(
+        tmp_path, seed=11, spread=0.08, dl=planck(0.01, 16), fiducial=None, fiducial_r=0.01
+    )
+    assert 0.005 < posteriors_of(options, "exact").rank(0.01)[0] < 0.995
     assert "reject" not in caplog.text
     rigid = {"dust": {"varying": False}, "synchrotron": None}
     assert posteriors_of(options | {"foregrounds": rigid}, "exact").quantile(0.025)[0] > 0.02
@@ -159,15 +159,9 @@ def in_splits(options, seed, count=2):
 
 
 def test_splits_share_their_weights_and_their_residual(tmp_path, planck):
-    dl, pulls = planck(0.01, 16), []
-    for seed in range(8):
-        options = case(
-            tmp_path, seed=seed, spread=0.08, dl=dl, noisy=0, fiducial=None, fiducial_r=0.01
-        )
-        options = in_splits(options, seed + 50)
-        found = posteriors_of(options, "score")
-        pulls.append((found.quantile(0.5)[0] - 0.01) / found.width()[0])
-    assert abs(np.mean(pulls)) < 1
+    sky = {"seed": 7, "spread": 0.08, "dl": planck(0.01, 16), "noisy": 0}
+    options = in_splits(case(tmp_path, **sky, fiducial=None, fiducial_r=0.01), 57)
+    assert 0.005 < posteriors_of(options, "score").rank(0.01)[0] < 0.995
     (null,) = eclipse.nulls(**options)
     assert null.probability["all"] > 0.005
     job = job_of(options)
@@ -178,6 +172,85 @@ def test_splits_share_their_weights_and_their_residual(tmp_path, planck):
     np.testing.assert_allclose(
         products.statistics.noise_bias, expected, rtol=1e-6, atol=1e-6 * expected.max()
     )
+
+
+def camb_dl(r):
+    return camb_cl(r)[:, :17] * np.arange(17) * np.arange(1, 18) / (2 * np.pi)
+
+
+def error_of_r(result, truth):
+    """Each sky's r-hat less the truth, and Delta r. Unlike a median, r-hat is linear in power."""
+    expected, tensor = (
+        result["windows"] @ np.concatenate([dl[1, 2:], dl[2, 2:], np.zeros(15)])
+        for dl in (camb_dl(truth), camb_dl(1) - camb_dl(0))
+    )
+    weights = np.linalg.solve(result["covariance"], tensor)
+    return (result["dl"] - expected) @ weights / (tensor @ weights), (tensor @ weights) ** -0.5
+
+
+@cache
+def bias_of_r(spread, splits, count, r=0.01):
+    """In sigma, under the default model: the bias, its standard error, and the skies' scatter.
+
+    Each sky has a new Galaxy, and a twin with the same CMB and noise but no Galaxy, whose bands
+    are added with the true mixing matrix's weights. The twin's r-hat is unbiased and shares most
+    of the scatter, so the difference of the two shows a bias with few skies.
+    """
+    nu, depths = np.array(list(BANDS), float), np.array(list(BANDS.values())) * splits**0.5
+    mixing = np.c_[
+        np.ones(len(nu)), dust_law(nu) * rj_to_cmb(nu), (nu / 30) ** -3.1 * rj_to_cmb(nu)
+    ]
+    weights = np.linalg.pinv(mixing / depths[:, None])[0] / depths
+    options = {
+        "units": "uK", "mask": band_mask(8), "fwhm_arcmin": FWHM, "pixwin": False, "lmax": 16,
+        "lmax_signal": 16, "bins": 5, "fiducial_r": r, "cache": False,
+    }  # fmt: skip
+    labels = [{"split": split} for split in range(splits)] if splits > 1 else [{}]
+    found, twins = [], []
+    for seed in range(count):
+        white = np.random.default_rng(seed).normal(size=(splits, len(nu), 2, 768))
+        bare = cmb(seed=seed, dl=camb_dl(r)) + pixel_rms(depths, 8)[:, None, None] * white
+        maps = bare + [galaxy(one, spread=spread, seed=1000 + 2 * seed) for one in nu]
+        channels = [
+            {"map": one, "frequency_GHz": frequency, "noise_uK_arcmin": depth} | label
+            for row, label in zip(maps, labels, strict=True)
+            for one, frequency, depth in zip(row, nu, depths, strict=True)
+        ]
+        result = eclipse.estimate(channels=channels, **options)
+        assert not result["warnings"].size
+        found.append(np.hstack(error_of_r(result, r)))
+        twins.append(np.tensordot(weights, bare, (0, 1)))
+    channels = [{"map": np.array(twins)[:, i]} | label for i, label in enumerate(labels)]
+    options["noise_uK_arcmin"] = np.linalg.norm(weights * depths)
+    twin_errors, _ = error_of_r(eclipse.estimate(channels=channels, **options), r)
+    errors, sigma = np.transpose(found)
+    gaps = (errors - twin_errors) / sigma
+    return gaps.mean(), gaps.std(ddof=1) / np.sqrt(count), np.std(errors / sigma, ddof=1)
+
+
+CONSTANT, VARYING, PAIRED_SKIES = 0.0, 0.08, 24
+TOO_LOW = pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="Under a smoothly varying dust index, r comes out about 0.6 sigma low.",
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("splits", [1, 2])
+@pytest.mark.parametrize("spread", [CONSTANT, pytest.param(VARYING, marks=TOO_LOW)])
+def test_cleaning_biases_r_by_under_0_3_sigma(spread, splits):
+    bias, error, _ = bias_of_r(spread, splits, PAIRED_SKIES)
+    assert abs(bias) + 2 * error < 0.3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("splits", [1, 2])
+def test_varying_indices_feign_no_tensors_and_the_error_bar_holds(splits):
+    """The lower bound only keeps the bias that is known from growing."""
+    bias, error, scatter = bias_of_r(VARYING, splits, PAIRED_SKIES)
+    assert -1 < bias < 0.3 - 2 * error
+    assert scatter == pytest.approx(1, abs=3 / np.sqrt(2 * PAIRED_SKIES))
 
 
 def test_both_classes_every_route_and_a_product_agree(tmp_path, planck):
