@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 EXTRAS ?= test
 
-.PHONY: demo test test-slow lint
+.PHONY: docs demo test test-slow lint
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/cobaya-eclipse demo
@@ -12,6 +12,9 @@ test: $(VENV)/.installed-$(EXTRAS)
 
 test-slow: $(VENV)/.installed-$(EXTRAS)
 	OMP_NUM_THREADS=1 $(VENV)/bin/python -m pytest -n 2 --dist worksteal -m slow
+
+docs: $(VENV)/.installed
+	$(VENV)/bin/python docs/make_tables.py
 
 lint: $(VENV)/.installed-$(EXTRAS)
 	$(VENV)/bin/ruff check .

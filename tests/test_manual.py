@@ -1,12 +1,14 @@
 """The manual's worked pages run as they are written, and its links lead somewhere."""
 
 import re
+import runpy
 import shlex
 
 import pytest
 from support import ROOT
 
 from cobaya_eclipse.cli.main import main
+from cobaya_eclipse.options.table import OPTIONS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -59,3 +61,16 @@ def test_links(page):
         assert not anchor or anchor in [
             re.sub(r"[^\w-]", "", t.lower().replace(" ", "-")) for t in titles
         ]
+
+
+def test_the_pages_from_the_tables_are_current():
+    pages = runpy.run_path(str(ROOT / "docs" / "make_tables.py"))["PAGES"]
+    for name, page in pages.items():
+        assert (ROOT / "docs" / name).read_text() == page(), "Run `make docs`."
+    assert all(f"`{name.removesuffix('2')}`" in pages["options.md"]() for name in OPTIONS)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_files_that_a_page_names_exist(page):
+    for name in re.findall(r"[` ](\w+/[\w/]+\.py)\b", page.read_text()):
+        assert (ROOT / name).exists() or (ROOT / "cobaya_eclipse" / name).exists(), name

@@ -37,7 +37,11 @@ class JobTable(Values):
         "Names or 1-based numbers of the T, Q, U columns (of `fields`). Default: by name.",
         group="columns",
     )
-    units = optional(c.TEXT, "uK, mK or K, where the header does not say.", group="units")
+    units = optional(
+        c.TEXT,
+        "uK, mK or K, where the header does not say. A band also takes uK_RJ, MJy/sr and the like.",
+        group="units",
+    )
     ordering = optional(_ORDERING, "RING or NESTED, for maps whose header does not say.")
     fields = defaulted(c.choice("T", "EB", "TEB"), "EB", "T, EB or TEB.")
     map_warnings = optional(
@@ -143,12 +147,17 @@ class JobTable(Values):
     regularising_noise_uK_arcmin = defaulted(
         c.LEVEL,
         0,
-        "White noise added to both the map and its covariance, and the seed it is drawn with.",
+        "White noise added to both the map and its covariance, and that of Q and U where it "
+        "differs.",
     )
     regularising_noise_pol_uK_arcmin = optional(c.LEVEL)
-    regularising_seed = defaulted(c.COUNT, 0)
+    regularising_seed = defaulted(
+        c.COUNT, 0, "The seed of that noise, and of any that a smoothing needs."
+    )
 
-    marginalise_monopole_dipole = defaulted(c.SWITCH, True, heads="Templates of unknown amplitude")
+    marginalise_monopole_dipole = defaulted(
+        c.SWITCH, True, "Those of T.", heads="Templates of unknown amplitude"
+    )
     templates = optional(c.list_of(c.source), "A list of HEALPix files.")
     template_widths = optional(
         c.list_of(c.number(0, finite=False)),
@@ -207,7 +216,9 @@ class JobTable(Values):
     fiducial_format = optional(
         c.TEXT, 'What the file\'s header does not say, such as "l TT EE BB TE Dl uK".'
     )
-    fiducial_r = defaulted(c.LEVEL, 0)
+    fiducial_r = defaulted(
+        c.LEVEL, 0, "The r of CAMB's fiducial. The nearer the data's, the quicker."
+    )
     fiducial_te = defaulted(
         c.SWITCH, True, "false sets TE and TB to zero in the fiducial, which splits T from E and B."
     )

@@ -36,7 +36,7 @@ _PIXEL_FILTERS = (F.MATRIX, F.RING_FILTER, F.PURE_SKIES)
 _SIMULATED = (F.SIMULATIONS, F.NOISE_SIMULATIONS)
 _PURE_SKIES = (
     "filter: pure_e and pure_b need `simulations`, fields: EB and one map",
-    "Give those, or another kind of filter.",
+    "Use them with one map of Q and U and its simulations, or give another kind of filter.",
 )
 RULES = (
     Rule(
@@ -61,7 +61,7 @@ RULES = (
         F.BANDS,
         _PIXEL_FILTERS,
         "This filter is not supported with cleaning",
-        "Describe it by a transfer function, or clean the maps elsewhere.",
+        "Describe the filter by a transfer function, or clean the maps elsewhere.",
     ),
     Rule(
         F.BANDS,
@@ -99,13 +99,13 @@ RULES = (
         F.TEMPLATE_PRIOR,
         (F.CROSS,),
         "A finite value in template_widths is not supported with cross-spectra",
-        "Set it to .inf, or give the template's spectrum as `residual`.",
+        "Set the width to .inf, or give the template's spectrum as `residual`.",
     ),
     Rule(
         F.NOISE_AFTER_MATRIX,
         (F.NOISE_SPECTRUM,),
         "{1} cannot come after a filter's matrix",
-        "Put it in noise_covariance, or give the noise before the filter.",
+        "Put the spectrum in noise_covariance, or give the noise before the filter.",
     ),
     Rule(
         F.STEP_DOWN,
@@ -148,7 +148,7 @@ RULES = (
         F.FREQUENCY_SPECTRA,
         (F.BANDS,),
         "--frequency-spectra needs `channels` at several frequencies",
-        "Give those, or leave it out.",
+        "Give several bands, or leave it out.",
         needs=True,
     ),
 )

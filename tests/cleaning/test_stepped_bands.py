@@ -1,12 +1,10 @@
 """Bands with their own beams are stepped down from Nside 32 to 8, and then cleaned."""
 
-import pkgutil
-from importlib import import_module
-
 import healpy as hp
 import numpy as np
 import pytest
 from galactic_sky import FIVE, KNOWN, foreground_dl, seds
+from hooks import step_down_to
 from plain_sky import camb_cl
 from support import band_mask, pixel_rms, pulls
 
@@ -21,14 +19,7 @@ TO_DL = np.arange(LMAX + 1) * np.arange(1, LMAX + 2) / (2 * np.pi)
 @pytest.fixture(autouse=True)
 def small_limits(monkeypatch):
     """Any map finer than `WORKING` then counts as too large to be cleaned as it is."""
-    found = pkgutil.walk_packages(eclipse.__path__, "cobaya_eclipse.")
-    modules = [import_module(one.name) for one in found if not one.name.endswith("__main__")]
-    limits = {"LARGEST_DENSE": WORKING, "_NSIDES": (WORKING,) * 2, "MOST_CLEANED": 12 * WORKING**2}
-    for name, value in limits.items():
-        holders = [module for module in modules if name in vars(module)]
-        assert holders, f"The package no longer has {name}."
-        for module in holders:
-            monkeypatch.setattr(module, name, value)
+    step_down_to(monkeypatch, WORKING)
 
 
 def cleaned(seed, foregrounds):

@@ -38,7 +38,7 @@ def rms(values):
 
 
 def posteriors(results, form, folder):
-    """How far the iterative medians of r lie from the dense ones in sigma, and the widths' ratio."""
+    """The iterative medians of r less the dense ones, in sigma; and the widths' ratio."""
     found = []
     for i, result in enumerate(results):
         np.savez(folder / f"{i}.npz", **result, format_version=2)

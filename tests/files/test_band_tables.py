@@ -56,6 +56,9 @@ BANDPASSES = [
     ("", (1e9 * NU, PASS, 0.01 * OTHER, ROW % 2), False),
     ("", (ROW, NU, PASS), True),
     ("# Bandpass GHz", (NU, PASS), False),
+    ("# freq_GHz bandpass beam_efficiency", (NU, PASS, 0 * NU + 0.95), False),
+    ("# freq_GHz passband atm_transmission", (NU, PASS, OTHER), False),
+    ("# freq_GHz weight efficiency", (NU, PASS, 0 * NU + 0.3), False),
     ("# nu(GHz) tau(nu)", (NU, PASS), False),
     ("# SO MF2 bandpass", (NU, PASS, 0.01 * OTHER), False),
     ("nu response", (ROW, NU, PASS), True),
@@ -195,6 +198,7 @@ def test_the_nominal_frequency(text, doubts):
         ("# 1:l 2:F_l^BB 3:F_l^EE", (B, E), (E, B), True),
         ("# l EE[%] BB[%]", (100 * E, 100 * B), (E, B), False),
         ("# l amplitude", (E**0.5,), (E, E), True),
+        ("# l F_EE^0.5 F_BB^0.5", (E**0.5, B**0.5), (E, B), True),
         ("# Amplitudes, not power\n# l EE BB", (E**0.5, B**0.5), (E, B), True),
         ("# Power, not amplitude\n# l EE BB", (E, B), (E, B), False),
         ("# From skies with amplitude r = 0.1\n# l EE BB", (E, B), (E, B), False),
@@ -247,6 +251,9 @@ def test_a_bare_npy_file_is_a_transfer_function_if_it_has_one_axis(tmp_path):
         ("# amplitude or power\n# l EE BB", (ELL, E, B), "speaks of amplitudes"),
         ("# l EE BB", (ELL, E, np.where(ELL == 2, np.nan, B)), "line 4"),
         ("# l EE BB", (ELL, E, 9 * B), "no transfer function"),
+        ("# l EE_loss BB_loss", (ELL, 1 - E, 1 - B), "power that is left"),
+        ("# l 1-F_EE 1-F_BB", (ELL, 1 - E, 1 - B), "power that is left"),
+        ("# Fraction of power removed\n# l EE BB", (ELL, 1 - E, 1 - B), "power that is left"),
     ],
 )
 def test_an_unclear_transfer_function_is_refused(header, columns, words, text):
@@ -259,6 +266,7 @@ def test_an_unclear_transfer_function_is_refused(header, columns, words, text):
     [
         ("# l EE_to_EE BB_to_BB EE_to_BB", (E, B, 0.01 * E), "EE_to_BB is not used"),
         ("# l BB", (B,), "serves every field"),
+        ("# l bl_E bl_B", (E, B), "a beam's name"),
         ("", (E, 0.02 * E), "by position"),
     ],
 )

@@ -3,9 +3,10 @@
 import healpy as hp
 import numpy as np
 import pytest
+from cobaya.yaml import yaml_load_file
 from inside import posteriors_of
 from plain_sky import NPIX, camb_cl, instrument, noise, said, sky, splits, striped
-from support import assert_same_result, pulls, write_map
+from support import assert_same_result, band_mask, pulls, write_map
 
 import cobaya_eclipse as eclipse
 
@@ -206,3 +207,60 @@ def test_the_score_form_of_few_simulations_does_not_run_away_to_zero():
         options |= {"noise_simulations": striped([seed, 1], COUNT), "fiducial_r": 0.05}
         ranks += [*posteriors_of(options, "score").rank(0.008)]
     assert np.mean(np.array(ranks) > 0.975) < 0.04
+
+
+def test_one_map_given_twice_is_refused_under_another_mask_too():
+    options = splits({}, {"mask": band_mask(4, 0.4)})
+    options["channels"][1]["map"] = options["channels"][0]["map"]
+    with pytest.raises(eclipse.EclipseError, match="same values"):
+        eclipse.estimate(**options)
+
+
+def test_splits_that_share_half_their_noise_are_questioned():
+    options = splits({}, {}, nside=8)
+    options["channels"][1]["map"] = (
+        sky(0, nside=8) + (noise(1, nside=8) + 3**0.5 * noise(2, nside=8)) / 2
+    )
+    assert "differ by only 0.5" in said(eclipse.estimate(**options))
+
+
+def test_simulations_set_the_expected_difference_of_splits():
+    entries = ({"noise_simulations": noise([7, i], COUNT)} for i in range(2))
+    assert not said(eclipse.estimate(**splits(*entries, noise_uK_arcmin=6)))
+
+
+def test_noise_that_splits_really_share_is_taken_from_their_simulations():
+    def shared(which, seed, count):
+        return (noise([seed, which], count, nside=8) + noise([seed, 2], count, nside=8)) / 2**0.5
+
+    skies = sky(3, 100, nside=8)
+    channels = [
+        {"map": skies + shared(i, 0, 100), "noise_simulations": shared(i, 1, 200)} for i in (0, 1)
+    ]
+    result = eclipse.estimate(**instrument(8, channels=channels))
+    assert (
+        np.abs(pulls(result, camb_cl()[:, :17] * ELL * (ELL + 1) / (2 * np.pi)).mean(axis=0)).max()
+        < 0.4
+    )
+
+
+def test_simulations_with_one_draw_of_noise_are_questioned():
+    options = instrument(8, map=sky(0, nside=8) + noise(0, nside=8))
+    skies = sky(1, 60, nside=8) + noise(1, nside=8)
+    assert "holds noise of its own" in said(eclipse.estimate(**options, simulations=skies))
+
+
+def test_zeros_in_simulations_are_noticed():
+    simulations = noise(2, COUNT)
+    simulations[..., :30] = 0
+    result = eclipse.estimate(**instrument(map=sky(0) + noise(1), noise_simulations=simulations))
+    assert "noise_simulations: the array (sky 1) is exactly zero" in said(result)
+
+
+def test_the_warnings_of_prepare_stay_with_its_map(tmp_path):
+    maps = sky(0, nside=16) + noise(1, nside=16)
+    maps[:, :150] = 0
+    prepared = eclipse.prepare(nside=4, out=tmp_path, **instrument(16, map=maps))
+    written = yaml_load_file(str(tmp_path / "likelihood.yaml"))
+    assert "exactly zero" in said(eclipse.estimate(**prepared.options))
+    assert "exactly zero" in " ".join(eclipse.RLikelihood(written).warnings)

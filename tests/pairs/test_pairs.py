@@ -15,12 +15,12 @@ mean curvature. That is quadratic in the maps, and so has no bias however few th
 
 from itertools import combinations
 
+import hooks
 import numpy as np
-import pair_hooks
 import pytest
 from cobaya.log import LoggedError
 from cobaya.model import get_model
-from pair_hooks import SlowWork
+from hooks import SlowWork
 from pair_skies import (
     FEATURES,
     FILTERS,
@@ -116,9 +116,9 @@ class Analysis:
     def __init__(self, experiment, folder, monkeypatch):
         self.experiment, self.folder, self.gaps, self.warnings = experiment, folder, {}, []
         if "iterative" in experiment:
-            pair_hooks.use_probes(monkeypatch, 12)
+            hooks.use_probes(monkeypatch, 12)
         if "step_down" in experiment:
-            pair_hooks.step_down_to(monkeypatch, experiment.nside)
+            hooks.step_down_to(monkeypatch, experiment.nside)
 
     def options(self, *args, **kwargs):
         options = self.experiment.options(*args, **kwargs)
@@ -143,7 +143,7 @@ class Analysis:
     def measure_many_skies(self):
         experiment, true_r = self.experiment, np.repeat([R, RAISED_R], [SKIES, RAISED])
         options = self.options(cleaned=True)
-        slopes, fisher = pair_hooks.slopes_of(options)
+        slopes, fisher = hooks.slopes_of(options)
         top = len(fisher) // 3 + 1
         tensor = experiment.truth(1, top) - experiment.truth(0, top)
         self.r_error = (tensor @ fisher @ tensor) ** -0.5
@@ -219,7 +219,7 @@ def test_a_pair_gives_the_right_answer(pair, tmp_path, monkeypatch, caplog, reco
 @pytest.mark.parametrize("pair", list(cases(REFUSED)))
 def test_a_pair_is_refused_by_name_before_any_slow_work(pair, tmp_path, monkeypatch):
     analysis = Analysis(Experiment(pair, 4), tmp_path, monkeypatch)
-    pair_hooks.forbid_slow_work(monkeypatch)
+    hooks.forbid_slow_work(monkeypatch)
     named = rf"\b{REFUSED[pair]}\b"
     if "prepare" in pair:
         with pytest.raises(eclipse.EclipseError, match=named):
@@ -264,7 +264,7 @@ def test_the_noise_of_a_finished_map_fails_for_scans(tmp_path, monkeypatch):
 @pytest.mark.parametrize("feature", ["residual", "iterative", "bands", "matrix"])
 def test_slow_work_is_noticed(feature, tmp_path, monkeypatch):
     options = Analysis(Experiment([feature], 4), tmp_path, monkeypatch).options(slice(1))
-    pair_hooks.forbid_slow_work(monkeypatch)
+    hooks.forbid_slow_work(monkeypatch)
     with pytest.raises(SlowWork):
         eclipse.estimate(**options)
 

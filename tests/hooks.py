@@ -1,4 +1,4 @@
-"""All that the tests of pairs know of the package's insides.
+"""Small limits, and traps for slow work: how tests reach the paths that large jobs take.
 
 Names are looked up in every module of the package, so it does not matter which one holds them.
 """
@@ -68,3 +68,12 @@ def slopes_of(options):
     job = job_of(options)
     expansion = job.source.selected.expansion(job.start)
     return expansion.score, expansion.fisher
+
+
+def forbid_jobs(monkeypatch):
+    """Opening a job, and so reading any map, then raises `SlowWork`."""
+
+    def stop(*args, **kwargs):
+        raise SlowWork("a job")
+
+    _set(monkeypatch, open_job=stop)

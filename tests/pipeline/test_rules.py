@@ -1,0 +1,95 @@
+"""Every rule of the table refuses its features, and does so before a map's values are read."""
+
+import hooks
+import numpy as np
+import pytest
+from galactic_sky import FIVE
+from plain_sky import NPIX, instrument, noise
+from scipy import sparse
+
+import cobaya_eclipse as eclipse
+from cobaya_eclipse.compat.faults import FAULTS
+from cobaya_eclipse.files.notes import Trait
+from cobaya_eclipse.observation.skies import FileSkies
+from cobaya_eclipse.pipeline.rules import RULES
+
+MAP, MANY, MATRIX = noise(0), noise(1, 40), sparse.eye_array(2 * NPIX, format="csr")
+DENSE = {"noise_covariance": np.eye(2 * NPIX), "noise_units": "uK", "noise_uK_arcmin": None}
+PURE = {"filter": {"pure_e": MANY, "pure_b": MANY}}
+
+
+def bands(**first):
+    entries = [{"map": MAP, "frequency_GHz": nu} for nu, _ in FIVE]
+    return {"map": None, "channels": [entries[0] | first, *entries[1:]]}
+
+
+def stepped(**options):
+    with pytest.MonkeyPatch.context() as patch:
+        hooks.step_down_to(patch, 2)
+        eclipse.estimate(**options, lmax=4)
+
+
+# For each rule in turn: a command, and options that break that rule alone.
+CASES = [
+    (lambda **_: eclipse.validate(product="nowhere.npz"), {}),
+    (eclipse.prepare, {"nside": 2, "templates": [MAP]}),
+    (eclipse.estimate, bands() | {"fields": "TEB"}),
+    (eclipse.estimate, bands() | {"filter": {"remove_m": 1}}),
+    (eclipse.estimate, bands(simulations=MANY)),
+    (eclipse.estimate, bands() | {"channels": [e | {"map": MANY} for e in bands()["channels"]]}),
+    (eclipse.estimate, bands(fwhm_arcmin=2000, **DENSE)),
+    (eclipse.validate, {"map": MANY}),
+    (eclipse.simulate, PURE | {"simulations": MANY}),
+    (eclipse.estimate, PURE | {"map2": MAP, "simulations": MANY, "simulations2": MANY}),
+    (eclipse.estimate, PURE),
+    (eclipse.estimate, {"map2": MAP, "templates": [MAP], "template_widths": [1]}),
+    (
+        eclipse.estimate,
+        {"filter": {"matrix": MATRIX, "noise": "after"}, "noise_spectrum": np.ones(20)},
+    ),
+    (stepped, DENSE),
+    (stepped, {"filter": MATRIX}),
+    (eclipse.estimate, DENSE | {"route": "iterative"}),
+    (eclipse.estimate, {"filter": {"matrix": MATRIX, "noise": "binned"}, "route": "iterative"}),
+    (eclipse.nulls, {}),
+    (eclipse.nulls, {"map": None, "channels": [{"map": MAP}, {"map": noise(2, nside=8)}]}),
+    (eclipse.estimate, {"frequency_spectra": "bands.fits"}),
+]
+
+
+@pytest.fixture(autouse=True)
+def no_values(monkeypatch):
+    def read(*args):
+        raise hooks.SlowWork("a map's values")
+
+    monkeypatch.setattr(FileSkies, "read", read)
+
+
+@pytest.mark.parametrize(("rule", "case"), list(zip(RULES, CASES, strict=True)))
+def test_a_rule_refuses_before_any_map_is_read(rule, case):
+    command, changes = case
+    with pytest.raises(eclipse.EclipseError) as refusal:
+        command(**instrument(map=MAP) | changes)
+    assert str(refusal.value).endswith(rule.mend)
+
+
+@pytest.mark.parametrize(
+    ("changes", "other"),
+    [
+        ({"form": "exact", "route": "iterative"}, "hybrid"),
+        ({"form": "hybrid", "map2": MAP}, "score"),
+        ({"form": "exact", "noise_simulations": MANY}, "score"),
+    ],
+)
+def test_so_does_a_form_that_cannot_be(changes, other):
+    with pytest.raises(eclipse.EclipseError, match=f"not possible.*Use form: {other}"):
+        eclipse.validate(**instrument(map=MAP) | changes)
+
+
+def test_features_that_combine_get_as_far_as_the_maps():
+    with pytest.raises(hooks.SlowWork):
+        eclipse.estimate(**instrument(map=MAP, map2=MAP, form="exact", filter={"remove_m": 1}))
+
+
+def test_every_trait_has_its_fault():
+    assert set(FAULTS) == set(Trait)
