@@ -183,19 +183,21 @@ class SimulatedSky:
             self._signal + self._in_spans(moments.means["simulations"]), self._signal + self._noise
         )
         count, shares = moments.counts["simulations"], quotient(found, stated)
-        parts = {"a sky": shares[0][(self._signal[0] > 3 * self._noise[0]) & (stated[0] > 0)]}
+        of_sky = shares[0][(self._signal[0] > 3 * self._noise[0]) & (stated[0] > 0)]
+        ratios = {"a sky": np.median(of_sky) if len(of_sky) else 1.0}
         if not self._products.cross and not self._pure:
-            parts["noise"] = quotient(shares, power**2)[
-                (self._noise > 3 * self._signal) & (stated > 0)
-            ]
+            # One draw of noise still scatters through its products with the sky, and so shows best
+            # in the span with the least signal.
+            noisy = (self._noise > 3 * self._signal) & (stated > 0) & (power > 0)
+            ratios["noise"] = quotient(shares, power**2)[noisy].min(initial=1)
         least = _LEAST_VARIANCE * special.chdtri(count - 1, 1 - _RARE) / (count - 1)
-        for part, ratios in parts.items():
-            if len(ratios) and np.median(ratios) < least:
+        for part, ratio in ratios.items():
+            if ratio < least:
                 doubt(
                     "%s have only %.1g of the variance that their power implies, so the errors are "
                     "too small. Check that each holds %s of its own.",
                     self._labels["simulations"],
-                    np.median(ratios),
+                    ratio,
                     part,
                 )
 

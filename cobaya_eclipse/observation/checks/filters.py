@@ -142,8 +142,8 @@ def with_checked_matrix(
         if noise.asymmetry > SYMMETRIC and not first.skies("noise_simulations"):
             doubt(
                 "%s times the stated noise should be symmetric for a filter-and-bin map, and is "
-                "not. Give the map-maker's own covariance as noise_map, and check the matrix's "
-                "ordering.",
+                "not. Give the map-maker's own hits or covariance as noise_map, and check the "
+                "matrix's ordering.",
                 where,
             )
     for one in checked.maps:
