@@ -34,9 +34,7 @@ def _contradicted(own: Mapping[str, object], top: Mapping[str, object]) -> set[s
     elif not hits and {"noise_map", "noise_type"} & set(own):
         names |= {*_LEVELS, "noise_sigma0"}
     # Without T, the top level's level for Q and U would leave the map's own nothing to do.
-    # Nor does one level for all three part them.
-    one_level = top["fields"] != "TEB" or top["noise_pol_uK_arcmin"] == top["noise_uK_arcmin"]
-    if "noise_uK_arcmin" in own and one_level:
+    if "noise_uK_arcmin" in own and top["fields"] != "TEB":
         names.add("noise_pol_uK_arcmin")
     return names
 

@@ -89,9 +89,3 @@ def test_splits_whose_bands_differ_a_little_are_crossed():
     assert_same_result(eclipse.estimate(**near), eclipse.estimate(**splits({}, {})))
     with pytest.raises(eclipse.EclipseError, match="2 frequencies"):
         eclipse.estimate(**splits({"frequency_GHz": 93}, {"frequency_GHz": 145}))
-
-
-@pytest.mark.parametrize(("top_pol", "taken"), [(4, None), (6, 6)])
-def test_with_t_an_entry_takes_a_level_of_q_and_u_only_if_it_is_another(top_pol, taken):
-    top = LEVEL | {"fields": "TEB", "noise_pol_uK_arcmin": top_pol}
-    assert Options.of(top | {"channels": [OWN]}).maps[0].noise_pol_uK_arcmin == taken
