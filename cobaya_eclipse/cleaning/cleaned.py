@@ -1,4 +1,8 @@
-"""From a data set of several bands to that of one CMB map, or of one for each split."""
+"""From a data set of several bands to that of one CMB map, or of one for each split.
+
+In each pixel the CMB map is the weighted sum of the bands, sum_i w_i d_i, with the weights of
+`separation`. Its noise is sum_i w_i^2 N_i, and the foreground residual joins that as a `Leftover`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -23,7 +27,9 @@ from .outcome import Cleaning, coadd
 from .seds import ForegroundModel
 from .separation import FIELD_LMAX, Separation, separate
 
-# Of what is left, at most this many modes, and this many values in all, are kept one by one.
+# At most this many modes of the residual are kept one by one, and fewer if they would hold more
+# than this many pixel values. Each costs a product with every vector that the engine weights, and
+# the weaker ones are described well enough by a spectrum.
 _MOST_MODES, _MOST_VALUES = 600, 10**7
 # Part of the cleaning's key in the cache. Raise it when the same maps come to give another result.
 _REVISION = 2
@@ -36,13 +42,13 @@ def check_bands(bands: Dataset) -> None:
 
 
 def _by_split(channels: Sequence[Channel]) -> list[list[Channel]]:
-    """A row for each split, all with their bands in one order."""
-    labels = list(dict.fromkeys(one.split for one in channels))
-    rows = [[one for one in channels if one.split == label] for label in labels]
-    rows = [sorted(row, key=lambda one: one.band.centre) for row in rows]
+    """Arrange the channels in a row for each split, each with its bands by rising frequency."""
+    labels = list(dict.fromkeys(channel.split for channel in channels))
+    rows = [[channel for channel in channels if channel.split == label] for label in labels]
+    rows = [sorted(row, key=lambda channel: channel.band.centre) for row in rows]
     for label, row in zip(labels[1:], rows[1:], strict=True):
-        if None in labels or digest([one.band for one in row]) != digest(
-            [one.band for one in rows[0]]
+        if None in labels or digest([channel.band for channel in row]) != digest(
+            [channel.band for channel in rows[0]]
         ):
             raise EclipseError(
                 f"channels: split {label} and split {labels[0]} differ in their bands. Label every "
@@ -57,10 +63,10 @@ def _noise(row: Sequence[Channel], weights: np.ndarray) -> tuple[PixelNoise, np.
         row[0].instrument.pixels,
         [sparse.diags_array(np.tile(w, 2)) for w in weights.T],
     )
-    pairs = list(zip(scales, (one.instrument for one in row), strict=True))
-    noise: Any = sum(scale @ one.noise @ scale for scale, one in pairs)
+    pairs = list(zip(scales, (channel.instrument for channel in row), strict=True))
+    noise: Any = sum(scale @ channel.noise @ scale for scale, channel in pairs)
     spectrum = np.sum(
-        [np.mean(scale.diagonal() ** 2) * one.noise_spectrum for scale, one in pairs], 0
+        [np.mean(scale.diagonal() ** 2) * channel.noise_spectrum for scale, channel in pairs], 0
     )
     if not sparse.issparse(noise):
         return DenseNoise((noise + noise.T) / 2), spectrum
@@ -73,26 +79,25 @@ def _noise(row: Sequence[Channel], weights: np.ndarray) -> tuple[PixelNoise, np.
 def _cleaned_dataset(cleaning: Cleaning) -> Dataset:
     """The weighted sum of each split's bands, less the likeliest effect of varying indices."""
     separation, pixels, bands = cleaning.separation, cleaning.pixels, cleaning.bands
-    shortest = min((one.harmonics for one in bands.maps), key=lambda harmonics: harmonics.end)
+    shortest = min((band.harmonics for band in bands.maps), key=lambda harmonics: harmonics.end)
     first = cleaning.channels[0][0]
     beam, maps = first.instrument.beam, []
-    spectrum = np.pad(separation.spectrum, (0, len(beam) - len(separation.spectrum)))[
-        :, None, None
-    ] * np.eye(2)
+    residual_cl = np.pad(separation.spectrum, (0, len(beam) - len(separation.spectrum)))
+    spectrum = residual_cl[:, None, None] * np.eye(2)
     leftover = Leftover(separation.uncertain if separation.uncertain.size else None, spectrum)
     common = np.zeros_like(first.data)
     common[:, 0] = -np.concatenate([separation.correction.real, separation.correction.imag])
     if count := common.shape[1] - 1:  # noise simulations lack what the cleaning leaves
-        alone = replace(
+        residual_only = replace(
             first.instrument,
             noise=0 * sparse.eye_array(pixels.size, format="csr"),
             noise_spectrum=spectrum,
             uncertain=leftover.modes,
         )
-        common[:, 1:] = simulated_maps([alone], 0 * spectrum, count, 0)[0].read(slice(None))
+        common[:, 1:] = simulated_maps([residual_only], 0 * spectrum, count, 0)[0].read(slice(None))
     for row in cleaning.channels:
         parts = zip(np.tile(separation.weights.T, 2), row, strict=True)
-        vectors = common + sum(weight[:, None] * one.data for weight, one in parts)
+        vectors = common + sum(weight[:, None] * channel.data for weight, channel in parts)
         skies = np.array([pixels.paint(vector, 0.0) for vector in vectors.T])
         name = "the cleaned map" + f" of split {row[0].split}" * bool(cleaning.channels[1:])
         held = {
@@ -113,19 +118,20 @@ def clean(bands: Dataset, cache: Cache, planned: bool = False) -> tuple[Dataset,
     """
     with cache.team.agreed():
         channels = _by_split(at_one_beam(bands, planned))
-        model = ForegroundModel.of(bands.foregrounds, [one.band for one in channels[0]])
+        model = ForegroundModel.of(bands.foregrounds, [channel.band for channel in channels[0]])
         first = channels[0][0].instrument
         if planned:
             model = replace(model, indices=[replace(k, width=0, spread=0) for k in model.indices])
         if any(index.spread for index in model.indices):
+            # The index fields' harmonics at every pixel value are held five times over.
             needed = 40.0 * first.pixels.size * min(FIELD_LMAX, 2 * bands.nside) ** 2
             require_memory(
                 needed, memory_limit(), "Cleaning", "Lower lmax, which lowers the Nside."
             )
     coadded = coadd(channels)
-    # What splits share must be known by its spectrum.
-    most = 0 if channels[1:] else min(_MOST_MODES, _MOST_VALUES // first.pixels.size)
-    inputs = model, first.pixels, coadded.maps, coadded.variance, first.beam[:, 1], most
+    # The residual is common to all splits, and cross-spectra can allow for that only as a spectrum.
+    most_modes = 0 if channels[1:] else min(_MOST_MODES, _MOST_VALUES // first.pixels.size)
+    inputs = model, first.pixels, coadded.maps, coadded.variance, first.beam[:, 1], most_modes
 
     def compute() -> Arrays:
         with stage("Cleaning"):

@@ -19,20 +19,21 @@ from .seds import ForegroundModel
 _POWER = {"dust": (0.72, 0.38, -0.42), "synchrotron": (1.9, 0.6, -0.8)}
 # The indices' fields have C_l proportional to (l + 1) to this power.
 _FIELD_SLOPE = -3.0
+# The Galaxy ends at this multipole at the latest, far above any that an analysis estimates.
 _FURTHEST = 1024
 
 
-def _named(one: MapData, lmax: int) -> np.ndarray:
-    if one.read_foreground is None:
+def _from_file(band: MapData, lmax: int) -> np.ndarray:
+    if band.read_foreground is None:
         raise EclipseError(
-            f"{one.label('foreground_map')} is missing, and other channels have theirs. Give all "
+            f"{band.label('foreground_map')} is missing, and other channels have theirs. Give all "
             "or none."
         )
-    return analysed(one.read_foreground(), lmax)
+    return analysed(band.read_foreground(), lmax)
 
 
 def _drawn(cl: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """a_lm for (fields, multipoles) C_l."""
+    """Draw Gaussian a_lm for each row of a (fields, multipoles) C_l."""
     ell = multipoles(cl.shape[1] - 1)
     alm = rng.standard_normal((len(cl), len(ell), 2)) @ [1, 1j] / np.sqrt(2)
     alm[:, : cl.shape[1]] = np.sqrt(2) * alm[:, : cl.shape[1]].real
@@ -40,7 +41,7 @@ def _drawn(cl: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _gaussian(bands: Dataset, lmax: int, seed: int) -> Iterator[np.ndarray]:
-    """The components of `foregrounds`, whose indices vary to first order unless they are fixed."""
+    """Yield each band's a_lm of a Gaussian Galaxy, whose indices vary as their priors say."""
     model, rng = (
         ForegroundModel.of(bands.foregrounds, bands_of(bands)),
         np.random.default_rng([seed, 6]),
@@ -64,14 +65,14 @@ def _gaussian(bands: Dataset, lmax: int, seed: int) -> Iterator[np.ndarray]:
 
 def galaxy_maps(bands: Dataset, seed: int) -> list[np.ndarray]:
     """For each band, the (Q and U, pixels) of the Galaxy in uK_CMB, with the band's beam."""
-    reach = (one.harmonics.end for one in bands.maps)
-    lmax = min(3 * max(one.pixels.nside for one in bands.maps) - 1, _FURTHEST, *reach)
-    if any(one.read_foreground for one in bands.maps):
-        skies: Iterator[np.ndarray] = (_named(one, lmax) for one in bands.maps)
+    reach = (band.harmonics.end for band in bands.maps)
+    lmax = min(3 * max(band.pixels.nside for band in bands.maps) - 1, _FURTHEST, *reach)
+    if any(band.read_foreground for band in bands.maps):
+        skies: Iterator[np.ndarray] = (_from_file(band, lmax) for band in bands.maps)
     else:
         log.info("The skies share one Gaussian Galaxy. For another, set each foreground_map.")
         skies = _gaussian(bands, lmax, seed)
     return [
-        synthesised(alm * one.harmonics.beam(lmax)[multipoles(lmax)].T, one.pixels.nside, lmax)
-        for alm, one in zip(skies, bands.maps, strict=True)
+        synthesised(alm * band.harmonics.beam(lmax)[multipoles(lmax)].T, band.pixels.nside, lmax)
+        for alm, band in zip(skies, bands.maps, strict=True)
     ]

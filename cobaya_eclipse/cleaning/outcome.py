@@ -1,4 +1,4 @@
-"""What went into a cleaned map, and what came out besides."""
+"""The record of a cleaning: the bands that went in, and the foregrounds that came out."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +19,11 @@ _MOST_JUDGED = 16
 
 
 class Coadded(NamedTuple):
-    """The (pixels, bands) Q + iU and variance, and the (splits, pixels, bands) weights in them."""
+    """Each band with its splits added by inverse variance.
+
+    `maps` is the (pixels, bands) Q + iU, and `variance` is that of each of Q and U. `shares` are
+    the (splits, pixels, bands) weights of the splits, which sum to one.
+    """
 
     maps: np.ndarray
     variance: np.ndarray
@@ -28,22 +32,26 @@ class Coadded(NamedTuple):
 
 def coadd(channels: Sequence[Sequence[Channel]]) -> Coadded:
     """Add each band's splits."""
-    weights = np.array([[1 / one.variance for one in row] for row in channels]).swapaxes(1, 2)
-    data = np.array([[[1, 1j] @ one.data[:, 0].reshape(2, -1) for one in row] for row in channels])
+    weights = np.array([[1 / channel.variance for channel in row] for row in channels]).swapaxes(
+        1, 2
+    )
+    data = np.array(
+        [[[1, 1j] @ channel.data[:, 0].reshape(2, -1) for channel in row] for row in channels]
+    )
     shares = weights / weights.sum(axis=0)
     return Coadded((shares * data.swapaxes(1, 2)).sum(axis=0), 1 / weights.sum(axis=0), shares)
 
 
 @dataclass(frozen=True, eq=False)
 class Cleaning:
-    """One cleaning.
+    """One component separation, with its inputs.
 
     Attributes
     ----------
     bands
         The data set that was cleaned.
     channels
-        By split and by band, at one beam.
+        Its maps at the common beam, in a row for each split.
     """
 
     bands: Dataset
@@ -58,11 +66,12 @@ class Cleaning:
 
     @property
     def dof(self) -> int:
+        """Those of the spectral fit: in each pixel, the bands less the fitted amplitudes."""
         return self.pixels.size * (len(self.model.bands) - 1 - len(self.model.components))
 
     @property
     def variance(self) -> np.ndarray:
-        """(pixels,): of the cleaned Q and U."""
+        """The noise variance of each of the cleaned Q and U, in each pixel."""
         return np.asarray((self.separation.weights**2 * self.coadded.variance).sum(axis=1))
 
     @property
@@ -73,7 +82,10 @@ class Cleaning:
             return None
         rms = np.tile(np.sqrt(self.coadded.variance), (2, 1))[..., None]
         by_band = zip(*self.channels, strict=True)
-        noise = [self.band(i, [one.data[:, span] for one in row]) for i, row in enumerate(by_band)]
+        noise = [
+            self.band(i, [channel.data[:, span] for channel in row])
+            for i, row in enumerate(by_band)
+        ]
         white = np.stack(noise, axis=1) / rms
         fitted = np.linalg.qr(self.model.mixing(list(self.separation.values)) / rms)[0]
         left = (white**2).sum() - ((fitted.swapaxes(1, 2) @ white) ** 2).sum()

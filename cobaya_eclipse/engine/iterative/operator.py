@@ -40,13 +40,12 @@ def dense_modes(instrument: Instrument, lmin: int) -> Modes:
 
 
 def check_noise(instruments: Sequence[Instrument]) -> None:
-    """Refuse noise whose inverse cannot be taken pixel by pixel."""
+    """Refuse pixels without noise, whose weight would be infinite."""
     for instrument in instruments:
-        if instrument.dense or not instrument.noisy:
+        if not instrument.noisy:
             raise EclipseError(
-                "route: iterative needs noise in every pixel, and takes no noise_covariance. Give "
-                "a noise level or a noise_map, set regularising_noise_uK_arcmin, or use route: "
-                "auto."
+                "route: iterative needs noise in every pixel. Give a noise level or a noise_map, "
+                "set regularising_noise_uK_arcmin, or use route: auto."
             )
 
 
