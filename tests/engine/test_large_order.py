@@ -8,7 +8,7 @@ import pytest
 
 PROGRAM = """
 import numpy as np
-from cobaya_eclipse.engine.tiles import Tiles
+from cobaya_eclipse.engine.dense.tiles import Tiles
 
 rng = np.random.default_rng(0)
 low_rank, x = rng.normal(size=(16_200, 3)), rng.normal(size=(16_200, 1))
