@@ -6,7 +6,7 @@ In each pixel the CMB map is the weighted sum of the bands, sum_i w_i d_i, with 
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -22,10 +22,13 @@ from ..observation.simulate import simulated_maps
 from ..observation.skies import HeldSkies
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import stage
+from .by_multipole.cmb_map import MultipoleCleaning, clean_by_multipole
 from .matching import Channel, at_one_beam, bands_of
-from .outcome import Cleaning, coadd
+from .outcome import PixelCleaning, coadd
 from .seds import ForegroundModel
 from .separation import FIELD_LMAX, Separation, separate
+
+Cleaning: TypeAlias = PixelCleaning | MultipoleCleaning
 
 # At most this many modes of the residual are kept one by one, and fewer if they would hold more
 # than this many pixel values. Each costs a product with every vector that the engine weights, and
@@ -76,7 +79,7 @@ def _noise(row: Sequence[Channel], weights: np.ndarray) -> tuple[PixelNoise, np.
     return BlockNoise(blocks), spectrum
 
 
-def _cleaned_dataset(cleaning: Cleaning) -> Dataset:
+def _cleaned_dataset(cleaning: PixelCleaning) -> Dataset:
     """The weighted sum of each split's bands, less the likeliest effect of varying indices."""
     separation, pixels, bands = cleaning.separation, cleaning.pixels, cleaning.bands
     shortest = min((band.harmonics for band in bands.maps), key=lambda harmonics: harmonics.end)
@@ -110,12 +113,7 @@ def _cleaned_dataset(cleaning: Cleaning) -> Dataset:
     return replace(bands, maps=maps, foregrounds=None, leftover=leftover)
 
 
-def clean(bands: Dataset, cache: Cache, planned: bool = False) -> tuple[Dataset, Cleaning]:
-    """Collective. The cleaned maps, with all that is known of their noise and their residual.
-
-    With `planned`, no map is read and nothing is fitted: only the result's size and depth are
-    wanted.
-    """
+def _clean_by_pixel(bands: Dataset, cache: Cache, planned: bool) -> tuple[Dataset, PixelCleaning]:
     with cache.team.agreed():
         channels = _by_split(at_one_beam(bands, planned))
         model = ForegroundModel.of(bands.foregrounds, [channel.band for channel in channels[0]])
@@ -140,8 +138,23 @@ def clean(bands: Dataset, cache: Cache, planned: bool = False) -> tuple[Dataset,
     separation = Separation(
         **(compute() if planned else cache.fetch("cleaning", lambda: (_REVISION, inputs), compute))
     )
-    cleaning = Cleaning(bands, channels, coadded, model, separation)
+    cleaning = PixelCleaning(bands, channels, coadded, model, separation)
     if (cleaning.dof and separation.assumed.any()) or separation.overstrained.any():
         note_trait(Trait.UNMEASURABLE_INDICES)
     with cache.team.agreed():
         return _cleaned_dataset(cleaning), cleaning
+
+
+def clean(
+    bands: Dataset, ell_range: tuple[int, int], cache: Cache, planned: bool = False
+) -> tuple[Dataset, Cleaning]:
+    """Collective. The cleaned maps, with all that is known of their noise and their residual.
+
+    Bands with red noise are cleaned by multipole, with their indices fitted within `ell_range`.
+    With `planned` no map is read, since only the result's size and depth are wanted.
+    """
+    if not bands.has_red_noise:
+        return _clean_by_pixel(bands, cache, planned)
+    cleaning = clean_by_multipole(bands, ell_range, cache, planned)
+    with cache.team.agreed():
+        return cleaning.dataset(), cleaning

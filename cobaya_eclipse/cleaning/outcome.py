@@ -9,10 +9,19 @@ import numpy as np
 from ..engine.indexing import Pixels
 from ..files.storage.archive import Arrays
 from ..observation.dataset import Dataset
+from ..runtime.progress import log
 from ..spectra import dl_to_cl, quotient
 from .matching import Channel
-from .seds import REFERENCE_GHZ, ForegroundModel
+from .result_keys import cleaning_arrays
+from .seds import ForegroundModel
 from .separation import Separation
+from .verdict import (
+    check_indices,
+    check_residual,
+    check_small_scales,
+    check_spectral_fit,
+    report_indices,
+)
 
 # So many noise simulations give the mean chi2 to a quarter of the data's own scatter.
 _MOST_JUDGED = 16
@@ -43,7 +52,7 @@ def coadd(channels: Sequence[Sequence[Channel]]) -> Coadded:
 
 
 @dataclass(frozen=True, eq=False)
-class Cleaning:
+class PixelCleaning:
     """One component separation, with its inputs.
 
     Attributes
@@ -100,31 +109,45 @@ class Cleaning:
         """The keys that a result of `estimate` gains. Maps hold NaN outside the mask."""
         separation, model, pixels = self.separation, self.model, self.pixels
 
-        def painted(values: np.ndarray) -> np.ndarray:
-            maps = np.full((*values.shape[:-1], pixels.npix), np.nan, np.float32)
-            maps[..., pixels.kept[0]] = values
-            return maps
-
         def stokes(values: np.ndarray) -> np.ndarray:
-            return painted(np.stack([values.real, values.imag], axis=-2))
+            return np.stack([values.real, values.imag], axis=-2)
 
         maps, noise = self.coadded.maps, self.variance
         beam, ell = self.channels[0][0].instrument.beam, np.arange(2, len(separation.left))
         to_dl = quotient(1, beam[ell, 1] ** 2 * dl_to_cl(ell[-1])[ell])
-        return {
-            "cleaned_map": stokes((separation.weights * maps).sum(axis=1) - separation.correction),
-            "cleaned_rms": painted(np.sqrt(noise)),
+        return cleaning_arrays(
+            model,
+            pixels,
+            self.bands.frame,
+            cleaned_map=stokes((separation.weights * maps).sum(axis=1) - separation.correction),
+            cleaned_rms=np.sqrt(noise),
+            foreground_maps=stokes(separation.amplitudes.T),
+            index_maps=separation.index_maps.T,
+        ) | {
             "cleaned_beam": beam,
-            "cleaned_frame": self.bands.frame or "",
             "cleaned_noise_dl": np.pad(pixels.area / np.mean(1 / noise) * to_dl, (2, 0)),
             "residual_dl": np.pad(separation.left[ell] * to_dl, (2, 0)),
-            "foreground_names": np.array(model.components, str),
-            "foreground_GHz": np.array([REFERENCE_GHZ[name] for name in model.components]),
-            "foreground_maps": stokes(separation.amplitudes.T),
-            "index_names": np.array([str(index) for index in model.indices], str),
             "index_values": separation.values,
             "index_errors": separation.errors,
-            "index_maps": painted(separation.index_maps.T),
             "spectral_chi2": separation.chi2,
             "spectral_dof": self.dof,
         }
+
+    def report(self, lmax: int) -> None:
+        """Log the fit, warn of whatever could bias r up to `lmax`, and refuse an impossible fit."""
+        separation, model = self.separation, self.model
+        report_indices(model, separation)
+        instruments = [channel.instrument for channel in self.channels[0]]
+        if any(instrument.dense or instrument.noise_spectrum.any() for instrument in instruments):
+            log.info(
+                "The indices are fitted as if the noise were white. The covariance has it whole."
+            )
+        check_indices(model, separation.values)
+        ell = np.arange(len(separation.left))
+        check_residual(
+            (2 * ell + 1) @ separation.left / (2 * np.pi),
+            np.mean(np.abs(self.coadded.maps) ** 2, axis=0).max(),
+        )
+        check_small_scales(model, separation, self.variance.mean() * self.pixels.area, lmax)
+        # Simulations describe the noise, where the options may give only a rough level.
+        check_spectral_fit(model, separation.chi2 / (self.simulated_chi2 or 1), self.dof)

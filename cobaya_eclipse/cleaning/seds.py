@@ -179,3 +179,22 @@ class ForegroundModel:
         # Only one column changes with each index, so the sum over the columns picks it out.
         derivatives = [change.sum(axis=1) / (2 * _DERIVATIVE_STEP) for change in changes]
         return np.reshape(derivatives, (-1, len(self.bands))).T
+
+    def of_samples(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`mixing` and `sed_derivatives` for each row of (samples, indices) values."""
+
+        def mixing(at: np.ndarray) -> np.ndarray:
+            matrices = np.ones((len(at), len(self.bands), 1 + len(self.components)))
+            for column, component in enumerate(self.components, 1):
+                own = at.T[[index.component == component for index in self.indices]][..., None]
+                for i, band in enumerate(self.bands):
+                    matrices[:, i, column] = band.in_cmb(
+                        rayleigh_jeans_sed(component, band.frequency, *own)
+                    )
+            return matrices
+
+        derivatives = np.zeros((len(values), len(self.bands), len(self.indices)))
+        for k, step in enumerate(_DERIVATIVE_STEP * np.eye(len(self.indices))):
+            change = mixing(values + step) - mixing(values - step)
+            derivatives[..., k] = change.sum(axis=-1) / (2 * _DERIVATIVE_STEP)
+        return mixing(values), derivatives

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from ..errors import EclipseError
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
-from .outcome import Cleaning
+from .seds import ForegroundModel
+from .separation import Separation
 
 # The spectral fit fails if chi2 / n exceeds 1 by both this many sigma and this share. With many
 # pixels, the first alone would reject a good model for a slight error in the noise level.
@@ -16,36 +18,50 @@ _OVERSTATED_NOISE_SHARE = 0.1
 # from this share of the noise power, where an error in that estimate begins to matter. The share
 # is a judgement between needless warnings and an unannounced bias.
 _SMALL_SCALE_SHARE = 0.3
+# The range of each index. It is several times as wide as that of any measured diffuse emission.
+_POSSIBLE = {
+    "dust beta": (0.3, 3.0),
+    "dust temperature": (5.0, 60.0),
+    "synchrotron beta": (-5.0, -1.0),
+}
 
 
-def report(cleaning: Cleaning, lmax: int) -> None:
-    """Log the fitted indices and the goodness of fit, and warn of whatever could bias r.
-
-    `lmax` is the last multipole that the likelihood uses.
-    """
-    _report_indices(cleaning)
-    _check_small_scales(cleaning, lmax)
-    _check_spectral_fit(cleaning)
+def _impossible(what: str) -> EclipseError:
+    return EclipseError(
+        f"The cleaning finds {what}, which cannot be. The likely cause is noise that the options "
+        "do not describe, such as 1/f noise (give noise_knee and noise_slope), or a band with the "
+        "wrong units, frequency or beam."
+    )
 
 
-def _report_indices(cleaning: Cleaning) -> None:
+def check_indices(model: ForegroundModel, values: np.ndarray) -> None:
+    """Refuse a fitted index that no emission has. One that the user fixed is the user's choice."""
+    for index, value in zip(model.indices, values, strict=True):
+        least, most = _POSSIBLE[str(index)]
+        if index.width and not min(least, index.value) <= value <= max(most, index.value):
+            raise _impossible(f"a {index} of {value:.3g}")
+
+
+def check_residual(variance: float, brightest_band: float) -> None:
+    """Refuse a residual whose mean |Q + iU|^2 is above that of any band, foregrounds and all."""
+    if variance > brightest_band:
+        raise _impossible("a residual that is larger than the foregrounds")
+
+
+def report_indices(model: ForegroundModel, separation: Separation) -> None:
     """Log each index's mean, its error and its rms over the sky, and what the fit assumed."""
-    separation = cleaning.separation
-    for k, index in enumerate(cleaning.model.indices):
+    for k, index in enumerate(model.indices):
         error = f" +- {separation.errors[k]:.2g}" if index.width else " (fixed)"
         rms = f", varying by {separation.index_maps[:, k].std():.2g}" * bool(index.spread)
         log.info("Cleaning: %s = %.4g%s%s.", index, separation.values[k], error, rms)
         if separation.assumed[k]:
             log.info("These bands cannot measure how %s varies, so its prior sets that.", index)
-    instruments = [channel.instrument for channel in cleaning.channels[0]]
-    if any(instrument.dense or instrument.noise_spectrum.any() for instrument in instruments):
-        log.info("The indices are fitted as if the noise were white. The covariance has it whole.")
 
 
-def _check_small_scales(cleaning: Cleaning, lmax: int) -> None:
+def check_small_scales(
+    model: ForegroundModel, separation: Separation, noise_cl: float, lmax: int
+) -> None:
     """Warn if the bands' scatter above the fields' last multipole is large, or unexplained."""
-    separation, model = cleaning.separation, cleaning.model
-    noise_cl = cleaning.variance.mean() * cleaning.pixels.area
     if separation.finer[: lmax + 1].max() > _SMALL_SCALE_SHARE * noise_cl:
         field_lmax = np.flatnonzero(separation.finer)[0] - 1
         doubt(
@@ -62,9 +78,8 @@ def _check_small_scales(cleaning: Cleaning, lmax: int) -> None:
         )
 
 
-def _check_spectral_fit(cleaning: Cleaning) -> None:
+def check_spectral_fit(model: ForegroundModel, chi2: np.ndarray, dof: int) -> None:
     """Compare the spectral fit's chi2 with its n degrees of freedom, whose rms is sqrt(2 n)."""
-    model, dof = cleaning.model, cleaning.dof
     if not dof:
         doubt(
             "With %d bands nothing is left to test the foreground model, so r rests on the indices "
@@ -72,8 +87,9 @@ def _check_spectral_fit(cleaning: Cleaning) -> None:
             len(model.bands),
         )
         return
-    # Simulations describe the noise, where the options may give only a rough level.
-    with_constant, with_varying = cleaning.separation.chi2 / dof / (cleaning.simulated_chi2 or 1)
+    with_constant, with_varying = chi2 / dof
+    if with_varying < 0:
+        raise _impossible(f"a chi2 / n of {with_varying:.3g}")
     margin = max(_REJECTION_SIGMAS * np.sqrt(2 / dof), _REJECTION_SHARE)
     log.info(
         "Spectral fit: chi2 / n = %.3f for n = %d (%.3f with constant indices).",

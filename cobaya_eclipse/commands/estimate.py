@@ -56,7 +56,7 @@ def result_of(job: Job, model: ModelFitter | None = None) -> Arrays:
         "y": statistics.y @ matrix,
         "fisher": bands.fisher,
         "noise_bias": statistics.noise_bias @ matrix,
-        "covariance": bands.covariance,
+        "covariance": bands.covariance + products.residual_covariance(bands.windows),
         "windows": bands.windows,
         "chi2": statistics.chi2[0],
         "provenance": json.dumps(provenance, sort_keys=True),

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..cleaning.outcome import Cleaning
+from ..cleaning.outcome import PixelCleaning
 from ..cleaning.power_laws import PowerLaws, fit_power_laws
 from ..engine.indexing import Modes
 from ..engine.instrument import Instrument
@@ -37,19 +37,24 @@ _PAIRS_PER_BIN = 25
 _DEFAULT_WIDTH = 10
 
 
-def _given_maps(cleaning: Cleaning, which: int, span: slice) -> np.ndarray:
+def _given_maps(cleaning: PixelCleaning, which: int, span: slice) -> np.ndarray:
     """Some of a band's sky and noise simulations, with its splits added."""
     return cleaning.band(which, [row[which].data[:, span] for row in cleaning.channels])
 
 
-def _drawn_noise(cleaning: Cleaning, which: int, count: int) -> Maps:
+def _drawn_noise(cleaning: PixelCleaning, which: int, count: int) -> Maps:
     instruments = [row[which].instrument for row in cleaning.channels]
     sets = simulated_maps(instruments, 0 * instruments[0].noise_spectrum, count, which)
     return Maps(count, lambda span: cleaning.band(which, [one.read(span) for one in sets]))
 
 
 def _noise_sources(
-    cleaning: Cleaning, weigh: Weighting, modes: Modes, bias_draws: int, draws: int, fewest: int
+    cleaning: PixelCleaning,
+    weigh: Weighting,
+    modes: Modes,
+    bias_draws: int,
+    draws: int,
+    fewest: int,
 ) -> Iterator[tuple[Source, np.ndarray]]:
     """Each band's noise with its mean coupled power, from the user's simulations if it has any."""
     count, given = len(cleaning.model.bands), cleaning.channels[0][0].data.shape[1] - 1
@@ -115,7 +120,7 @@ def _smooth_foregrounds(
 def frequency_spectra(job: Job, fiducial: np.ndarray) -> FrequencySpectra:
     """Collective. EE, BB and the mean of EB and BE, in the job's bins or in bins of ten."""
     cleaning, measured, selection = job.cleaning, job.source.measured(), job.selection
-    assert cleaning, "The rules let no other job ask for these spectra."
+    assert isinstance(cleaning, PixelCleaning), "The rules let no other job ask for these spectra."
     count, mixing = (
         len(cleaning.model.bands),
         cleaning.model.mixing(list(cleaning.separation.values)),

@@ -1,20 +1,21 @@
 """`validate`: bias, scatter, coverage and goodness of fit, on skies like the user's own."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..cleaning.cleaned import clean
-from ..cleaning.outcome import Cleaning
+from ..cleaning.by_multipole.cmb_map import MultipoleCleaning
+from ..cleaning.cleaned import Cleaning, clean
 from ..engine.maps import Maps
 from ..errors import EclipseError
 from ..estimates.bandpowers import Bandpowers, bandpowers, whitener
+from ..estimates.residuals import Residuals
 from ..files.storage.cache import Cache
 from ..forms.posteriors import Posteriors
 from ..observation.dataset import HELD_VALUES
-from ..observation.simulate import simulated_maps
+from ..observation.simulate import simulated_data
 from ..options import checks
 from ..options.options import Options
 from ..pipeline import diagnostics
@@ -26,7 +27,7 @@ from ..pipeline.likelihood import likelihoods, usable_binning
 from ..pipeline.planning import Planned, require_enough_simulations
 from ..pipeline.simulations import with_residual_placed
 from ..pipeline.simulator import simulated
-from ..pipeline.sources.measured import Measured
+from ..pipeline.sources.measured import Measured, residuals_of
 from ..pipeline.sources.measured import measured as measured_by
 from ..pipeline.sources.vectors import Data, with_sky
 from ..runtime.progress import log, quiet_unless, stage
@@ -150,10 +151,11 @@ def _trial_data(job: Job, sky: np.ndarray, trial: Trial) -> Data:
     instruments = measured.setup.dataset.instruments(len(sky) - 1)
     simulations = measured.whole.data.simulations
     if simulations is None:
-        sets = simulated_maps(instruments, sky, trial.skies or _SKIES, trial.seed)
+        sets = simulated_data(measured.setup.dataset, sky, trial.skies or _SKIES, trial.seed, True)
         few = sets[0].count * sum(one.pixels.size for one in instruments) <= HELD_VALUES
         # Each move of the fiducial reads them again.
-        return Data([Maps.of(one.read(slice(None))) if few else one for one in sets])
+        held = [Maps.of(one.read(slice(None))) if few else one for one in sets]
+        return Data(held, true_noise=measured.whole.data.true_noise)
     count = min(trial.skies or _SKIES, simulations.count // 2)
     rest, held_out = simulations.split(count)
     log.info(
@@ -184,7 +186,9 @@ def _cleaned_skies(
     with stage("Cleaning skies", count) as advance:
         for i in range(count):
             with quiet_unless(False):
-                dataset, own = clean(drawn.of_sky(i), no_cache)
+                dataset, own = clean(
+                    drawn.of_sky(i), (job.selection.low, job.selection.high), no_cache
+                )
                 setup = replace(
                     data.setup,
                     dataset=dataset,
@@ -195,7 +199,34 @@ def _cleaned_skies(
             advance(1)
 
 
+def cleaned_alike(
+    job: Job, cleaning: MultipoleCleaning, skies: Iterable[np.ndarray], count: int
+) -> Measured:
+    """Some (bands, Q and U, pixels) skies, each with its own indices, weights and residual.
+
+    Their noise differs little from that of the data's cleaned map. So they take its covariance for
+    their weights, and share its probes, with that difference subtracted.
+    """
+    measured, vectors, samples = job.source.measured(), [], []
+    with stage("Cleaning skies", count) as advance:
+        for sky in skies:
+            with quiet_unless(False):
+                vector, departures = cleaning.of_skies(sky, Cache(None)).relative_to(
+                    cleaning, job.plan.lmax_signal
+                )
+            vectors.append(vector)
+            samples.append(residuals_of(departures, measured.setup, job.selection))
+            advance(1)
+    maps, true_noise = Maps.of(np.transpose(vectors)), measured.whole.data.true_noise
+    return measured.of(Data([maps], true_noise=true_noise, residuals=Residuals.joined(samples)))
+
+
 def _sources(job: Job, sky: np.ndarray, trial: Trial) -> Iterator[Measured]:
+    if isinstance(job.cleaning, MultipoleCleaning):
+        count, cleaning = trial.skies or _CLEANED_SKIES, job.cleaning
+        drawn = simulated(cleaning.bands, sky, count, trial.seed, cleaning.region).maps
+        skies = zip(*(band.skies().read(band.pixels) for band in drawn), strict=True)
+        return iter([cleaned_alike(job, cleaning, map(np.array, skies), count)])
     if job.cleaning:
         return _cleaned_skies(job, job.cleaning, sky, trial)
     return iter([job.source.measured().of(_trial_data(job, sky, trial))])

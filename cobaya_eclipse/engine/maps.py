@@ -53,3 +53,7 @@ def part_of(maps: Maps, first: int, stop: int) -> Maps:
         return maps.read(slice(first + a, first + b))
 
     return Maps(stop - first, read)
+
+
+def summed(first: Maps, second: Maps) -> Maps:
+    return Maps(first.count, lambda span: first.read(span) + second.read(span))

@@ -1,7 +1,7 @@
 """What either engine gives: y, F and b, and the exact likelihood of a few low multipoles."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -29,6 +29,9 @@ class Statistics:
     @property
     def y(self) -> np.ndarray:
         return self.coupled_power - self.noise_bias - self.signal_bias
+
+    def of_maps(self, which: np.ndarray) -> "Statistics":
+        return replace(self, coupled_power=self.coupled_power[which], chi2=self.chi2[:, which])
 
     def within(self, inside: np.ndarray, fiducial: np.ndarray) -> "Statistics":
         """Of the values marked `inside`, with the others known to be the fiducial's."""

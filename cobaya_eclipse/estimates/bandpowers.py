@@ -94,7 +94,7 @@ def bandpowers(products: Products, binning: Binning, weights: str = "fiducial") 
             f"they have no estimates. {mend}"
         )
     estimator = inverse @ matrix.T
-    own = products.cross or products.simulations
+    own = products.cross or products.simulations or products.rough_weights
     covariance = estimator @ statistics.variance @ estimator.T if own else inverse
     return Bandpowers(
         binning, statistics.y @ estimator.T, fisher, covariance, estimator @ statistics.fisher

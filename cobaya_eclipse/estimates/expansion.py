@@ -283,8 +283,12 @@ def expand(
     dof: int,
     lmin: int = 2,
     low: LowBlock | None = None,
+    rough: bool = False,
 ) -> Expansion:
-    """The expansion that QML's y, F and b give at their fiducial, as far in l as they go."""
+    """The expansion that QML's y, F and b give at their fiducial, as far in l as they go.
+
+    `rough` says that the weights were not those of the true noise.
+    """
     multipoles = len(statistics.fisher) * 2 // (len(fields) * (len(fields) + 1))
     estimated, fisher = fiducial[2 : multipoles + 2], statistics.fisher
     score = statistics.y - fisher @ to_vector(estimated, fields)
@@ -296,7 +300,8 @@ def expand(
     if len(noises) > 1:
         signal = diagonal(estimated)
         noise = np.maximum(cross_spectrum_noise(signal, noises), _LEAST_OFFSET * signal)
-        # For cross-spectra, the variance V of y is less than its response W. A true score has its
+    if len(noises) > 1 or rough:
+        # The variance V of y is then not its response W. A true score has its
         # variance equal to its response, and scaling each value by W / V restores that.
         variance = statistics.variance.diagonal()
         gain = np.where(variance > 0, quotient(fisher.diagonal(), variance), 1)

@@ -9,6 +9,7 @@ from ..engine.statistics import Statistics
 from ..files.storage.archive import Arrays
 from ..spectra import names, to_vector
 from .expansion import Expansion, expand
+from .residuals import Residuals
 
 _PREFIX, _ERRORS, _SIMULATED = "unbinned_", "iterative_", "simulated_"
 _BY_KIND = ("counts", "means", "covariances", "unfiltered")
@@ -73,6 +74,10 @@ class Products:
         Kept in the cache, and not in a result.
     chi2_scatter
         The rms of ln chi2 among the simulations.
+    rough_weights
+        Whether the weights took a stand-in for the noise, so that the variance of y is not F.
+    residuals
+        Those of a cleaning. Their mean is already out of y.
     errors
         Of the iterative route, under the names of `engine.rounds.Errors`.
     """
@@ -91,6 +96,8 @@ class Products:
     shrinkage: float = 0.0
     simulated: SimulatedMoments | None = None
     chi2_scatter: float = 0.0
+    rough_weights: bool = False
+    residuals: Residuals | None = None
 
     @property
     def effective_simulations(self) -> int:
@@ -109,9 +116,18 @@ class Products:
         """The estimated values of a matrix spectrum."""
         return to_vector(dl[2 : self.lmax + 1], self.fields)
 
+    def residual_covariance(self, windows: np.ndarray) -> np.ndarray | float:
+        """What the uncertain residual of a cleaning adds to the covariance of some bandpowers."""
+        if not self.residuals:
+            return 0.0
+        shifts = np.array([windows @ self.vector(dl) for dl in self.residuals.scatter[0]])
+        return np.asarray(shifts.T * self.residuals.weights @ shifts)
+
     def expanded(self) -> Expansion:
         """The expansion, or where none was kept its score part up to lmax."""
-        return self.expansion or expand(self.statistics, self.fields, self.fiducial, self.chi2_dof)
+        return self.expansion or expand(
+            self.statistics, self.fields, self.fiducial, self.chi2_dof, rough=self.rough_weights
+        )
 
     def to_arrays(self) -> Arrays:
         return {
@@ -127,6 +143,8 @@ class Products:
             "simulations": self.simulations,
             "shrinkage": self.shrinkage,
             "chi2_scatter": self.chi2_scatter,
+            **({"rough_weights": True} if self.rough_weights else {}),
+            **(self.residuals.to_arrays() if self.residuals else {}),
             **(self.simulated.to_arrays() if self.simulated else {}),
             **{_ERRORS + name: value for name, value in self.errors.items()},
         }
@@ -150,4 +168,6 @@ class Products:
             float(arrays.get("shrinkage", 0)),
             SimulatedMoments.from_arrays(arrays),
             float(arrays.get("chi2_scatter", 0)),
+            "rough_weights" in arrays,
+            Residuals.from_arrays(arrays),
         )

@@ -192,10 +192,41 @@ class FromPixels:
 
 
 @dataclass(frozen=True, eq=False)
+class OverResiduals:
+    """A form averaged over the foreground residuals that may have been added to the sky.
+
+    `spectra` are their (strata, multipoles, fields, fields) D_l, and `weights` their probabilities.
+    """
+
+    form: FromBandpowers | FromExpansion
+    spectra: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def selection(self) -> Selection:
+        return self.form.selection
+
+    def _averaged(self, loglikes: list[np.ndarray]) -> np.ndarray:
+        return np.asarray(np.logaddexp.reduce(loglikes + np.log(self.weights)[:, None]))
+
+    def build(self) -> OfSky:
+        form, end = self.form.build(), self.spectra.shape[1]
+        return lambda dl: self._averaged([form(dl[:end] + one[: len(dl)]) for one in self.spectra])
+
+    def along(self, scalar: np.ndarray, tensor: np.ndarray) -> OfR:
+        lines = [self.form.along(scalar + one[: len(scalar)], tensor) for one in self.spectra]
+        return lambda r: self._averaged([line(r) for line in lines])
+
+
+# The forms that can be tabulated in r.
+Tabulable: TypeAlias = FromBandpowers | FromExpansion | OverResiduals
+
+
+@dataclass(frozen=True, eq=False)
 class AlongR:
     """A form on the skies scalar + r tensor."""
 
-    form: FromBandpowers | FromExpansion
+    form: Tabulable
     scalar: np.ndarray
     tensor: np.ndarray
 
@@ -213,9 +244,9 @@ class FromEigenvalues:
         return self.pencil
 
 
-SkyRecipe: TypeAlias = FromBandpowers | FromExpansion | FromModes | FromPixels
+SkyRecipe: TypeAlias = Tabulable | FromModes | FromPixels
 RRecipe: TypeAlias = AlongR | FromEigenvalues
-_KINDS: dict[str, type[SkyRecipe]] = {
+_KINDS: dict[str, type[FromBandpowers | FromExpansion | FromModes | FromPixels]] = {
     "bandpowers": FromBandpowers,
     "expansion": FromExpansion,
     "modes": FromModes,
@@ -228,6 +259,8 @@ def to_arrays(recipe: SkyRecipe | RRecipe) -> Arrays:
         return {"kind": "eigenvalues", **vars(recipe.pencil)}
     if isinstance(recipe, AlongR):
         return to_arrays(recipe.form) | {"scalar": recipe.scalar, "tensor": recipe.tensor}
+    if isinstance(recipe, OverResiduals):
+        return to_arrays(recipe.form) | {"strata": recipe.spectra, "strata_weights": recipe.weights}
     kind = next(name for name, cls in _KINDS.items() if isinstance(recipe, cls))
     return recipe.to_arrays() | {"kind": kind, "selection": recipe.selection.to_json()}
 
@@ -238,6 +271,11 @@ def from_arrays(arrays: Arrays) -> SkyRecipe | RRecipe:
     if kind == "eigenvalues":
         return FromEigenvalues(ExactInR(arrays["eigenvalues"], arrays["squares"]))
     form = _KINDS[kind].from_arrays(Selection.from_json(str(arrays["selection"])), arrays)
-    if "tensor" in arrays and isinstance(form, FromBandpowers | FromExpansion):
-        return AlongR(form, arrays["scalar"], arrays["tensor"])
-    return form
+    if isinstance(form, FromModes | FromPixels):
+        return form
+    whole = (
+        OverResiduals(form, arrays["strata"], arrays["strata_weights"])
+        if "strata" in arrays
+        else form
+    )
+    return AlongR(whole, arrays["scalar"], arrays["tensor"]) if "tensor" in arrays else whole

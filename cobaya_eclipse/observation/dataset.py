@@ -15,6 +15,7 @@ from ..files.storage.cache import digest
 from ..options.nested import ComponentOptions
 from .map_data import MapData
 from .noise import AddedNoise
+from .red_noise import RedNoiseModel
 from .skies import KINDS, HeldSkies
 from .templates import Templates, template_basis
 
@@ -24,10 +25,15 @@ HELD_VALUES = 10**7
 
 @dataclass(frozen=True, eq=False)
 class Leftover:
-    """What a cleaning left in all the maps alike: `Instrument.uncertain`, and a further C_l."""
+    """What a cleaning left in all the maps alike: `Instrument.uncertain`, and a further C_l.
+
+    Where that C_l is itself uncertain, `departures` are (samples, multipoles, fields) equally
+    likely values of the true residual less it, as a sky's D_l.
+    """
 
     modes: np.ndarray | None
     spectrum: np.ndarray
+    departures: np.ndarray | None = None
 
 
 def equal_count(counts: Sequence[int], labels: Sequence[str]) -> int:
@@ -72,6 +78,19 @@ class Dataset:
     @property
     def to_clean(self) -> bool:
         return self.foregrounds is not None
+
+    @property
+    def has_red_noise(self) -> bool:
+        return any(one.red_noise for one in self.maps)
+
+    def red_noise_models(self, instruments: Sequence[Instrument]) -> list[RedNoiseModel | None]:
+        """One for each map. They take the pixel noise without any regularising noise."""
+        return [
+            RedNoiseModel(replace(instrument, noise=one.noise), one.red_noise)
+            if one.red_noise
+            else None
+            for one, instrument in zip(self.maps, instruments, strict=True)
+        ]
 
     @property
     def pixels(self) -> Pixels:
@@ -158,7 +177,10 @@ class Dataset:
         )
 
     def instruments(self, lmax: int) -> list[Instrument]:
-        """One for each map, with a covariance that reaches `lmax`. Like maps get the same one."""
+        """One for each map, with a covariance that reaches `lmax`. Like maps get the same one.
+
+        They lack any red noise, since how that is described depends on the plan.
+        """
         made: dict[str, Instrument] = {}
         result = []
         for one, noise in zip(self.maps, self._total_noise, strict=True):

@@ -1,7 +1,7 @@
 """One map with its beam, its noise, its filter and its simulations."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,11 +12,13 @@ from ..engine.instrument import Noise
 from ..errors import EclipseError
 from ..files.bandpass import Band
 from ..files.notes import Trait, note_trait
+from ..spectra import outer
 from .difference import shared_pixels
 from .filtered_noise import FilteredNoise
 from .filtering import Filter
 from .harmonics import Harmonics
-from .noise import PixelNoise
+from .noise import PixelNoise, noise_of_blocks
+from .red_noise import RedNoise
 from .skies import NO_SKIES, Skies
 
 
@@ -41,6 +43,8 @@ class MapData:
         that to the matrix's symmetry.
     read_foreground
         Gives the (Q and U, pixels) of its Galaxy at any Nside, for simulated skies.
+    red_noise
+        What it has beyond the pixel noise that follows the hits too.
     """
 
     pixels: Pixels
@@ -53,6 +57,7 @@ class MapData:
     make_filter: Callable[[], Filter] | None = None
     noise_case: str | None = None
     read_foreground: Callable[[], np.ndarray] | None = None
+    red_noise: RedNoise | None = None
 
     def label(self, option: str) -> str:
         """The name under which the user gave an option, or would."""
@@ -64,6 +69,19 @@ class MapData:
     @property
     def filter(self) -> Filter | None:
         return self.make_filter() if self.make_filter else None
+
+    def widened(self, pixels: Pixels) -> "MapData":
+        """The same map of Q and U on more pixels than its mask keeps, with their noise."""
+        kept, blocks = self.pixel_noise.blocks(self.pixels), self.pixel_noise.blocks(pixels)
+        if blocks.ndim == 2:
+            return replace(self, pixels=pixels)
+        whole = np.zeros((pixels.npix, 2, 2))
+        whole[pixels.union] = blocks
+        # A level that is given with hits holds at the mean of the kept pixels alone.
+        scale = np.sqrt(kept[0].diagonal() / whole[self.pixels.union[0]].diagonal())
+        return replace(
+            self, pixels=pixels, pixel_noise=noise_of_blocks(whole * outer(scale), pixels)
+        )
 
     def first_as_given(self) -> np.ndarray | None:
         """The kept values of its first sky, with no filter undone. None if it is only planned."""

@@ -1,18 +1,20 @@
 """Seeded Gaussian skies, as an instrument would see them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import eigh
 
 from ..engine.indexing import Modes
 from ..engine.instrument import Instrument
-from ..engine.maps import Maps
+from ..engine.maps import Maps, summed
 from ..engine.transform import Transform
 from ..runtime import threads
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.threads import safe_for
 from ..spectra import root
+from .dataset import Dataset
 
 
 def _noise_root(instrument: Instrument) -> np.ndarray:
@@ -65,3 +67,17 @@ def simulated_maps(
         return Maps(count, read)
 
     return [through(which, instrument) for which, instrument in enumerate(instruments)]
+
+
+def simulated_data(
+    dataset: Dataset, dl: np.ndarray, count: int, seed: int, regularised: bool
+) -> list[Maps]:
+    """Skies for each map of a data set, with all its noise but perhaps the regularising."""
+    instruments = dataset.instruments(len(dl) - 1)
+    pairs = zip(instruments, dataset.maps, strict=True)
+    drawn_by = instruments if regularised else [replace(one, noise=own.noise) for one, own in pairs]
+    sets, models = simulated_maps(drawn_by, dl, count, seed), dataset.red_noise_models(instruments)
+    return [
+        summed(maps, model.drawn(count, [seed, which, 8])) if model else maps
+        for which, (maps, model) in enumerate(zip(sets, models, strict=True))
+    ]

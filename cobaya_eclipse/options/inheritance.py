@@ -22,7 +22,12 @@ def _contradicted(own: Mapping[str, object], top: Mapping[str, object]) -> set[s
     hits = own.get("noise_type", top["noise_type"]) == "hits" and own.get("noise_map") is not False
     if "noise_covariance" in own:
         matrix = top["noise_map"] is None and str(top["noise_type"]).endswith("covariance")
-        return names | _PIXEL_NOISE | (set() if matrix else {"noise_type"})
+        return (
+            names
+            | _PIXEL_NOISE
+            | {"noise_knee", "noise_slope"}
+            | (set() if matrix else {"noise_type"})
+        )
     if _PIXEL_NOISE & set(own):
         names.add("noise_covariance")
     if "noise_sigma0" in own:

@@ -123,6 +123,14 @@ class JobTable(Values):
         group="noise",
         later=True,
     )
+    noise_knee = optional(
+        c.list_of(c.LEVEL, 1, 2),
+        "1/f noise, whose power is the white noise's times (l / noise_knee)^noise_slope. It "
+        "follows the hits as that does. Each is one number, or [T, P].",
+        group="noise",
+        later=True,
+    )
+    noise_slope = optional(c.list_of(c.number(-6, -0.5), 1, 2), group="noise", later=True)
     noise_covariance = optional(
         c.source,
         "A dense pixel covariance: a .npy file, a FITS image or raw floats. With "
@@ -313,6 +321,8 @@ class MapTable(Values):
     noise_type = JobTable.noise_type
     noise_columns = JobTable.noise_columns
     noise_sigma0 = JobTable.noise_sigma0
+    noise_knee = JobTable.noise_knee
+    noise_slope = JobTable.noise_slope
     noise_covariance = JobTable.noise_covariance
     noise_ordering = JobTable.noise_ordering
     noise_units = JobTable.noise_units

@@ -60,7 +60,7 @@ def _check_exact_lmax(job: Job, form: str) -> None:
 
 
 def _automatic(job: Job, only_r: bool) -> tuple[str, str]:
-    best = "score" if job.plan.cross or job.plan.simulated else "hybrid"
+    best = "score" if any(rules.objections("hybrid", job.plan.features)) else "hybrid"
     if reason := obstacle(job, best):
         return "hl", f"{best} is not possible, since {reason}"
     if job.plan.simulated:

@@ -26,6 +26,9 @@ class Feature(Enum):
     BINNED_NOISE = "A matrix with `noise: binned`"
     NOISE_COVARIANCE = "`noise_covariance`"
     NOISE_SPECTRUM = "`noise_spectrum`"
+    KNEE = "`noise_knee`"
+    BY_MULTIPOLE = "Bands with `noise_knee`"
+    ROUGH_NOISE = "`noise_knee` with uneven noise, on a large map"
     SMOOTHED_COVARIANCE = "`noise_covariance` on a band with a narrower beam than another"
     TEMPLATES = "`templates`"
     TEMPLATE_PRIOR = "A finite `template_widths`"
@@ -75,6 +78,8 @@ def in_options(options: Options, *commands: Feature) -> Features:
         for own in reversed(options.maps):
             if own.values[name] is not None:
                 found[feature] = own.label(name)
+    for own in (own for own in reversed(options.maps) if any(own.noise_knee or [])):
+        found[Feature.KNEE] = own.label("noise_knee")
     noise = options.filtering.get("noise") if Feature.MATRIX in found else None
     listed = "channels" if options.channels else "map2" * (len(options.maps) > 1)
     measures = not _MEASURE_NOTHING & set(commands)
@@ -100,6 +105,8 @@ def in_headers(headers: Headers) -> Features:
     bands = headers.foregrounds is not None
     if bands:
         found[Feature.BANDS] = "several frequencies"
+    if bands and Feature.KNEE in in_options(options):
+        found[Feature.BY_MULTIPOLE] = "noise_knee"
     if len({one.split for one in options.maps} if bands else options.maps) > 1:
         found[Feature.CROSS] = "cross-spectra"
     if len(nsides := sorted({one.nside for one in headers.maps})) > 1:

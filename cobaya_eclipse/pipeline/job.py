@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cleaning.outcome import Cleaning
+from ..cleaning.cleaned import Cleaning
 from ..estimates.bandpowers import binning_of
 from ..estimates.binning import Binning, upper_edges
 from ..estimates.products import Products

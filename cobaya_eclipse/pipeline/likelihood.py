@@ -1,6 +1,6 @@
 """From a job to its likelihood, which stays one fixed function from there on."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,11 +17,12 @@ from ..forms.recipes import (
     FromExpansion,
     OfR,
     OfSky,
+    OverResiduals,
     RRecipe,
     SkyRecipe,
+    Tabulable,
 )
 from ..forms.selection import Selection
-from ..refresh.follow import SkyPoint
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from .choice import PIXEL_FORMS
@@ -73,9 +74,16 @@ def usable_binning(job: Job, products: Products) -> Binning:
 
 
 def _of_recipe(
-    job: Job, recipe: FromBandpowers | FromExpansion, lmax: int, placement: Placement | None = None
+    job: Job,
+    form: FromBandpowers | FromExpansion,
+    skies: np.ndarray,
+    lmax: int,
+    placement: Placement | None = None,
 ) -> Likelihood:
-    skies = placement.skies if placement else np.arange(job.source.count)
+    """If a cleaning has left an uncertain residual, `skies` is a single one."""
+    recipe: Tabulable = form
+    if residuals := job.source.residuals:
+        recipe = OverResiduals(form, residuals.scatter[skies.item()], residuals.weights)
 
     def along_r() -> AlongR:
         return AlongR(recipe, *job.sky.line(recipe.selection.lmax))
@@ -83,12 +91,18 @@ def _of_recipe(
     return Likelihood(lmax, skies, lambda: recipe, along_r, placement)
 
 
-def _from_bandpowers(job: Job, dl: np.ndarray) -> Likelihood:
+def _from_bandpowers(job: Job, dl: np.ndarray) -> Iterator[Likelihood]:
     products, form = job.products(dl), job.plan.form
     binning = usable_binning(job, products) if form == "hl" else job.binning(products)
-    edges, weights = binning.high.tolist(), job.options.bin_weights
-    recipe = FromBandpowers(job.selection, form, products, edges, weights)
-    return _of_recipe(job, recipe, job.selection.lmax)
+    edges, weights, every = (
+        binning.high.tolist(),
+        job.options.bin_weights,
+        np.arange(job.source.count),
+    )
+    for skies in every[:, None] if job.source.residuals else [every]:
+        own = replace(products, statistics=products.statistics.of_maps(skies))
+        recipe = FromBandpowers(job.selection, form, own, edges, weights)
+        yield _of_recipe(job, recipe, skies, job.selection.lmax)
 
 
 def exact_likelihood(
@@ -112,14 +126,17 @@ def _from_expansion(
     expansion = placement.expansion
     if job.plan.method.corrects_low_block:
         expansion = with_corrected_low_block(expansion)
-    return _of_recipe(job, FromExpansion(selection, held, expansion), selection.high, placement)
+    return _of_recipe(
+        job, FromExpansion(selection, held, expansion), placement.skies, selection.high, placement
+    )
 
 
-def _by_best_fit(placement: Placement) -> Iterator[tuple[SkyPoint | None, Placement]]:
-    for point in dict.fromkeys(fit.point for fit in placement.fits):
-        some = np.flatnonzero([fit.point == point for fit in placement.fits])
+def _in_parts(placement: Placement, labels: Sequence[object]) -> Iterator[Placement]:
+    """The skies that have the same label."""
+    for label in dict.fromkeys(labels):
+        some = np.flatnonzero([own == label for own in labels])
         fits = [placement.fits[i] for i in some]
-        yield point, Placement(placement.skies[some], placement.expansion.of_maps(some), fits)
+        yield Placement(placement.skies[some], placement.expansion.of_maps(some), fits)
 
 
 def likelihoods(job: Job, dl: np.ndarray) -> Iterator[Likelihood]:
@@ -130,7 +147,7 @@ def likelihoods(job: Job, dl: np.ndarray) -> Iterator[Likelihood]:
     """
     form = job.plan.form
     if form not in PIXEL_FORMS:
-        yield _from_bandpowers(job, dl)
+        yield from _from_bandpowers(job, dl)
         return
     selection = job.selection.reaching(len(dl) - 1)
     capped = selection.high < selection.lmax
@@ -138,7 +155,9 @@ def likelihoods(job: Job, dl: np.ndarray) -> Iterator[Likelihood]:
         yield exact_likelihood(job, job.source.measured().selected, selection, dl)
         return
     for group in place_fiducials(job, dl):
-        for point, placement in _by_best_fit(group) if capped else [(None, group)]:
+        labels: Sequence[object] = [fit.point if capped else None for fit in group.fits]
+        for placement in _in_parts(group, group.skies.tolist() if job.source.residuals else labels):
+            point = placement.fits[0].point if capped else None
             held, above = dl.copy(), slice(selection.high + 1, None)
             best = (
                 point.spectrum(job.sky, selection.lmax) if point else placement.expansion.fiducial

@@ -14,7 +14,6 @@ import numpy as np
 
 from ..cleaning.cleaned import check_bands, clean
 from ..cleaning.matching import common_beam
-from ..cleaning.verdict import report
 from ..engine.iterative.probes import coupling_width
 from ..errors import EclipseError
 from ..estimates.binning import upper_edges
@@ -50,6 +49,8 @@ LARGEST_NSIDE, LARGEST_DENSE = 4096, 256
 _CHEAP_ORDER = 12_000
 # Up to this Nside no other route needs less memory.
 _ALWAYS_DENSE = 16
+# Red noise is taken whole for at most so many pixel values, whose covariance takes some seconds.
+_MOST_DENSE_RED = 6200
 
 
 class Planned(NamedTuple):
@@ -98,7 +99,8 @@ def as_given(
         features |= in_headers(headers)
         if Feature.SIMULATE in commands:  # it draws each map alone, and crosses none
             features.pop(Feature.CROSS, None)
-        if Feature.BANDS in features or headers.nside > LARGEST_DENSE:  # they come to one Nside
+        matched = Feature.BANDS in features and Feature.KNEE not in features
+        if matched or headers.nside > LARGEST_DENSE:  # they come to one Nside
             features.pop(Feature.MIXED_NSIDE, None)
         rules.check(features)
         if not planned:
@@ -120,6 +122,8 @@ def as_given(
 def _too_large(given: Setup, machine: Machine) -> bool:
     """Whether the maps cannot be analysed as they are."""
     dataset, route = given.dataset, given.options.route
+    if dataset.to_clean and dataset.has_red_noise:
+        return dataset.nside >= LARGEST_DENSE
     if dataset.to_clean:
         fewest = min(one.pixels.size for one in dataset.maps)
         return dataset.nside > LARGEST_DENSE or fewest > 2 * MOST_CLEANED
@@ -231,6 +235,19 @@ def _with_checked_matrix(setup: Setup, features: Features, method: Method) -> Se
     return replace(setup, dataset=dataset)
 
 
+def _with_red_noise(setup: Setup, features: Features) -> tuple[Setup, Features]:
+    """A small map on a dense route takes it whole, unless a cleaning has changed its form."""
+    small = max(one.pixels.size for one in setup.dataset.maps) <= _MOST_DENSE_RED
+    if small and not setup.cleaning and Feature.ITERATIVE not in features:
+        return replace(setup, dense_red_noise=True), features
+    if setup.true_noise:
+        log.info(
+            "The weights take the 1/f noise as even. The bias and the errors are its true ones."
+        )
+        features = rules.check(features | {Feature.ROUGH_NOISE: "noise_knee"})
+    return setup, features
+
+
 def make_plan(
     given: Setup, features: Features, method: Method = CURRENT, planned: bool = False
 ) -> Planned:
@@ -264,10 +281,12 @@ def make_plan(
     if not planned:
         team.on_root(lambda: check_simulations(setup.dataset))
     if setup.dataset.to_clean:
-        dataset, cleaning = clean(setup.dataset, Cache.at(options.cache, team), planned)
+        dataset, cleaning = clean(
+            setup.dataset, (selection.low, selection.high), Cache.at(options.cache, team), planned
+        )
         setup = replace(setup, dataset=dataset, cleaning=cleaning)
         if not planned:
-            report(cleaning, selection.high)
+            cleaning.report(selection.high)
 
     route = _route(setup, machine, resolution is not None)
     if route == "iterative":
@@ -275,6 +294,8 @@ def make_plan(
         machine, bins = Machine(team, dense=False), bins or _default_bins(setup.dataset, selection)
         if not planned:
             rules.check(features)
+    if setup.dataset.has_red_noise:
+        setup, features = _with_red_noise(setup, features)
     if not planned:
         _check_simulation_counts(setup, bins, selection)
     if Feature.MATRIX in features:

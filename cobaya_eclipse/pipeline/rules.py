@@ -82,6 +82,32 @@ RULES = (
         "Give all channels one beam, or describe this noise by noise_map.",
     ),
     Rule(
+        F.BY_MULTIPOLE,
+        (
+            F.CROSS,
+            F.NOISE_SIMULATIONS,
+            F.NOISE_SPECTRUM,
+            F.TEMPLATES,
+            F.TRANSFER,
+            F.MIXED_NSIDE,
+            F.FREQUENCY_SPECTRA,
+        ),
+        "Bands with noise_knee are cleaned by multipole, which does not yet support {1}",
+        "Leave that out, or give the 1/f noise as noise_spectrum.",
+    ),
+    Rule(
+        F.KNEE,
+        (F.NOISE_COVARIANCE, F.MATRIX, F.PREPARE),
+        "{0} is not supported with {1}",
+        "Give the 1/f noise as noise_spectrum, or within noise_covariance.",
+    ),
+    Rule(
+        F.NULLS,
+        (F.ROUGH_NOISE,),
+        "nulls needs the exact noise, which {1} gives only for a small map",
+        "Give noise_simulations.",
+    ),
+    Rule(
         F.MANY_SKIES,
         (F.LIKELIHOOD, F.REFRESH, F.VALIDATE, F.NULLS),
         "{0}, but a likelihood, a refresh or a test takes one",
@@ -157,6 +183,7 @@ NO_PIXEL_LIKELIHOOD = {
     F.PRODUCT: (("exact",), "a saved product holds no maps"),
     F.ITERATIVE: (("exact",), "the iterative route forms no matrix"),
     **dict.fromkeys(_SIMULATED, (("exact", "hybrid"), "simulations give no pixel covariance")),
+    F.ROUGH_NOISE: (("exact", "hybrid"), "the weights take only a stand-in for its 1/f noise"),
     F.CROSS: (("exact", "hybrid"), "a cross-spectrum has no pixel likelihood"),
 }
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..cleaning.outcome import Cleaning
+from ..cleaning.cleaned import Cleaning
 from ..engine.instrument import Instrument
 from ..errors import EclipseError
 from ..files.notes import note
@@ -13,6 +13,7 @@ from ..files.spectrum import read_spectrum
 from ..observation.dataset import Dataset
 from ..observation.depth import default_lmax_signal
 from ..observation.harmonics import physical, up_to
+from ..observation.stand_in import TrueNoise, with_red_noise
 from ..options.options import Options
 from ..runtime.team import SOLO, Team
 from ..sky.cosmology import LENSING_LMAX, CambSpectra
@@ -47,6 +48,8 @@ class Setup:
         That which made the data set, if it came from several bands.
     stepping_bytes
         The memory that it took to come to this resolution.
+    dense_red_noise
+        Whether any red noise is taken whole, in a dense covariance.
     """
 
     options: Options
@@ -57,6 +60,7 @@ class Setup:
     team: Team = SOLO
     cleaning: Cleaning | None = None
     stepping_bytes: float = 0.0
+    dense_red_noise: bool = False
 
     def __post_init__(self) -> None:
         check_multipoles(self.dataset.nside, self.lmax, self.stated_lmax_signal)
@@ -121,7 +125,22 @@ class Setup:
         return default_lmax_signal(instruments, dl, self.lmax, shortest)
 
     @cached_property
-    def instruments(self) -> list[Instrument]:
-        end = self.lmax_signal
+    def _described(self) -> tuple[list[Instrument], TrueNoise | None]:
+        end, dataset = self.lmax_signal, self.dataset
+        dl = self.spectrum(SkyModel(self.camb), end) if dataset.has_red_noise else None
         with self.team.agreed():
-            return self.dataset.instruments(end)
+            instruments = dataset.instruments(end)
+            if dl is None:
+                return instruments, None
+            simulated = dataset.count("simulations") or dataset.count("noise_simulations")
+            return with_red_noise(dataset, instruments, dl, self.dense_red_noise, bool(simulated))
+
+    @property
+    def instruments(self) -> list[Instrument]:
+        """One for each map, with all its noise, or with a stand-in for its red noise."""
+        return self._described[0]
+
+    @property
+    def true_noise(self) -> TrueNoise | None:
+        """What that stand-in misses, unless the user's simulations will show it."""
+        return self._described[1]

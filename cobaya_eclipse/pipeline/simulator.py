@@ -11,7 +11,7 @@ from ..engine.maps import Maps
 from ..files.maps import MAPS_PER_TABLE
 from ..observation.dataset import Dataset
 from ..observation.map_data import MapData
-from ..observation.simulate import simulated_maps
+from ..observation.simulate import simulated_data
 from ..observation.skies import Skies
 
 
@@ -51,15 +51,19 @@ def _on_the_whole_sky(bands: Dataset) -> Dataset:
     return replace(bands, maps=[replace(one, pixels=whole[one.pixels.nside]) for one in bands.maps])
 
 
-def simulated(dataset: Dataset, dl: np.ndarray, count: int, seed: int) -> Dataset:
+def simulated(
+    dataset: Dataset, dl: np.ndarray, count: int, seed: int, region: Pixels | None = None
+) -> Dataset:
     """With `count` Gaussian skies of this D_l, which have each map's beam, noise and filter.
 
-    Bands get a Galaxy too. The regularising noise is left out, since it is added when maps are
-    read.
+    Bands get a Galaxy too, and cover any `region` beyond their mask. The regularising noise is left
+    out, since it is added when maps are read.
     """
-    drawn_on = _on_the_whole_sky(dataset) if dataset.to_clean else dataset
-    pairs = zip(drawn_on.instruments(len(dl) - 1), drawn_on.maps, strict=True)
-    sets = simulated_maps([replace(one, noise=own.noise) for one, own in pairs], dl, count, seed)
+    if region:
+        drawn_on = replace(dataset, maps=[one.widened(region) for one in dataset.maps])
+    else:
+        drawn_on = _on_the_whole_sky(dataset) if dataset.to_clean else dataset
+    sets = simulated_data(drawn_on, dl, count, seed, regularised=False)
     galaxies = galaxy_maps(drawn_on, seed) if dataset.to_clean else None
     maps = []
     for i, (one, seen_by) in enumerate(zip(dataset.maps, drawn_on.maps, strict=True)):

@@ -75,7 +75,12 @@ def choose_resolution(
         np.maximum(_depth(one), _ROUNDING * max(s.max() for s in signals)) for one in dataset.maps
     ]
     most = native
-    if dataset.to_clean:  # cleaning about doubles the variance of all the bands together
+    if (
+        dataset.to_clean and dataset.has_red_noise
+    ):  # each band keeps its beam, and the deepest rules
+        deepest = int(np.argmin(np.min(depths, axis=1)))
+        signals, depths = [signals[deepest]], [2 / np.sum(np.reciprocal(depths), axis=0)]
+    elif dataset.to_clean:  # cleaning about doubles the variance of all the bands together
         signals, depths = [np.min(signals, axis=0)], [2 / np.sum(np.reciprocal(depths), axis=0)]
         share = dataset.pixels.size / 2 / dataset.pixels.npix
         most = min(native, 2 ** int(np.log2(MOST_CLEANED / 12 / share) / 2))

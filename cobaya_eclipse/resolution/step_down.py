@@ -13,6 +13,7 @@ from ..files.notes import Trait, note_trait
 from ..observation.dataset import Dataset, distinct_pixels
 from ..observation.map_data import MapData
 from ..observation.noise import AddedNoise, noise_of_blocks
+from ..observation.red_noise import RedNoise
 from ..observation.seeds import seed_from
 from ..observation.skies import KINDS, HeldSkies, Skies
 from ..observation.templates import HeldTemplates
@@ -88,12 +89,13 @@ class Stepper:
 def _kernels(dataset: Dataset, resolution: Resolution) -> list[float]:
     """The FWHM that smooths each map before it is averaged. Bands also go towards one beam."""
     widths = np.zeros(len(dataset.maps))
-    if dataset.to_clean:
+    matched = dataset.to_clean and not dataset.has_red_noise
+    if matched:
         beams = (one.harmonics.beam(one.harmonics.end) for one in dataset.maps)
         widths = np.array([gaussian_width(beam) for beam in beams])
     wanted = np.sqrt(resolution.fwhm_arcmin**2 + widths.max() ** 2 - widths**2)
     # A kernel under two pixels wide would ring.
-    least = [2 * one.pixels.area**0.5 / ARCMIN * dataset.to_clean for one in dataset.maps]
+    least = [2 * one.pixels.area**0.5 / ARCMIN * matched for one in dataset.maps]
     return [
         float(width) * (one.pixels.nside > resolution.nside and width >= narrowest)
         for one, width, narrowest in zip(dataset.maps, wanted, least, strict=True)
@@ -122,8 +124,13 @@ def _stepped_map(
     window = stepper.window[: one.harmonics.end + 1]
     beam = one.harmonics.beam(len(window) - 1) * window
     spectrum = one.harmonics.noise_spectrum(len(window) - 1) * outer(window)
+    red = None
+    if one.red_noise:  # the white noise stays white, where this is smoothed as the sky is
+        end = 3 * low.nside
+        red = RedNoise(one.red_noise.excess[:end] * stepper.window[:end] ** 2)
     return replace(
         one,
+        red_noise=red,
         pixels=low,
         skies_by_kind=stepped,
         harmonics=one.harmonics.replaced_by(beam, spectrum),

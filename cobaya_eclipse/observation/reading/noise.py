@@ -17,6 +17,7 @@ from ...options.table import NOISE_TYPES
 from ...runtime.memory import memory_limit, require_memory
 from ...spectra import diagonal, lowest_correlation, outer
 from ..noise import PixelNoise, UncorrelatedNoise, WhiteNoise
+from ..red_noise import RedNoise, power_law
 from .borrowing import read_with_defaults
 
 
@@ -179,3 +180,15 @@ def stated_noise(
     if options.noise_covariance is not None:
         return _NoiseMatrix(options, options.noise_covariance, ordering, band)
     return _NoiseMap(options, noise_map, band) if noise_map else _white(options, fields)
+
+
+def stated_red_noise(options: MapOptions, pixels: Pixels) -> RedNoise | None:
+    """The 1/f noise of a map's options, if it has a knee above zero."""
+    knee, slope = options.label("noise_knee"), options.label("noise_slope")
+    if options.noise_knee is None and options.noise_slope:
+        raise EclipseError(f"{slope} needs {knee}. Give that too, or remove it.")
+    if not any(options.noise_knee or []):
+        return None
+    if options.noise_knee is None or options.noise_slope is None:
+        raise EclipseError(f"{knee} needs {slope}, the power of l in the noise, such as -2.5.")
+    return power_law(options.noise_knee, options.noise_slope, pixels.fields, pixels.nside)

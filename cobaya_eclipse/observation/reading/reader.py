@@ -23,7 +23,7 @@ from ..noise import AddedNoise, WhiteNoise
 from ..skies import Skies
 from .harmonics import read_harmonics
 from .headers import Headers, MapHeaders
-from .noise import stated_noise
+from .noise import stated_noise, stated_red_noise
 from .observation_matrix import matrix_filter
 from .templates import FileTemplates
 
@@ -116,6 +116,7 @@ def read_dataset(headers: Headers, top: int | None = None, seeded_by_data: bool 
                 make_filter=filters.setdefault(id(pixels), maker),
                 noise_case=options.filtering.get("noise"),
                 read_foreground=foreground,
+                red_noise=stated_red_noise(own, pixels),
             )
         )
     level, pol_level = (

@@ -16,6 +16,7 @@ from ...engine.instrument import Instrument, shared
 from ...engine.maps import Maps, joined
 from ...engine.statistics import LowBlock, Statistics
 from ...estimates.bandpowers import binning_of
+from ...estimates.corrections import with_true_noise, without_spectra
 from ...estimates.expansion import Expansion, expand
 from ...estimates.products import Products
 from ...estimates.simulated import in_bands, with_simulations
@@ -97,7 +98,7 @@ class Measurement:
 
     @property
     def low_modes(self) -> Modes | None:
-        if len(self.given) > 1 or self.data.simulations:
+        if len(self.given) > 1 or self.data.simulations or self.data.true_noise:
             return None
         first = self.given[0]
         last = self.exact_lmax or default_exact_lmax(first, self.lmin)
@@ -136,7 +137,9 @@ class Measurement:
         return dict(last[1])
 
     def _maps(self, dl: np.ndarray) -> Sequence[Maps]:
-        """The data, and after them the simulations."""
+        """The data, and after them the simulations, or else any draws of the true noise."""
+        if self.data.true_noise and self.data.true_noise.pairs:
+            return [joined([self.data.maps[0], *self.data.true_noise.pairs])]
         if not self.data.simulations:
             return self.data.maps
         sets = [
@@ -163,7 +166,22 @@ class Measurement:
         )
         # Maps with other masks have their chi2 scaled to the first one's number of pixels.
         statistics = replace(statistics, chi2=statistics.chi2 * (dofs[0] / dofs)[:, None])
-        products = Products(fields, self.lmax, statistics, dl, noise, int(dofs[0]))
+        true_noise, residuals = self.data.true_noise, self.data.residuals
+        if true_noise:
+            pairs = true_noise.pairs[0].count if true_noise.pairs else 0
+            statistics = with_true_noise(statistics, fields, true_noise.scatter, pairs)
+        if residuals:
+            statistics = without_spectra(statistics, fields, residuals.mean)
+        products = Products(
+            fields,
+            self.lmax,
+            statistics,
+            dl,
+            noise,
+            int(dofs[0]),
+            rough_weights=bool(true_noise),
+            residuals=residuals,
+        )
         if not wide:
             return products
         if simulations := self.data.simulations:
@@ -175,7 +193,9 @@ class Measurement:
                 products, held, simulations.main, simulations.shrinkage, simulations.scaled
             )
         statistics = products.statistics
-        expansion = expand(statistics, fields, dl, products.chi2_dof, self.lmin, block)
+        expansion = expand(
+            statistics, fields, dl, products.chi2_dof, self.lmin, block, bool(true_noise)
+        )
         ell = np.arange(2, expansion.lmax + 1)
         inside = np.tile(ell <= self.lmax, len(names(fields)))
         products = replace(

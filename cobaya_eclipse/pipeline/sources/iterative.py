@@ -126,7 +126,9 @@ class IterativeMeasurement(Measurement):
         return self._measure(dl, rough=False)
 
     def pilot(self, dl: np.ndarray) -> Expansion | None:
-        return None if self.data.simulations else self._measure(dl, rough=True).expanded()
+        if self.data.simulations or self.data.true_noise:  # their solves would all be repeated
+            return None
+        return self._measure(dl, rough=True).expanded()
 
     def worth_moving(self, fit: Fit) -> bool:
         """Each move costs all the probes again, so it takes a larger error, and a single sky."""

@@ -8,15 +8,18 @@ import numpy as np
 from ...engine.iterative.operator import check_noise
 from ...estimates.expansion import Expansion
 from ...estimates.products import Products
+from ...estimates.residuals import Residuals
 from ...files.notes import Trait, note_trait
-from ...files.storage.cache import Cache
+from ...files.storage.cache import Cache, digest
 from ...forms.selection import Selection
 from ...observation.checks.maps import check_independent, check_one_sky
+from ...observation.depth import noise_dl
 from ...options.options import Options
 from ...refresh.follow import TOLERATED_FORM_ERROR, Fit
 from ...runtime.doubts import doubt
 from ...runtime.progress import log
 from ...sky.model import SkyModel
+from ...spectra import diagonal, quotient
 from ..planning import Planned, budget_of
 from ..setup import Setup
 from .dense import Measurement
@@ -58,6 +61,10 @@ class Measured:
     @property
     def fiducial_r(self) -> float | None:
         return None if self.setup.options.fiducial else self.setup.options.fiducial_r
+
+    @property
+    def residuals(self) -> Residuals | None:
+        return self.whole.data.residuals
 
     def start(self, sky: SkyModel) -> np.ndarray:
         return self.setup.start(sky)
@@ -127,6 +134,18 @@ class Measured:
         self.selected.release()
 
 
+def residuals_of(samples: np.ndarray, setup: Setup, selection: Selection) -> Residuals:
+    """From the cleaning's samples, sorted by what they would do to the estimate of r."""
+    top = setup.lmax_signal
+    ell, total = (
+        np.arange(top + 1),
+        diagonal(setup.start(SkyModel(setup.camb))) + noise_dl(setup.instruments, top),
+    )
+    used = (2 * ell + 1) * (ell >= selection.low) * (ell <= selection.high)
+    response = quotient(used[:, None] * diagonal(setup.watched(top)), total**2)
+    return Residuals.of(samples[:, : top + 1], response)
+
+
 def measured(planned: Planned, sky: SkyModel, cache: Cache) -> Measured:
     """Collective. Read the data vectors, and hand them to the engine. Nothing is inverted yet."""
     plan, setup, machine = planned
@@ -136,6 +155,14 @@ def measured(planned: Planned, sky: SkyModel, cache: Cache) -> Measured:
         maps = setup.dataset.data()
         setup.note_fiducial()
     data = Data(maps, hashed(maps, team))
+    if true_noise := setup.true_noise:
+        pairs = hashed(true_noise.pairs, team)
+        data = replace(
+            data, digest=digest(data.digest, true_noise.scatter, pairs), true_noise=true_noise
+        )
+    if (leftover := setup.dataset.leftover) and leftover.departures is not None:
+        residuals = residuals_of(leftover.departures, setup, selection)
+        data = replace(data, digest=digest(data.digest, residuals), residuals=residuals)
     if plan.simulated:
         dl = setup.spectrum(replace(sky, residual=None), plan.lmax_signal)
         data = replace(data, simulations=read_simulations(setup.dataset, options, dl, team))

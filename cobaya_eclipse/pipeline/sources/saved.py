@@ -11,6 +11,7 @@ import numpy as np
 from ...errors import EclipseError
 from ...estimates.expansion import Expansion
 from ...estimates.products import Products
+from ...estimates.residuals import Residuals
 from ...estimates.simulated import with_far_terms
 from ...files.notes import Trait, note_trait
 from ...files.storage.archive import Arrays, read_archive
@@ -57,6 +58,7 @@ class Saved:
         has = {
             Feature.CROSS: "cross-spectra" * self.stored.cross,
             Feature.SIMULATIONS: "simulations" * bool(self.stored.simulations),
+            Feature.ROUGH_NOISE: "noise_knee" * self.stored.rough_weights,
             Feature.MANY_SKIES: f"product holds {self.count} skies" * (self.count > 1),
         }
         return {feature: words for feature, words in has.items() if words}
@@ -72,6 +74,10 @@ class Saved:
     @property
     def fiducial_r(self) -> float | None:
         return None if self.made_with["fiducial"] else float(self.made_with["fiducial_r"])
+
+    @property
+    def residuals(self) -> Residuals | None:
+        return self.stored.residuals
 
     def start(self, sky: SkyModel) -> np.ndarray:
         return self.stored.fiducial

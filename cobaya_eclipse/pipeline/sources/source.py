@@ -6,6 +6,7 @@ import numpy as np
 
 from ...estimates.expansion import Expansion
 from ...estimates.products import Products
+from ...estimates.residuals import Residuals
 from ...forms.selection import Selection
 from ...options.options import Options
 from ...refresh.follow import Fit
@@ -37,6 +38,10 @@ class Source(Protocol):
     @property
     def cuts_low_multipoles(self) -> bool:
         """Whether `selected_products` lack the multipoles below `ell_range`."""
+
+    @property
+    def residuals(self) -> Residuals | None:
+        """Those that a cleaning may have left in each sky, to average the likelihood over."""
 
     def start(self, sky: SkyModel) -> np.ndarray:
         """The fiducial before any refresh."""

@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...engine.instrument import Instrument
-from ...engine.maps import Maps, part_of
+from ...engine.maps import Maps, part_of, summed
+from ...estimates.residuals import Residuals
 from ...files.storage.cache import digest
 from ...observation.dataset import Dataset
 from ...observation.simulate import simulated_maps
 from ...observation.skies import KINDS
+from ...observation.stand_in import TrueNoise
 from ...options.options import Options
 from ...runtime.progress import log, stage
 from ...runtime.team import Team
@@ -28,11 +30,7 @@ def with_sky(
     if not dl.any():
         return list(sets)
     skies = simulated_maps(instruments, dl, sets[0].count, seed, noise=False)
-
-    def added(one: Maps, sky: Maps) -> Maps:
-        return Maps(one.count, lambda span: one.read(span) + sky.read(span))
-
-    return [added(one, sky) for one, sky in zip(sets, skies, strict=True)]
+    return [summed(maps, sky) for maps, sky in zip(sets, skies, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -93,11 +91,17 @@ class Simulations:
 
 @dataclass(frozen=True)
 class Data:
-    """A set of data vectors for each instrument. Those with no hash are not cached."""
+    """A set of data vectors for each instrument. Those with no hash are not cached.
+
+    `true_noise` corrects the bias and the covariance where the instruments hold only a stand-in,
+    and `residuals` are those that a cleaning may have left in each sky. The hash covers both.
+    """
 
     maps: Sequence[Maps]
     digest: str = ""
     simulations: Simulations | None = None
+    true_noise: TrueNoise | None = None
+    residuals: Residuals | None = None
 
     @property
     def count(self) -> int:
@@ -120,7 +124,10 @@ class Data:
         def picked(maps: Maps) -> Maps:
             return Maps.of(np.hstack([maps.read(slice(i, i + 1)) for i in which]))
 
-        return Data([picked(maps) for maps in self.maps], simulations=self.simulations)
+        residuals = self.residuals and self.residuals.of_maps(which)
+        return replace(
+            self, maps=[picked(maps) for maps in self.maps], digest="", residuals=residuals
+        )
 
 
 def hashed(maps: Sequence[Maps], team: Team) -> str:

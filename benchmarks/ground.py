@@ -1,0 +1,242 @@
+"""r from the six bands of a ground experiment like the Simons Observatory, at Nside 128.
+
+The set-up is that of section 6 of the CCAT-prime science paper (arXiv:2107.10364): each band at its
+own beam, white and 1/f noise that follow the hits, and l from 30 to 256. With `--data`, the hit map
+and the Galaxy (PySM's d1 s1) are that paper's public files. Without it, the patch is a cap and the
+Galaxy is Gaussian. The skies come from CAMB and healpy alone.
+
+bands     rows of skies in six bands, each given as R:VARIATION
+single    the 93 GHz band alone, with no Galaxy
+run       one sky through cobaya-run
+"""
+
+import argparse
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+import yaml
+from common import camb_cl, job_of
+from scipy import constants
+from speed import measured
+
+from cobaya_eclipse.commands.validate import cleaned_alike
+from cobaya_eclipse.estimates.bandpowers import bandpowers
+from cobaya_eclipse.forms.posteriors import Posteriors
+from cobaya_eclipse.pipeline.likelihood import likelihoods
+from cobaya_eclipse.spectra import from_columns, restrict
+
+NSIDE, LMAX = 128, 383
+# GHz; the beam in arcmin; the depth of T in uK arcmin; and the knee and the slope of the 1/f noise.
+BANDS = (
+    (27, 91, 35.0, 30, -2.4),
+    (39, 63, 21.0, 30, -2.4),
+    (93, 30, 2.6, 50, -2.5),
+    (145, 17, 3.3, 50, -3.0),
+    (225, 11, 6.3, 70, -3.0),
+    (280, 9, 16.0, 100, -3.0),
+)
+GHZ, ELL = np.array([band[0] for band in BANDS], float), np.arange(LMAX + 1)
+# A prior that reaches below zero, so that no mean is pushed up.
+R_NODES = np.linspace(-0.015, 0.035, 26)
+
+
+def seds(beta_dust, beta_synchrotron) -> tuple[np.ndarray, np.ndarray]:
+    """(bands, ...) in uK_CMB, for 1 uK_RJ of dust at 353 GHz and of synchrotron at 23."""
+    nu = GHZ.reshape(-1, *[1] * np.ndim(beta_dust))
+    kelvin = 1e9 * constants.h / constants.k
+    x = kelvin * nu / 2.7255
+    to_cmb = np.expm1(x) ** 2 / (x**2 * np.exp(x))
+    planck = np.expm1(kelvin * 353 / 19.6) / np.expm1(kelvin * nu / 19.6)
+    return to_cmb * (nu / 353) ** (beta_dust + 1) * planck, to_cmb * (nu / 23) ** beta_synchrotron
+
+
+def to_maps(alms, fwhm_arcmin: float = 0.0) -> np.ndarray:
+    beam = hp.gauss_beam(np.radians(fwhm_arcmin / 60), LMAX, pol=True)[:, 2]
+    return np.array(hp.alm2map_spin([hp.almxfl(alm, beam) for alm in alms], NSIDE, 2, LMAX))
+
+
+def gaussian_galaxy() -> tuple[np.ndarray, np.ndarray]:
+    """The (bands, Q and U, pixels) with constant indices, and what their variation adds."""
+    np.random.seed(10**6)
+    to_cl = 2 * np.pi * (ELL > 1) / np.maximum(ELL * (ELL + 1), 1)
+    laws = ((0.35, 0.18, -0.4), (4.0, 1.0, -0.8))  # EE and BB at l = 80 in uK_RJ^2, and the slope
+    dust, synchrotron = (
+        to_maps([hp.synalm(dl * to_cl * (ELL.clip(1) / 80) ** slope) for dl in (ee, bb)])
+        for ee, bb, slope in laws
+    )
+    fields = [hp.synfast((ELL + 1.0) ** -2.5 * (ELL > 1), NSIDE) for _ in range(2)]
+    betas = 1.54 + 0.04 * fields[0] / fields[0].std(), -3 + 0.06 * fields[1] / fields[1].std()
+    constant, varying = (
+        of_dust[:, None] * dust + of_synchrotron[:, None] * synchrotron
+        for of_dust, of_synchrotron in (seds(np.array([1.54]), np.array([-3.0])), seds(*betas))
+    )
+    return constant, varying - constant
+
+
+def public_galaxy(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The same for d1 s1, whose constant part is its least-squares fit at its mean indices."""
+    names = (f"map_d1s1_equ_{nu:03.0f}ghz_r7_uKcmb_qu.fits" for nu in GHZ)
+    maps = np.array([hp.read_map(folder / name, None, float) for name in names])
+    depths, mixing = np.array([band[2] for band in BANDS]), np.transpose(seds(1.565, -3.02))
+    amplitudes = np.linalg.lstsq(mixing / depths[:, None], maps.reshape(6, -1) / depths[:, None])[0]
+    constant = (mixing @ amplitudes).reshape(maps.shape)
+    return constant, maps - constant
+
+
+class Experiment:
+    """`flat_below` is the l under which the 1/f noise stops rising, unknown to the analysis."""
+
+    def __init__(self, folder: Path | None, flat_below: int = 10) -> None:
+        if folder:
+            hits = hp.read_map(folder / "nhits_SAT_r7.FITS", dtype=float)
+        else:
+            cosine = np.array([0.5, 0.5, -(0.5**0.5)]) @ hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))
+            hits = np.maximum(cosine - 0.62, 0) ** 1.5
+        self.hits, self.flat_below = hits / hits.max(), flat_below
+        self.keep = self.hits > 0.1
+        # The depths hold at the hit-weighted mean of the hits.
+        self.depth_hits = np.average(self.hits, weights=self.hits)
+        self.galaxy = [
+            np.array(
+                [
+                    to_maps(hp.map2alm_spin(qu, 2, LMAX), band[1])
+                    for qu, band in zip(part, BANDS, strict=True)
+                ]
+            )
+            for part in (public_galaxy(folder) if folder else gaussian_galaxy())
+        ]
+
+    def band(self, which: int, cmb) -> np.ndarray:
+        _, fwhm, depth, knee, slope = BANDS[which]
+        white_cl = 2 * np.radians(depth / 60) ** 2
+        red_cl = white_cl * (np.maximum(ELL, self.flat_below) / knee) ** slope * (ELL > 1)
+        noise = np.random.normal(
+            0, (white_cl / hp.nside2pixarea(NSIDE)) ** 0.5, (2, len(self.hits))
+        )
+        noise += to_maps([hp.synalm(red_cl) for _ in "EB"])
+        seen = np.where(self.hits > 0, self.hits, np.nan)
+        return to_maps(cmb, fwhm) + noise * np.sqrt(self.depth_hits / seen)
+
+    def sky(self, seed: int, r: float, variation: float | None, bands=range(6)) -> np.ndarray:
+        """(bands, Q and U, pixels). With no `variation` there is no Galaxy."""
+        np.random.seed(seed)
+        cmb = [hp.synalm(cl[: LMAX + 1]) for cl in camb_cl(r)[1:3]]
+        maps = np.array([self.band(which, cmb) for which in bands])
+        return maps if variation is None else maps + self.galaxy[0] + variation * self.galaxy[1]
+
+    def entry(self, which: int) -> dict:
+        nu, fwhm, depth, knee, slope = BANDS[which]
+        level = depth * (2 * self.depth_hits / self.hits[self.keep].mean()) ** 0.5
+        noise = {"noise_uK_arcmin": float(level), "noise_knee": knee, "noise_slope": slope}
+        return {"frequency_GHz": nu, "fwhm_arcmin": fwhm, **noise}
+
+    def options(self, channels: list[dict]) -> dict:
+        sky = {"units": "uK", "mask": 1.0 * self.keep, "pixwin": False, "ell_range": [30, 256]}
+        return sky | {"channels": channels, "noise_map": self.hits, "noise_type": "hits"}
+
+
+def summary(job, rows: list[tuple[str, float]], count: int) -> None:
+    """The job has `count` skies for each row in turn."""
+    parts = [
+        (one.skies, Posteriors.between(on_line(job, one), R_NODES))
+        for one in likelihoods(job.in_form("score"), job.start)
+    ]
+    found = Posteriors.joined(parts)
+    means = (np.diff(found.cumulative) * (found.grid[:, 1:] + found.grid[:, :-1]) / 2).sum(axis=1)
+    print("| sky | mean of 1000 r | scatter | rms about the truth | width | coverage |")
+    for i, (name, r) in enumerate(rows):
+        own = slice(i * count, (i + 1) * count)
+        mean, covered = 1e3 * means[own], np.abs(found.rank(r)[own] - 0.5) < 0.475
+        print(
+            f"| {name} | {mean.mean():.2f} +- {mean.std() / count**0.5:.2f} | {mean.std():.2f} | "
+            f"{np.mean((mean - 1e3 * r) ** 2) ** 0.5:.2f} | {1e3 * found.width()[own].mean():.2f} "
+            f"| {covered.mean():.2f} |"
+        )
+
+
+def on_line(job, likelihood):
+    form, (scalar, tensor) = likelihood.of_sky(), job.sky.line(job.plan.lmax_signal)
+    return lambda r: np.maximum(form(scalar + r * tensor), -1e3)
+
+
+def in_bands(experiment: Experiment, first: np.ndarray) -> dict:
+    return experiment.options([experiment.entry(i) | {"map": maps} for i, maps in enumerate(first)])
+
+
+def bands(experiment: Experiment, args: argparse.Namespace) -> None:
+    rows = [(row, float(row.split(":")[0]), row.split(":")[1]) for row in args.rows]
+    job, start = job_of(in_bands(experiment, experiment.sky(0, 0, 1))), time.perf_counter()
+    skies = (
+        experiment.sky(
+            args.seed + i * args.skies + k, r, None if variation == "none" else float(variation)
+        )
+        for i, (_, r, variation) in enumerate(rows)
+        for k in range(args.skies)
+    )
+    source = cleaned_alike(job, job.cleaning, skies, len(rows) * args.skies)
+    summary(replace(job, source=source), [row[:2] for row in rows], args.skies)
+    print(
+        f"{(time.perf_counter() - start) / source.count:.1f} s a sky, with its share of the probes"
+    )
+
+
+def single(experiment: Experiment, args: argparse.Namespace) -> None:
+    maps = np.array([experiment.sky(args.seed + k, 0, None, [2])[0] for k in range(args.skies)])
+    job = job_of(experiment.options([experiment.entry(2) | {"map": maps}]))
+    summary(job, [("93 GHz", 0.0)], args.skies)
+    products = job.source.selected_products(job.start)
+    estimates = bandpowers(products, job.binning(products))
+    dl = camb_cl(0)[:, : LMAX + 1] * ELL * (ELL + 1) / (2 * np.pi)
+    truth = restrict(from_columns({"EE": dl[1], "BB": dl[2]}, LMAX + 1), "EB")
+    pulls = (estimates.dl - estimates.windows @ products.vector(truth)) / estimates.errors
+    pulls = pulls[:, job.selection.bands(estimates.binning)]
+    bias = pulls.mean(axis=0)
+    print(
+        f"bands: bias {bias.std():.2f} rms and {np.abs(bias).max():.2f} at worst, scatter "
+        f"{pulls.std():.2f}"
+    )
+
+
+def run(experiment: Experiment, args: argparse.Namespace) -> None:
+    options = in_bands(experiment, experiment.sky(args.seed, 0, 1))
+    with tempfile.TemporaryDirectory() as folder:
+        for i, holder in enumerate([options, *options["channels"]]):
+            for name in [name for name, value in holder.items() if isinstance(value, np.ndarray)]:
+                path, values = (
+                    f"{folder}/{name}{i}.fits",
+                    np.nan_to_num(holder[name], nan=hp.UNSEEN),
+                )
+                hp.write_map(
+                    path, values, dtype=float, column_names=list("QU") if name == "map" else None
+                )
+                holder[name] = path
+        r = {"prior": {"min": -0.02, "max": 0.1}, "ref": 0.001, "proposal": 0.002}
+        block = {"cobaya_eclipse.RLikelihood": options | {"cache": False}}
+        info = {"likelihood": block, "params": {"r": r}, "sampler": {"mcmc": {"seed": 1}}}
+        Path(folder, "case.yaml").write_text(yaml.safe_dump(info | {"output": f"{folder}/r"}))
+        text, seconds, gb = measured(sys.executable, "-m", "cobaya", "run", f"{folder}/case.yaml")
+    print(
+        *(line for line in text.splitlines() if "[eclipse]" in line and "left" not in line),
+        sep="\n",
+    )
+    print(f"{seconds:.0f} s, {gb:.2f} GB")
+
+
+if __name__ == "__main__":
+    known = {"bands": bands, "single": single, "run": run}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("experiment", choices=known)
+    parser.add_argument("--data", type=Path, help="folder of the public hit map and Galaxy")
+    parser.add_argument("--rows", nargs="+", default=["0:1"], help="VARIATION may be `none`")
+    parser.add_argument("--skies", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--flat-below", type=int, default=10)
+    args = parser.parse_args()
+    known[args.experiment](Experiment(args.data, args.flat_below), args)

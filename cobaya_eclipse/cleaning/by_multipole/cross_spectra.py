@@ -1,0 +1,138 @@
+"""The spectra of every pair of bands, in wide bins and with the beams removed.
+
+They are pseudo-spectra of the apodised maps. They serve only to fit the foregrounds' SEDs, for
+which it does no harm that the mask mixes E with B, and one multipole with the next.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from ...engine.indexing import Pixels
+from ...engine.transform import Transform, multipoles
+from ...errors import EclipseError
+from ...spectra import dl_to_cl, outer
+from .survey import Survey
+
+# A bin is this many times as wide as the multipoles that the mask couples, so that bins are nearly
+# independent. It also holds at least so many modes of each of E and B.
+_BIN_OVER_COUPLING, _FEWEST_MODES = 3.0, 100
+# A beam is divided out only down to this share of the narrowest one. Beyond that its band is noise,
+# which the mask would spread to other multipoles.
+_LEAST_BEAM = 0.1
+
+
+@dataclass(frozen=True)
+class BandSpectra:
+    """D_l in uK_CMB^2.
+
+    Attributes
+    ----------
+    ell
+        (bins + 1,): the first multipole of each bin, and the one after the last.
+    power
+        (E and B, bins, bands, bands).
+    noise
+        (bins, bands): the expected noise in each band's auto-spectrum.
+    modes
+        (bins,): the number of independent modes in each bin, of E and of B alike.
+    """
+
+    ell: np.ndarray
+    power: np.ndarray
+    noise: np.ndarray
+    modes: np.ndarray
+
+
+@lru_cache(maxsize=1)
+def _quadrature(lmax: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gauss-Legendre weights, and the (multipoles, nodes) P_l and Wigner d^l_22."""
+    nodes, weights = special.roots_legendre(3 * lmax // 2 + 2)
+    ell = np.arange(lmax + 1)[:, None]
+    d22 = ((1 + nodes) / 2) ** 2 * special.eval_jacobi(np.maximum(ell - 2, 0), 0, 4, nodes)
+    return weights, np.polynomial.legendre.legvander(nodes, lmax).T, d22 * (ell >= 2)
+
+
+def _coupled(cl: np.ndarray, window_cl: np.ndarray) -> np.ndarray:
+    """The mean pseudo-C_l of a field with this C_l in both E and B, under a window with that C_l.
+
+    The window multiplies the correlation function xi_+ by its own (Chon et al. 2004,
+    arXiv:astro-ph/0303414).
+    """
+    weights, legendre, d22 = _quadrature(len(cl) - 1)
+    density = (2 * np.arange(len(cl)) + 1) / (4 * np.pi)
+    return np.asarray(
+        2 * np.pi * d22 @ (weights * ((density * cl) @ d22) * ((density * window_cl) @ legendre))
+    )
+
+
+class SpectrumEstimator:
+    """For the multipoles from `low` to `high` of one survey."""
+
+    def __init__(self, survey: Survey, low: int, high: int) -> None:
+        self._survey, ell = survey, np.arange(survey.lmax + 1)
+        high, window = min(high, survey.lmax), survey.window
+        noise_window = window**2 * survey.blocks[0, :, 0, 0]
+        sky_share = noise_window.sum() ** 2 / (noise_window**2).sum() / survey.region.npix
+        width, edges = _BIN_OVER_COUPLING * 3 / np.sqrt(sky_share), [low]
+        while edges[-1] <= high:
+            edges.append(
+                int(max(edges[-1] + width, np.sqrt(edges[-1] ** 2 + _FEWEST_MODES / sky_share)))
+            )
+        self._edges = np.array([*edges[: max(len(edges) - 2, 1)], high + 1])
+        self._modes = sky_share * np.diff(self._edges**2)
+        if self._modes.min() < 2 * len(survey.blocks):
+            raise EclipseError(
+                f"This mask and ell_range leave {self._modes.sum():.0f} modes, too few to fit the "
+                "foregrounds by multipole. Keep more sky, or widen ell_range."
+            )
+        # (bins, multipoles): what sums 2l + 1 products of harmonics to a bin's mean spectrum.
+        inside = (ell >= self._edges[:-1, None]) & (ell < self._edges[1:, None])
+        self._binning = inside / np.diff(self._edges**2)[:, None]
+        self._window_power = (window**2).sum() / survey.region.npix
+
+        # The filter to D_l fades out on both sides of the range, which keeps the far stronger noise
+        # there from leaking in.
+        rise = np.clip((ell - 0.4 * low) / (0.4 * low), 0, 1)
+        fall = np.clip((high + 2 * width - ell) / width, 0, 1)
+        passed = np.sin(np.pi / 2 * rise * fall) ** 2 / np.sqrt(
+            np.maximum(dl_to_cl(survey.lmax), 1e-9)
+        )
+        divided = np.maximum(survey.beams, _LEAST_BEAM * survey.beams.max(axis=1, keepdims=True))
+        self._filters = (passed * (ell >= 2))[:, None] / divided
+        self._response = self._binning * (2 * ell + 1) @ (survey.beams / divided)
+        self._noise = np.transpose([self._noise_of(band) for band in range(len(survey.blocks))])
+
+    def _noise_of(self, band: int) -> np.ndarray:
+        survey = self._survey
+        scalar = Transform(Pixels(survey.region.nside, "T", survey.region.kept[:1]), survey.lmax)
+        rms = survey.window * np.sqrt(np.trace(survey.blocks[band], axis1=1, axis2=2) / 2)
+        ell = np.arange(survey.lmax + 1)
+        power = (
+            np.abs(
+                scalar.scalar_alm(scalar.paint(rms)[0], np.ones(len(ell)))[0] * survey.region.area
+            )
+            ** 2
+        )
+        power[len(ell) :] *= 2  # each m above 0 stands for -m too
+        window_cl = np.bincount(multipoles(survey.lmax), power) / (2 * ell + 1)
+        cl = survey.region.area * (1 + survey.excess[:, band]) * self._filters[:, band] ** 2
+        return np.asarray(self._binning * (2 * ell + 1) @ _coupled(cl, window_cl))
+
+    def __call__(self, vectors: np.ndarray) -> BandSpectra:
+        """From the (bands, values) data vectors."""
+        survey, transform = self._survey, self._survey.transform
+        window, packed = np.tile(survey.window, 2) * survey.region.area, []
+        for vector, passed in zip(vectors, self._filters.T, strict=True):
+            filtered = survey.vector(survey.harmonics(vector) * passed[transform.ell])
+            packed.append(transform.analyse(transform.paint(window * filtered)))
+        harmonics, power = np.stack(packed, axis=1), []
+        for weights in self._binning[:, transform.ell]:
+            inside = harmonics[..., weights > 0]
+            power.append(weights.max() * inside @ inside.swapaxes(1, 2))
+        scale = self._response * np.sqrt(self._window_power)
+        return BandSpectra(
+            self._edges, np.stack(power, axis=1) / outer(scale), self._noise / scale**2, self._modes
+        )

@@ -1,0 +1,45 @@
+"""Corrections of y, b and the covariance for what the weights did not know."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..engine.statistics import Statistics
+from ..spectra import names, outer, to_vector
+
+
+def _estimated(statistics: Statistics, dl: np.ndarray, fields: str) -> np.ndarray:
+    """The values of (..., multipoles, fields, fields) spectra that the statistics have."""
+    return to_vector(dl[..., 2 : len(statistics.fisher) // len(names(fields)) + 2, :, :], fields)
+
+
+def with_true_noise(
+    statistics: Statistics, fields: str, scatter: np.ndarray, pairs: int
+) -> Statistics:
+    """The statistics of the data alone, with the bias and the covariance of their true noise.
+
+    Parameters
+    ----------
+    statistics
+        Their maps end with so many draws of the true noise, and as many of its stand-in.
+    scatter
+        (multipoles, fields): the true variance of each auto-spectrum over that of the stand-in.
+    """
+    own = len(statistics.coupled_power) - 2 * pairs
+    data, true, stand_in = np.split(statistics.coupled_power, [own, own + pairs])
+    missed = (true - stand_in).sum(axis=0) / max(pairs, 1)
+    growth = _estimated(statistics, outer(np.sqrt(scatter)), fields)
+    return replace(
+        statistics,
+        coupled_power=data,
+        noise_bias=statistics.noise_bias + missed,
+        auto_bias=statistics.auto_bias + missed,
+        variance=statistics.variance * outer(np.sqrt(growth)),
+        chi2=statistics.chi2[:, :own],
+    )
+
+
+def without_spectra(statistics: Statistics, fields: str, dl: np.ndarray) -> Statistics:
+    """With the mean power of (maps, multipoles, fields, fields) spectra taken from each map."""
+    known = _estimated(statistics, dl, fields) @ statistics.fisher
+    return replace(statistics, coupled_power=statistics.coupled_power - known)

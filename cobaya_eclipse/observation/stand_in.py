@@ -1,0 +1,92 @@
+"""A data set's instruments with their red noise: whole, or by the stand-in of `red_noise`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..engine.instrument import Instrument
+from ..engine.maps import Maps
+from ..files.storage.cache import digest
+from ..spectra import diagonal
+from .dataset import Dataset
+from .red_noise import RedNoiseModel
+
+# Each pair of draws costs two solves, and scatters by up to about 0.3 sigma of the estimates. So
+# many bring that under 0.1.
+_PAIRS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class TrueNoise:
+    """How the noise differs from the stand-in that weights the maps.
+
+    Attributes
+    ----------
+    scatter
+        (multipoles, fields): the true variance of each auto-spectrum over the stand-in's.
+    pairs
+        Draws of the true noise and of the stand-in. Crossed maps have no noise bias, and need none.
+    """
+
+    scatter: np.ndarray
+    pairs: Sequence[Maps] = ()
+
+
+def _with_spectrum(instrument: Instrument, cl: np.ndarray) -> Instrument:
+    matrices = cl[:, :, None] * np.eye(cl.shape[1])
+    return replace(instrument, noise_spectrum=instrument.noise_spectrum + matrices)
+
+
+def _with_stand_in(
+    instrument: Instrument, model: RedNoiseModel, dl: np.ndarray, splits: int, pairs: int
+) -> tuple[Instrument, TrueNoise | None]:
+    """The instrument with the stand-in for the fiducial `dl`, and what that misses."""
+    signal = diagonal(instrument.observed(dl))
+    cl = model.stand_in_cl(signal)
+    if model.isotropic:
+        return _with_spectrum(instrument, cl), None
+    scatter = model.scatter(signal, splits)
+    if splits > 1:  # they would share the modes that are taken one by one
+        return _with_spectrum(instrument, cl), TrueNoise(scatter)
+    modes, lowest = model.lowest_modes()
+    cl[: lowest + 1], scatter[: lowest + 1] = 0, 1
+    uncertain = np.hstack([some for some in (instrument.uncertain, modes) if some is not None])
+    described = replace(
+        _with_spectrum(instrument, cl), uncertain=uncertain if uncertain.size else None
+    )
+    return described, TrueNoise(scatter, model.pairs(cl, lowest, pairs) if pairs else ())
+
+
+def with_red_noise(
+    dataset: Dataset,
+    instruments: Sequence[Instrument],
+    dl: np.ndarray,
+    dense: bool,
+    simulated: bool,
+) -> tuple[list[Instrument], TrueNoise | None]:
+    """Add each map's red noise to its instrument. Like maps go on sharing one.
+
+    With `dense` it is taken whole. If the maps are `simulated`, nothing need be corrected.
+    """
+    made: dict[tuple[int, str], tuple[Instrument, TrueNoise | None]] = {}
+    results = []
+    for one, instrument, model in zip(
+        dataset.maps, instruments, dataset.red_noise_models(instruments), strict=True
+    ):
+        key = id(instrument), digest(one.red_noise and one.red_noise.excess)
+        if key not in made and model and dense and not model.isotropic:
+            made[key] = (
+                replace(instrument, noise=instrument.noise.toarray() + model.covariance()),
+                None,
+            )
+        elif key not in made and model:
+            made[key] = _with_stand_in(
+                instrument, model, dl, len(instruments), 0 if simulated else _PAIRS
+            )
+        results.append(made.get(key, (instrument, None)))
+    described, missed = [one for one, _ in results], [true for _, true in results if true]
+    if simulated or not missed:
+        return described, None
+    excess = np.sum([true.scatter - 1 for true in missed], axis=0) / len(results)
+    return described, replace(missed[0], scatter=1 + excess)
