@@ -18,9 +18,13 @@ applies to a `product`. [Inputs](inputs.md) has the rules behind them. `ClLikeli
 FEATURES_INTRO = """# Which features combine
 
 Any features of a job go together, except for those below, which are refused by name before any
-map's values are read. An observation matrix is the exception. Unless its `noise` is stated, only
-its decomposition shows whether that is `binned`; and it is decomposed before a map of Nside 256 or
-less is found too large for the memory."""
+map's values are read. Two kinds of refusal can come later:
+
+- `route: auto` is settled only after any step down and cleaning. So is what the iterative route
+refuses.
+- Unless a matrix's `noise` is stated, only its decomposition shows whether that is `binned`. It is
+also
+  decomposed before a map of Nside 256 or less is found too large for the memory."""
 
 
 def _rows(options: Iterable[Option[object]]) -> Iterator[str]:

@@ -135,4 +135,5 @@ _EARLIER = (
 
 def release_of(version: object) -> Release:
     """For the `version` that Cobaya has recorded with a chain. A new chain has none."""
-    return next((one for one in _EARLIER if one.version == str(version)), Release())
+    current = Release(str(version or __version__))
+    return next((one for one in _EARLIER if one.version == current.version), current)

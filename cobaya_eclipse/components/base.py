@@ -73,6 +73,7 @@ class QMLLikelihood(Likelihood):
     _team: Team
     _release: Release
     _scope: Scope
+    _notes: Notes
     # A likelihood that was loaded from a chain's file has no job.
     _job: Job | None = None
     _built: Ready | None = None
@@ -129,6 +130,7 @@ class QMLLikelihood(Likelihood):
         """Read and check the inputs, and plan the job."""
         method = self._release.method
         job = open_job(self._options, Feature.LIKELIHOOD, team=self._team, method=method)
+        job.notes.doubts.extend(text for text in self._notes.doubts if text not in job.notes.doubts)
         self._notes, self.warnings = job.notes, job.notes.doubts
         self._release.check_job(job)
         return job
@@ -141,7 +143,10 @@ class QMLLikelihood(Likelihood):
                     "The input files have changed since input_hash was recorded, so this chain "
                     "cannot go on. Restore them, or start anew from an input without input_hash."
                 )
-        loaded = self._chain.load(self._release.stores_likelihood) if self._chain else None
+        loaded = None
+        if chain := self._chain:
+            self._release = release_of(chain.version(getattr(self, "version", None)))
+            loaded = chain.load(self._release, input_hash(self._options))
         if loaded is None:
             self._job = self._open()
             self._scope = self._job.scope
@@ -167,7 +172,10 @@ class QMLLikelihood(Likelihood):
                 self._team = SOLO
                 with world.agreed():
                     self._load_or_open()
-                log.warning("The ranks' options or files differ, so each works alone.")
+                log.warning(
+                    "The ranks' options or files differ, so each works alone, and a chain stores "
+                    "no likelihood."
+                )
         self._binding = binding.Binding.of(self._roles([]), {})
 
     def get_version(self) -> str:
@@ -235,7 +243,7 @@ class QMLLikelihood(Likelihood):
         """Take these nuisance parameters. A likelihood that was built for others is dropped."""
         self._binding, sky = found, self._scope.sky
         if self._job is None and self._chain and (found.fixed, found.free) != (sky.fixed, sky.free):
-            self._chain.warn_of_rebuilding("was made for other nuisance parameters")
+            self._chain.changed("nuisance parameters")
             self._job, self._built = self._open(), None
         if self._job:
             job = self._job.with_nuisance(found.fixed, found.free)
@@ -270,7 +278,7 @@ class QMLLikelihood(Likelihood):
             with self._stopping(self._team):
                 self._built = self._release.ready(self._job, self._of_r, self._model, self._r_alone)
                 if self._chain:
-                    self._chain.save(self._built, self._of_r, self.warnings)
+                    self._chain.save(self._built, self._of_r, self.warnings, self._release)
         return self._built
 
     def _evaluate(self, sky: np.ndarray) -> float:

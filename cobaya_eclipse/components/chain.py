@@ -1,82 +1,143 @@
-"""The file in which a chain keeps its likelihood."""
+"""The chain that a likelihood is built for, and the file in which that chain keeps it."""
 
 import re
 import sys
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 from cobaya.model import Model
 from cobaya.output import Output
 
+from ..compat.releases import Release
 from ..errors import EclipseError
+from ..files.storage.archive import Arrays
 from ..files.storage.cache import Cache
 from ..options.options import Options
 from ..pipeline import stored
 from ..pipeline.ready import Ready
+from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from ..runtime.team import Team
 
+_RECORDED = ("version", "input_hash")
 
-def _running_output() -> Output | None:
-    """The output of the `cobaya.run` whose own model is being built, if it writes files.
 
-    Cobaya hands a component no output, so it is taken from the frame that builds the model. A model
-    that a program or a refresh builds for itself has none.
+def _variables_of_run(block: str) -> dict[str, Any]:
+    """Those of the `cobaya.run` whose own model is being built with this block, or none.
+
+    Cobaya hands a component no output, so that is taken from the frame that builds the model. A
+    model that a program or a refresh builds for itself has no chain, and nor has a likelihood that
+    another one wraps.
     """
     frame: FrameType | None = sys._getframe()
     while frame and not (
         frame.f_code.co_name == "__init__" and isinstance(frame.f_locals.get("self"), Model)
     ):
         frame = frame.f_back
-    caller = frame.f_back if frame else None
-    if not caller or caller.f_globals.get("__name__") != "cobaya.run":
-        return None
-    return next((one for one in caller.f_locals.values() if isinstance(one, Output) and one), None)
+    if not frame or not (caller := frame.f_back) or caller.f_code.co_name != "run":
+        return {}
+    ours = block in frame.f_locals["self"].info()["likelihood"]
+    return dict(caller.f_locals) if ours and caller.f_globals["__package__"] == "cobaya" else {}
 
 
 @dataclass(frozen=True)
 class ChainFile:
-    """PREFIX.BLOCK.likelihood.npz. Every method is collective."""
+    """PREFIX.BLOCK.likelihood.npz. Every method is collective.
+
+    Attributes
+    ----------
+    earlier
+        The block as the chain's last run recorded it, or None for a new chain.
+    may_change
+        Whether the user has passed --allow-changes.
+    """
 
     path: Path
-    resuming: bool
+    earlier: dict[str, Any] | None
+    may_change: bool
     options: Options
-    class_name: str
+    made_from: str
     team: Team
 
     @classmethod
     def of(cls, block: str, options: Options, class_name: str, team: Team) -> "ChainFile | None":
-        output = _running_output()
+        variables = _variables_of_run(block)
+        output = next((one for one in variables.values() if isinstance(one, Output) and one), None)
         if output is None:
             return None
+
+        def earlier() -> dict[str, Any] | None:
+            if not output.is_resuming():
+                return None
+            blocks = (output.get_updated_info(use_cache=True) or {}).get("likelihood", {})
+            return {key: blocks[block].get(key) for key in _RECORDED} if block in blocks else None
+
         name = re.sub(r"[^\w.-]", "_", block.removeprefix("cobaya_eclipse."))
         path = Path(output.file_updated.removesuffix("updated.yaml") + f"{name}.likelihood.npz")
-        return cls(path, team.gather(bool(output.is_resuming()))[0], options, class_name, team)
-
-    def warn_of_rebuilding(self, problem: str) -> None:
-        log.warning(
-            "The chain's stored likelihood %s %s. It is built again from the inputs.",
-            self.path,
-            problem,
+        may_change, made_from = (
+            bool(variables.get("allow_changes")),
+            stored.identity(options, class_name),
         )
+        return cls(path, team.on_root(earlier), may_change, options, made_from, team)
 
-    def load(self, expected: bool) -> tuple[Ready, list[str]] | None:
+    @cached_property
+    def _arrays(self) -> Arrays | str:
+        return self.team.on_root(lambda: stored.read(self.path))
+
+    def version(self, stated: object) -> object:
+        """The release that began the chain. Cobaya forgets it after --test and --allow-changes."""
+        if self.earlier is None:
+            return stated
+        if known := stated or self.earlier["version"]:
+            return known
+        if isinstance(self._arrays, str):
+            raise EclipseError(
+                "This chain no longer records the release of cobaya-eclipse that began it, on "
+                "which its likelihood depends. Add that to this block, as in version: 0.2.1, or "
+                "start anew."
+            )
+        return str(self._arrays["release"])
+
+    def changed(self, what: str) -> None:
+        """Refuse to go on with another likelihood, or record it if the user allows it."""
+        if not self.may_change:
+            raise EclipseError(
+                f"This chain was begun with other {what}, so it cannot go on. Restore them, or "
+                "start anew with --force or another `output`."
+            )
+        doubt("This chain was begun with other %s, so its samples are of two likelihoods.", what)
+
+    def load(self, release: Release, input_hash: str) -> tuple[Ready, list[str]] | None:
         """The likelihood and the warnings of a chain that is resumed, if it has them."""
-        if not self.resuming:
+        if self.earlier is None:
             return None
-        made_from = stored.identity(self.options, self.class_name)
-        arrays = self.team.on_root(lambda: stored.read(self.path, made_from))
+        arrays = self._arrays
+        if not isinstance(arrays, str) and arrays["release"] != release.version:
+            arrays = "is of another chain"
         if isinstance(arrays, str):
-            if expected or arrays != "is missing":
-                self.warn_of_rebuilding(arrays)
+            same = self.earlier["input_hash"] in (None, input_hash)
+        else:
+            same = arrays["made_from"] == self.made_from
+        if not same:
+            self.changed("options or files")
             return None
-        log.info("The chain goes on with its likelihood in %s.", self.path)
+        if isinstance(arrays, str):
+            if release.stores_likelihood or arrays != "is missing":
+                log.warning(
+                    "The chain's stored likelihood %s %s. It is built again from the inputs.",
+                    self.path,
+                    arrays,
+                )
+            return None
+        log.info("Read the chain's likelihood from %s.", self.path)
         return stored.from_arrays(arrays, self.options, Cache.at(self.options.cache, self.team))
 
-    def save(self, built: Ready, of_r: bool, warnings: list[str]) -> None:
-        made_from = stored.identity(self.options, self.class_name)
-        arrays = stored.to_arrays(built, of_r, warnings, made_from)
+    def save(self, built: Ready, of_r: bool, warnings: list[str], release: Release) -> None:
+        arrays = stored.to_arrays(built, of_r, warnings)
+        arrays |= {"made_from": self.made_from, "release": release.version}
         try:
             self.team.on_root(lambda: stored.write(self.path, arrays))
         except EclipseError as error:

@@ -34,11 +34,10 @@ def _within(arrays: Arrays, prefix: str) -> Arrays:
     }
 
 
-def to_arrays(built: Ready, of_r: bool, warnings: list[str], made_from: str) -> Arrays:
+def to_arrays(built: Ready, of_r: bool, warnings: list[str]) -> Arrays:
     """Collective. CAMB's spectra go with it wherever sampling needs them."""
     selection, lmax_signal, sky = built.scope
     arrays: Arrays = {
-        "made_from": made_from,
         "selection": selection.to_json(),
         "lmax": built.lmax,
         "lmax_signal": lmax_signal,
@@ -71,7 +70,7 @@ def write(path: Path, arrays: Arrays) -> None:
         write_archive(draft, {**arrays, "contents": sorted(arrays)})
 
 
-def read(path: Path, made_from: str) -> Arrays | str:
+def read(path: Path) -> Arrays | str:
     """The arrays of a stored likelihood, or what is wrong with the file."""
     if not path.exists():
         return "is missing"
@@ -81,6 +80,4 @@ def read(path: Path, made_from: str) -> Arrays | str:
         raise
     except EclipseError:
         return "is damaged"
-    if not np.array_equal(arrays.pop("contents", []), sorted(arrays)):
-        return "is damaged"
-    return arrays if arrays.get("made_from") == made_from else "was made from other inputs"
+    return arrays if np.array_equal(arrays.pop("contents", []), sorted(arrays)) else "is damaged"

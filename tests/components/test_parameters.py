@@ -188,3 +188,12 @@ def test_a_wrong_chain_of_the_third_release_is_refused(name, words, third_releas
     with pytest.raises(LoggedError, match=f"0.2.1.*{words}"):
         third_release(name)
     assert np.isfinite(get_model(f"{name}.input.yaml").logpost([0.02]))
+
+
+@pytest.mark.parametrize("flag", ["test", "allow_changes"])
+def test_an_old_chain_keeps_its_release_where_cobaya_forgets_it(flag, third_release):
+    for _ in range(3):
+        with pytest.raises(LoggedError, match=r"0\.2\.1"):
+            run("binned.input.yaml", resume=True, **{flag: True})
+        sound = run("shrunk.input.yaml", resume=True, **{flag: True})[1].model
+        assert sound.likelihood[R].get_version() == "0.2.1"

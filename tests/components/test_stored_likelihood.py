@@ -110,12 +110,32 @@ def test_a_lost_one_is_built_again_with_a_warning(harm, words, chain, caplog):
 
 
 @pytest.mark.parametrize("changes", [{"lmax": 6}, {"params": {"calibration": 1.01}}])
-def test_a_changed_input_does_not_take_the_old_one(changes, chain, caplog):
+def test_a_changed_input_does_not_take_the_old_one(changes, chain):
     run(chain(params={"calibration": 1.0}))
     info = chain(**{"params": {"calibration": 1.0}} | changes)
     expected = values(get_model(info | {"output": None, "sampler": None}))
-    np.testing.assert_allclose(values(resumed(info, allow_changes=True)), expected)
-    assert "built again" in caplog.text
+    for _ in range(2):
+        model = resumed(info, allow_changes=True)
+        np.testing.assert_allclose(values(model), expected)
+        assert "two likelihoods" in model.likelihood[R].warnings[-1]
+
+
+def test_changed_data_are_refused_even_where_cobaya_does_not_compare(chain):
+    info = chain()
+    run(info)
+    resumed(info, test=True)
+    shutil.copy("half.fits", "map.fits")
+    for _ in range(2):
+        with pytest.raises(LoggedError, match=r"other options or files|not compatible"):
+            resumed(info)
+
+
+def test_the_file_of_another_chain_is_not_taken(chain, caplog):
+    info = chain()
+    run(info)
+    write_archive(STORED, read_archive(STORED, "") | {"release": "0.2.1"})
+    resumed(info)
+    assert "is of another chain" in caplog.text
 
 
 def test_a_new_chain_replaces_it_and_a_later_format_is_refused(chain):
