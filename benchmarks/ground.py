@@ -42,7 +42,7 @@ BANDS = (
 )
 GHZ, ELL = np.array([band[0] for band in BANDS], float), np.arange(LMAX + 1)
 # A prior that reaches below zero, so that no mean is pushed up.
-R_NODES = np.linspace(-0.015, 0.035, 26)
+R_NODES = np.linspace(-0.016, 0.04, 29)
 
 
 def seds(beta_dust, beta_synchrotron) -> tuple[np.ndarray, np.ndarray]:
@@ -143,8 +143,7 @@ class Experiment:
 def summary(job, rows: list[tuple[str, float]], count: int) -> None:
     """The job has `count` skies for each row in turn."""
     parts = [
-        (one.skies, Posteriors.between(on_line(job, one), R_NODES))
-        for one in likelihoods(job.in_form("score"), job.start)
+        (one.skies, posterior(job, one)) for one in likelihoods(job.in_form("score"), job.start)
     ]
     found = Posteriors.joined(parts)
     means = (np.diff(found.cumulative) * (found.grid[:, 1:] + found.grid[:, :-1]) / 2).sum(axis=1)
@@ -159,9 +158,12 @@ def summary(job, rows: list[tuple[str, float]], count: int) -> None:
         )
 
 
-def on_line(job, likelihood):
+def posterior(job, likelihood) -> Posteriors:
+    """From the lowest node at which every sky's model has positive power."""
     form, (scalar, tensor) = likelihood.of_sky(), job.sky.line(job.plan.lmax_signal)
-    return lambda r: np.maximum(form(scalar + r * tensor), -1e3)
+    values = {r: form(scalar + r * tensor) for r in R_NODES}
+    nodes = [r for r, loglike in values.items() if np.isfinite(loglike).all()]
+    return Posteriors.between(values.__getitem__, np.array(nodes[1:]))
 
 
 def in_bands(experiment: Experiment, first: np.ndarray) -> dict:

@@ -26,7 +26,7 @@ from ..result_keys import cleaning_arrays
 from ..seds import ForegroundModel
 from ..verdict import check_indices, check_spectral_fit
 from .cross_spectra import BandSpectra, SpectrumEstimator
-from .posterior import IndexPosterior, centres, fit_indices, moment_covariance, power_law
+from .posterior import IndexPosterior, centres, fit_indices, moment_covariance, moment_power
 from .survey import Survey, common_pixels, usable_region
 
 # The weights take the noise and the foregrounds at sqrt(l^2 + this^2), and so level off below it.
@@ -60,7 +60,7 @@ class MultipoleCleaning:
     def _moments(self, ell: np.ndarray) -> np.ndarray:
         """The (multipoles, bands, bands) C_l of the moment terms, for E and B alike."""
         posterior, model = self.posterior, self.model
-        dl = power_law(posterior.amplitudes, posterior.slopes, ell / centres(self.spectra)[0])
+        dl = moment_power(posterior.amplitudes, posterior.slopes, ell / centres(self.spectra)[0])
         cl = (2 * np.pi * dl.mean(axis=0).T / (ell * (ell + 1))).T
         own = cl[:, np.array(model.mixing_columns, int) - 1]
         return moment_covariance(model.sed_derivatives(posterior.values), posterior.variation, own)

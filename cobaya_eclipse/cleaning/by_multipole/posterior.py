@@ -29,12 +29,18 @@ from ...spectra import diagonal, outer
 from ..seds import ForegroundModel
 from .cross_spectra import BandSpectra
 
-# The prior of each eps is half a Gaussian, this many times as wide as the index's typical rms. For
-# the dust's beta that is 0.1, which covers what Planck allows on the clean sky.
-_PRIOR_OVER_TYPICAL = 2.0
-# A foreground that is fainter than this keeps the centres of its indices' priors. With its spectrum
-# free, they would only follow the noise, and a wrong index leaves little of so faint an emission.
+# The prior of each eps is half a Cauchy distribution, whose scale is the index's typical rms. Its
+# long tail lets the data speak where a patch varies far more than that, which a Gaussian would
+# shrink. It ends at this many times that rms, so that an index that the bands cannot measure leaves
+# a finite residual.
+_MOST_OVER_TYPICAL = 10.0
+# A foreground that is fainter than this keeps the centres of its indices' priors, with no
+# variation. With its spectrum free, they would only follow the noise, and a wrong index leaves
+# little of so faint an emission.
 _DETECTION_SIGMAS = 5.0
+# An index that varies on large scales leaves E as E, and one that varies on small scales shares it
+# equally with B. So this share of each goes to the other, which is halfway.
+_MIXED = 0.25
 # The slopes in D_l that a foreground's power law may have.
 _SLOPES = np.linspace(-2, 1, 31)
 # The sampler's draws in each step towards the posterior and in the last, the most steps, and the
@@ -153,9 +159,12 @@ def _power_laws(spectra: BandSpectra, fit: _Fit) -> tuple[np.ndarray, np.ndarray
     return law[:, 0], _SLOPES[best], significance
 
 
-def power_law(amplitudes: np.ndarray, slopes: np.ndarray, ell_over_first: np.ndarray) -> np.ndarray:
-    """The (E and B, multipoles, foregrounds) D_l."""
-    return np.asarray(amplitudes[:, None] * ell_over_first[:, None] ** slopes)
+def moment_power(
+    amplitudes: np.ndarray, slopes: np.ndarray, ell_over_first: np.ndarray
+) -> np.ndarray:
+    """The (E and B, multipoles, foregrounds) D_l of each foreground's moments, for an eps of 1."""
+    mixed = (1 - _MIXED) * amplitudes + _MIXED * amplitudes[::-1]
+    return np.asarray(mixed[:, None] * ell_over_first[:, None] ** slopes)
 
 
 def _sampled(deviance: Callable[[np.ndarray], np.ndarray], positive: np.ndarray) -> np.ndarray:
@@ -200,8 +209,12 @@ def fit_indices(model: ForegroundModel, spectra: BandSpectra) -> IndexPosterior:
     count, relative = len(centre), centres(spectra) / centres(spectra)[0]
 
     def parameters(pulls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The indices and their eps, from unit Gaussians with the same quantiles."""
         every = np.zeros((len(pulls), 2 * count))
-        every[:, free] = pulls * scales[free]
+        every[:, free] = pulls
+        quantiles = special.erf(every[:, count:] / np.sqrt(2))
+        every[:, count:] = np.tan(quantiles * np.arctan(_MOST_OVER_TYPICAL))
+        every *= scales
         return centre + every[:, :count], every[:, count:]
 
     def constant(values: np.ndarray) -> _Fit:
@@ -211,9 +224,9 @@ def fit_indices(model: ForegroundModel, spectra: BandSpectra) -> IndexPosterior:
     # The foregrounds' spectra hardly depend on the indices, and only scale the prior of each eps.
     amplitudes, slopes, significance = _power_laws(spectra, constant(centre))
     detected = significance[np.array(model.mixing_columns, int) - 1] > _DETECTION_SIGMAS
-    scales = np.concatenate([widths * detected, _PRIOR_OVER_TYPICAL * spreads])
+    scales = np.concatenate([widths * detected, spreads * detected])
     free = np.flatnonzero(scales)
-    power, pulls = power_law(amplitudes, slopes, relative), np.zeros((_KEPT, 0))
+    power, pulls = moment_power(amplitudes, slopes, relative), np.zeros((_KEPT, 0))
     if len(free):
         pulls = _sampled(
             lambda draws: _fit(model, spectra, *parameters(draws), power).deviance, free >= count
