@@ -25,9 +25,10 @@ from ..pipeline.fiducial import ModelFitter, refreshed
 from ..pipeline.job import Job, open_job
 from ..pipeline.likelihood import likelihoods, usable_binning
 from ..pipeline.planning import Planned, require_enough_simulations
+from ..pipeline.residuals import residuals_of
 from ..pipeline.simulations import with_residual_placed
 from ..pipeline.simulator import simulated
-from ..pipeline.sources.measured import Measured, residuals_of
+from ..pipeline.sources.measured import Measured
 from ..pipeline.sources.measured import measured as measured_by
 from ..pipeline.sources.vectors import Data, with_sky
 from ..runtime.progress import log, quiet_unless, stage

@@ -16,11 +16,20 @@ from cobaya_eclipse.pipeline.rules import RULES
 MAP, MANY, MATRIX = noise(0), noise(1, 40), sparse.eye_array(2 * NPIX, format="csr")
 DENSE = {"noise_covariance": np.eye(2 * NPIX), "noise_units": "uK", "noise_uK_arcmin": None}
 PURE = {"filter": {"pure_e": MANY, "pure_b": MANY}}
+READ = FileSkies.read
+KNEE = {"noise_knee": 10, "noise_slope": -2}
 
 
 def bands(**first):
     entries = [{"map": MAP, "frequency_GHz": nu} for nu, _ in FIVE]
     return {"map": None, "channels": [entries[0] | first, *entries[1:]]}
+
+
+def nulls_of_large_splits(**options):
+    """The route settles this, and so the maps have been looked at."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(FileSkies, "read", READ)
+        eclipse.nulls(**options, route="iterative")
 
 
 def stepped(**options):
@@ -38,6 +47,12 @@ CASES = [
     (eclipse.estimate, bands(simulations=MANY)),
     (eclipse.estimate, bands() | {"channels": [e | {"map": MANY} for e in bands()["channels"]]}),
     (eclipse.estimate, bands(fwhm_arcmin=2000, **DENSE)),
+    (eclipse.estimate, bands() | KNEE | {"templates": [MAP]}),
+    (eclipse.estimate, KNEE | {"filter": MATRIX}),
+    (
+        nulls_of_large_splits,
+        KNEE | {"map2": MAP, "noise_map": 1.0 + np.arange(NPIX), "noise_type": "hits"},
+    ),
     (eclipse.validate, {"map": MANY}),
     (eclipse.simulate, PURE | {"simulations": MANY}),
     (eclipse.estimate, PURE | {"map2": MAP, "simulations": MANY, "simulations2": MANY}),

@@ -19,6 +19,7 @@ from ...observation.map_data import MapData
 from ...observation.noise import BlockNoise
 from ...observation.red_noise import NoiseDraw, RedNoise
 from ...observation.skies import HeldSkies
+from ...runtime.doubts import doubt
 from ...runtime.progress import log, stage
 from ...spectra import diagonal, dl_to_cl, outer, quotient
 from ..matching import bands_of
@@ -26,7 +27,14 @@ from ..result_keys import cleaning_arrays
 from ..seds import ForegroundModel
 from ..verdict import check_indices, check_spectral_fit
 from .cross_spectra import BandSpectra, SpectrumEstimator
-from .posterior import IndexPosterior, centres, fit_indices, moment_covariance, moment_power
+from .posterior import (
+    IndexPosterior,
+    centres,
+    constant_index_chi2,
+    fit_indices,
+    moment_covariance,
+    moment_power,
+)
 from .survey import Survey, common_pixels, usable_region
 
 # The weights take the noise and the foregrounds at sqrt(l^2 + this^2), and so level off below it.
@@ -184,6 +192,26 @@ class MultipoleCleaning:
             self._to_dl(self._moment_cl) + self.departures(self.survey.lmax)[..., 1].mean(axis=0)
         )
 
+    def _false_chi2(self) -> float:
+        """What foregrounds that follow the model exactly add to the chi2 of the spectral fit.
+
+        Dividing a map by the rms of its noise does not commute with its beam. So bands with other
+        beams cease to show one sky, if the hits change much across those.
+        """
+        survey, posterior, transform = self.survey, self.posterior, self.survey.transform
+        ell = np.maximum(np.arange(survey.lmax + 1), self.spectra.ell[0])
+        dl = moment_power(posterior.amplitudes, posterior.slopes, ell / centres(self.spectra)[0])
+        rms = np.sqrt(2 * np.pi * dl / (ell * (ell + 1))[:, None])[:, transform.ell]
+        skies = rms * np.random.default_rng(0).standard_normal(rms.shape)
+        bands = (
+            skies @ self.model.mixing(list(posterior.values))[:, 1:].T * survey.beams[transform.ell]
+        )
+        vectors = [
+            transform.synthesise(band).ravel()[transform.place]
+            for band in bands.transpose(2, 0, 1).copy()
+        ]
+        return constant_index_chi2(self.model, self.estimator(np.array(vectors)), posterior.values)
+
     def report(self, lmax: int) -> None:
         """Log the fit, and refuse one that is impossible."""
         posterior, model = self.posterior, self.model
@@ -194,6 +222,13 @@ class MultipoleCleaning:
             log.info("Cleaning: %s = %.4g%s%s.", index, posterior.values[k], error, rms)
         check_indices(model, posterior.values)
         check_spectral_fit(model, posterior.chi2, int(posterior.dof))
+        if posterior.dof and (sigmas := self._false_chi2() / np.sqrt(2 * posterior.dof)) > 1:
+            doubt(
+                "The hits change too much across the beams for a cleaning by multipole. That alone "
+                "raises the spectral fit's chi2 by %.0f sigma, and can bias r. Give the bands one "
+                "beam.",
+                sigmas,
+            )
 
     def arrays(self) -> Arrays:
         """The keys that a result of `estimate` gains. Maps hold NaN outside the mask."""

@@ -41,8 +41,9 @@ _DETECTION_SIGMAS = 5.0
 # An index that varies on large scales leaves E as E, and one that varies on small scales shares it
 # equally with B. So this share of each goes to the other, which is halfway.
 _MIXED = 0.25
-# The slopes in D_l that a foreground's power law may have.
-_SLOPES = np.linspace(-2, 1, 31)
+# The slopes in D_l that a foreground's power law may have, and a Gaussian prior near what Planck
+# finds for both. It decides where there are too few bins.
+_SLOPES, _USUAL_SLOPE, _SLOPE_WIDTH = np.linspace(-2, 1, 31), -0.5, 0.3
 # The sampler's draws in each step towards the posterior and in the last, the most steps, and the
 # share of a step's draws that must stay effective.
 _DRAWS, _LAST_DRAWS, _MOST_STEPS, _EFFECTIVE = 400, 3000, 80, 0.3
@@ -144,6 +145,11 @@ def _fit(
     )
 
 
+def _constant_fit(model: ForegroundModel, spectra: BandSpectra, values: np.ndarray) -> _Fit:
+    none = np.zeros((2, len(spectra.modes), len(model.components)))
+    return _fit(model, spectra, values[None], 0 * values[None], none)
+
+
 def _power_laws(spectra: BandSpectra, fit: _Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The amplitudes and slopes that fit the first sample's foregrounds, and their significance."""
     measured, noise = fit.power[0, ..., 1:] - fit.noise[0, ..., 1:], fit.noise[0, ..., 1:]
@@ -153,7 +159,8 @@ def _power_laws(spectra: BandSpectra, fit: _Fit) -> tuple[np.ndarray, np.ndarray
         weight = spectra.modes[:, None] / (law + noise) ** 2
         amplitudes = (weight * shapes * measured).sum(axis=2) / (weight * shapes**2).sum(axis=2)
         laws = np.maximum(amplitudes, 0)[:, :, None] * shapes
-        best = (weight * (measured - laws) ** 2).sum(axis=(1, 2)).argmin(axis=0)
+        chi2 = (weight / 2 * (measured - laws) ** 2).sum(axis=(1, 2))
+        best = (chi2 + ((_SLOPES[:, None] - _USUAL_SLOPE) / _SLOPE_WIDTH) ** 2).argmin(axis=0)
         law = laws[best, :, :, np.arange(len(best))].transpose(1, 2, 0)
     significance = np.sqrt((spectra.modes[:, None] / 2 * (law / noise) ** 2).sum(axis=(0, 1)))
     return law[:, 0], _SLOPES[best], significance
@@ -201,6 +208,11 @@ def _sampled(deviance: Callable[[np.ndarray], np.ndarray], positive: np.ndarray)
     )
 
 
+def constant_index_chi2(model: ForegroundModel, spectra: BandSpectra, values: np.ndarray) -> float:
+    """That of the combinations of bands that hold neither the CMB nor the foregrounds."""
+    return float(_constant_fit(model, spectra, values).chi2[0])
+
+
 def fit_indices(model: ForegroundModel, spectra: BandSpectra) -> IndexPosterior:
     """Sample the indices and their variation, and give the residual at each sample."""
     centre, widths, spreads = (
@@ -217,12 +229,8 @@ def fit_indices(model: ForegroundModel, spectra: BandSpectra) -> IndexPosterior:
         every *= scales
         return centre + every[:, :count], every[:, count:]
 
-    def constant(values: np.ndarray) -> _Fit:
-        none = np.zeros((2, len(relative), len(model.components)))
-        return _fit(model, spectra, values[None], 0 * values[None], none)
-
     # The foregrounds' spectra hardly depend on the indices, and only scale the prior of each eps.
-    amplitudes, slopes, significance = _power_laws(spectra, constant(centre))
+    amplitudes, slopes, significance = _power_laws(spectra, _constant_fit(model, spectra, centre))
     detected = significance[np.array(model.mixing_columns, int) - 1] > _DETECTION_SIGMAS
     scales = np.concatenate([widths * detected, spreads * detected])
     free = np.flatnonzero(scales)
@@ -245,6 +253,6 @@ def fit_indices(model: ForegroundModel, spectra: BandSpectra) -> IndexPosterior:
         amplitudes,
         slopes,
         ((cleaned.power - cleaned.noise) - (samples.power - samples.noise))[..., 0],
-        np.array([constant(mean_values).chi2[0], np.median(samples.chi2)]),
+        np.array([constant_index_chi2(model, spectra, mean_values), np.median(samples.chi2)]),
         2 * spectra.modes.sum() * (len(model.bands) - 1 - len(model.components)),
     )

@@ -13,14 +13,13 @@ from ...files.notes import Trait, note_trait
 from ...files.storage.cache import Cache, digest
 from ...forms.selection import Selection
 from ...observation.checks.maps import check_independent, check_one_sky
-from ...observation.depth import noise_dl
 from ...options.options import Options
 from ...refresh.follow import TOLERATED_FORM_ERROR, Fit
 from ...runtime.doubts import doubt
 from ...runtime.progress import log
 from ...sky.model import SkyModel
-from ...spectra import diagonal, quotient
 from ..planning import Planned, budget_of
+from ..residuals import check_size, residuals_of
 from ..setup import Setup
 from .dense import Measurement
 from .iterative import IterativeMeasurement
@@ -134,18 +133,6 @@ class Measured:
         self.selected.release()
 
 
-def residuals_of(samples: np.ndarray, setup: Setup, selection: Selection) -> Residuals:
-    """From the cleaning's samples, sorted by what they would do to the estimate of r."""
-    top = setup.lmax_signal
-    ell, total = (
-        np.arange(top + 1),
-        diagonal(setup.start(SkyModel(setup.camb))) + noise_dl(setup.instruments, top),
-    )
-    used = (2 * ell + 1) * (ell >= selection.low) * (ell <= selection.high)
-    response = quotient(used[:, None] * diagonal(setup.watched(top)), total**2)
-    return Residuals.of(samples[:, : top + 1], response)
-
-
 def measured(planned: Planned, sky: SkyModel, cache: Cache) -> Measured:
     """Collective. Read the data vectors, and hand them to the engine. Nothing is inverted yet."""
     plan, setup, machine = planned
@@ -162,6 +149,7 @@ def measured(planned: Planned, sky: SkyModel, cache: Cache) -> Measured:
         )
     if (leftover := setup.dataset.leftover) and leftover.departures is not None:
         residuals = residuals_of(leftover.departures, setup, selection)
+        check_size(residuals, setup, selection)
         data = replace(data, digest=digest(data.digest, residuals), residuals=residuals)
     if plan.simulated:
         dl = setup.spectrum(replace(sky, residual=None), plan.lmax_signal)

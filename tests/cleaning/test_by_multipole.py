@@ -1,0 +1,158 @@
+"""Bands with 1/f noise, each at its own beam, are cleaned with weights for each multipole."""
+
+from dataclasses import replace
+
+import hooks
+import numpy as np
+import pytest
+from cobaya import run
+from ground_sky import R, band_maps, in_bands, mask
+from inside import job_of
+from plain_sky import camb_cl, said
+from support import write_map
+
+import cobaya_eclipse as eclipse
+from cobaya_eclipse.commands.validate import cleaned_alike
+from cobaya_eclipse.forms.posteriors import Posteriors
+from cobaya_eclipse.pipeline.likelihood import likelihoods
+
+ELL = np.arange(200)
+
+
+@pytest.fixture(scope="module")
+def options():
+    return in_bands(band_maps(16, 0, 0.01))
+
+
+@pytest.fixture(scope="module")
+def result(options):
+    return eclipse.estimate(**options)
+
+
+def test_it_finds_the_indices_and_its_result_is_whole(result):
+    assert not said(result)
+    assert np.abs((result["index_values"] - [1.54, 19.6, -3.0]) / result["index_errors"]).max() < 3
+    assert result["index_errors"][2] < 0.2  # a third of the prior's width
+    assert abs(result["spectral_chi2"][1] / result["spectral_dof"] - 1) < 0.1
+    assert np.isfinite(result["foreground_maps"][..., mask(16) > 0]).all()
+    fisher_errors = np.sqrt(np.linalg.inv(result["fisher"]).diagonal())
+    assert (np.sqrt(result["covariance"].diagonal()) > 0.9 * fisher_errors).all()
+
+
+def test_a_noisy_pixel_beyond_the_mask_counts_for_no_more_than_its_noise_allows(options, result):
+    """Its value is what a pixel with a millionth of the hits would have."""
+    outside = np.flatnonzero((mask(16) == 0) & (options["noise_map"] > 0.1))[:5]
+    channels = [
+        {**one, "map": one["map"].copy(), "noise_map": one["noise_map"].copy()}
+        for one in options["channels"]
+    ]
+    for one in channels:
+        one["map"][:, outside] *= 1e3
+        one["noise_map"][outside] *= 1e-6
+    changed = eclipse.estimate(**options | {"channels": channels})
+    gaps = (changed["dl"] - result["dl"]) / np.sqrt(result["covariance"].diagonal())
+    assert np.abs(gaps).max() < 0.2
+
+
+def test_both_classes_and_a_product_agree(options, result, tmp_path):
+    np.savez(tmp_path / "p.npz", **result, format_version=2)
+    of_r, of_cl = eclipse.RLikelihood(options), eclipse.ClLikelihood(options)
+    saved = eclipse.RLikelihood({"product": tmp_path / "p.npz", "ell_range": options["ell_range"]})
+    for r in (0.01, 0.03):
+        dl = camb_cl(r)[:, :200] * ELL * (ELL + 1) / (2 * np.pi)
+        assert of_cl.loglike({"ee": dl[1], "bb": dl[2]}) == pytest.approx(of_r.logp(r=r), abs=0.05)
+        assert saved.logp(r=r) == pytest.approx(of_r.logp(r=r), abs=0.05)
+
+
+def test_a_chain_resumes_with_its_residual(options, tmp_path, monkeypatch):
+    def on_disk(holder, label):
+        arrays = {name: one for name, one in holder.items() if isinstance(one, np.ndarray)}
+        return holder | {
+            n: str(write_map(tmp_path / f"{n}{label}.fits", a)) for n, a in arrays.items()
+        }
+
+    block = on_disk(options, "") | {
+        "channels": [on_disk(e, i) for i, e in enumerate(options["channels"])]
+    }
+    info = {
+        "likelihood": {"cobaya_eclipse.RLikelihood": block},
+        "params": {"r": {"prior": {"min": 0, "max": 0.2}, "proposal": 0.005}},
+        "sampler": {"mcmc": {"max_samples": 5, "seed": 1, "measure_speeds": False}},
+        "output": str(tmp_path / "chain"),
+    }
+    first = run(info)[1].model.logpost([0.03])
+    hooks.forbid_jobs(monkeypatch)
+    assert run(info, resume=True)[1].model.logpost([0.03]) == pytest.approx(first)
+
+
+def test_an_impossible_fit_is_an_error(options):
+    """The lowest band is in other units than it says."""
+    first, *others = options["channels"]
+    faint = first | {"map": 0.2 * first["map"], "noise_uK_arcmin": 0.2 * first["noise_uK_arcmin"]}
+    with pytest.raises(eclipse.EclipseError, match=r"finds a synchrotron beta .* cannot be.*units"):
+        eclipse.estimate(**options | {"channels": [faint, *others]})
+
+
+def test_so_it_is_for_bands_without_a_knee(options):
+    channels = [{**one, "noise_knee": None, "noise_slope": None} for one in options["channels"]]
+    channels[0] |= {"map": 0.05 * channels[0]["map"], "noise_uK_arcmin": 2.5}
+    with pytest.raises(eclipse.EclipseError, match=r"finds a synchrotron beta of .* cannot be"):
+        eclipse.estimate(
+            **options
+            | {
+                "channels": channels,
+                "foregrounds": {"dust": {"beta": 1.54}, "synchrotron": {"varying": False}},
+            }
+        )
+
+
+def test_beams_as_wide_as_the_pattern_of_the_hits_draw_a_warning():
+    wide = in_bands(band_maps(16, 0, wider=4), wider=4)
+    assert "hits change too much across the beams" in said(eclipse.estimate(**wide))
+
+
+def test_a_residual_of_many_sigma_draws_a_warning():
+    assert "can be underestimated" in said(eclipse.estimate(**in_bands(band_maps(16, 0, 0.1))))
+
+
+def test_plan_needs_no_maps(options):
+    channels = [{**one, "map": None} for one in options["channels"]]
+    assert eclipse.plan(**options | {"channels": channels}).nside == 16
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("variation", "tilts", "cut"),
+    [(0.015, (0.0,) * 6, False), (0.0, (0.6, 0.6, 0.0, -0.4, 0.5, 0.5), True)],
+)
+def test_r_is_unbiased_and_its_intervals_cover(variation, tilts, cut):
+    """The first leaves a residual of half a sigma. The second has other hits in each band, and no
+    values beyond the mask.
+    """
+
+    def maps(seed):
+        return np.where(mask(16) + (not cut), band_maps(16, seed, variation, tilts), np.nan)
+
+    job, count = job_of(in_bands(maps(0), tilts)).in_form("score"), 100
+    source = cleaned_alike(job, job.cleaning, map(maps, range(1, count + 1)), count)
+    scalar, tensor = job.sky.line(job.plan.lmax_signal)
+    ranks = []
+    for one in likelihoods(replace(job, source=source), job.start):
+        form = one.of_sky()
+        nodes = np.linspace(0, 0.3, 25) ** 2
+        ranks += [
+            *Posteriors.between(lambda r, form=form: form(scalar + r * tensor), nodes).rank(R)
+        ]
+    assert abs(np.mean(ranks) - 0.5) < 0.11  # a bias of 0.4 sigma
+    assert np.mean(np.abs(np.array(ranks) - 0.5) < 0.475) > 0.89
+
+
+@pytest.mark.slow
+def test_validate_cleans_every_sky(options):
+    checked = eclipse.validate(
+        skies=30,
+        **options,
+        foregrounds={"dust": {"varying": False}, "synchrotron": {"varying": False}},
+    )
+    assert abs(checked.r.estimates.mean() - R) < 0.7 * checked.r.error
+    assert 0.7 < checked.pulls.std() < 1.3
