@@ -21,10 +21,9 @@ Any features of a job go together, except for those below, which are refused by 
 map's values are read. Two kinds of refusal can come later:
 
 - `route: auto` is settled only after any step down and cleaning. So is what the iterative route
-refuses.
-- Unless a matrix's `noise` is stated, only its decomposition shows whether that is `binned`. It is
-also
-  decomposed before a map of Nside 256 or less is found too large for the memory."""
+  refuses, and whether a map is large for `noise_knee`.
+- Unless a matrix's `noise` is stated, only its decomposition shows whether that is `binned`.
+  It is also decomposed before a map of Nside 256 or less is found too large for the memory."""
 
 
 def _rows(options: Iterable[Option[object]]) -> Iterator[str]:

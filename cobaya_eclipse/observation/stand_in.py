@@ -12,9 +12,10 @@ from ..spectra import diagonal
 from .dataset import Dataset
 from .red_noise import RedNoiseModel
 
-# Each pair of draws costs two solves, and scatters by up to about 0.3 sigma of the estimates. So
-# many bring that under 0.1.
-_PAIRS = 12
+# Each pair of draws costs two solves. It scatters by some 0.3 sigma of the estimates near the knee,
+# and by more far below it. So a map takes as many as hold this many pixel values, within these
+# limits.
+_DRAWN_VALUES, _PAIRS = 10**6, (12, 200)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,10 @@ def with_red_noise(
     With `dense` it is taken whole. If the maps are `simulated`, nothing need be corrected.
     """
     made: dict[tuple[int, str], tuple[Instrument, TrueNoise | None]] = {}
-    results = []
+    results, pairs = (
+        [],
+        0 if simulated else int(np.clip(_DRAWN_VALUES // dataset.pixels.size, *_PAIRS)),
+    )
     for one, instrument, model in zip(
         dataset.maps, instruments, dataset.red_noise_models(instruments), strict=True
     ):
@@ -81,9 +85,7 @@ def with_red_noise(
                 None,
             )
         elif key not in made and model:
-            made[key] = _with_stand_in(
-                instrument, model, dl, len(instruments), 0 if simulated else _PAIRS
-            )
+            made[key] = _with_stand_in(instrument, model, dl, len(instruments), pairs)
         results.append(made.get(key, (instrument, None)))
     described, missed = [one for one, _ in results], [true for _, true in results if true]
     if simulated or not missed:

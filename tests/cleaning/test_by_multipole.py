@@ -154,5 +154,5 @@ def test_validate_cleans_every_sky(options):
         **options,
         foregrounds={"dust": {"varying": False}, "synchrotron": {"varying": False}},
     )
-    assert abs(checked.r.estimates.mean() - R) < 0.7 * checked.r.error
+    assert abs(checked.r.posteriors.rank(R).mean() - 0.5) < 3 * (12 * 30) ** -0.5
     assert 0.7 < checked.pulls.std() < 1.3
