@@ -11,9 +11,9 @@ from ..sky.model import SkyModel
 from ..spectra import diagonal, quotient
 from .setup import Setup
 
-# The residual's shape in l, and its shares of E and B, are only assumed. Its size can then be off
-# by a third, which from this many sigma of r is most of a sigma.
-_MOST_SIGMAS = 2.5
+# The residual's shape in l, and its shares of E and B, are only assumed. Up to half of it can then
+# be missed, which from this many sigma of r is more than the posterior's width allows for.
+_MOST_SIGMAS = 2.0
 
 
 def _response(setup: Setup, selection: Selection) -> tuple[np.ndarray, float]:
@@ -49,8 +49,8 @@ def check_size(residuals: Residuals, setup: Setup, selection: Selection) -> None
     if mean > _MOST_SIGMAS * error:
         doubt(
             "The foreground residual is like r = %.2g, which is %.1f times the statistical error. "
-            "So large a one can be underestimated by a third, which biases r high. Mask more of "
-            "the Galaxy.",
+            "So large a one can be underestimated by half, which biases r high by as much again. "
+            "Mask more of the Galaxy.",
             mean,
             mean / error,
         )
