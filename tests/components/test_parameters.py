@@ -81,18 +81,23 @@ def test_a_chain_does_not_resume_under_another_later_option(tmp_path):
         run(info(5), resume=True)
 
 
-@pytest.fixture
-def first_release(tmp_path, monkeypatch):
-    """tests/data/release_0.1.0 was written by commit c30444a. Never rewrite it."""
-    shutil.copytree(ROOT / "tests" / "data" / "release_0.1.0", tmp_path / "old")
+def resumer(release, most_samples, tmp_path, monkeypatch):
+    """Enter a copy of a release's files, and give a function that resumes one of its chains."""
+    shutil.copytree(ROOT / "tests" / "data" / f"release_{release}", tmp_path / "old")
     monkeypatch.chdir(tmp_path / "old")
 
-    def resumed(name, samples=60, source="input"):
+    def resumed(name, samples=most_samples, source="input"):
         info = yaml_load_file(f"{name}.{source}.yaml")
         info["sampler"]["mcmc"]["max_samples"] = samples
         return run(info, resume=True)[1]
 
     return resumed
+
+
+@pytest.fixture
+def first_release(tmp_path, monkeypatch):
+    """tests/data/release_0.1.0 was written by commit c30444a. Never rewrite it."""
+    return resumer("0.1.0", 60, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("name", ["exact", "cross", "calibration"])
@@ -151,15 +156,8 @@ def test_an_old_cache_is_read(first_release, caplog):
 @pytest.fixture
 def third_release(tmp_path, monkeypatch):
     """tests/data/release_0.2.1 was written by commit cfaef2b. Never rewrite it."""
-    shutil.copytree(ROOT / "tests" / "data" / "release_0.2.1", tmp_path / "old")
-    monkeypatch.chdir(tmp_path / "old")
-
-    def resumed(name, samples=50, source="input"):
-        info = yaml_load_file(f"{name}.{source}.yaml")
-        info["sampler"]["mcmc"]["max_samples"] = samples
-        return run(info, resume=True)[1].model
-
-    return resumed
+    resumed = resumer("0.2.1", 50, tmp_path, monkeypatch)
+    return lambda *args, **kwargs: resumed(*args, **kwargs).model
 
 
 @pytest.mark.parametrize("name", ["plain", "smoothed", "shrunk"])
