@@ -71,22 +71,23 @@ def with_red_noise(
     With `dense` it is taken whole. If the maps are `simulated`, nothing need be corrected.
     """
     made: dict[tuple[int, str], tuple[Instrument, TrueNoise | None]] = {}
-    results, pairs = (
-        [],
-        0 if simulated else int(np.clip(_DRAWN_VALUES // dataset.pixels.size, *_PAIRS)),
-    )
-    for one, instrument, model in zip(
-        dataset.maps, instruments, dataset.red_noise_models(instruments), strict=True
-    ):
+    pairs = 0 if simulated else int(np.clip(_DRAWN_VALUES // dataset.pixels.size, *_PAIRS))
+
+    def described_by(
+        instrument: Instrument, model: RedNoiseModel | None
+    ) -> tuple[Instrument, TrueNoise | None]:
+        if not model:
+            return instrument, None
+        if dense and not model.isotropic:
+            return replace(instrument, noise=instrument.noise.toarray() + model.covariance()), None
+        return _with_stand_in(instrument, model, dl, len(instruments), pairs)
+
+    results, models = [], dataset.red_noise_models(instruments)
+    for one, instrument, model in zip(dataset.maps, instruments, models, strict=True):
         key = id(instrument), digest(one.red_noise and one.red_noise.excess)
-        if key not in made and model and dense and not model.isotropic:
-            made[key] = (
-                replace(instrument, noise=instrument.noise.toarray() + model.covariance()),
-                None,
-            )
-        elif key not in made and model:
-            made[key] = _with_stand_in(instrument, model, dl, len(instruments), pairs)
-        results.append(made.get(key, (instrument, None)))
+        if key not in made:
+            made[key] = described_by(instrument, model)
+        results.append(made[key])
     described, missed = [one for one, _ in results], [true for _, true in results if true]
     if simulated or not missed:
         return described, None

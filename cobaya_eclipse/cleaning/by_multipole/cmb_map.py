@@ -65,11 +65,15 @@ class MultipoleCleaning:
         """The (multipoles, bands) C_l of each band's noise, as it is in the map."""
         return np.asarray(self.survey.levels * (1 + self.survey.excess))
 
+    def _moment_dl(self, ell: np.ndarray) -> np.ndarray:
+        """The `moment_power` of the fitted power laws at these multipoles."""
+        posterior = self.posterior
+        return moment_power(posterior.amplitudes, posterior.slopes, ell / centres(self.spectra)[0])
+
     def _moments(self, ell: np.ndarray) -> np.ndarray:
         """The (multipoles, bands, bands) C_l of the moment terms, for E and B alike."""
         posterior, model = self.posterior, self.model
-        dl = moment_power(posterior.amplitudes, posterior.slopes, ell / centres(self.spectra)[0])
-        cl = (2 * np.pi * dl.mean(axis=0).T / (ell * (ell + 1))).T
+        cl = (2 * np.pi * self._moment_dl(ell).mean(axis=0).T / (ell * (ell + 1))).T
         own = cl[:, np.array(model.mixing_columns, int) - 1]
         return moment_covariance(model.sed_derivatives(posterior.values), posterior.variation, own)
 
@@ -200,8 +204,9 @@ class MultipoleCleaning:
         """
         survey, posterior, transform = self.survey, self.posterior, self.survey.transform
         ell = np.maximum(np.arange(survey.lmax + 1), self.spectra.ell[0])
-        dl = moment_power(posterior.amplitudes, posterior.slopes, ell / centres(self.spectra)[0])
-        rms = np.sqrt(2 * np.pi * dl / (ell * (ell + 1))[:, None])[:, transform.ell]
+        rms = np.sqrt(2 * np.pi * self._moment_dl(ell) / (ell * (ell + 1))[:, None])[
+            :, transform.ell
+        ]
         skies = rms * np.random.default_rng(0).standard_normal(rms.shape)
         bands = (
             skies @ self.model.mixing(list(posterior.values))[:, 1:].T * survey.beams[transform.ell]

@@ -9,8 +9,8 @@ is the noise. An index k that varies over the sky by an rms eps_k adds the first
 of Chluba, Hill and Abitbol 2017 (arXiv:1701.00274): m_k is the derivative of its SED, and P_k is
 that foreground's spectrum. With W = (A^T B^-1 A)^-1 A^T B^-1, the best P gives
 
-    -2 ln L = sum over bins of nu [tr(B^-1 (1 - A W) D) + ln det(B) + ln det(A^T B^-1 A) + ln det(W
-    D W^T)].
+    -2 ln L = sum over bins of nu [tr(B^-1 (1 - A W) D) + ln det(B)
+                                   + ln det(A^T B^-1 A) + ln det(W D W^T)].
 
 The CMB's power is free here, so this knows nothing of r. At each sample, the best estimate of that
 power is w D w^T - (A^T B^-1 A)^-1_00, where w is the CMB's row of W. What the estimate of the
