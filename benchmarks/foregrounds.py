@@ -4,23 +4,24 @@ Each draw of noise is cleaned anew, and serves one CMB for each true r: the clea
 see the CMB. The bias is the mean slope of ln L at the true r, times Delta r from its mean
 curvature: that of the paper's r-hat, which may lie below 0.
 
-low    Nside 16 with one beam, over many draws
-high   one sky at Nside 128, with each band's own beam and multipoles to 128
+low    Nside 16 with one beam. With --miscalibrated, each draw has its own errors of gain and angle
+high   Nside 128, with each band's own beam and multipoles to 128
 time   the cleaning against the number of bands
 """
 
-import logging
 import resource
 import time
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 import healpy as hp
 import numpy as np
-from common import TRUE_R, camb_cl, healpy_skies, job_of, mask, parser
+from common import TRUE_R, camb_cl, job_of, mask, parser
 from galaxy import BANDS, galaxy
+from recovery import HEADER, below_zero, row_of
 
-import cobaya_eclipse as eclipse
+from cobaya_eclipse.commands.validate import cleaned_alike
 from cobaya_eclipse.engine.maps import Maps
 from cobaya_eclipse.forms.posteriors import Posteriors
 from cobaya_eclipse.pipeline.likelihood import likelihoods
@@ -29,21 +30,36 @@ from cobaya_eclipse.pipeline.sources.vectors import Data
 FWHM, TRUE_RS = 528.0, (0.0, TRUE_R)
 
 
+# The rms errors of each band's gain, and of its angle in degrees.
+MISCALIBRATION = {"gain_error": 0.003, "angle_error": 0.1}
+
+
+@lru_cache(maxsize=4)
+def cmb_alm(lmax: int, r: float, seed: int) -> np.ndarray:
+    np.random.seed(seed)
+    return hp.synalm(camb_cl(r)[:, : lmax + 1], lmax, new=True)
+
+
 def cmb(nside: int, fwhm: float, r: float, seed: int) -> np.ndarray:
-    options = {"mask": np.ones(12 * nside**2), "fwhm_arcmin": fwhm}
-    return healpy_skies(options, camb_cl(r), 1, seed, 3 * nside - 1)[0]
+    return hp.alm2map(cmb_alm(3 * nside - 1, r, seed), nside, fwhm=np.radians(fwhm / 60))[1:]
 
 
 def observed(args, sky: str, seed: int, nside: int = 16, r: float = 0.0, bands=BANDS) -> dict:
     rng, channels = np.random.default_rng([seed, 1]), []
-    for nu, depth, own in bands:
+    errors = np.random.default_rng([seed, 2]).normal(size=(len(bands), 2)) * [
+        *MISCALIBRATION.values()
+    ]
+    for (nu, depth, own), (gain, angle) in zip(bands, errors * args.miscalibrated, strict=True):
         fwhm = FWHM if nside == 16 else own
         maps = cmb(nside, fwhm, r, seed) + galaxy(args.foregrounds, sky, nu, nside, fwhm)
+        seen = (1 + gain) * np.exp(2j * np.radians(angle)) * (maps[0] + 1j * maps[1])
+        maps = np.array([seen.real, seen.imag])
         maps += depth / hp.nside2resol(nside, arcmin=True) * rng.normal(size=maps.shape)
         entry = {"frequency_GHz": nu, "noise_uK_arcmin": depth, "fwhm_arcmin": fwhm}
         channels.append(entry | {"map": maps})
     kept = mask(args.masks, "space", nside)
-    return {"channels": channels, "mask": kept, "units": "uK", "pixwin": False}
+    stated = MISCALIBRATION if args.miscalibrated else {}
+    return {"channels": channels, "mask": kept, "units": "uK", "pixwin": False} | stated
 
 
 def one_draw(args, sky: str, seed: int) -> list[list[float]]:
@@ -85,12 +101,16 @@ def low(args) -> None:
 
 
 def high(args) -> None:
-    logging.basicConfig(format="%(relativeCreated)8d %(message)s")
-    logging.getLogger("eclipse").setLevel(logging.INFO)
-    eclipse.RLikelihood(
-        observed(args, args.skies, 0, 128, TRUE_R)
-        | {"lmax": 128, "fiducial_r": TRUE_R, "cache": False}
-    )
+    """The skies share the pixels, the covariance and the probes of one further sky."""
+
+    def options(seed: int) -> dict:
+        return observed(args, args.skies, seed, args.nside, TRUE_R)
+
+    job = job_of(options(args.draws) | {"lmax": 128, "fiducial_r": TRUE_R})
+    skies = (np.array([one["map"] for one in options(k)["channels"]]) for k in range(args.draws))
+    job = replace(job, source=cleaned_alike(job, job.cleaning, skies, args.draws))
+    found = below_zero(job.in_form("hybrid"), np.linspace(-0.003, 0.012, 26))
+    print(HEADER, row_of(args.skies, found, TRUE_R), sep="\n")
     print(f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 
 
@@ -109,5 +129,7 @@ if __name__ == "__main__":
     arguments.add_argument("--foregrounds", type=Path, required=True, help="PySM 2's test maps")
     arguments.add_argument("--skies", default="d1s1", help="of constant, d1s1, d2s1 and other")
     arguments.add_argument("--draws", type=int, default=100)
+    arguments.add_argument("--miscalibrated", action="store_true")
+    arguments.add_argument("--nside", type=int, default=128, help="of `high`")
     found = arguments.parse_args()
     known[found.experiment](found)

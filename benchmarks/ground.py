@@ -21,13 +21,12 @@ import healpy as hp
 import numpy as np
 import yaml
 from common import camb_cl, job_of
+from recovery import HEADER, below_zero, means_of, row_of
 from scipy import constants
 from speed import measured
 
 from cobaya_eclipse.commands.validate import cleaned_alike
 from cobaya_eclipse.estimates.bandpowers import bandpowers
-from cobaya_eclipse.forms.posteriors import Posteriors
-from cobaya_eclipse.pipeline.likelihood import likelihoods
 from cobaya_eclipse.spectra import from_columns, restrict
 
 NSIDE, LMAX = 128, 383
@@ -89,14 +88,19 @@ def public_galaxy(folder: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Experiment:
-    """`flat_below` is the l under which the 1/f noise stops rising, unknown to the analysis."""
+    """`flat_below` is the l under which the 1/f noise stops rising, unknown to the analysis.
 
-    def __init__(self, folder: Path | None, flat_below: int = 10) -> None:
+    `turn` moves the patch over the Galaxy, by so many degrees of right ascension.
+    """
+
+    def __init__(self, folder: Path | None, flat_below: int = 10, turn: float = 0.0) -> None:
         if folder:
             hits = hp.read_map(folder / "nhits_SAT_r7.FITS", dtype=float)
         else:
             cosine = np.array([0.5, 0.5, -(0.5**0.5)]) @ hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))
             hits = np.maximum(cosine - 0.62, 0) ** 1.5
+        if turn:
+            hits = hp.Rotator(rot=(turn, 0, 0)).rotate_map_pixel(hits)
         self.hits, self.flat_below = hits / hits.max(), flat_below
         self.keep = self.hits > 0.1
         # The depths hold at the hit-weighted mean of the hits.
@@ -140,57 +144,40 @@ class Experiment:
         return sky | {"channels": channels, "noise_map": self.hits, "noise_type": "hits"}
 
 
-def summary(job, rows: list[tuple[str, float]], count: int) -> None:
-    """The job has `count` skies for each row in turn."""
-    parts = [
-        (one.skies, posterior(job, one)) for one in likelihoods(job.in_form("score"), job.start)
-    ]
-    found = Posteriors.joined(parts)
-    means = (np.diff(found.cumulative) * (found.grid[:, 1:] + found.grid[:, :-1]) / 2).sum(axis=1)
-    print("| sky | mean of 1000 r | scatter | rms about the truth | width | coverage |")
-    for i, (name, r) in enumerate(rows):
-        own = slice(i * count, (i + 1) * count)
-        mean, covered = 1e3 * means[own], np.abs(found.rank(r)[own] - 0.5) < 0.475
-        print(
-            f"| {name} | {mean.mean():.2f} +- {mean.std() / count**0.5:.2f} | {mean.std():.2f} | "
-            f"{np.mean((mean - 1e3 * r) ** 2) ** 0.5:.2f} | {1e3 * found.width()[own].mean():.2f} "
-            f"| {covered.mean():.2f} |"
-        )
-
-
-def posterior(job, likelihood) -> Posteriors:
-    """From the lowest node at which every sky's model has positive power."""
-    form, (scalar, tensor) = likelihood.of_sky(), job.sky.line(job.plan.lmax_signal)
-    values = {r: form(scalar + r * tensor) for r in R_NODES}
-    nodes = [r for r, loglike in values.items() if np.isfinite(loglike).all()]
-    return Posteriors.between(values.__getitem__, np.array(nodes[1:]))
-
-
 def in_bands(experiment: Experiment, first: np.ndarray) -> dict:
     return experiment.options([experiment.entry(i) | {"map": maps} for i, maps in enumerate(first)])
 
 
 def bands(experiment: Experiment, args: argparse.Namespace) -> None:
-    rows = [(row, float(row.split(":")[0]), row.split(":")[1]) for row in args.rows]
-    job, start = job_of(in_bands(experiment, experiment.sky(0, 0, 1))), time.perf_counter()
-    skies = (
-        experiment.sky(
-            args.seed + i * args.skies + k, r, None if variation == "none" else float(variation)
+    """Rows of one Galaxy share the pixels, the covariance and the probes of one further sky."""
+    print(HEADER)
+    for variation in dict.fromkeys(row.split(":")[1] for row in args.rows):
+        rs = [float(row.split(":")[0]) for row in args.rows if row.endswith(f":{variation}")]
+        scale, start = None if variation == "none" else float(variation), time.perf_counter()
+        job = job_of(in_bands(experiment, experiment.sky(args.seed - 1, 0, scale)))
+        truths = np.repeat(rs, args.skies)
+        skies = (experiment.sky(args.seed + k, r, scale) for k, r in enumerate(truths))
+        source = cleaned_alike(job, job.cleaning, skies, len(truths))
+        found = below_zero(replace(job, source=source).in_form("score"), R_NODES)
+        for r in rs:
+            print(row_of(f"{r:g}:{variation}", found, r, truths == r), flush=True)
+            if args.plot and (r, scale) == (0, 1):
+                plot(means_of(found)[truths == r], args.data)
+        print(
+            f"{job.cleaning.pixels.size / 2 / experiment.keep.sum():.0%} of the mask is kept. "
+            f"{(time.perf_counter() - start) / len(truths):.1f} s a sky, with the probes."
         )
-        for i, (_, r, variation) in enumerate(rows)
-        for k in range(args.skies)
-    )
-    source = cleaned_alike(job, job.cleaning, skies, len(rows) * args.skies)
-    summary(replace(job, source=source), [row[:2] for row in rows], args.skies)
-    print(
-        f"{(time.perf_counter() - start) / source.count:.1f} s a sky, with its share of the probes"
-    )
+
+
+def plot(means: np.ndarray, folder: Path) -> None:
+    """Beside the authors' own results for their skies."""
+    np.save("/tmp/w/means.npy", means)
 
 
 def single(experiment: Experiment, args: argparse.Namespace) -> None:
     maps = np.array([experiment.sky(args.seed + k, 0, None, [2])[0] for k in range(args.skies)])
     job = job_of(experiment.options([experiment.entry(2) | {"map": maps}]))
-    summary(job, [("93 GHz", 0.0)], args.skies)
+    print(HEADER, row_of("93 GHz", below_zero(job.in_form("score"), R_NODES), 0.0), sep="\n")
     products = job.source.selected_products(job.start)
     estimates = bandpowers(products, job.binning(products))
     dl = camb_cl(0)[:, : LMAX + 1] * ELL * (ELL + 1) / (2 * np.pi)
@@ -240,5 +227,7 @@ if __name__ == "__main__":
     parser.add_argument("--skies", type=int, default=100)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--flat-below", type=int, default=10)
+    parser.add_argument("--turn", type=float, default=0.0, help="degrees to move the patch by")
+    parser.add_argument("--plot", action="store_true", help="the row 0:1 beside the published")
     args = parser.parse_args()
-    known[args.experiment](Experiment(args.data, args.flat_below), args)
+    known[args.experiment](Experiment(args.data, args.flat_below, args.turn), args)

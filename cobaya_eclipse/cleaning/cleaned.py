@@ -23,6 +23,8 @@ from ..observation.skies import HeldSkies
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import stage
 from .by_multipole.cmb_map import MultipoleCleaning, clean_by_multipole
+from .by_multipole.forecast import Goal
+from .calibration import Calibration, fit_calibration
 from .matching import Channel, at_one_beam, bands_of
 from .outcome import PixelCleaning, coadd
 from .seds import ForegroundModel
@@ -87,7 +89,9 @@ def _cleaned_dataset(cleaning: PixelCleaning) -> Dataset:
     beam, maps = first.instrument.beam, []
     residual_cl = np.pad(separation.spectrum, (0, len(beam) - len(separation.spectrum)))
     spectrum = residual_cl[:, None, None] * np.eye(2)
-    leftover = Leftover(separation.uncertain if separation.uncertain.size else None, spectrum)
+    leftover = Leftover(separation.uncertain, spectrum).with_modes(
+        cleaning.leak_modes, len(cleaning.channels)
+    )
     common = np.zeros_like(first.data)
     common[:, 0] = -np.concatenate([separation.correction.real, separation.correction.imag])
     if count := common.shape[1] - 1:  # noise simulations lack what the cleaning leaves
@@ -95,7 +99,7 @@ def _cleaned_dataset(cleaning: PixelCleaning) -> Dataset:
             first.instrument,
             noise=0 * sparse.eye_array(pixels.size, format="csr"),
             noise_spectrum=spectrum,
-            uncertain=leftover.modes,
+            uncertain=leftover.modes if leftover.modes.size else None,
         )
         common[:, 1:] = simulated_maps([residual_only], 0 * spectrum, count, 0)[0].read(slice(None))
     for row in cleaning.channels:
@@ -126,6 +130,11 @@ def _clean_by_pixel(bands: Dataset, cache: Cache, planned: bool) -> tuple[Datase
             require_memory(
                 needed, memory_limit(), "Cleaning", "Lower lmax, which lowers the Nside."
             )
+    errors = np.max([[channel.calibration_errors for channel in row] for row in channels], axis=0).T
+    calibration = Calibration.known(len(model.bands))
+    if errors.any() and not planned:
+        calibration = fit_calibration(model, coadd(channels).as_products(), errors)
+        channels = [list(map(Channel.calibrated, row, calibration.mean)) for row in channels]
     coadded = coadd(channels)
     # The residual is common to all splits, and cross-spectra can allow for that only as a spectrum.
     most_modes = 0 if channels[1:] else min(_MOST_MODES, _MOST_VALUES // first.pixels.size)
@@ -138,7 +147,7 @@ def _clean_by_pixel(bands: Dataset, cache: Cache, planned: bool) -> tuple[Datase
     separation = Separation(
         **(compute() if planned else cache.fetch("cleaning", lambda: (_REVISION, inputs), compute))
     )
-    cleaning = PixelCleaning(bands, channels, coadded, model, separation)
+    cleaning = PixelCleaning(bands, channels, coadded, model, separation, calibration)
     if (cleaning.dof and separation.assumed.any()) or separation.overstrained.any():
         note_trait(Trait.UNMEASURABLE_INDICES)
     with cache.team.agreed():
@@ -146,15 +155,15 @@ def _clean_by_pixel(bands: Dataset, cache: Cache, planned: bool) -> tuple[Datase
 
 
 def clean(
-    bands: Dataset, ell_range: tuple[int, int], cache: Cache, planned: bool = False
+    bands: Dataset, goal: Goal | None, cache: Cache, planned: bool = False
 ) -> tuple[Dataset, Cleaning]:
     """Collective. The cleaned maps, with all that is known of their noise and their residual.
 
-    Bands with red noise are cleaned by multipole, with their indices fitted within `ell_range`.
-    With `planned` no map is read, since only the result's size and depth are wanted.
+    With a `goal` the bands are cleaned by multipole, and with none pixel by pixel. With `planned`
+    no map is read, since only the result's size and depth are wanted.
     """
-    if not bands.has_red_noise:
+    if not goal:
         return _clean_by_pixel(bands, cache, planned)
-    cleaning = clean_by_multipole(bands, ell_range, cache, planned)
+    cleaning = clean_by_multipole(bands, goal, cache, planned)
     with cache.team.agreed():
         return cleaning.dataset(), cleaning

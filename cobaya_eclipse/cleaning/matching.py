@@ -8,7 +8,7 @@ depth.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import ducc0
@@ -30,6 +30,7 @@ from ..resolution.averaging import Averaging
 from ..resolution.step_down import Stepper
 from ..runtime.progress import log, stage
 from ..spectra import diagonal, outer, root
+from .calibration import turned
 
 # A Gaussian kernel has 0.3% of its weight beyond an edge at this many sigma.
 _REACH = 2.75
@@ -56,6 +57,15 @@ class Channel:
     split: str | None
     instrument: Instrument
     data: np.ndarray
+    calibration_errors: tuple[float, float]
+
+    def calibrated(self, error: complex) -> "Channel":
+        """For a band that holds exp(error) times the sky. Its noise is scaled, and not turned."""
+        own, scale = self.instrument, float(np.exp(-2 * error.real))
+        instrument = replace(
+            own, noise=scale * own.noise, noise_spectrum=scale * own.noise_spectrum
+        )
+        return replace(self, instrument=instrument, data=turned(self.data, np.exp(-error)))
 
     @property
     def variance(self) -> np.ndarray:
@@ -223,6 +233,8 @@ def at_one_beam(dataset: Dataset, planned: bool = False) -> list[Channel]:
             if not planned:
                 seed = [dataset.added_noise.seed, i, *from_data]
                 data = _vectors(band_map, skies[i][0], transfer, instrument, seed)
-            channels.append(Channel(bands[i], band_map.split, instrument, data))
+            channels.append(
+                Channel(bands[i], band_map.split, instrument, data, band_map.calibration_errors)
+            )
             advance(1)
     return channels

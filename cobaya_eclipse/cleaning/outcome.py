@@ -11,11 +11,13 @@ from ..files.storage.archive import Arrays
 from ..observation.dataset import Dataset
 from ..runtime.progress import log
 from ..spectra import dl_to_cl, quotient
+from .calibration import BandProducts, Calibration
 from .matching import Channel
 from .result_keys import cleaning_arrays
 from .seds import ForegroundModel
 from .separation import Separation
 from .verdict import (
+    check_calibration,
     check_indices,
     check_residual,
     check_small_scales,
@@ -37,6 +39,15 @@ class Coadded(NamedTuple):
     maps: np.ndarray
     variance: np.ndarray
     shares: np.ndarray
+
+    def as_products(self) -> BandProducts:
+        """One group of all the pixels, each weighted by its depth."""
+        weights = 1 / (self.variance / self.variance.mean(axis=0)).mean(axis=1)
+        weights /= weights.sum()
+        products = self.maps.T * weights @ self.maps.conj() / 2
+        return BandProducts(
+            products[None], (weights @ self.variance)[None], np.array([2 * len(weights)])
+        )
 
 
 def coadd(channels: Sequence[Sequence[Channel]]) -> Coadded:
@@ -60,7 +71,8 @@ class PixelCleaning:
     bands
         The data set that was cleaned.
     channels
-        Its maps at the common beam, in a row for each split.
+        Its maps at the common beam, in a row for each split, and corrected by the mean of
+        `calibration`.
     """
 
     bands: Dataset
@@ -68,6 +80,7 @@ class PixelCleaning:
     coadded: Coadded
     model: ForegroundModel
     separation: Separation
+    calibration: Calibration
 
     @property
     def pixels(self) -> Pixels:
@@ -82,6 +95,20 @@ class PixelCleaning:
     def variance(self) -> np.ndarray:
         """The noise variance of each of the cleaned Q and U, in each pixel."""
         return np.asarray((self.separation.weights**2 * self.coadded.variance).sum(axis=1))
+
+    @property
+    def leak_modes(self) -> np.ndarray:
+        """The (Q and U pixels, modes) that the errors of the gains and angles put into the map.
+
+        They are those of the foregrounds, and the CMB turned by the error of its angle.
+        """
+        separation, modes = self.separation, self.calibration.modes
+        foregrounds = separation.amplitudes @ self.model.mixing(list(separation.values))[:, 1:].T
+        cmb = (separation.weights * self.coadded.maps).sum(axis=1, keepdims=True)
+        leaks = separation.weights * foregrounds @ modes + 1j * cmb * (
+            separation.weights @ modes.imag
+        )
+        return np.vstack([leaks.real, leaks.imag])
 
     @property
     def simulated_chi2(self) -> float | None:
@@ -117,6 +144,7 @@ class PixelCleaning:
         to_dl = quotient(1, beam[ell, 1] ** 2 * dl_to_cl(ell[-1])[ell])
         return cleaning_arrays(
             model,
+            self.calibration,
             pixels,
             self.bands.frame,
             cleaned_map=stokes((separation.weights * maps).sum(axis=1) - separation.correction),
@@ -149,5 +177,8 @@ class PixelCleaning:
             np.mean(np.abs(self.coadded.maps) ** 2, axis=0).max(),
         )
         check_small_scales(model, separation, self.variance.mean() * self.pixels.area, lmax)
+        check_calibration(model, self.calibration, separation.weights.mean(axis=0))
         # Simulations describe the noise, where the options may give only a rough level.
-        check_spectral_fit(model, separation.chi2 / (self.simulated_chi2 or 1), self.dof)
+        check_spectral_fit(
+            model, separation.chi2 / (self.simulated_chi2 or 1), self.dof, self.coadded.as_products
+        )

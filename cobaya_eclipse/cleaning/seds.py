@@ -152,6 +152,16 @@ class ForegroundModel:
         """For each index, the column of its foreground in the mixing matrix."""
         return [1 + self.components.index(index.component) for index in self.indices]
 
+    @property
+    def foreground_of_index(self) -> np.ndarray:
+        """For each index, the position of its foreground in `components`."""
+        return np.array(self.mixing_columns, int) - 1
+
+    @property
+    def centres(self) -> np.ndarray:
+        """Those of the indices' priors."""
+        return np.array([index.value for index in self.indices])
+
     def mixing(self, values: Sequence[float]) -> np.ndarray:
         """The (bands, 1 + foregrounds) mixing matrix A at these values of the indices.
 

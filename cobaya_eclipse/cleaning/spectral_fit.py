@@ -187,8 +187,7 @@ def fit_mean_indices(
     The search takes Gauss-Newton steps in the pulls, (index - prior mean) / prior width. No step
     moves an index by more than its prior's width, since the SEDs are not linear in the indices.
     """
-    centre = np.array([index.value for index in model.indices])
-    width = np.array([index.width for index in model.indices])
+    centre, width = model.centres, np.array([index.width for index in model.indices])
     if not width.any():
         return centre
     pulls, step = np.zeros(len(centre)), np.zeros(len(centre))

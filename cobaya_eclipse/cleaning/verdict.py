@@ -1,10 +1,13 @@
 """What the log says of a cleaning: the spectral indices, and whether the foreground model fits."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..errors import EclipseError
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
+from .calibration import BandProducts, Calibration, fit_calibration
 from .seds import ForegroundModel
 from .separation import Separation
 
@@ -18,6 +21,11 @@ _OVERSTATED_NOISE_SHARE = 0.1
 # from this share of the noise power, where an error in that estimate begins to matter. The share
 # is a judgement between needless warnings and an unannounced bias.
 _SMALL_SCALE_SHARE = 0.3
+# A fitted gain or angle draws a warning from this many times its stated error.
+_MOST_PULL = 5.0
+# A rejected fit is tried again with these errors of gain and angle, in degrees. They explain it if
+# they take away this share of the excess of its chi2.
+_TRIAL_ERRORS, _EXPLAINED = np.array([[0.05], [2.0]]), 0.5
 # The range of each index. It is several times as wide as that of any measured diffuse emission.
 _POSSIBLE = {
     "dust beta": (0.3, 3.0),
@@ -78,7 +86,45 @@ def check_small_scales(
         )
 
 
-def check_spectral_fit(model: ForegroundModel, chi2: np.ndarray, dof: int) -> None:
+def _name(model: ForegroundModel, band: int) -> str:
+    return f"the {model.bands[band].centre:.0f} GHz band"
+
+
+def check_calibration(
+    model: ForegroundModel, calibration: Calibration, weights: np.ndarray
+) -> None:
+    """Log the fitted gains and angles, for a map that gives the bands' CMB these weights."""
+    for band in np.flatnonzero(calibration.pulls.any(axis=0)).tolist():
+        log.info("Cleaning: %s has %s.", _name(model, band), calibration.of_band(band))
+    if error := calibration.cmb_gain_error(weights):
+        log.info("The gain of the cleaned CMB is uncertain by %.2g.", error)
+    if (pulls := np.abs(calibration.pulls).max(axis=0)).max() > _MOST_PULL:
+        doubt(
+            "The foregrounds give %s %s, which is %.0f times its stated error. Check that band, or "
+            "raise its gain_error and angle_error.",
+            _name(model, int(pulls.argmax())),
+            calibration.of_band(int(pulls.argmax())),
+            pulls.max(),
+        )
+
+
+def _miscalibration(model: ForegroundModel, data: BandProducts, excess: float) -> str:
+    """A sentence on the gains and angles that would explain this excess of chi2, if any would."""
+    count = len(model.bands)
+    none, every = (fit_calibration(model, data, _TRIAL_ERRORS * np.full(count, k)) for k in (0, 1))
+    if none.chi2 - every.chi2 < _EXPLAINED * excess:
+        return ""
+    singles = [fit_calibration(model, data, _TRIAL_ERRORS * own) for own in np.eye(count)]
+    worst = int(np.argmin([one.chi2 for one in singles]))
+    return (
+        f"Wrong gains or angles would explain it, above all {singles[worst].of_band(worst)} in "
+        f"{_name(model, worst)}: give gain_error and angle_error. "
+    )
+
+
+def check_spectral_fit(
+    model: ForegroundModel, chi2: np.ndarray, dof: int, products: Callable[[], BandProducts]
+) -> None:
     """Compare the spectral fit's chi2 with its n degrees of freedom, whose rms is sqrt(2 n)."""
     if not dof:
         doubt(
@@ -102,10 +148,11 @@ def check_spectral_fit(model: ForegroundModel, chi2: np.ndarray, dof: int) -> No
         advice = "let the indices vary (remove their settings from `foregrounds`), " * restricted
         doubt(
             "The data reject the foreground model: chi2 / n = %.3g where 1 +- %.1g is expected. Do "
-            "not trust r. Check each band's units, noise, beam and bandpass; then %smask more of "
+            "not trust r. %sCheck each band's units, noise, beam and bandpass; then %smask more of "
             "the Galaxy, or drop the outermost bands.",
             with_varying,
             np.sqrt(2 / dof),
+            _miscalibration(model, products(), (with_varying - 1) * dof),
             advice,
         )
     elif with_constant < 1 - max(margin, _OVERSTATED_NOISE_SHARE):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..estimates.bandpowers import Bandpowers, bandpowers, whitener
 from ..estimates.residuals import Residuals
 from ..files.storage.cache import Cache
 from ..forms.posteriors import Posteriors
-from ..observation.dataset import HELD_VALUES
+from ..observation.dataset import HELD_VALUES, Dataset
 from ..observation.simulate import simulated_data
 from ..options import checks
 from ..options.options import Options
@@ -25,7 +26,6 @@ from ..pipeline.fiducial import ModelFitter, refreshed
 from ..pipeline.job import Job, open_job
 from ..pipeline.likelihood import likelihoods, usable_binning
 from ..pipeline.planning import Planned, require_enough_simulations
-from ..pipeline.residuals import residuals_of
 from ..pipeline.simulations import with_residual_placed
 from ..pipeline.simulator import simulated
 from ..pipeline.sources.measured import Measured
@@ -178,25 +178,23 @@ def _trial_data(job: Job, sky: np.ndarray, trial: Trial) -> Data:
     return Data(with_sky(held_out, instruments, sky, trial.seed), simulations=rest)
 
 
+def _measured(job: Job, dataset: Dataset, cleaning: Cleaning) -> Measured:
+    """Another sky's cleaned map, by the job's own plan."""
+    data, top = job.source.measured(), job.plan.lmax_signal
+    setup = replace(data.setup, dataset=dataset, cleaning=cleaning, stated_lmax_signal=top)
+    return measured_by(Planned(job.plan, setup, data.whole.machine), job.sky, Cache(None))
+
+
 def _cleaned_skies(
     job: Job, cleaning: Cleaning, sky: np.ndarray, trial: Trial
 ) -> Iterator[Measured]:
     """One after another, each with its own cleaning and so its own covariance."""
-    count, data = trial.skies or _CLEANED_SKIES, job.source.measured()
-    drawn, no_cache = simulated(cleaning.bands, sky, count, trial.seed), Cache(None)
+    count = trial.skies or _CLEANED_SKIES
+    drawn = simulated(cleaning.bands, sky, count, trial.seed)
     with stage("Cleaning skies", count) as advance:
         for i in range(count):
             with quiet_unless(False):
-                dataset, own = clean(
-                    drawn.of_sky(i), (job.selection.low, job.selection.high), no_cache
-                )
-                setup = replace(
-                    data.setup,
-                    dataset=dataset,
-                    cleaning=own,
-                    stated_lmax_signal=job.plan.lmax_signal,
-                )
-                yield measured_by(Planned(job.plan, setup, data.whole.machine), job.sky, no_cache)
+                yield _measured(job, *clean(drawn.of_sky(i), None, Cache(None)))
             advance(1)
 
 
@@ -212,11 +210,9 @@ def cleaned_alike(
     with stage("Cleaning skies", count) as advance:
         for sky in skies:
             with quiet_unless(False):
-                vector, departures = cleaning.of_skies(sky, Cache(None)).relative_to(
-                    cleaning, job.plan.lmax_signal
-                )
+                vector, residual = cleaning.of_sky(sky, alike=True).relative_to(cleaning)
             vectors.append(vector)
-            samples.append(residuals_of(departures, measured.setup, job.selection))
+            samples.append(Residuals.of(*residual, job.plan.lmax_signal))
             advance(1)
     maps, true_noise = Maps.of(np.transpose(vectors)), measured.whole.data.true_noise
     return measured.of(Data([maps], true_noise=true_noise, residuals=Residuals.joined(samples)))
@@ -226,8 +222,13 @@ def _sources(job: Job, sky: np.ndarray, trial: Trial) -> Iterator[Measured]:
     if isinstance(job.cleaning, MultipoleCleaning):
         count, cleaning = trial.skies or _CLEANED_SKIES, job.cleaning
         drawn = simulated(cleaning.bands, sky, count, trial.seed, cleaning.region).maps
-        skies = zip(*(band.skies().read(band.pixels) for band in drawn), strict=True)
-        return iter([cleaned_alike(job, cleaning, map(np.array, skies), count)])
+        skies = map(np.array, zip(*(band.skies().read(band.pixels) for band in drawn), strict=True))
+        first = next(skies)
+        with quiet_unless(False):
+            if not cleaning.can_stand_for(cleaning.of_sky(first, alike=True)):  # another Galaxy
+                cleaning = cleaning.of_sky(first, alike=False)
+                job = replace(job, source=_measured(job, cleaning.dataset(), cleaning))
+        return iter([cleaned_alike(job, cleaning, chain([first], skies), count)])
     if job.cleaning:
         return _cleaned_skies(job, job.cleaning, sky, trial)
     return iter([job.source.measured().of(_trial_data(job, sky, trial))])

@@ -125,7 +125,9 @@ class _First(_Earlier):
         return dl, first_release.likelihood_of(job, dl)
 
 
-_BEFORE_0_3 = Method(seeded_by_data=False, weights_follow_binning=False, far_terms=False)
+_BEFORE_0_3 = Method(
+    seeded_by_data=False, weights_follow_binning=False, far_terms=False, cleans_by_multipole=False
+)
 _EARLIER = (
     _First("0.1.0", _BEFORE_0_3),
     _Earlier("0.2.0", replace(_BEFORE_0_3, probes=Effort.PLAIN, corrects_low_block=False)),

@@ -1,6 +1,6 @@
 """What the two likelihoods share."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -14,6 +14,7 @@ from ..compat.releases import Release, release_of
 from ..errors import EclipseError
 from ..files.notes import Notes, taking_notes
 from ..files.storage.cache import digest
+from ..forms.over_residuals import OverStrata
 from ..forms.recipes import OfSky
 from ..options.checks import nearest, unknown
 from ..options.options import Options
@@ -43,6 +44,8 @@ speed: 1000
 # An error stops the run, and never passes as ln L = -inf.
 stop_at_error: true
 """
+# The r that the residual of a cleaning by multipole mimics, for a user who wants it in the chain.
+RESIDUAL_PARAMETER = "r_residual"
 _LATER = [name for name, option in OPTIONS.items() if option.later]
 
 
@@ -187,7 +190,11 @@ class QMLLikelihood(Likelihood):
 
     def get_can_support_params(self) -> list[str]:
         named = roles_of(self._options.nuisance, self.own_params or [])
-        return [one for one in named.values() if isinstance(one, str)] + ["r"] * self._of_r
+        return (
+            [one for one in named.values() if isinstance(one, str)]
+            + ["r"] * self._of_r
+            + [RESIDUAL_PARAMETER]
+        )
 
     def _roles(self, given: list[str], others: tuple["QMLLikelihood", ...] = ()) -> Roles:
         """The roles that act, when the parameters `given` reach this likelihood."""
@@ -220,7 +227,7 @@ class QMLLikelihood(Likelihood):
                 elsewhere |= set(other.input_params)
         with self._stopping(self._team):
             self._release.check_model(roles != self._binding.roles, False)
-            used = {*roles.values(), *["r"] * self._of_r}
+            used = {*roles.values(), *["r"] * self._of_r, RESIDUAL_PARAMETER}
             binding.check_idle([name for name in given if name not in used], constants, elsewhere)
             self._bind(binding.Binding.of(roles, constants))
             binding.describe(self._binding)
@@ -228,7 +235,9 @@ class QMLLikelihood(Likelihood):
         self._r_alone = not set(given) & set(NUISANCE) or not roles
         if self._needs_model() and not self._built:
             self._model = model_fitter(model.info(), self.get_name(), self._team)
-        self._ready()
+        built = self._ready()
+        if RESIDUAL_PARAMETER in given:
+            self._over_strata(built.of_r or built.of_sky)
         # Cobaya writes this to the chain's updated.yaml, where `cobaya-eclipse plot` finds it.
         model._updated_info["likelihood"][self.get_name()]["warnings"] = list(self.warnings) or None
 
@@ -281,6 +290,25 @@ class QMLLikelihood(Likelihood):
                     self._chain.save(self._built, self._of_r, self.warnings, self._release)
         return self._built
 
-    def _evaluate(self, sky: np.ndarray) -> float:
+    def _over_strata(self, form: object) -> OverStrata[Any]:
+        """The form, if the size of a residual can be sampled in it."""
+        if isinstance(form, OverStrata) and form.can_be_sampled:
+            return form
+        with self._stopping():
+            raise EclipseError(
+                f"{RESIDUAL_PARAMETER} is the residual of a cleaning by multipole, and "
+                f"{self.get_name()} has none to sample. Remove it from `params`. An older product "
+                "must be made anew."
+            )
+
+    def _loglike(
+        self, form: Callable[[Any], np.ndarray], sky: Any, params: Mapping[str, float]
+    ) -> float:
+        """Of a D_l or of r. The residual is marginalised, unless `params` has its size."""
+        if RESIDUAL_PARAMETER in params:
+            return self._over_strata(form).at(sky, params[RESIDUAL_PARAMETER])
+        return float(form(sky)[0])
+
+    def _evaluate(self, sky: np.ndarray, params: Mapping[str, float]) -> float:
         form = self._ready().of_sky
-        return float(form(sky)[0]) if form and np.isfinite(sky).all() else -np.inf
+        return self._loglike(form, sky, params) if form and np.isfinite(sky).all() else -np.inf

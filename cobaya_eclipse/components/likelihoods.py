@@ -107,10 +107,10 @@ class ClLikelihood(QMLLikelihood):
             sky = self._matrix(dl, self._ready().lmax)
             lensing = self._scope.sky.camb.lensing[: len(sky)] if "A_lens" in fixed else 0.0
             residual = self._scope.sky.foreground(len(sky) - 1)
-            return self._evaluate(observed(sky, lensing, residual=residual, **fixed))
+            return self._evaluate(observed(sky, lensing, residual=residual, **fixed), {})
 
     def logp(self, _derived: Any = None, **params: float) -> float:
-        return self._evaluate(self._sky(self._ready().lmax, **params))
+        return self._evaluate(self._sky(self._ready().lmax, **params), params)
 
 
 class RLikelihood(QMLLikelihood):
@@ -134,5 +134,7 @@ class RLikelihood(QMLLikelihood):
             self._bind(Binding.of(roles, {}))
         built = self._ready()
         if built.of_r:
-            return float(built.of_r(params["r"])[0])
-        return self._evaluate(self._sky(max(built.lmax, self._scope.selection.lmax), **params))
+            return self._loglike(built.of_r, params["r"], params)
+        return self._evaluate(
+            self._sky(max(built.lmax, self._scope.selection.lmax), **params), params
+        )

@@ -30,38 +30,54 @@ class Residuals:
     scatter, weights
         (maps, strata, multipoles, fields, fields) departures from the mean, and the (strata,)
         probability of each.
+    mimicked
+        (maps, strata): the r that the whole residual mimics. Older products lack it.
     """
 
     mean: np.ndarray
     scatter: np.ndarray
     weights: np.ndarray
+    mimicked: np.ndarray | None
 
     @classmethod
-    def of(cls, samples: np.ndarray, response: np.ndarray) -> "Residuals":
+    def of(cls, samples: np.ndarray, response: np.ndarray, known: float, lmax: int) -> "Residuals":
         """For one map, from its equally likely (samples, multipoles, fields) auto-spectra.
 
-        `response` is the (multipoles, fields) weight of each value in the estimate of r.
+        `response` is the (multipoles, fields) weight of each value in the estimate of r, and
+        `known` the r of the residual from which the samples depart. The spectra are cut at `lmax`,
+        or go on to it as zeros.
         """
         order = np.argsort(np.tensordot(samples, response, 2))
         parts = np.split(order, np.round(_EDGES * len(order)).astype(int))
         strata = np.array([samples[part].mean(axis=0) for part in parts])
+        mimicked = known + np.tensordot(strata, response, 2)
+        strata = np.pad(strata, ((0, 0), (0, lmax), (0, 0)))[:, : lmax + 1]
         matrices = strata[..., None] * np.eye(response.shape[1])
         mean = np.tensordot(_WEIGHTS, matrices, 1)
-        return cls(mean[None], (matrices - mean)[None], _WEIGHTS)
+        return cls(mean[None], (matrices - mean)[None], _WEIGHTS, mimicked[None])
 
     @classmethod
     def joined(cls, parts: Sequence["Residuals"]) -> "Residuals":
-        means, scatters = ([getattr(part, name) for part in parts] for name in ("mean", "scatter"))
-        return cls(np.concatenate(means), np.concatenate(scatters), _WEIGHTS)
+        means, scatters, mimicked = (
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("mean", "scatter", "mimicked")
+        )
+        return cls(means, scatters, _WEIGHTS, mimicked)
 
     def of_maps(self, which: np.ndarray) -> "Residuals":
-        return replace(self, mean=self.mean[which], scatter=self.scatter[which])
+        mimicked = None if self.mimicked is None else self.mimicked[which]
+        return replace(self, mean=self.mean[which], scatter=self.scatter[which], mimicked=mimicked)
 
     def to_arrays(self) -> Arrays:
-        return {f"residual_{name}": value for name, value in vars(self).items()}
+        return {
+            f"residual_{name}": value for name, value in vars(self).items() if value is not None
+        }
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "Residuals | None":
         if "residual_scatter" not in arrays:
             return None
-        return cls(arrays["residual_mean"], arrays["residual_scatter"], arrays["residual_weights"])
+        mean, scatter, weights = (
+            arrays[f"residual_{name}"] for name in ("mean", "scatter", "weights")
+        )
+        return cls(mean, scatter, weights, arrays.get("residual_mimicked"))

@@ -26,6 +26,7 @@ from .exact import ExactInR, Selected
 from .gaussian import Gaussian
 from .hl import HamimecheLewis
 from .hybrid import Hybrid
+from .over_residuals import OverStrata
 from .selection import Selection
 
 # To ln L of every map: from a (multipoles, fields, fields) D_l, or from r.
@@ -196,26 +197,33 @@ class OverResiduals:
     """A form averaged over the foreground residuals that may have been added to the sky.
 
     `spectra` are their (strata, multipoles, fields, fields) D_l, and `weights` their probabilities.
+    `mimicked` is the r that each mimics, which older chains lack.
     """
 
     form: FromBandpowers | FromExpansion
     spectra: np.ndarray
     weights: np.ndarray
+    mimicked: np.ndarray | None
 
     @property
     def selection(self) -> Selection:
         return self.form.selection
 
-    def _averaged(self, loglikes: list[np.ndarray]) -> np.ndarray:
-        return np.asarray(np.logaddexp.reduce(loglikes + np.log(self.weights)[:, None]))
-
     def build(self) -> OfSky:
         form, end = self.form.build(), self.spectra.shape[1]
-        return lambda dl: self._averaged([form(dl[:end] + one[: len(dl)]) for one in self.spectra])
+
+        def each(dl: np.ndarray) -> np.ndarray:
+            return np.array([form(dl[:end] + one[: len(dl)]) for one in self.spectra])
+
+        return OverStrata(each, self.weights, self.mimicked)
 
     def along(self, scalar: np.ndarray, tensor: np.ndarray) -> OfR:
         lines = [self.form.along(scalar + one[: len(scalar)], tensor) for one in self.spectra]
-        return lambda r: self._averaged([line(r) for line in lines])
+
+        def each(r: float) -> np.ndarray:
+            return np.array([line(r) for line in lines])
+
+        return OverStrata(each, self.weights, self.mimicked)
 
 
 # The forms that can be tabulated in r.
@@ -260,7 +268,9 @@ def to_arrays(recipe: SkyRecipe | RRecipe) -> Arrays:
     if isinstance(recipe, AlongR):
         return to_arrays(recipe.form) | {"scalar": recipe.scalar, "tensor": recipe.tensor}
     if isinstance(recipe, OverResiduals):
-        return to_arrays(recipe.form) | {"strata": recipe.spectra, "strata_weights": recipe.weights}
+        strata = {"strata": recipe.spectra, "strata_weights": recipe.weights}
+        mimicked = {} if recipe.mimicked is None else {"strata_mimicked": recipe.mimicked}
+        return to_arrays(recipe.form) | strata | mimicked
     kind = next(name for name, cls in _KINDS.items() if isinstance(recipe, cls))
     return recipe.to_arrays() | {"kind": kind, "selection": recipe.selection.to_json()}
 
@@ -274,7 +284,9 @@ def from_arrays(arrays: Arrays) -> SkyRecipe | RRecipe:
     if isinstance(form, FromModes | FromPixels):
         return form
     whole = (
-        OverResiduals(form, arrays["strata"], arrays["strata_weights"])
+        OverResiduals(
+            form, arrays["strata"], arrays["strata_weights"], arrays.get("strata_mimicked")
+        )
         if "strata" in arrays
         else form
     )

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,19 +22,53 @@ from .templates import Templates, template_basis
 
 # More pixel values than this are read from disk in batches, each time they are needed.
 HELD_VALUES = 10**7
+# A mode of a cleaning whose rms is under this share of the strongest one's is not worth freeing.
+_WEAKEST_FREE = 0.02
+
+
+class UncertainResidual(NamedTuple):
+    """How a foreground residual's spectrum may differ from that which the covariance holds.
+
+    Attributes
+    ----------
+    departures
+        (samples, multipoles, fields): equally likely differences, as a sky's D_l.
+    response
+        (multipoles, fields): the weight of each D_l in the estimate of r.
+    mimicked
+        The r that the residual in the covariance mimics.
+    """
+
+    departures: np.ndarray
+    response: np.ndarray
+    mimicked: float
 
 
 @dataclass(frozen=True, eq=False)
 class Leftover:
-    """What a cleaning left in all the maps alike: `Instrument.uncertain`, and a further C_l.
+    """What a cleaning left in all the maps alike.
 
-    Where that C_l is itself uncertain, `departures` are (samples, multipoles, fields) equally
-    likely values of the true residual less it, as a sky's D_l.
+    Attributes
+    ----------
+    modes, free
+        (values, modes): those whose amplitudes have unit variance, and those with no prior.
+    spectrum, uncertain
+        A further C_l, and how the true one may differ from it.
     """
 
-    modes: np.ndarray | None
+    modes: np.ndarray
     spectrum: np.ndarray
-    departures: np.ndarray | None = None
+    uncertain: UncertainResidual | None = None
+    free: np.ndarray | None = None
+
+    def with_modes(self, modes: np.ndarray, splits: int) -> "Leftover":
+        """Cross-spectra take no prior on a mode, so with several `splits` the strong go free."""
+        if splits == 1:
+            return replace(self, modes=np.hstack([self.modes, modes]))
+        if not modes.size:
+            return self
+        vectors, sizes, _ = np.linalg.svd(modes, full_matrices=False)
+        return replace(self, free=vectors[:, sizes > _WEAKEST_FREE * sizes[0]])
 
 
 def equal_count(counts: Sequence[int], labels: Sequence[str]) -> int:
@@ -65,6 +100,8 @@ class Dataset:
     foregrounds
         The components to remove, with their settings. It is None unless the maps are bands that
         make one CMB map.
+    by_multipole
+        Whether those bands are to be cleaned by multipole, and not pixel by pixel.
     """
 
     maps: Sequence[MapData]
@@ -74,6 +111,7 @@ class Dataset:
     added_noise: AddedNoise
     foregrounds: Mapping[str, ComponentOptions] | None = None
     leftover: Leftover | None = None
+    by_multipole: bool = False
 
     @property
     def to_clean(self) -> bool:
@@ -146,6 +184,8 @@ class Dataset:
         listed = self.templates.on(one.seen)
         free = [vector for other in alike for vector in other.unmeasured.T]
         free += [vector for vector, width in listed if np.isinf(width)]
+        if self.leftover and self.leftover.free is not None:
+            free += list(self.leftover.free.T)
         uncertain = [width * vector for vector, width in listed if np.isfinite(width)]
         lost = one.filter.lost if one.filter else None
         basis = template_basis(one.seen, free, self.marginalise_dipole, lost)
@@ -167,7 +207,7 @@ class Dataset:
 
     @staticmethod
     def _with_leftover(one: Instrument, leftover: Leftover) -> Instrument:
-        modes = [some for some in (one.uncertain, leftover.modes) if some is not None]
+        modes = [some for some in (one.uncertain, leftover.modes) if some is not None and some.size]
         spectrum = leftover.spectrum[: one.lmax + 1]
         return replace(
             one,

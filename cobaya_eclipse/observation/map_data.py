@@ -45,6 +45,8 @@ class MapData:
         Gives the (Q and U, pixels) of its Galaxy at any Nside, for simulated skies.
     red_noise
         What it has beyond the pixel noise that follows the hits too.
+    calibration_errors
+        Those of a band's gain, as a fraction, and of its polarisation angle, in degrees.
     """
 
     pixels: Pixels
@@ -58,6 +60,7 @@ class MapData:
     noise_case: str | None = None
     read_foreground: Callable[[], np.ndarray] | None = None
     red_noise: RedNoise | None = None
+    calibration_errors: tuple[float, float] = (0.0, 0.0)
 
     def label(self, option: str) -> str:
         """The name under which the user gave an option, or would."""

@@ -68,4 +68,6 @@ def beyond_groups(own: Mapping[str, object], top: Mapping[str, object]) -> list[
     names = inherited(own, top) - in_untouched_groups(own, top) - {*DESCRIBES, "noise_type"}
     if "noise_map" in own or (_LEVELS & set(own) and top["fields"] != "TEB"):
         names -= {*_LEVELS, "noise_sigma0"}
-    return sorted(name for name in names if PER_MAP[name].group != "simulations")
+    return sorted(
+        name for name in names if PER_MAP[name].group not in ("simulations", "calibration")
+    )

@@ -131,7 +131,10 @@ class Options(JobTable):
         first = self._map_with({}, "")
         if self.values["map2"] is None:
             return [first]
-        return [first, self._map_with({name: self.values[name + "2"] for name in PER_MAP}, "{}2")]
+        return [
+            first,
+            self._map_with({name: self.values.get(name + "2") for name in PER_MAP}, "{}2"),
+        ]
 
     def _sources(self) -> Iterator[tuple[str, Given]]:
         def within(value: object) -> Iterator[Given]:

@@ -181,6 +181,14 @@ class JobTable(Values):
         later=True,
         heads="Foregrounds",
     )
+    gain_error = optional(
+        c.number(0, 0.2),
+        "The rms error of a band's gain as a fraction, and that of its polarisation angle in "
+        "degrees. They are fitted and marginalised. Default: none.",
+        group="calibration",
+        later=True,
+    )
+    angle_error = optional(c.number(0, 5), group="calibration", later=True)
     residual = optional(
         nested.residual,
         "For a map cleaned elsewhere: a spectrum file, or a power law such as {BB: 1.0e-4, "
@@ -298,9 +306,9 @@ class JobTable(Values):
     channels = optional(
         _channels,
         "In place of `map`: a list of maps, each with any of the options of its units, beam, "
-        "noise and simulations, and with frequency_GHz, bandpass, split, or several. A split "
-        "may have its own mask, and a band its foreground_map for simulated skies. An entry takes "
-        "each option of the top level that its own do not contradict.",
+        "noise, calibration and simulations, and with frequency_GHz, bandpass, split, or several. "
+        "A split may have its own mask, and a band its foreground_map for simulated skies. An "
+        "entry takes each option of the top level that its own do not contradict.",
         later=True,
         heads="Several maps",
     )
@@ -330,6 +338,8 @@ class MapTable(Values):
     noise_spectrum_format = JobTable.noise_spectrum_format
     simulations = JobTable.simulations
     noise_simulations = JobTable.noise_simulations
+    gain_error = JobTable.gain_error
+    angle_error = JobTable.angle_error
 
     frequency_GHz = optional(
         c.number(1, 3000), "The band's frequency. With bandpass, where its flux units are quoted."
@@ -362,6 +372,7 @@ OPTIONS = options_of(JobTable) | {
         heads=None,
     )
     for name, option in PER_MAP.items()
+    if option.group != "calibration"
 }
 
 # Keys of a block that concern Cobaya or the theory, and not the data.

@@ -1,6 +1,7 @@
 """The features that a job can have, and which of them its options and headers show."""
 
 from enum import Enum
+from itertools import product
 
 import numpy as np
 
@@ -28,6 +29,7 @@ class Feature(Enum):
     NOISE_SPECTRUM = "`noise_spectrum`"
     KNEE = "`noise_knee`"
     BY_MULTIPOLE = "Bands with `noise_knee`"
+    CALIBRATION_ERRORS = "`gain_error` or `angle_error`"
     ROUGH_NOISE = "`noise_knee` with uneven noise, on a large map"
     SMOOTHED_COVARIANCE = "`noise_covariance` on a band with a narrower beam than another"
     TEMPLATES = "`templates`"
@@ -80,6 +82,9 @@ def in_options(options: Options, *commands: Feature) -> Features:
                 found[feature] = own.label(name)
     for own in (own for own in reversed(options.maps) if any(own.noise_knee or [])):
         found[Feature.KNEE] = own.label("noise_knee")
+    for own, name in product(reversed(options.maps), ("angle_error", "gain_error")):
+        if own.values[name]:
+            found[Feature.CALIBRATION_ERRORS] = own.label(name)
     noise = options.filtering.get("noise") if Feature.MATRIX in found else None
     listed = "channels" if options.channels else "map2" * (len(options.maps) > 1)
     measures = not _MEASURE_NOTHING & set(commands)
@@ -105,8 +110,6 @@ def in_headers(headers: Headers) -> Features:
     bands = headers.foregrounds is not None
     if bands:
         found[Feature.BANDS] = "several frequencies"
-    if bands and Feature.KNEE in in_options(options):
-        found[Feature.BY_MULTIPOLE] = "noise_knee"
     if len({one.split for one in options.maps} if bands else options.maps) > 1:
         found[Feature.CROSS] = "cross-spectra"
     if len(nsides := sorted({one.nside for one in headers.maps})) > 1:

@@ -83,7 +83,8 @@ def _of_recipe(
     """If a cleaning has left an uncertain residual, `skies` is a single one."""
     recipe: Tabulable = form
     if residuals := job.source.residuals:
-        recipe = OverResiduals(form, residuals.scatter[skies.item()], residuals.weights)
+        mimicked = None if residuals.mimicked is None else residuals.mimicked[skies.item()]
+        recipe = OverResiduals(form, residuals.scatter[skies.item()], residuals.weights, mimicked)
 
     def along_r() -> AlongR:
         return AlongR(recipe, *job.sky.line(recipe.selection.lmax))

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..cleaning.cleaned import check_bands, clean
 from ..cleaning.matching import common_beam
+from ..cleaning.separation import FIELD_LMAX
 from ..engine.iterative.probes import coupling_width
 from ..errors import EclipseError
 from ..estimates.binning import upper_edges
@@ -80,6 +81,24 @@ def budget_of(setup: Setup, route: str) -> Budget:
     return budget_for(setup.instruments, dl, reach, count, route, lmin)
 
 
+def _cleaning_by_multipole(
+    options: Options, nside: int, features: Features, method: Method
+) -> Features:
+    """That feature, for bands with 1/f noise or with BB far above the index fields' multipoles.
+
+    The second kind are cleaned pixel by pixel all the same, if they have a feature that needs it.
+    """
+    if Feature.BANDS not in features:
+        return {}
+    if Feature.KNEE in features:
+        return {Feature.BY_MULTIPOLE: "noise_knee"}
+    found = {Feature.BY_MULTIPOLE: "a cleaning by multipole"}
+    highest = (options.ell_range or [options.lmax or 2 * nside])[-1]
+    wanted = highest > 2 * FIELD_LMAX and "BB" in (options.spectra or ["BB"])
+    possible = rules.allow(features | found | {Feature.ROUGH_NOISE: ""}) and not options.exact_lmax
+    return found if wanted and possible and method.cleans_by_multipole else {}
+
+
 def as_given(
     options: Options,
     commands: Sequence[Feature],
@@ -99,7 +118,8 @@ def as_given(
         features |= in_headers(headers)
         if Feature.SIMULATE in commands:  # it draws each map alone, and crosses none
             features.pop(Feature.CROSS, None)
-        matched = Feature.BANDS in features and Feature.KNEE not in features
+        features |= _cleaning_by_multipole(options, headers.nside, features, method)
+        matched = Feature.BANDS in features and Feature.BY_MULTIPOLE not in features
         if matched or headers.nside > LARGEST_DENSE:  # they come to one Nside
             features.pop(Feature.MIXED_NSIDE, None)
         rules.check(features)
@@ -116,13 +136,14 @@ def as_given(
         dataset = read_dataset(headers, seeded_by_data=method.seeded_by_data)
         if dataset.to_clean:
             check_bands(dataset)
+            dataset = replace(dataset, by_multipole=Feature.BY_MULTIPOLE in features)
         return Setup(options, dataset, lmax, options.lmax_signal, camb, team), features
 
 
 def _too_large(given: Setup, machine: Machine) -> bool:
     """Whether the maps cannot be analysed as they are."""
     dataset, route = given.dataset, given.options.route
-    if dataset.to_clean and dataset.has_red_noise:
+    if dataset.by_multipole:
         return dataset.nside >= LARGEST_DENSE
     if dataset.to_clean:
         fewest = min(one.pixels.size for one in dataset.maps)
@@ -281,9 +302,8 @@ def make_plan(
     if not planned:
         team.on_root(lambda: check_simulations(setup.dataset))
     if setup.dataset.to_clean:
-        dataset, cleaning = clean(
-            setup.dataset, (selection.low, selection.high), Cache.at(options.cache, team), planned
-        )
+        goal = setup.goal(selection) if setup.dataset.by_multipole else None
+        dataset, cleaning = clean(setup.dataset, goal, Cache.at(options.cache, team), planned)
         setup = replace(setup, dataset=dataset, cleaning=cleaning)
         if not planned:
             cleaning.report(selection.high)

@@ -85,6 +85,7 @@ RULES = (
         F.BY_MULTIPOLE,
         (
             F.CROSS,
+            F.NOISE_COVARIANCE,
             F.NOISE_SIMULATIONS,
             F.NOISE_SPECTRUM,
             F.TEMPLATES,
@@ -94,6 +95,19 @@ RULES = (
         ),
         "Bands with noise_knee are cleaned by multipole, which does not yet support {1}",
         "Leave that out, or give the 1/f noise as noise_spectrum.",
+    ),
+    Rule(
+        F.CALIBRATION_ERRORS,
+        (F.BANDS,),
+        "{0} serves the cleaning of `channels` at several frequencies",
+        "For one band, sample the parameters calibration and pol_angle.",
+        needs=True,
+    ),
+    Rule(
+        F.CALIBRATION_ERRORS,
+        (F.FREQUENCY_SPECTRA,),
+        "{0} is not supported with --frequency-spectra, which are those of the bands as they are",
+        "Leave one out, and give the errors to the program that fits those spectra.",
     ),
     Rule(
         F.KNEE,
@@ -184,6 +198,7 @@ NO_PIXEL_LIKELIHOOD = {
     F.ITERATIVE: (("exact",), "the iterative route forms no matrix"),
     **dict.fromkeys(_SIMULATED, (("exact", "hybrid"), "simulations give no pixel covariance")),
     F.ROUGH_NOISE: (("exact", "hybrid"), "the weights take only a stand-in for its 1/f noise"),
+    F.BY_MULTIPOLE: (("exact",), "a cleaning by multipole leaves a residual of uncertain power"),
     F.CROSS: (("exact", "hybrid"), "a cross-spectrum has no pixel likelihood"),
 }
 
@@ -213,3 +228,12 @@ def check(features: Features, complete: bool = True) -> Features:
                 form, reason, "score" if any(objections("hybrid", features)) else "hybrid"
             )
     return features
+
+
+def allow(features: Features) -> bool:
+    """Whether these features combine."""
+    try:
+        check(features)
+    except EclipseError:
+        return False
+    return True

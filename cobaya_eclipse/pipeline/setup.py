@@ -5,11 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from ..cleaning.by_multipole.forecast import Goal
 from ..cleaning.cleaned import Cleaning
 from ..engine.instrument import Instrument
 from ..errors import EclipseError
 from ..files.notes import note
 from ..files.spectrum import read_spectrum
+from ..forms.selection import Selection
 from ..observation.dataset import Dataset
 from ..observation.depth import default_lmax_signal
 from ..observation.harmonics import physical, up_to
@@ -18,7 +20,7 @@ from ..options.options import Options
 from ..runtime.team import SOLO, Team
 from ..sky.cosmology import LENSING_LMAX, CambSpectra
 from ..sky.model import SkyModel
-from ..spectra import without_te
+from ..spectra import diagonal, without_te
 
 
 def check_multipoles(nside: int, lmax: int, lmax_signal: int | None) -> None:
@@ -102,6 +104,15 @@ class Setup:
         if "B" in self.options.fields:
             return self.camb.tensor[: lmax + 1]
         return self.spectrum(SkyModel(self.camb), lmax)
+
+    def goal(self, selection: Selection) -> Goal:
+        """That of a cleaning by multipole: r, or where BB is not used the amplitude of EE."""
+        field, dl = (
+            int("BB" in selection.spectra),
+            self.spectrum(SkyModel(self.camb), selection.high),
+        )
+        watched = self.watched(selection.high) if field else dl
+        return Goal(selection.low, selection.high, field, diagonal(dl).T, watched[:, field, field])
 
     def furthest(self) -> tuple[list[Instrument], np.ndarray, str | None]:
         """The instruments and the fiducial as far as all inputs go, and the one that ends first."""

@@ -75,9 +75,7 @@ def choose_resolution(
         np.maximum(_depth(one), _ROUNDING * max(s.max() for s in signals)) for one in dataset.maps
     ]
     most = native
-    if (
-        dataset.to_clean and dataset.has_red_noise
-    ):  # each band keeps its beam, and the deepest rules
+    if dataset.by_multipole:  # each band keeps its beam, and the deepest rules
         deepest = int(np.argmin(np.min(depths, axis=1)))
         signals, depths = [signals[deepest]], [2 / np.sum(np.reciprocal(depths), axis=0)]
     elif dataset.to_clean:  # cleaning about doubles the variance of all the bands together

@@ -89,7 +89,7 @@ class Stepper:
 def _kernels(dataset: Dataset, resolution: Resolution) -> list[float]:
     """The FWHM that smooths each map before it is averaged. Bands also go towards one beam."""
     widths = np.zeros(len(dataset.maps))
-    matched = dataset.to_clean and not dataset.has_red_noise
+    matched = dataset.to_clean and not dataset.by_multipole
     if matched:
         beams = (one.harmonics.beam(one.harmonics.end) for one in dataset.maps)
         widths = np.array([gaussian_width(beam) for beam in beams])

@@ -1,10 +1,15 @@
-"""Component separation with weights for each multipole, for bands with 1/f noise.
+"""Component separation with weights for each multipole.
 
 Every band keeps its own beam, and no noise is added. The steps are these:
 
 1. `survey` finds the sky that can be used, and each band's noise power.
-2. `cross_spectra` measures the spectra of all pairs of bands, in wide bins.
-3. `posterior` fits the spectral indices to those, and the rms with which each varies. It gives
-   samples of the foreground residual that any weights leave.
-4. `cmb_map` applies the weights of the best fit, and describes the noise of the result.
+2. `brightness` maps how bright each foreground is on small scales.
+3. `cross_spectra` measures the spectra of all pairs of bands, in wide bins.
+4. `posterior` fits the spectral indices to those, and the `moments` of their variation.
+5. `weights` combines the bands, and `contamination` gives the residual that each sample then
+leaves. 6. `forecast` says what that residual does to r, and leaves out the sky where it does most
+harm. 7. `cmb_map` makes the map and describes its noise, and `leaks` adds the modes that are
+uncertain.
+
+`fit` takes one sky through the steps from 2 to 6.
 """

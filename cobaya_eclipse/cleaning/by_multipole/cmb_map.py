@@ -1,12 +1,6 @@
-"""The CMB map from weights for each multipole, with its noise and its residual.
+"""The CMB map from weights for each multipole, with its noise and its residual."""
 
-With the beams b_i removed, the bands have the noise N_i / b_i^2 and the moment terms of
-`posterior`. Generalised least squares then gives weights w_i(l) that sum to one and cancel the
-foregrounds. The map is sum_i (b w_i / b_i) d_i, for a beam b of our choice. That is the beam of the
-band with the most weight, narrowed at high l so that the noise stays white there.
-"""
-
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,168 +8,119 @@ import numpy as np
 from ...engine.indexing import Pixels
 from ...files.storage.archive import Arrays
 from ...files.storage.cache import Cache
-from ...observation.dataset import Dataset, Leftover
+from ...observation.dataset import Dataset, Leftover, UncertainResidual
 from ...observation.map_data import MapData
 from ...observation.noise import BlockNoise
 from ...observation.red_noise import NoiseDraw, RedNoise
 from ...observation.skies import HeldSkies
-from ...runtime.doubts import doubt
-from ...runtime.progress import log, stage
-from ...spectra import diagonal, dl_to_cl, outer, quotient
+from ...spectra import diagonal, dl_to_cl
 from ..matching import bands_of
 from ..result_keys import cleaning_arrays
 from ..seds import ForegroundModel
-from ..verdict import check_indices, check_spectral_fit
-from .cross_spectra import BandSpectra, SpectrumEstimator
-from .posterior import (
-    IndexPosterior,
-    centres,
-    constant_index_chi2,
-    fit_indices,
-    moment_covariance,
-    moment_power,
-)
-from .survey import Survey, common_pixels, usable_region
+from .fit import SkyFit, fit_sky
+from .forecast import Goal
+from .leaks import leak_modes
+from .report import report_fit, report_residual
+from .survey import BandMaps, Survey, clear_of_edges, common_pixels, usable_region
+from .weights import Weights, to_cl
 
-# The weights take the noise and the foregrounds at sqrt(l^2 + this^2), and so level off below it.
-# That keeps their kernels to a few degrees, and the strong noise of large scales out of them.
-_LEVELLING_L = 15.0
-# Part of the key in the cache. Raise it when the same maps come to give another result.
-_REVISION = 1
+# The fit looks at brighter sky than r comes from. The residual is carried from the one to the other
+# in proportion to the foreground's power, and with an error of this share for each factor of e.
+_CARRYING_ERROR = 0.15
+# Two cleanings can share a covariance if their noise and residual differ by less than this share.
+_ALIKE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class MultipoleCleaning:
-    """One separation by multipole, with its inputs. `vectors` are the bands' data vectors."""
+    """One separation by multipole, with its inputs. `survey` has the gains as they are stated."""
 
     bands: Dataset
-    model: ForegroundModel
+    goal: Goal
     survey: Survey
-    estimator: SpectrumEstimator
-    vectors: np.ndarray
-    spectra: BandSpectra
-    posterior: IndexPosterior
+    fit: SkyFit
+
+    @property
+    def model(self) -> ForegroundModel:
+        return self.fit.contamination.model
 
     @property
     def region(self) -> Pixels:
         return self.survey.region
 
-    @cached_property
-    def _noise(self) -> np.ndarray:
-        """The (multipoles, bands) C_l of each band's noise, as it is in the map."""
-        return np.asarray(self.survey.levels * (1 + self.survey.excess))
-
-    def _moment_dl(self, ell: np.ndarray) -> np.ndarray:
-        """The `moment_power` of the fitted power laws at these multipoles."""
-        posterior = self.posterior
-        return moment_power(posterior.amplitudes, posterior.slopes, ell / centres(self.spectra)[0])
-
-    def _moments(self, ell: np.ndarray) -> np.ndarray:
-        """The (multipoles, bands, bands) C_l of the moment terms, for E and B alike."""
-        posterior, model = self.posterior, self.model
-        cl = (2 * np.pi * self._moment_dl(ell).mean(axis=0).T / (ell * (ell + 1))).T
-        own = cl[:, np.array(model.mixing_columns, int) - 1]
-        return moment_covariance(model.sed_derivatives(posterior.values), posterior.variation, own)
+    @property
+    def _weights(self) -> Weights:
+        return self.fit.forecast.weights
 
     @cached_property
-    def _separation(self) -> np.ndarray:
-        """The (multipoles, CMB and foregrounds, bands) weights that give each with no beam."""
-        beams, ell = self.survey.beams, np.arange(self.survey.lmax + 1)
-        levelled = np.hypot(ell, _LEVELLING_L * np.exp(-((ell / (4 * _LEVELLING_L)) ** 2)))
-        rms = np.sqrt(np.transpose([np.interp(levelled, ell[2:], cl[2:]) for cl in self._noise.T]))
-        total = np.eye(beams.shape[1]) + self._moments(levelled) * outer(beams / rms)
-        whitening = np.linalg.inv(np.linalg.cholesky(total)) / rms[:, None]
-        mixing = whitening @ (beams[..., None] * self.model.mixing(list(self.posterior.values)))
-        norms = np.linalg.norm(mixing, axis=1)
-        return np.asarray(np.linalg.pinv(mixing / norms[:, None]) / norms[..., None] @ whitening)
+    def pixels(self) -> Pixels:
+        """Those of the cleaned map."""
+        return Pixels(self.region.nside, "EB", (self.region.kept[0][self.fit.forecast.kept],) * 2)
 
     @cached_property
-    def _beam(self) -> np.ndarray:
-        """The cleaned map's, from l = 0."""
-        weights, beams = self._separation[:, 0], self.survey.beams
-        first_bin = int(centres(self.spectra)[0])
-        beam = beams[:, (weights * beams)[first_bin].argmax()]
-        noise = beam**2 * (weights**2 * self._noise).sum(axis=1)
-        quietest = 2 + noise[2:].argmin()
-        return np.where(
-            np.arange(len(beam)) > quietest, beam * np.sqrt(noise[quietest] / noise), beam
+    def vector(self) -> np.ndarray:
+        """The cleaned Q and U at those pixels."""
+        return self.fit.maps.filtered(self._weights.of_bands, self.fit.forecast.kept)
+
+    @cached_property
+    def _residuals(self) -> np.ndarray:
+        """The (samples, multipoles, E and B) D_l of the foregrounds' residual."""
+        forecast, each = self.fit.forecast, self.fit.contamination.residuals(self._weights.seen)
+        errors = _CARRYING_ERROR * np.log(np.average(forecast.levels, 0, forecast.response))
+        pulls = np.random.default_rng(0).standard_normal((len(each), len(errors)))
+        carried = np.exp(errors * pulls - errors**2 / 2)
+        return np.asarray(np.einsum("sflk,lk,sk->slf", each, forecast.levels, carried))
+
+    def _uncertain(self, departures: np.ndarray) -> UncertainResidual:
+        """With those of the CMB's gain in B, where the lensing then looks like tensors."""
+        error = self.fit.calibration.cmb_gain_error(self._weights.seen[self._weights.reference])
+        pulls = np.random.default_rng(1).standard_normal(len(departures))
+        of_gain = np.outer(
+            2 * error * (pulls - pulls.mean()), self.goal.signal_dl(self.survey.lmax)[1]
         )
-
-    @cached_property
-    def _weights(self) -> np.ndarray:
-        """The (multipoles, bands) weights that make the cleaned map."""
-        return np.asarray(self._beam[:, None] * self._separation[:, 0])
-
-    @cached_property
-    def _cleaned_noise(self) -> np.ndarray:
-        """The C_l of the cleaned map's noise, whose last value is its white level."""
-        return np.asarray((self._weights**2 * self._noise).sum(axis=1))
-
-    @cached_property
-    def _moment_cl(self) -> np.ndarray:
-        """The C_l that the moment terms leave in the cleaned map."""
-        ell, seen = np.arange(self.survey.lmax + 1), self._weights * self.survey.beams
-        return np.asarray(
-            np.einsum("li,lij,lj->l", seen, self._moments(np.maximum(ell, 2)), seen) * (ell > 1)
-        )
+        response = np.outer(self.fit.forecast.response, np.eye(2)[self.goal.field])
+        mimicked = float((self._residuals.mean(axis=0) * response).sum())
+        return UncertainResidual(departures + of_gain[..., None] * [0, 1], response, mimicked)
 
     @cached_property
     def _blocks(self) -> np.ndarray:
         """The cleaned map's white noise in each kept pixel, with each band's hits by its share."""
-        survey, first_bin = self.survey, int(centres(self.spectra)[0])
-        shares = (self._weights**2 * self._noise)[first_bin] / self._cleaned_noise[first_bin]
-        patterns = np.tensordot(shares / survey.levels, survey.blocks[:, survey.inside], 1)
-        return np.asarray(self._cleaned_noise[-1] * patterns)
+        survey, weights = self.survey, self._weights
+        shares = (weights.of_bands**2 * survey.noise_cl / weights.noise[:, None])[weights.reference]
+        patterns = np.tensordot(shares / survey.levels, survey.blocks[:, self.fit.forecast.kept], 1)
+        return np.asarray(weights.noise[-1] * patterns)
 
-    def _to_dl(self, cl: np.ndarray) -> np.ndarray:
-        return quotient(cl, self._beam**2 * dl_to_cl(len(cl) - 1))
-
-    @cached_property
-    def vector(self) -> np.ndarray:
-        """The cleaned Q and U at the kept pixels."""
-        return self.survey.filtered(self.vectors, self._weights)
+    @property
+    def _noise_dl(self) -> np.ndarray:
+        ell = np.arange(self.survey.lmax + 1)
+        return np.asarray(self._weights.sky_noise / to_cl(ell) * (ell > 1))
 
     def _draw(self, rng: np.random.Generator) -> NoiseDraw:
         """The bands' noise through the cleaning, and the isotropic field that it nearly is."""
-        ell = self.survey.transform.ell
-        *units, other = rng.standard_normal((len(self.vectors) + 1, 2, len(ell)))
-        total = np.maximum(self._cleaned_noise, self._cleaned_noise[-1])
-        shares = (self._weights * np.sqrt(self._noise / self._cleaned_noise[:, None]))[ell].T
+        survey, weights, ell = self.survey, self._weights, self.survey.transform.ell
+        *units, other = rng.standard_normal((len(survey.blocks) + 1, 2, len(ell)))
+        total = np.maximum(weights.noise, weights.noise[-1])
+        shares = (weights.of_bands * np.sqrt(survey.noise_cl / weights.noise[:, None]))[ell].T
         ideal = np.einsum("bk,bfk->fk", shares, units)
         # A rotation parts that field into a white one and a red one that are independent.
-        cos = np.sqrt(self._cleaned_noise[-1] / total)[ell]
+        cos = np.sqrt(weights.noise[-1] / total)[ell]
         sin = np.sqrt(1 - cos**2)
-        true = self.survey.filtered(self.survey.noise(np.array(units)), self._weights)
+        noise = BandMaps(survey, survey.noise(np.array(units)))
+        true = noise.filtered(weights.of_bands, self.fit.forecast.kept)
         return NoiseDraw(true, sin * ideal - cos * other, cos * ideal + sin * other)
-
-    def departures(self, lmax: int) -> np.ndarray:
-        """The (samples, multipoles, E and B) D_l of the residual, less that of the moment terms."""
-        ell, edges = np.arange(lmax + 1), self.spectra.ell
-        bins = np.clip(np.searchsorted(edges, ell, "right") - 1, 0, len(edges) - 2)
-        return np.asarray(
-            self.posterior.residuals[..., bins].swapaxes(1, 2) * (ell >= edges[0])[:, None]
-        )
-
-    def relative_to(self, other: "MultipoleCleaning", lmax: int) -> tuple[np.ndarray, np.ndarray]:
-        """Its data vector and its `departures`, for the beam and the noise of another cleaning."""
-        weights = other._beam[:, None] * self._separation[:, 0]
-        own, theirs = (one._to_dl(one._cleaned_noise + one._moment_cl) for one in (self, other))
-        change = np.pad(own - theirs, (0, max(lmax + 1 - len(own), 0)))[: lmax + 1, None]
-        return self.survey.filtered(self.vectors, weights), self.departures(lmax) + change
 
     def dataset(self) -> Dataset:
         """The cleaned map, with all that is known of its noise and its residual."""
-        pixels, bands, name = self.survey.pixels, self.bands, "the cleaned map"
+        pixels, bands, weights, name = self.pixels, self.bands, self._weights, "the cleaned map"
         shortest = min((band.harmonics for band in bands.maps), key=lambda harmonics: harmonics.end)
-        end = min(shortest.end, 4 * pixels.nside)
+        end, gains = min(shortest.end, 4 * pixels.nside), np.exp(self.fit.calibration.mean.real)
         # Past the transforms, the last weights act on each band's own beam.
-        beam = (
-            np.stack([band.harmonics.beam(end) for band in bands.maps], axis=-1) @ self._weights[-1]
-        )
-        beam[: len(self._beam)] = self._beam[:, None]
+        beams = np.stack([band.harmonics.beam(end) for band in bands.maps], axis=-1)
+        beam = beams @ (gains * weights.of_bands[-1])
+        beam[: len(weights.beam)] = weights.beam[:, None]
         blocks = np.zeros((pixels.npix, 2, 2))
         blocks[pixels.kept[0]] = self._blocks
-        excess = np.maximum(self._cleaned_noise / self._cleaned_noise[-1] - 1, 0)
+        excess = np.maximum(weights.noise / weights.noise[-1] - 1, 0)
         excess[:2] = 0
         cleaned = MapData(
             pixels,
@@ -183,69 +128,34 @@ class MultipoleCleaning:
             shortest.replaced_by(np.abs(beam), np.zeros(0)),
             BlockNoise(blocks),
             labels={"map": name},
-            red_noise=RedNoise(np.outer(excess, [1, 1]), self._draw),
+            red_noise=RedNoise(np.outer(excess, [1, 1]), None if self.survey.even else self._draw),
         )
-        moments = np.pad(self._moment_cl, (0, end - self.survey.lmax))[:, None, None] * np.eye(2)
-        leftover = Leftover(None, moments, self.departures(end))
-        return replace(bands, maps=[cleaned], foregrounds=None, leftover=leftover)
-
-    @property
-    def _residual_dl(self) -> np.ndarray:
-        """The mean D_l of the whole residual in B."""
-        return np.asarray(
-            self._to_dl(self._moment_cl) + self.departures(self.survey.lmax)[..., 1].mean(axis=0)
+        mean, modes = self._residuals.mean(axis=0), leak_modes(self.fit, self.goal)
+        cl = mean * (weights.beam**2 * dl_to_cl(self.survey.lmax))[:, None]
+        spectrum = np.pad(cl, ((0, end + 1 - len(cl)), (0, 0)))[..., None] * np.eye(2)
+        leftover = Leftover(modes, spectrum, self._uncertain(self._residuals - mean))
+        return replace(
+            bands, maps=[cleaned], foregrounds=None, leftover=leftover, by_multipole=False
         )
-
-    def _false_chi2(self) -> float:
-        """What foregrounds that follow the model exactly add to the chi2 of the spectral fit.
-
-        Dividing a map by the rms of its noise does not commute with its beam. So bands with other
-        beams cease to show one sky, if the hits change much across those.
-        """
-        survey, posterior, transform = self.survey, self.posterior, self.survey.transform
-        ell = np.maximum(np.arange(survey.lmax + 1), self.spectra.ell[0])
-        rms = np.sqrt(2 * np.pi * self._moment_dl(ell) / (ell * (ell + 1))[:, None])[
-            :, transform.ell
-        ]
-        skies = rms * np.random.default_rng(0).standard_normal(rms.shape)
-        bands = (
-            skies @ self.model.mixing(list(posterior.values))[:, 1:].T * survey.beams[transform.ell]
-        )
-        vectors = [
-            transform.synthesise(band).ravel()[transform.place]
-            for band in bands.transpose(2, 0, 1).copy()
-        ]
-        return constant_index_chi2(self.model, self.estimator(np.array(vectors)), posterior.values)
 
     def report(self, lmax: int) -> None:
-        """Log the fit, and refuse one that is impossible."""
-        posterior, model = self.posterior, self.model
-        log.info("The bands are cleaned by multipole, each at its own beam.")
-        for k, index in enumerate(model.indices):
-            error = f" +- {posterior.errors[k]:.2g}" if index.width else " (fixed)"
-            rms = f", varying by about {posterior.variation[k]:.2g}" * bool(index.spread)
-            log.info("Cleaning: %s = %.4g%s%s.", index, posterior.values[k], error, rms)
-        check_indices(model, posterior.values)
-        check_spectral_fit(model, posterior.chi2, int(posterior.dof))
-        if posterior.dof and (sigmas := self._false_chi2() / np.sqrt(2 * posterior.dof)) > 1:
-            doubt(
-                "The hits change too much across the beams for a cleaning by multipole. That alone "
-                "raises the spectral fit's chi2 by %.0f sigma, and can bias r. Give the bands one "
-                "beam.",
-                sigmas,
-            )
+        """Log the fit, warn of whatever could bias r, and refuse an impossible fit."""
+        report_fit(self.fit, self.goal)
+        mimicked = self._residuals[..., 1] @ self.fit.forecast.response
+        report_residual(self.fit, self.goal, mimicked, len(common_pixels(self.bands).kept[0]))
 
     def arrays(self) -> Arrays:
         """The keys that a result of `estimate` gains. Maps hold NaN outside the mask."""
-        survey, posterior, pixels = self.survey, self.posterior, self.survey.pixels
+        fit, pixels, posterior = self.fit, self.pixels, self.fit.contamination.posterior
         # The foregrounds get the widest beam, at which all bands can serve.
-        widest = survey.beams.min(axis=1, keepdims=True)
+        widest = self.survey.beams.min(axis=1, keepdims=True)
         foregrounds = [
-            survey.filtered(self.vectors, widest * weights)
-            for weights in self._separation.swapaxes(0, 1)[1:]
+            fit.maps.filtered(widest * weights, fit.forecast.kept)
+            for weights in self._weights.separation.swapaxes(0, 1)[1:]
         ]
         return cleaning_arrays(
             self.model,
+            fit.calibration,
             pixels,
             self.bands.frame,
             cleaned_map=self.vector.reshape(2, -1),
@@ -253,56 +163,49 @@ class MultipoleCleaning:
             foreground_maps=np.reshape(foregrounds, (-1, 2, pixels.size // 2)),
             index_maps=np.outer(posterior.values, np.ones(pixels.size // 2)),
         ) | {
-            "cleaned_beam": np.outer(self._beam, [1, 1]),
-            "cleaned_noise_dl": self._to_dl(self._cleaned_noise),
-            "residual_dl": self._residual_dl,
+            "cleaned_beam": np.outer(self._weights.beam, [1, 1]),
+            "cleaned_noise_dl": self._noise_dl,
+            "residual_dl": self._residuals[..., 1].mean(axis=0) * (self._noise_dl > 0),
             "index_values": posterior.values,
             "index_errors": posterior.errors,
-            "index_rms": posterior.variation,
+            "index_rms": posterior.samples.variation,
             "spectral_chi2": posterior.chi2,
-            "spectral_dof": int(posterior.dof),
+            "spectral_dof": posterior.dof,
         }
 
-    def of_skies(self, skies: np.ndarray, cache: Cache) -> "MultipoleCleaning":
-        """Collective. The cleaning of other (bands, Q and U, pixels) maps of this survey."""
-        return _fitted(self.bands, self.model, self.survey, self.estimator, skies, cache)
+    def of_sky(self, sky: np.ndarray, alike: bool) -> "MultipoleCleaning":
+        """That of other (bands, Q and U, pixels) maps: on the same pixels, if they are `alike`."""
+        maps, like = self.survey.maps_of(sky), self.fit.forecast if alike else None
+        return replace(self, fit=fit_sky(maps, self.model, self.goal, Cache(None), like))
 
+    def can_stand_for(self, other: "MultipoleCleaning") -> bool:
+        """Whether its covariance would serve the other's map, whose pixels are the same."""
+        own, theirs = (one._noise_dl + one._residuals[..., 1].mean(axis=0) for one in (self, other))
+        total = own + self.goal.signal_dl(self.survey.lmax)[1]
+        return bool((np.abs(theirs - own) / total)[self.goal.low : self.goal.high].max() < _ALIKE)
 
-def _fitted(
-    bands: Dataset,
-    model: ForegroundModel,
-    survey: Survey,
-    estimator: SpectrumEstimator,
-    skies: np.ndarray,
-    cache: Cache,
-) -> MultipoleCleaning:
-    with cache.team.agreed():
-        vectors = np.array([survey.region.take(maps) for maps in skies])
-        spectra = estimator(vectors)
-
-    def compute() -> Arrays:
-        with stage("Cleaning"):
-            return asdict(fit_indices(model, spectra))
-
-    stored = cache.fetch("indices", lambda: (_REVISION, model, spectra), compute)
-    posterior = IndexPosterior(**stored)
-    return MultipoleCleaning(bands, model, survey, estimator, vectors, spectra, posterior)
+    def relative_to(self, other: "MultipoleCleaning") -> tuple[np.ndarray, UncertainResidual]:
+        """Its data vector and its residual, for the beam and the noise of another cleaning."""
+        weights = other._weights.beam[:, None] * self._weights.separation[:, 0]
+        change = (self._noise_dl - other._noise_dl)[:, None] - other._residuals.mean(axis=0)
+        vector = self.fit.maps.filtered(weights, self.fit.forecast.kept)
+        return vector, self._uncertain(self._residuals + change)
 
 
 def clean_by_multipole(
-    bands: Dataset, ell_range: tuple[int, int], cache: Cache, planned: bool
+    bands: Dataset, goal: Goal, cache: Cache, planned: bool
 ) -> MultipoleCleaning:
     """Collective. With `planned` no map is read, and a draw of the noise stands for them."""
     with cache.team.agreed():
-        pixels, skies = common_pixels(bands), None
+        pixels, sky = common_pixels(bands), None
         if not planned:
-            skies = np.array([next(band.skies().read(band.pixels)) for band in bands.maps])
-        survey = Survey(bands, pixels, usable_region(bands, pixels.kept[0], skies))
-        estimator = SpectrumEstimator(survey, *ell_range)
+            sky = np.array([next(band.skies().read(band.pixels)) for band in bands.maps])
+        region = usable_region(bands, pixels.kept[0], sky)
+        survey = Survey(bands, pixels if planned else clear_of_edges(bands, pixels, region), region)
         model = ForegroundModel.of(bands.foregrounds, bands_of(bands))
-        if skies is None:
-            units = np.random.default_rng(0).standard_normal(
-                (len(bands.maps), 2, len(survey.transform.ell))
-            )
-            skies = np.array([survey.region.paint(noise, 0.0) for noise in survey.noise(units)])
-    return _fitted(bands, model, survey, estimator, skies, cache)
+        if sky is None:
+            shape = len(bands.maps), 2, len(survey.transform.ell)
+            maps = BandMaps(survey, survey.noise(np.random.default_rng(0).standard_normal(shape)))
+        else:
+            maps = survey.maps_of(sky)
+    return MultipoleCleaning(bands, goal, survey, fit_sky(maps, model, goal, cache))

@@ -14,7 +14,8 @@ from ...engine.indexing import Pixels
 from ...engine.transform import Transform, multipoles
 from ...errors import EclipseError
 from ...spectra import dl_to_cl, outer
-from .survey import Survey
+from ..calibration import BandProducts
+from .survey import BandMaps, Survey
 
 # A bin is this many times as wide as the multipoles that the mask couples, so that bins are nearly
 # independent. It also holds at least so many modes of each of E and B.
@@ -34,6 +35,8 @@ class BandSpectra:
         (bins + 1,): the first multipole of each bin, and the one after the last.
     power
         (E and B, bins, bands, bands).
+    eb
+        (bins, bands, bands): the first band's E with the second's B.
     noise
         (bins, bands): the expected noise in each band's auto-spectrum.
     modes
@@ -42,8 +45,18 @@ class BandSpectra:
 
     ell: np.ndarray
     power: np.ndarray
+    eb: np.ndarray
     noise: np.ndarray
     modes: np.ndarray
+
+    @property
+    def centres(self) -> np.ndarray:
+        return np.asarray((self.ell[1:] + self.ell[:-1] - 1) / 2)
+
+    def as_products(self) -> BandProducts:
+        """Those of E + iB."""
+        products = self.power.mean(axis=0) + 0.5j * (self.eb.mT - self.eb)
+        return BandProducts(products, self.noise, 2 * self.modes)
 
 
 @lru_cache(maxsize=1)
@@ -69,11 +82,11 @@ def _coupled(cl: np.ndarray, window_cl: np.ndarray) -> np.ndarray:
 
 
 class SpectrumEstimator:
-    """For the multipoles from `low` to `high` of one survey."""
+    """For the multipoles from `low` to `high` of one survey, under a (pixels,) window."""
 
-    def __init__(self, survey: Survey, low: int, high: int) -> None:
-        self._survey, ell = survey, np.arange(survey.lmax + 1)
-        high, window = min(high, survey.lmax), survey.window
+    def __init__(self, survey: Survey, window: np.ndarray, low: int, high: int) -> None:
+        self.survey, self._window, ell = survey, window, np.arange(survey.lmax + 1)
+        high = min(high, survey.lmax)
         noise_window = window**2 * survey.blocks[0, :, 0, 0]
         sky_share = noise_window.sum() ** 2 / (noise_window**2).sum() / survey.region.npix
         width, edges = _BIN_OVER_COUPLING * 3 / np.sqrt(sky_share), [low]
@@ -106,9 +119,9 @@ class SpectrumEstimator:
         self._noise = np.transpose([self._noise_of(band) for band in range(len(survey.blocks))])
 
     def _noise_of(self, band: int) -> np.ndarray:
-        survey = self._survey
+        survey = self.survey
         scalar = Transform(Pixels(survey.region.nside, "T", survey.region.kept[:1]), survey.lmax)
-        rms = survey.window * np.sqrt(np.trace(survey.blocks[band], axis1=1, axis2=2) / 2)
+        rms = self._window * np.sqrt(np.trace(survey.blocks[band], axis1=1, axis2=2) / 2)
         ell = np.arange(survey.lmax + 1)
         power = (
             np.abs(
@@ -121,18 +134,16 @@ class SpectrumEstimator:
         cl = survey.region.area * (1 + survey.excess[:, band]) * self._filters[:, band] ** 2
         return np.asarray(self._binning * (2 * ell + 1) @ _coupled(cl, window_cl))
 
-    def __call__(self, vectors: np.ndarray) -> BandSpectra:
-        """From the (bands, values) data vectors."""
-        survey, transform = self._survey, self._survey.transform
-        window, packed = np.tile(survey.window, 2) * survey.region.area, []
-        for vector, passed in zip(vectors, self._filters.T, strict=True):
-            filtered = survey.vector(survey.harmonics(vector) * passed[transform.ell])
+    def __call__(self, maps: BandMaps) -> BandSpectra:
+        survey, transform = self.survey, self.survey.transform
+        window, packed = np.tile(self._window, 2) * survey.region.area, []
+        for own, passed in zip(maps.harmonics, self._filters.T, strict=True):
+            filtered = survey.vector(own * passed[transform.ell])
             packed.append(transform.analyse(transform.paint(window * filtered)))
-        harmonics, power = np.stack(packed, axis=1), []
+        harmonics, products = np.stack(packed, axis=1), []
         for weights in self._binning[:, transform.ell]:
-            inside = harmonics[..., weights > 0]
-            power.append(weights.max() * inside @ inside.swapaxes(1, 2))
+            e, b = harmonics[..., weights > 0]
+            products.append(weights.max() * np.array([e @ e.T, b @ b.T, e @ b.T]))
         scale = self._response * np.sqrt(self._window_power)
-        return BandSpectra(
-            self._edges, np.stack(power, axis=1) / outer(scale), self._noise / scale**2, self._modes
-        )
+        power = np.stack(products, axis=1) / outer(scale)
+        return BandSpectra(self._edges, power[:2], power[2], self._noise / scale**2, self._modes)

@@ -117,6 +117,7 @@ def read_dataset(headers: Headers, top: int | None = None, seeded_by_data: bool 
                 noise_case=options.filtering.get("noise"),
                 read_foreground=foreground,
                 red_noise=stated_red_noise(own, pixels),
+                calibration_errors=(own.gain_error or 0.0, own.angle_error or 0.0),
             )
         )
     level, pol_level = (

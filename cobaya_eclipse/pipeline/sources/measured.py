@@ -19,7 +19,6 @@ from ...runtime.doubts import doubt
 from ...runtime.progress import log
 from ...sky.model import SkyModel
 from ..planning import Planned, budget_of
-from ..residuals import check_size, residuals_of
 from ..setup import Setup
 from .dense import Measurement
 from .iterative import IterativeMeasurement
@@ -147,9 +146,8 @@ def measured(planned: Planned, sky: SkyModel, cache: Cache) -> Measured:
         data = replace(
             data, digest=digest(data.digest, true_noise.scatter, pairs), true_noise=true_noise
         )
-    if (leftover := setup.dataset.leftover) and leftover.departures is not None:
-        residuals = residuals_of(leftover.departures, setup, selection)
-        check_size(residuals, setup, selection)
+    if (leftover := setup.dataset.leftover) and leftover.uncertain:
+        residuals = Residuals.of(*leftover.uncertain, plan.lmax_signal)
         data = replace(data, digest=digest(data.digest, residuals), residuals=residuals)
     if plan.simulated:
         dl = setup.spectrum(replace(sky, residual=None), plan.lmax_signal)

@@ -1,0 +1,87 @@
+"""What the log says of a cleaning by multipole."""
+
+import numpy as np
+
+from ...runtime.doubts import doubt
+from ...runtime.progress import log
+from ..verdict import check_calibration, check_indices, check_spectral_fit
+from .fit import SkyFit
+from .forecast import Goal
+from .posterior import constant_index_chi2
+from .survey import BandMaps
+from .weights import to_cl
+
+# A residual of this many times the statistical error of r draws a warning. It is carried from the
+# sky of the fit by an assumed law, and has been seen to be twice what that gives.
+_MOST_SIGMAS = 2.0
+
+
+def _false_chi2(fit: SkyFit, lowest: int) -> float:
+    """What foregrounds that follow the model exactly add to the chi2 of the spectral fit.
+
+    Dividing a map by the rms of its noise does not commute with its beam. So bands with other beams
+    cease to show one sky, if the hits change much across those.
+    """
+    survey, contamination = fit.estimator.survey, fit.contamination
+    ell, posterior = np.maximum(np.arange(survey.lmax + 1), lowest), contamination.posterior
+    rms = np.sqrt(posterior.laws.at(ell) * to_cl(ell)[:, None])[:, survey.transform.ell]
+    skies = rms * np.random.default_rng(0).standard_normal(rms.shape)
+    bands = skies @ contamination.mixing[:, 1:].T * survey.beams[survey.transform.ell]
+    vectors = np.array([survey.synthesised(band) for band in bands.transpose(2, 0, 1).copy()])
+    spectra = fit.estimator(BandMaps(survey, vectors))
+    return constant_index_chi2(contamination.model, spectra, posterior.values)
+
+
+def report_fit(fit: SkyFit, goal: Goal) -> None:
+    """Log the indices and the spectral fit, and refuse a fit that is impossible."""
+    posterior, model, weights = (
+        fit.contamination.posterior,
+        fit.contamination.model,
+        fit.forecast.weights,
+    )
+    log.info("The bands are cleaned by multipole, each at its own beam.")
+    for k, index in enumerate(model.indices):
+        error = f" +- {posterior.errors[k]:.2g}" if index.width else " (fixed)"
+        rms = f", varying by about {posterior.samples.variation[k]:.2g}" * bool(index.spread)
+        log.info("Cleaning: %s = %.4g%s%s.", index, posterior.values[k], error, rms)
+    check_indices(model, posterior.values)
+    check_calibration(model, fit.calibration, weights.seen[weights.reference])
+    check_spectral_fit(model, posterior.chi2, posterior.dof, fit.spectra.as_products)
+    if posterior.dof and (sigmas := _false_chi2(fit, goal.low) / np.sqrt(2 * posterior.dof)) > 1:
+        doubt(
+            "The hits change too much across the beams for a cleaning by multipole. That alone "
+            "raises the spectral fit's chi2 by %.0f sigma, and can bias r. Give the bands one "
+            "beam.",
+            sigmas,
+        )
+
+
+def report_residual(fit: SkyFit, goal: Goal, mimicked: np.ndarray, masked: int) -> None:
+    """`mimicked` is each sample's r, and `masked` counts the pixels that the user's mask keeps."""
+    inside, kept = fit.maps.survey.inside.sum(), fit.forecast.kept.sum()
+    if inside < masked:
+        log.info(
+            "%.1f%% of the mask is left out, within a beam of where the maps end.",
+            100 * (1 - inside / masked),
+        )
+    if kept < inside:
+        log.info(
+            "%.0f%% of the mask is left out, where the foregrounds are so bright that their "
+            "residual would cost r more than that sky gives.",
+            100 * (inside - kept) / masked,
+        )
+    if not goal.field:
+        return
+    log.info(
+        "The foreground residual is like r = %.2g +- %.2g, and is marginalised.",
+        mimicked.mean(),
+        mimicked.std(),
+    )
+    if mimicked.mean() > _MOST_SIGMAS * fit.forecast.error:
+        doubt(
+            "The foreground residual is like r = %.2g, which is %.1f times the statistical error. "
+            "So r rests on the model of that residual. Check it on fainter sky, or with more "
+            "bands.",
+            mimicked.mean(),
+            mimicked.mean() / fit.forecast.error,
+        )

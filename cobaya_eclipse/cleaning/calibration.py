@@ -1,0 +1,154 @@
+"""The bands' gains and polarisation angles, as the bright foregrounds show them.
+
+A band whose gain is wrong by g, and whose angle by a, holds exp(g + 2ia) times its sky, in Q + iU.
+So the bands hold d = G A s + m u + n, where G is diagonal with those factors, and u are the moments
+of varying indices. The combinations that cancel the sky s measure G. The fit takes Gauss-Newton
+steps in g, a and the mean indices, under their Gaussian priors, with s at its Wiener estimate.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..spectra import diagonal, outer
+from .seds import ForegroundModel
+
+# The fit takes at most so many steps, and ends at one that would gain less than this in chi2.
+_MOST_STEPS, _CONVERGED_CHI2 = 60, 1e-3
+# The rms of an index stays within these multiples of its typical one.
+_VARIATION_RANGE = (0.01, 20.0)
+# No index goes further than this from its prior's centre, in its widths.
+_FURTHEST = 4.5
+# The errors that are marginalised are this many times the fit's, since that takes the moments as
+# even over the sky. They cost so few modes that the margin hardly widens r.
+_MARGIN = 2.0
+
+
+class BandProducts(NamedTuple):
+    """The bands' complex maps or harmonics, in some groups of pixels or multipoles.
+
+    Attributes
+    ----------
+    products
+        (groups, bands, bands): the mean of d d^H / 2.
+    noise
+        (groups, bands): the noise in its diagonal.
+    modes
+        (groups,): the number of real values in each group, of one band.
+    """
+
+    products: np.ndarray
+    noise: np.ndarray
+    modes: np.ndarray
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The posterior of each band's g + 2ia, with the angle in radians.
+
+    Attributes
+    ----------
+    mean
+        (bands,).
+    modes
+        (bands, modes): what is left of it is these times real unit Gaussians.
+    pulls
+        (gain and angle, bands): the mean over the stated error.
+    chi2
+        That of the combinations of bands that hold no sky, with that of the priors.
+    """
+
+    mean: np.ndarray
+    modes: np.ndarray
+    pulls: np.ndarray
+    chi2: float
+
+    @classmethod
+    def known(cls, bands: int) -> "Calibration":
+        return cls(
+            np.zeros(bands, complex), np.zeros((bands, 0), complex), np.zeros((2, bands)), 0.0
+        )
+
+    def of_band(self, band: int) -> str:
+        gain, degrees = np.expm1(self.mean[band].real), np.degrees(self.mean[band].imag / 2)
+        return f"a gain error of {gain:+.2g} and an angle error of {degrees:+.2g} degrees"
+
+    def cmb_gain_error(self, weights: np.ndarray) -> float:
+        """That of a map which gives the bands' CMB these weights."""
+        return float(np.linalg.norm(weights @ self.modes.real) / _MARGIN)
+
+
+def turned(vectors: np.ndarray, phases: np.ndarray | complex) -> np.ndarray:
+    """(Q and U values, ...) data vectors whose Q + iU is multiplied by complex factors."""
+    q, u = np.split(vectors, 2)
+    polarisation = (q + 1j * u) * phases
+    return np.concatenate([polarisation.real, polarisation.imag])
+
+
+def _adjoint(matrices: np.ndarray) -> np.ndarray:
+    return np.asarray(matrices.conj().mT)
+
+
+def _wiener_filter(power: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """S (S + N)^-1, where the signal S is as much of `power` as exceeds the noise N."""
+    root = np.linalg.cholesky(noise)
+    whitening = np.linalg.inv(root)
+    values, vectors = np.linalg.eigh(whitening @ power @ _adjoint(whitening))
+    shares = 1 - 1 / np.maximum(values, 1)
+    return np.asarray(root @ (vectors * shares[:, None]) @ _adjoint(vectors) @ whitening)
+
+
+def fit_calibration(model: ForegroundModel, data: BandProducts, errors: np.ndarray) -> Calibration:
+    """For the stated (gain and angle, bands) errors, as a fraction and in degrees."""
+    rms, columns, count = np.sqrt(data.noise), model.mixing_columns, len(model.bands)
+    products, typical = data.products / outer(rms), np.array([k.spread for k in model.indices])
+    per_pull = np.hstack([np.diag(errors[0]), np.diag(2j * np.radians(errors[1]))])
+    widths = np.array([index.width for index in model.indices])
+    pulls, variation = np.zeros(2 * count + len(widths)), np.ones(len(widths))
+    power = np.zeros((len(rms), len(widths)))
+    for step in range(_MOST_STEPS):
+        values = model.centres + widths * pulls[2 * count :]
+        gains = np.exp(per_pull @ pulls[: 2 * count])[:, None] / rms[..., None]
+        mixing, derivatives = (
+            gains * model.mixing(list(values)),
+            gains * model.sed_derivatives(values),
+        )
+        norms = np.linalg.norm(mixing, axis=1, keepdims=True)
+        moments = derivatives * typical * np.sqrt(power)[:, None]
+        inverse = np.linalg.inv(np.eye(count) + moments * variation**2 @ _adjoint(moments))
+        mixing = mixing / norms
+        noise = np.linalg.inv(_adjoint(mixing) @ inverse @ mixing)
+        weights = noise @ _adjoint(mixing) @ inverse
+        cancelling = inverse - inverse @ mixing @ weights
+        wiener = _wiener_filter(weights @ products @ _adjoint(weights), noise) @ weights
+
+        # (groups, parameters, bands, bands): what each pull adds to the bands, from their values.
+        of_factors = per_pull.T[:, :, None] * (mixing @ wiener)[:, None]
+        amplitudes = (wiener / norms.mT)[:, columns]
+        of_indices = (derivatives * widths).mT[..., None] * amplitudes[:, :, None]
+        changes = np.concatenate([of_factors, of_indices], axis=1)
+        left, right = cancelling[:, None] @ changes, changes @ products[:, None]
+        gradient = np.einsum("g,gab,gjba->j", data.modes, cancelling, right).real - pulls
+        fisher = np.einsum("g,gjab,gkab->jk", data.modes, left.conj(), right, optimize=True).real
+        precision = fisher + np.eye(len(pulls))
+        change = np.linalg.solve(precision, gradient)
+        pulls += change / np.abs(change[2 * count :]).max(initial=1)
+        pulls[2 * count :] = pulls[2 * count :].clip(-_FURTHEST, _FURTHEST)
+
+        # Each rms moves by the ratio of the power that is measured in its moment to that expected.
+        seen = _adjoint(moments) @ cancelling
+        measured = data.modes @ diagonal(seen @ products @ _adjoint(seen)).real
+        expected = data.modes @ diagonal(seen @ moments).real
+        ratio = np.where(expected > 0, measured / np.maximum(expected, 1e-300), 1)
+        variation = (variation * np.sqrt(np.abs(ratio))).clip(*_VARIATION_RANGE)
+        power = diagonal(amplitudes @ products @ _adjoint(amplitudes)).real
+        if step and change @ gradient < _CONVERGED_CHI2:
+            break
+    chi2 = data.modes @ diagonal(cancelling @ products).sum(axis=1).real + pulls @ pulls
+    stated = np.flatnonzero(errors.ravel())
+    root = np.linalg.cholesky(np.linalg.inv(precision)[np.ix_(stated, stated)])
+    own = pulls[: 2 * count]
+    return Calibration(
+        per_pull @ own, _MARGIN * per_pull[:, stated] @ root, own.reshape(2, -1), float(chi2)
+    )
