@@ -75,13 +75,18 @@ def shared(nside):
     }  # fmt: skip
 
 
-def band_maps(nside, seed, variation=0.0, tilts=(0.0,) * 6, wider=1):
-    """(bands, Q and U, pixels), with a new Galaxy whose dust index has this rms."""
+def band_maps(nside, seed, variation=0.0, tilts=(0.0,) * 6, wider=1, brightness=None):
+    """(bands, Q and U, pixels), with a new Galaxy whose dust index has this rms.
+
+    `brightness` is a map by which the dust is multiplied.
+    """
     np.random.seed(seed)
     ell = np.arange(3 * nside)
     to_cl = 2 * np.pi / np.maximum(ell * (ell + 1), 1)
     spectra = [camb_cl(R)[:, : len(ell)], *(dl * to_cl for dl in foreground_dl(ell[-1]))]
     alms = np.array([hp.synalm(cl, new=True) for cl in spectra])
+    if brightness is not None:
+        alms[1] = hp.map2alm(hp.alm2map(alms[1], nside) * brightness, iter=0)
     delta = hp.synfast((ell + 1.0) ** -2.5 * (ell > 1), nside)
     moment = hp.map2alm(hp.alm2map(alms[1], nside) * variation * delta / delta.std(), iter=0)
     maps = []

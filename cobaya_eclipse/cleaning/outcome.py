@@ -27,6 +27,9 @@ from .verdict import (
 
 # So many noise simulations give the mean chi2 to a quarter of the data's own scatter.
 _MOST_JUDGED = 16
+# The residual from above the index fields' last multipole is only estimated. An error in that
+# estimate begins to matter from this share of the noise power.
+_SMALL_SCALE_SHARE = 0.3
 
 
 class Coadded(NamedTuple):
@@ -161,6 +164,11 @@ class PixelCleaning:
             "spectral_dof": self.dof,
         }
 
+    def leaves_small_scales(self, lmax: int) -> bool:
+        """Whether the residual from above the index fields matters, up to `lmax`."""
+        noise_cl = self.variance.mean() * self.pixels.area
+        return bool(self.separation.finer[: lmax + 1].max() > _SMALL_SCALE_SHARE * noise_cl)
+
     def report(self, lmax: int) -> None:
         """Log the fit, warn of whatever could bias r up to `lmax`, and refuse an impossible fit."""
         separation, model = self.separation, self.model
@@ -176,7 +184,7 @@ class PixelCleaning:
             (2 * ell + 1) @ separation.left / (2 * np.pi),
             np.mean(np.abs(self.coadded.maps) ** 2, axis=0).max(),
         )
-        check_small_scales(model, separation, self.variance.mean() * self.pixels.area, lmax)
+        check_small_scales(model, separation, self.leaves_small_scales(lmax))
         check_calibration(model, self.calibration, separation.weights.mean(axis=0))
         # Simulations describe the noise, where the options may give only a rough level.
         check_spectral_fit(

@@ -17,10 +17,6 @@ _REJECTION_SIGMAS, _REJECTION_SHARE = 5.0, 0.02
 # A chi2 / n below 1 means that the noise is overstated. That only widens the errors, and so it
 # draws a warning only from this larger share.
 _OVERSTATED_NOISE_SHARE = 0.1
-# The residual from above the index fields' last multipole is only estimated. It draws a warning
-# from this share of the noise power, where an error in that estimate begins to matter. The share
-# is a judgement between needless warnings and an unannounced bias.
-_SMALL_SCALE_SHARE = 0.3
 # A fitted gain or angle draws a warning from this many times its stated error.
 _MOST_PULL = 5.0
 # A rejected fit is tried again with these errors of gain and angle, in degrees. They explain it if
@@ -66,11 +62,9 @@ def report_indices(model: ForegroundModel, separation: Separation) -> None:
             log.info("These bands cannot measure how %s varies, so its prior sets that.", index)
 
 
-def check_small_scales(
-    model: ForegroundModel, separation: Separation, noise_cl: float, lmax: int
-) -> None:
-    """Warn if the bands' scatter above the fields' last multipole is large, or unexplained."""
-    if separation.finer[: lmax + 1].max() > _SMALL_SCALE_SHARE * noise_cl:
+def check_small_scales(model: ForegroundModel, separation: Separation, large: bool) -> None:
+    """Warn if the bands' scatter above the fields' last multipole is `large`, or unexplained."""
+    if large:
         field_lmax = np.flatnonzero(separation.finer)[0] - 1
         doubt(
             "The indices also vary above l = %d. What that leaves is only estimated, and can bias "

@@ -49,6 +49,10 @@ FAULTS = {
         "0.2.1",
         "its cleaning could take rounding or noise for a vast foreground residual",
     ),
+    Trait.SMALL_SCALE_RESIDUAL: (
+        "0.2.1",
+        "it did not marginalise the foregrounds' residual on small scales",
+    ),
     Trait.RESIDUAL_OF_A_PRODUCT: ("0.2.1", "it dropped the `residual` of the product {0}"),
     Trait.RESIDUAL_NOT_SIMULATED: (
         "0.2.1",

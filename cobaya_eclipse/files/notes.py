@@ -28,6 +28,7 @@ class Trait(Enum):
     CUT_OF_SEVERAL_MASKS = auto()
     NOISY_MASKED_PIXELS = auto()
     UNMEASURABLE_INDICES = auto()
+    SMALL_SCALE_RESIDUAL = auto()
     RESIDUAL_OF_A_PRODUCT = auto()
     RESIDUAL_NOT_SIMULATED = auto()
 

@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cleaning.cleaned import check_bands, clean
+from ..cleaning.cleaned import check_bands
 from ..cleaning.matching import common_beam
-from ..cleaning.separation import FIELD_LMAX
 from ..engine.iterative.probes import coupling_width
 from ..errors import EclipseError
 from ..estimates.binning import upper_edges
@@ -39,6 +38,7 @@ from ..sky.model import SkyModel
 from ..spectra import dl_to_cl, names, without_te
 from . import rules
 from .budget import Budget, budget_for
+from .cleaning import by_multipole, cleaned
 from .features import Feature, Features, in_headers, in_options, of_sky_count
 from .machine import Machine
 from .plan import CURRENT, Method, Plan
@@ -81,24 +81,6 @@ def budget_of(setup: Setup, route: str) -> Budget:
     return budget_for(setup.instruments, dl, reach, count, route, lmin)
 
 
-def _cleaning_by_multipole(
-    options: Options, nside: int, features: Features, method: Method
-) -> Features:
-    """That feature, for bands with 1/f noise or with BB far above the index fields' multipoles.
-
-    The second kind are cleaned pixel by pixel all the same, if they have a feature that needs it.
-    """
-    if Feature.BANDS not in features:
-        return {}
-    if Feature.KNEE in features:
-        return {Feature.BY_MULTIPOLE: "noise_knee"}
-    found = {Feature.BY_MULTIPOLE: "a cleaning by multipole"}
-    highest = (options.ell_range or [options.lmax or 2 * nside])[-1]
-    wanted = highest > 2 * FIELD_LMAX and "BB" in (options.spectra or ["BB"])
-    possible = rules.allow(features | found | {Feature.ROUGH_NOISE: ""}) and not options.exact_lmax
-    return found if wanted and possible and method.cleans_by_multipole else {}
-
-
 def as_given(
     options: Options,
     commands: Sequence[Feature],
@@ -118,7 +100,7 @@ def as_given(
         features |= in_headers(headers)
         if Feature.SIMULATE in commands:  # it draws each map alone, and crosses none
             features.pop(Feature.CROSS, None)
-        features |= _cleaning_by_multipole(options, headers.nside, features, method)
+        features |= by_multipole(options, headers.nside, features, method)
         matched = Feature.BANDS in features and Feature.BY_MULTIPOLE not in features
         if matched or headers.nside > LARGEST_DENSE:  # they come to one Nside
             features.pop(Feature.MIXED_NSIDE, None)
@@ -263,7 +245,8 @@ def _with_red_noise(setup: Setup, features: Features) -> tuple[Setup, Features]:
         return replace(setup, dense_red_noise=True), features
     if setup.true_noise:
         log.info(
-            "The weights take the 1/f noise as even. The bias and the errors are its true ones."
+            "The weights take the correlated noise as even. The bias and the errors are its true "
+            "ones."
         )
         features = rules.check(features | {Feature.ROUGH_NOISE: "noise_knee"})
     return setup, features
@@ -302,11 +285,7 @@ def make_plan(
     if not planned:
         team.on_root(lambda: check_simulations(setup.dataset))
     if setup.dataset.to_clean:
-        goal = setup.goal(selection) if setup.dataset.by_multipole else None
-        dataset, cleaning = clean(setup.dataset, goal, Cache.at(options.cache, team), planned)
-        setup = replace(setup, dataset=dataset, cleaning=cleaning)
-        if not planned:
-            cleaning.report(selection.high)
+        setup, features = cleaned(setup, features, selection, method, planned)
 
     route = _route(setup, machine, resolution is not None)
     if route == "iterative":

@@ -197,7 +197,10 @@ NO_PIXEL_LIKELIHOOD = {
     F.PRODUCT: (("exact",), "a saved product holds no maps"),
     F.ITERATIVE: (("exact",), "the iterative route forms no matrix"),
     **dict.fromkeys(_SIMULATED, (("exact", "hybrid"), "simulations give no pixel covariance")),
-    F.ROUGH_NOISE: (("exact", "hybrid"), "the weights take only a stand-in for its 1/f noise"),
+    F.ROUGH_NOISE: (
+        ("exact", "hybrid"),
+        "the weights take only a stand-in for its correlated noise",
+    ),
     F.BY_MULTIPOLE: (("exact",), "a cleaning by multipole leaves a residual of uncertain power"),
     F.CROSS: (("exact", "hybrid"), "a cross-spectrum has no pixel likelihood"),
 }

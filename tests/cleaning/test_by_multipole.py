@@ -1,20 +1,24 @@
-"""Bands with 1/f noise, each at its own beam, are cleaned with weights for each multipole."""
+"""Bands that are cleaned with weights for each multipole, each at its own beam."""
 
 from dataclasses import replace
 
+import healpy as hp
 import hooks
 import numpy as np
 import pytest
-from cobaya import run
-from ground_sky import R, band_maps, in_bands, mask
+from cobaya import LoggedError, get_model, run
+from ground_sky import R, band_maps, hits, in_bands, mask, one_band
 from inside import job_of
 from plain_sky import camb_cl, said
 from support import write_map
 
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.commands.validate import cleaned_alike
+from cobaya_eclipse.compat.releases import release_of
 from cobaya_eclipse.forms.posteriors import Posteriors
+from cobaya_eclipse.options.options import Options
 from cobaya_eclipse.pipeline.likelihood import likelihoods
+from cobaya_eclipse.pipeline.planning import as_given
 
 ELL = np.arange(200)
 
@@ -40,8 +44,11 @@ def test_it_finds_the_indices_and_its_result_is_whole(result):
 
 
 def test_a_noisy_pixel_beyond_the_mask_counts_for_no_more_than_its_noise_allows(options, result):
-    """Its value is what a pixel with a millionth of the hits would have."""
-    outside = np.flatnonzero((mask(16) == 0) & (options["noise_map"] > 0.1))[:5]
+    """Its value is what a pixel with a millionth of the hits would have.
+
+    It lies more than a beam from the mask, which would otherwise lose its neighbours.
+    """
+    outside = np.flatnonzero(np.abs(options["noise_map"] - 0.04) < 0.01)[:5]
     channels = [
         {**one, "map": one["map"].copy(), "noise_map": one["noise_map"].copy()}
         for one in options["channels"]
@@ -88,8 +95,8 @@ def test_a_chain_resumes_with_its_residual(options, tmp_path, monkeypatch):
 def test_an_impossible_fit_is_an_error(options):
     """The lowest band is in other units than it says."""
     first, *others = options["channels"]
-    faint = first | {"map": 0.2 * first["map"], "noise_uK_arcmin": 0.2 * first["noise_uK_arcmin"]}
-    with pytest.raises(eclipse.EclipseError, match=r"finds a synchrotron beta .* cannot be.*units"):
+    faint = first | {"map": 0.02 * first["map"], "noise_uK_arcmin": 0.02 * first["noise_uK_arcmin"]}
+    with pytest.raises(eclipse.EclipseError, match=r"finds a .* cannot be.*units"):
         eclipse.estimate(**options | {"channels": [faint, *others]})
 
 
@@ -107,12 +114,106 @@ def test_so_it_is_for_bands_without_a_knee(options):
 
 
 def test_beams_as_wide_as_the_pattern_of_the_hits_draw_a_warning():
-    wide = in_bands(band_maps(16, 0, wider=4), wider=4)
-    assert "hits change too much across the beams" in said(eclipse.estimate(**wide))
+    wide = job_of(in_bands(band_maps(16, 0, wider=4), wider=4))
+    assert "hits change too much across the beams" in " ".join(wide.notes.doubts)
 
 
 def test_a_residual_of_many_sigma_draws_a_warning():
-    assert "can be underestimated" in said(eclipse.estimate(**in_bands(band_maps(16, 0, 0.1))))
+    """With four bands, no weights can cancel the dust's variation."""
+    options = in_bands(band_maps(16, 0, 0.3))
+    four = {
+        "channels": [options["channels"][k] for k in (1, 2, 3, 4)],
+        "foregrounds": {"dust": {}, "synchrotron": {"beta": -3}},
+    }
+    assert "rests on the model of that residual" in " ".join(job_of(options | four).notes.doubts)
+
+
+def test_bright_sky_is_left_out_and_the_rest_has_the_residual_that_is_found():
+    """The dust is thirty times as bright on one side. Its residual is measured with no noise."""
+    _, y, _ = hp.pix2vec(32, np.arange(12 * 32**2))
+    bright = 0.5 * 30 ** np.clip(1.5 * y, 0, 1)
+    cleaning = job_of(in_bands(band_maps(32, 0, 0.1, brightness=bright))).cleaning
+    kept = np.isin(np.arange(len(y)), cleaning.pixels.kept[0])
+    assert kept[(mask(32) > 0) & (y < -0.2)].mean() > 0.97
+    assert kept[(mask(32) > 0) & (y > 0.6)].mean() < 0.1
+
+    moments = band_maps(32, 0, 0.1, brightness=bright) - band_maps(32, 0, 0, brightness=bright)
+    forecast = cleaning.fit.forecast
+    left = cleaning.survey.maps_of(moments).filtered(forecast.weights.of_bands, forecast.kept)
+    weight = hits(32) / (hits(32) + 0.5) * kept
+    cl = hp.anafast([0 * y, *cleaning.pixels.paint(left, 0.0) * weight])[2] / np.mean(weight**2)
+    dl = cl / forecast.weights.beam**2 * ELL[:96] * (ELL[:96] + 1) / (2 * np.pi)
+    assert 0.5 < cleaning.arrays()["residual_dl"][18:65].mean() / dl[18:65].mean() < 2
+
+
+def test_the_residual_can_be_sampled_and_then_integrates_to_the_same_likelihood(options):
+    block = {"likelihood": {"cobaya_eclipse.RLikelihood": options}}
+    priors = {name: {"prior": {"min": 0, "max": 1}} for name in ("r", "r_residual")}
+    model, marginal = get_model(block | {"params": priors}), eclipse.RLikelihood(options)
+    grid = np.linspace(0, 0.2, 600) ** 2
+    for r in (0.013, 0.022):
+        density = np.exp([model.loglike({"r": r, "r_residual": one})[0] for one in grid])
+        assert np.log(np.trapezoid(density, grid)) == pytest.approx(marginal.logp(r=r), abs=0.03)
+    of_cl = {"cobaya_eclipse.ClLikelihood": options}
+    templates = get_model(
+        {"likelihood": of_cl, "theory": {"cobaya_eclipse.TensorTemplates": None}, "params": priors}
+    )
+    point = {"r": 0.02, "r_residual": 0.004}
+    assert templates.loglike(point)[0] == pytest.approx(model.loglike(point)[0], abs=0.05)
+
+
+def test_a_map_with_no_residual_refuses_that_parameter():
+    block = {"likelihood": {"cobaya_eclipse.RLikelihood": one_band(4, 0, 1)}}
+    with pytest.raises(LoggedError, match=r"r_residual is the residual of a cleaning by multipole"):
+        get_model(block | {"params": {"r": 0.01, "r_residual": {"prior": {"min": 0, "max": 1}}}})
+
+
+def test_a_product_that_lacks_the_residuals_sizes_still_serves(options, result, tmp_path):
+    np.savez(tmp_path / "whole.npz", **result, format_version=2)
+    np.savez(
+        tmp_path / "old.npz",
+        **{k: v for k, v in result.items() if k != "residual_mimicked"},
+        format_version=2,
+    )
+    whole, old = (
+        eclipse.RLikelihood({"product": tmp_path / name, "ell_range": options["ell_range"]})
+        for name in ("whole.npz", "old.npz")
+    )
+    assert old.logp(r=0.03) == whole.logp(r=0.03)
+
+
+def without_knees(maps):
+    options = in_bands(maps)
+    white = [
+        one | {"noise_knee": None, "noise_slope": None, "noise_map": None}
+        for one in options["channels"]
+    ]
+    return options | {
+        "channels": white,
+        "noise_map": None,
+        "noise_type": None,
+        "ell_range": None,
+        "bins": None,
+    }
+
+
+@pytest.mark.parametrize(
+    ("change", "by_multipole"),
+    [
+        ({}, True),
+        ({"lmax": 64}, False),
+        ({"spectra": ["EE"]}, False),
+        ({"templates": [np.ones((2, 12 * 64**2))]}, False),
+    ],
+)
+def test_bands_without_a_knee_go_by_multipole_where_that_serves_r(change, by_multipole):
+    options = Options.of(without_knees(np.ones((6, 2, 12 * 64**2))) | change)
+    assert as_given(options, [])[0].dataset.by_multipole is by_multipole
+
+
+def test_a_chain_of_an_earlier_release_keeps_its_cleaning():
+    options = Options.of(without_knees(np.ones((6, 2, 12 * 64**2))))
+    assert not as_given(options, [], method=release_of("0.2.1").method)[0].dataset.by_multipole
 
 
 def test_plan_needs_no_maps(options):

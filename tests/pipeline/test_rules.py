@@ -48,6 +48,8 @@ CASES = [
     (eclipse.estimate, bands() | {"channels": [e | {"map": MANY} for e in bands()["channels"]]}),
     (eclipse.estimate, bands(fwhm_arcmin=2000, **DENSE)),
     (eclipse.estimate, bands() | KNEE | {"templates": [MAP]}),
+    (eclipse.estimate, {"gain_error": 0.01}),
+    (eclipse.estimate, bands(angle_error=1) | {"frequency_spectra": "bands.fits"}),
     (eclipse.estimate, KNEE | {"filter": MATRIX}),
     (
         nulls_of_large_splits,

@@ -1,0 +1,56 @@
+"""The fit of a cleaning by multipole, against the dense definition and against known posteriors."""
+
+import numpy as np
+import pytest
+from galactic_sky import seds
+
+from cobaya_eclipse.cleaning.by_multipole.cross_spectra import BandSpectra
+from cobaya_eclipse.cleaning.by_multipole.moments import ForegroundPrior, PowerLaws
+from cobaya_eclipse.cleaning.by_multipole.posterior import _deviance_and_chi2
+from cobaya_eclipse.cleaning.by_multipole.sampling import sampled
+from cobaya_eclipse.cleaning.seds import ForegroundModel
+from cobaya_eclipse.files.bandpass import Band
+
+NU = np.array([27, 39, 93, 145, 225, 280, 350.0])
+MODEL = ForegroundModel.of(None, [Band(np.array([nu]), np.ones(1)) for nu in NU])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_deviance_is_that_of_the_wishart_at_its_best_spectra(seed):
+    rng = np.random.default_rng(seed)
+    noise, modes = rng.uniform(0.5, 2, (2, len(NU))), np.array([200.0, 300.0])
+    draws = seds(NU).T @ rng.normal(size=(2, 2, 3, 200)) * 5
+    draws += np.sqrt(noise)[..., None] * rng.normal(size=draws.shape)
+    spectra = BandSpectra(np.array([30, 50, 90]), draws @ draws.mT / 200, np.zeros(0), noise, modes)
+    laws, prior = (
+        PowerLaws(np.full((2, 2), 25.0), np.array([-0.4, -0.8]), 50.0, 20, 90),
+        ForegroundPrior(MODEL, np.ones(3)),
+    )
+    samples = prior(rng.normal(size=(4, prior.size)))
+    rms, dense = np.sqrt(samples.moment_power(MODEL, laws, spectra.centres)), np.zeros(4)
+    for sample, field, band in np.ndindex(4, 2, 2):
+        values, data = samples.values[sample], spectra.power[field, band]
+        mixing = MODEL.mixing(values)
+        moments = MODEL.sed_derivatives(values) * rms[sample, field, band] @ samples.roots[sample]
+        rest = np.diag(noise[band]) + moments @ moments.T
+        weights = np.linalg.solve(
+            mixing.T @ np.linalg.solve(rest, mixing), np.linalg.solve(rest, mixing).T
+        )
+        mean = mixing @ weights @ (data - rest) @ weights.T @ mixing.T + rest
+        dense[sample] += modes[band] * (
+            np.trace(np.linalg.solve(mean, data)) + np.linalg.slogdet(mean)[1]
+        )
+    found = _deviance_and_chi2(MODEL, spectra, laws, samples)[0]
+    np.testing.assert_allclose(found - found[0], dense - dense[0], rtol=1e-6, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_sampler_finds_a_narrow_gaussian_in_twelve_dimensions(seed):
+    rng = np.random.default_rng(seed)
+    design = rng.normal(size=(8, 12)) * np.geomspace(1, 300, 8)[:, None]
+    data = design @ rng.normal(size=12)
+    samples = sampled(lambda points: ((points @ design.T - data) ** 2).sum(axis=1), 12)
+    precision = np.eye(12) + design.T @ design
+    white = (samples - np.linalg.solve(precision, design.T @ data)) @ np.linalg.cholesky(precision)
+    assert np.abs(white.mean(axis=0)).max() < 0.2
+    assert np.abs(np.cov(white.T) - np.eye(12)).max() < 0.2
