@@ -75,8 +75,8 @@ def shared(nside):
     }  # fmt: skip
 
 
-def band_maps(nside, seed, variation=0.0, tilts=(0.0,) * 6, wider=1, brightness=None):
-    """(bands, Q and U, pixels), with a new Galaxy whose dust index has this rms.
+def band_skies(nside, seed, variation=0.0, wider=1, brightness=None):
+    """(bands, Q and U, pixels) with no noise, and a new Galaxy whose dust index has this rms.
 
     `brightness` is a map by which the dust is multiplied.
     """
@@ -90,10 +90,15 @@ def band_maps(nside, seed, variation=0.0, tilts=(0.0,) * 6, wider=1, brightness=
     delta = hp.synfast((ell + 1.0) ** -2.5 * (ell > 1), nside)
     moment = hp.map2alm(hp.alm2map(alms[1], nside) * variation * delta / delta.std(), iter=0)
     maps = []
-    for (nu, pixels, *described), tilt in zip(BANDS, tilts, strict=True):
+    for nu, pixels, *_ in BANDS:
         sky = np.tensordot(seds(nu), alms, 1) + seds(nu)[1] * np.log(nu / 353) * moment
-        maps.append(smoothed(sky, nside, wider * pixels) + noise(nside, *described, tilt))
+        maps.append(smoothed(sky, nside, wider * pixels))
     return np.array(maps)
+
+
+def band_maps(nside, seed, variation=0.0, tilts=(0.0,) * 6, wider=1, brightness=None):
+    skies = band_skies(nside, seed, variation, wider, brightness)
+    return skies + [noise(nside, *band[2:], tilt) for band, tilt in zip(BANDS, tilts, strict=True)]
 
 
 def in_bands(maps, tilts=(0.0,) * 6, wider=1):

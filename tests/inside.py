@@ -1,5 +1,10 @@
 """The package's own likelihoods of many skies at once, which a Cobaya model cannot give."""
 
+from dataclasses import replace
+
+import numpy as np
+
+from cobaya_eclipse.commands.validate import cleaned_alike
 from cobaya_eclipse.forms.posteriors import Posteriors
 from cobaya_eclipse.options.options import Options
 from cobaya_eclipse.pipeline.job import open_job
@@ -22,3 +27,20 @@ def posteriors_of(options, form, guess=0.01):
     job = job_of(options)
     groups = likelihoods(job.in_form(form), job.start)
     return Posteriors.joined([(one.skies, Posteriors.of(one.of_r(), guess)) for one in groups])
+
+
+def cleaned_ranks(options, skies, count, r):
+    """Each posterior's share below r, for skies that are cleaned by multipole as the data are."""
+    job = job_of(options).in_form("score")
+    source = cleaned_alike(job, job.cleaning, skies, count)
+    (scalar, tensor), nodes, ranks = (
+        job.sky.line(job.plan.lmax_signal),
+        np.linspace(0, 0.3, 25) ** 2,
+        [],
+    )
+    for one in likelihoods(replace(job, source=source), job.start):
+        form = one.of_sky()
+        ranks += [
+            *Posteriors.between(lambda r, form=form: form(scalar + r * tensor), nodes).rank(r)
+        ]
+    return np.array(ranks)

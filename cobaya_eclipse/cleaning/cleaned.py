@@ -11,21 +11,20 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ..errors import EclipseError
 from ..files.notes import Trait, note_trait
 from ..files.storage.archive import Arrays
-from ..files.storage.cache import Cache, digest
+from ..files.storage.cache import Cache
 from ..observation.dataset import Dataset, Leftover
 from ..observation.map_data import MapData
 from ..observation.noise import BlockNoise, DenseNoise, PixelNoise
-from ..observation.simulate import simulated_maps
+from ..observation.simulate import simulated_leftover
 from ..observation.skies import HeldSkies
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import stage
 from .by_multipole.cmb_map import MultipoleCleaning, clean_by_multipole
 from .by_multipole.forecast import Goal
 from .calibration import Calibration, fit_calibration
-from .matching import Channel, at_one_beam, bands_of
+from .matching import Channel, at_one_beam, bands_of, by_split
 from .outcome import PixelCleaning, coadd
 from .seds import ForegroundModel
 from .separation import FIELD_LMAX, Separation, separate
@@ -43,23 +42,8 @@ _REVISION = 2
 def check_bands(bands: Dataset) -> None:
     """Refuse bands that are too few for the components, before anything slow."""
     bands.count("noise_simulations")
+    bands.count("simulations")
     ForegroundModel.of(bands.foregrounds, bands_of(bands))
-
-
-def _by_split(channels: Sequence[Channel]) -> list[list[Channel]]:
-    """Arrange the channels in a row for each split, each with its bands by rising frequency."""
-    labels = list(dict.fromkeys(channel.split for channel in channels))
-    rows = [[channel for channel in channels if channel.split == label] for label in labels]
-    rows = [sorted(row, key=lambda channel: channel.band.centre) for row in rows]
-    for label, row in zip(labels[1:], rows[1:], strict=True):
-        if None in labels or digest([channel.band for channel in row]) != digest(
-            [channel.band for channel in rows[0]]
-        ):
-            raise EclipseError(
-                f"channels: split {label} and split {labels[0]} differ in their bands. Label every "
-                "entry, and give every split every band."
-            )
-    return rows
 
 
 def _noise(row: Sequence[Channel], weights: np.ndarray) -> tuple[PixelNoise, np.ndarray]:
@@ -90,18 +74,12 @@ def _cleaned_dataset(cleaning: PixelCleaning) -> Dataset:
     residual_cl = np.pad(separation.spectrum, (0, len(beam) - len(separation.spectrum)))
     spectrum = residual_cl[:, None, None] * np.eye(2)
     leftover = Leftover(separation.uncertain, spectrum).with_modes(
-        cleaning.leak_modes, len(cleaning.channels)
+        cleaning.leak_modes, len(cleaning.channels), np.median(cleaning.variance)
     )
     common = np.zeros_like(first.data)
     common[:, 0] = -np.concatenate([separation.correction.real, separation.correction.imag])
     if count := common.shape[1] - 1:  # noise simulations lack what the cleaning leaves
-        residual_only = replace(
-            first.instrument,
-            noise=0 * sparse.eye_array(pixels.size, format="csr"),
-            noise_spectrum=spectrum,
-            uncertain=leftover.modes if leftover.modes.size else None,
-        )
-        common[:, 1:] = simulated_maps([residual_only], 0 * spectrum, count, 0)[0].read(slice(None))
+        common[:, 1:] = simulated_leftover(leftover, pixels, count, 0).read(slice(None))
     for row in cleaning.channels:
         parts = zip(np.tile(separation.weights.T, 2), row, strict=True)
         vectors = common + sum(weight[:, None] * channel.data for weight, channel in parts)
@@ -119,7 +97,7 @@ def _cleaned_dataset(cleaning: PixelCleaning) -> Dataset:
 
 def _clean_by_pixel(bands: Dataset, cache: Cache, planned: bool) -> tuple[Dataset, PixelCleaning]:
     with cache.team.agreed():
-        channels = _by_split(at_one_beam(bands, planned))
+        channels = by_split(at_one_beam(bands, planned))
         model = ForegroundModel.of(bands.foregrounds, [channel.band for channel in channels[0]])
         first = channels[0][0].instrument
         if planned:

@@ -10,6 +10,7 @@ depth.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import TypeVar
 
 import ducc0
 import numpy as np
@@ -21,6 +22,7 @@ from ..engine.transform import multipoles
 from ..errors import EclipseError
 from ..files.bandpass import Band
 from ..files.notes import Trait, note_trait
+from ..files.storage.cache import digest
 from ..observation.dataset import Dataset
 from ..observation.map_data import MapData
 from ..observation.seeds import seed_from
@@ -76,6 +78,9 @@ class Channel:
         return np.asarray(instrument.noise.diagonal().reshape(2, -1).mean(axis=0) + coloured)
 
 
+OfBand = TypeVar("OfBand", Channel, MapData)
+
+
 def bands_of(dataset: Dataset) -> list[Band]:
     """The bandpass of each map, which all must have for a cleaning."""
     for label in (band_map.label for band_map in dataset.maps if band_map.band is None):
@@ -83,6 +88,22 @@ def bands_of(dataset: Dataset) -> list[Band]:
             f"{label('map')} has no band, which cleaning needs. Set {label('frequency_GHz')}."
         )
     return [band_map.band for band_map in dataset.maps if band_map.band]
+
+
+def by_split(maps: Sequence[OfBand]) -> list[list[OfBand]]:
+    """Arrange some maps in a row for each split, each with its bands by rising frequency."""
+    labels = list(dict.fromkeys(one.split for one in maps))
+    ordered = sorted(maps, key=lambda one: one.band.centre if one.band else 0)
+    rows = [[one for one in ordered if one.split == label] for label in labels]
+    for label, row in zip(labels[1:], rows[1:], strict=True):
+        if None in labels or digest([one.band for one in row]) != digest(
+            [one.band for one in rows[0]]
+        ):
+            raise EclipseError(
+                f"channels: split {label} and split {labels[0]} differ in their bands. Label every "
+                "entry, and give every split every band."
+            )
+    return rows
 
 
 def _check_noise(band_map: MapData) -> None:

@@ -201,7 +201,7 @@ def _cleaned_skies(
 def cleaned_alike(
     job: Job, cleaning: MultipoleCleaning, skies: Iterable[np.ndarray], count: int
 ) -> Measured:
-    """Some (bands, Q and U, pixels) skies, each with its own indices, weights and residual.
+    """Some (channels, Q and U, pixels) skies, each with its own indices, weights and residual.
 
     Their noise differs little from that of the data's cleaned map. So they take its covariance for
     their weights, and share its probes, with that difference subtracted.
@@ -214,21 +214,34 @@ def cleaned_alike(
             vectors.append(vector)
             samples.append(Residuals.of(*residual, job.plan.lmax_signal))
             advance(1)
-    maps, true_noise = Maps.of(np.transpose(vectors)), measured.whole.data.true_noise
-    return measured.of(Data([maps], true_noise=true_noise, residuals=Residuals.joined(samples)))
+    maps = [Maps.of(split) for split in np.transpose(vectors, (1, 2, 0))]
+    data = replace(measured.whole.data, maps=maps, digest="", residuals=Residuals.joined(samples))
+    return measured.of(data)
+
+
+def _cleaned_by_multipole(
+    job: Job, cleaning: MultipoleCleaning, sky: np.ndarray, trial: Trial
+) -> Measured:
+    """The skies share the data's covariance where it serves them, and else that of their first."""
+    count = trial.skies or _CLEANED_SKIES
+    if job.plan.simulated:
+        log.info(
+            "The skies have the noise that the options state, and not that of the simulations."
+        )
+        cleaning = cleaning.without_simulations()
+    drawn = simulated(cleaning.bands, sky, count, trial.seed, cleaning.region).maps
+    skies = map(np.array, zip(*(band.skies().read(band.pixels) for band in drawn), strict=True))
+    first = next(skies)
+    with quiet_unless(False):
+        if job.plan.simulated or not cleaning.can_stand_for(cleaning.of_sky(first, alike=True)):
+            cleaning = cleaning.of_sky(first, alike=False)
+            job = replace(job, source=_measured(job, cleaning.dataset(), cleaning))
+    return cleaned_alike(job, cleaning, chain([first], skies), count)
 
 
 def _sources(job: Job, sky: np.ndarray, trial: Trial) -> Iterator[Measured]:
     if isinstance(job.cleaning, MultipoleCleaning):
-        count, cleaning = trial.skies or _CLEANED_SKIES, job.cleaning
-        drawn = simulated(cleaning.bands, sky, count, trial.seed, cleaning.region).maps
-        skies = map(np.array, zip(*(band.skies().read(band.pixels) for band in drawn), strict=True))
-        first = next(skies)
-        with quiet_unless(False):
-            if not cleaning.can_stand_for(cleaning.of_sky(first, alike=True)):  # another Galaxy
-                cleaning = cleaning.of_sky(first, alike=False)
-                job = replace(job, source=_measured(job, cleaning.dataset(), cleaning))
-        return iter([cleaned_alike(job, cleaning, chain([first], skies), count)])
+        return iter([_cleaned_by_multipole(job, job.cleaning, sky, trial)])
     if job.cleaning:
         return _cleaned_skies(job, job.cleaning, sky, trial)
     return iter([job.source.measured().of(_trial_data(job, sky, trial))])

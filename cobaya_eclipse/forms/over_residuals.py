@@ -2,11 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Generic, TypeVar
 
 import numpy as np
-from scipy import stats
 
 # A sky's D_l, or r.
 Sky = TypeVar("Sky")
@@ -27,30 +25,18 @@ class OverStrata(Generic[Sky]):
     def can_be_sampled(self) -> bool:
         return self.mimicked is not None and bool((np.diff(self.mimicked) > 0).all())
 
-    @cached_property
-    def _pull(self) -> Callable[..., np.ndarray]:
-        """The unit Gaussian with the quantile of a mimicked r. It is straight past the strata."""
-        from scipy.interpolate import PchipInterpolator  # slow to import
-
-        assert self.mimicked is not None
-        edges = stats.norm.ppf(np.clip(np.cumsum([0, *self.weights]), 0, 1))
-        pulls, r = -np.diff(stats.norm.pdf(edges)) / self.weights, self.mimicked
-        far = np.arange(1, 40)
-        r, pulls = (
-            np.concatenate([x[0] - far[::-1] * (x[1] - x[0]), x, x[-1] + far * (x[-1] - x[-2])])
-            for x in (r, pulls)
-        )
-        return PchipInterpolator(r, pulls, extrapolate=False)  # type: ignore[no-any-return]
-
     def at(self, sky: Sky, mimicked: float) -> float:
-        """The first map's ln L for a residual that mimics this r, plus the ln p of that size."""
+        """The first map's ln L for a residual that mimics this r, plus the ln p of that size.
+
+        Each stratum is spread as a triangle, as far as its neighbours. So the integral over the
+        size is the average over the strata.
+        """
         assert self.mimicked is not None
-        pull, slope = (float(self._pull(mimicked, order)) for order in (0, 1))
-        loglikes = self.each(sky)[:, 0]
-        if not slope > 0:
+        r, loglikes = self.mimicked, self.each(sky)[:, 0]
+        lowest = 2 * r[0] - r[1]
+        nodes = np.array([max(lowest, 0) if r[0] > 0 else lowest, *r, 2 * r[-1] - r[-2]])
+        if not nodes[0] < mimicked < nodes[-1] or not np.isfinite(peak := loglikes.max()):
             return -np.inf
-        with np.errstate(invalid="ignore"):
-            loglike = np.nan_to_num(
-                np.interp(mimicked, self.mimicked, loglikes), nan=-np.inf, neginf=-np.inf
-            )
-        return float(loglike - pull**2 / 2 + np.log(slope / np.sqrt(2 * np.pi)))
+        heights = 2 * self.weights * np.exp(loglikes - peak) / (nodes[2:] - nodes[:-2])
+        with np.errstate(divide="ignore"):
+            return float(peak + np.log(np.interp(mimicked, nodes, np.pad(heights, 1))))

@@ -22,8 +22,8 @@ from .templates import Templates, template_basis
 
 # More pixel values than this are read from disk in batches, each time they are needed.
 HELD_VALUES = 10**7
-# A mode of a cleaning whose rms is under this share of the strongest one's is not worth freeing.
-_WEAKEST_FREE = 0.02
+# A mode of a cleaning is not worth freeing if its power is under this share of the noise's.
+_WEAKEST_FREE = 0.1
 
 
 class UncertainResidual(NamedTuple):
@@ -61,14 +61,17 @@ class Leftover:
     uncertain: UncertainResidual | None = None
     free: np.ndarray | None = None
 
-    def with_modes(self, modes: np.ndarray, splits: int) -> "Leftover":
-        """Cross-spectra take no prior on a mode, so with several `splits` the strong go free."""
+    def with_modes(self, modes: np.ndarray, splits: int, variance: float) -> "Leftover":
+        """Cross-spectra take no prior on a mode, so with several `splits` the strong go free.
+
+        `variance` is that of the noise in a pixel.
+        """
         if splits == 1:
             return replace(self, modes=np.hstack([self.modes, modes]))
         if not modes.size:
             return self
         vectors, sizes, _ = np.linalg.svd(modes, full_matrices=False)
-        return replace(self, free=vectors[:, sizes > _WEAKEST_FREE * sizes[0]])
+        return replace(self, free=vectors[:, sizes**2 > _WEAKEST_FREE * variance])
 
 
 def equal_count(counts: Sequence[int], labels: Sequence[str]) -> int:

@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 from ..engine.basis import ring_starts
 from ..engine.indexing import Pixels, runs
 from ..runtime.memory import memory_limit, require_memory
+from .difference import shared_pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,23 @@ class Filter:
         """Take a filtered map's noise to the seen pixels. The lost modes get variance `level`."""
         undone = self.undo(self.undo(covariance).T)
         return np.asarray((undone + undone.T) / 2 + level * self.lost @ self.lost.T)
+
+    def within(self, pixels: Pixels) -> "Filter":
+        """For a filter along the rings: the one that loses its shapes on fewer pixels."""
+        here = shared_pixels([self.seen, pixels])[1][0]
+        starts = ring_starts(pixels.nside)
+        rings = np.concatenate(
+            [
+                np.searchsorted(starts, kept, "right") + k * len(starts)
+                for k, kept in enumerate(self.seen.kept)
+            ]
+        )
+        ring_of_shape = rings[np.abs(self.lost).argmax(axis=0)]
+        blocks = [
+            linalg.orth(self.lost[np.ix_(here[rows], ring_of_shape == ring)], rcond=1e-9)
+            for ring, rows in runs(rings[here])
+        ]
+        return Filter(pixels, np.asarray(linalg.block_diag(*blocks)))
 
     def outside(self, data: np.ndarray) -> float:
         """The share of a data vector's norm that the filter cannot have made."""

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import eigh
 
-from ..engine.indexing import Modes
+from ..engine.indexing import Modes, Pixels
 from ..engine.instrument import Instrument
 from ..engine.maps import Maps, summed
 from ..engine.transform import Transform
@@ -14,7 +15,7 @@ from ..runtime import threads
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.threads import safe_for
 from ..spectra import root
-from .dataset import Dataset
+from .dataset import Dataset, Leftover
 
 
 def _noise_root(instrument: Instrument) -> np.ndarray:
@@ -81,3 +82,13 @@ def simulated_data(
         summed(maps, model.drawn(count, [seed, which, 8])) if model else maps
         for which, (maps, model) in enumerate(zip(sets, models, strict=True))
     ]
+
+
+def simulated_leftover(leftover: Leftover, pixels: Pixels, count: int, seed: int) -> Maps:
+    """Draws of what a cleaning leaves of the foregrounds, which the user's simulations lack."""
+    spectrum, no_noise = leftover.spectrum, 0 * sparse.eye_array(pixels.size, format="csr")
+    modes = leftover.modes if leftover.modes.size else None
+    instrument = Instrument(
+        pixels, np.ones(spectrum.shape[:2]), no_noise, spectrum, np.zeros(0), modes
+    )
+    return simulated_maps([instrument], 0 * spectrum, count, seed)[0]

@@ -19,21 +19,22 @@ from .features import Feature, Features
 from .plan import Method
 from .setup import Setup
 
-_BY_MULTIPOLE = {Feature.BY_MULTIPOLE: "a cleaning by multipole"}
+_BY_MULTIPOLE = {Feature.BY_MULTIPOLE: "small scales"}
+_ONLY_BY_MULTIPOLE = (Feature.KNEE, Feature.SIMULATIONS, Feature.RING_FILTER)
 
 
 def _could_go_by_multipole(options: Options, features: Features) -> bool:
-    """Whether bands with no 1/f noise would gain by it, and could keep all their options."""
+    """Whether the bands would gain by it, and could keep all their options."""
     combined = features | _BY_MULTIPOLE | {Feature.ROUGH_NOISE: "uneven noise"}
     return "BB" in (options.spectra or ["BB"]) and not options.exact_lmax and rules.allow(combined)
 
 
 def by_multipole(options: Options, nside: int, features: Features, method: Method) -> Features:
-    """That feature, for bands with 1/f noise or with multipoles far above the index fields'."""
+    """That feature, for bands that need it or whose multipoles go far above the index fields'."""
     if Feature.BANDS not in features:
         return {}
-    if Feature.KNEE in features:
-        return _BY_MULTIPOLE
+    if words := [features[feature] for feature in _ONLY_BY_MULTIPOLE if feature in features]:
+        return {Feature.BY_MULTIPOLE: words[0]}
     highest = (options.ell_range or [options.lmax or 2 * nside])[-1]
     wanted = method.cleans_by_multipole and highest > 2 * FIELD_LMAX
     return _BY_MULTIPOLE if wanted and _could_go_by_multipole(options, features) else {}

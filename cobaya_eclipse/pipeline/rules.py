@@ -59,15 +59,9 @@ RULES = (
     ),
     Rule(
         F.BANDS,
-        _PIXEL_FILTERS,
+        (F.MATRIX, F.PURE_SKIES),
         "This filter is not supported with cleaning",
         "Describe the filter by a transfer function, or clean the maps elsewhere.",
-    ),
-    Rule(
-        F.BANDS,
-        (F.SIMULATIONS,),
-        "{1} is not supported with cleaning, which would have to be repeated for each",
-        "Give noise_simulations.",
     ),
     Rule(
         F.BANDS,
@@ -83,18 +77,9 @@ RULES = (
     ),
     Rule(
         F.BY_MULTIPOLE,
-        (
-            F.CROSS,
-            F.NOISE_COVARIANCE,
-            F.NOISE_SIMULATIONS,
-            F.NOISE_SPECTRUM,
-            F.TEMPLATES,
-            F.TRANSFER,
-            F.MIXED_NSIDE,
-            F.FREQUENCY_SPECTRA,
-        ),
-        "Bands with noise_knee are cleaned by multipole, which does not yet support {1}",
-        "Leave that out, or give the 1/f noise as noise_spectrum.",
+        (F.NOISE_COVARIANCE, F.NOISE_SPECTRUM, F.TEMPLATES, F.MIXED_NSIDE, F.FREQUENCY_SPECTRA),
+        "Bands with {0} are cleaned by multipole, which does not support {1}",
+        "Leave one out. Any noise can be given by noise_simulations.",
     ),
     Rule(
         F.CALIBRATION_ERRORS,

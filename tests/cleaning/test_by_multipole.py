@@ -1,23 +1,18 @@
 """Bands that are cleaned with weights for each multipole, each at its own beam."""
 
-from dataclasses import replace
-
 import healpy as hp
 import hooks
 import numpy as np
 import pytest
 from cobaya import LoggedError, get_model, run
 from ground_sky import R, band_maps, hits, in_bands, mask, one_band
-from inside import job_of
+from inside import cleaned_ranks, job_of
 from plain_sky import camb_cl, said
 from support import write_map
 
 import cobaya_eclipse as eclipse
-from cobaya_eclipse.commands.validate import cleaned_alike
 from cobaya_eclipse.compat.releases import release_of
-from cobaya_eclipse.forms.posteriors import Posteriors
 from cobaya_eclipse.options.options import Options
-from cobaya_eclipse.pipeline.likelihood import likelihoods
 from cobaya_eclipse.pipeline.planning import as_given
 
 ELL = np.arange(200)
@@ -151,9 +146,9 @@ def test_the_residual_can_be_sampled_and_then_integrates_to_the_same_likelihood(
     priors = {name: {"prior": {"min": 0, "max": 1}} for name in ("r", "r_residual")}
     model, marginal = get_model(block | {"params": priors}), eclipse.RLikelihood(options)
     grid = np.linspace(0, 0.2, 600) ** 2
-    for r in (0.013, 0.022):
+    for r in (0.005, 0.04):
         density = np.exp([model.loglike({"r": r, "r_residual": one})[0] for one in grid])
-        assert np.log(np.trapezoid(density, grid)) == pytest.approx(marginal.logp(r=r), abs=0.03)
+        assert np.log(np.trapezoid(density, grid)) == pytest.approx(marginal.logp(r=r), abs=0.005)
     of_cl = {"cobaya_eclipse.ClLikelihood": options}
     templates = get_model(
         {"likelihood": of_cl, "theory": {"cobaya_eclipse.TensorTemplates": None}, "params": priors}
@@ -234,18 +229,9 @@ def test_r_is_unbiased_and_its_intervals_cover(variation, tilts, cut):
     def maps(seed):
         return np.where(mask(16) + (not cut), band_maps(16, seed, variation, tilts), np.nan)
 
-    job, count = job_of(in_bands(maps(0), tilts)).in_form("score"), 100
-    source = cleaned_alike(job, job.cleaning, map(maps, range(1, count + 1)), count)
-    scalar, tensor = job.sky.line(job.plan.lmax_signal)
-    ranks = []
-    for one in likelihoods(replace(job, source=source), job.start):
-        form = one.of_sky()
-        nodes = np.linspace(0, 0.3, 25) ** 2
-        ranks += [
-            *Posteriors.between(lambda r, form=form: form(scalar + r * tensor), nodes).rank(R)
-        ]
+    ranks = cleaned_ranks(in_bands(maps(0), tilts), map(maps, range(1, 101)), 100, R)
     assert abs(np.mean(ranks) - 0.5) < 0.11  # a bias of 0.4 sigma
-    assert np.mean(np.abs(np.array(ranks) - 0.5) < 0.475) > 0.89
+    assert np.mean(np.abs(ranks - 0.5) < 0.475) > 0.89
 
 
 @pytest.mark.slow

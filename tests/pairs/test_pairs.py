@@ -38,10 +38,7 @@ import cobaya_eclipse as eclipse
 
 # The pairs that are refused, each with what its message must name.
 REFUSED = {
-    ("bands", "simulations"): "simulations",
     ("bands", "matrix"): "filter",
-    ("bands", "remove_m"): "filter",
-    ("bands", "polynomial"): "filter",
     ("bands", "pure"): "filter",
     ("bands", "prepare"): "channels",
     ("splits", "pure"): "pure_e",
@@ -73,13 +70,15 @@ REFUSED = {
 # These run with the quick tests.
 QUICK = {
     ("residual", "product"),
-    ("bands", "remove_m"),
+    ("bands", "matrix"),
     ("remove_m", "transfer"),
     ("polynomial", "step_down"),
     ("templates", "prepare"),
 }
 
-PAIRS = list(combinations(FEATURES, 2))
+# These are cleaned by multipole, which needs more modes. See cleaning/test_whole_analysis.py.
+BY_MULTIPOLE = {("bands", "simulations"), ("bands", "remove_m"), ("bands", "polynomial")}
+PAIRS = [pair for pair in combinations(FEATURES, 2) if pair not in BY_MULTIPOLE]
 # In sigma. Chance gives a mean over the skies an error of 0.06, and the simulations add 0.04.
 MOST_BIAS = 0.3
 # The step in r of a numerical slope, in sigma.

@@ -97,7 +97,7 @@ def brightness_of(maps: BandMaps, model: ForegroundModel, low: int, high: int) -
     passed = np.sin(np.pi / 2 * np.clip(2 * ell / first - 1, 0, 1)) * (ell <= high)
     mixing, middle = model.mixing(list(model.centres)), min(int((first * high) ** 0.5), survey.lmax)
     weights = separation(survey, mixing)
-    noise = survey.whitened_levels * (1 + survey.excess)
+    noise = survey.whitened_levels * (1 + survey.noise.excess)
     rms = np.sqrt((weights**2 * noise[:, None]).sum(axis=2))
 
     # The power over the noise of typical moments, in the combinations of bands that measure them.

@@ -1,5 +1,6 @@
 """The CMB map from weights for each multipole, with its noise and its residual."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,19 +10,23 @@ from ...engine.indexing import Pixels
 from ...files.storage.archive import Arrays
 from ...files.storage.cache import Cache
 from ...observation.dataset import Dataset, Leftover, UncertainResidual
+from ...observation.filtering import Filter
 from ...observation.map_data import MapData
 from ...observation.noise import BlockNoise
-from ...observation.red_noise import NoiseDraw, RedNoise
-from ...observation.skies import HeldSkies
+from ...observation.simulate import simulated_leftover
+from ...observation.skies import HeldSkies, Skies
 from ...spectra import diagonal, dl_to_cl
-from ..matching import bands_of
+from ..matching import bands_of, by_split
 from ..result_keys import cleaning_arrays
 from ..seds import ForegroundModel
+from .cleaned_noise import CleanedNoise
 from .fit import SkyFit, fit_sky
 from .forecast import Goal
 from .leaks import leak_modes
+from .region import clear_of_edges, common_pixels, usable_region
 from .report import report_fit, report_residual
-from .survey import BandMaps, Survey, clear_of_edges, common_pixels, usable_region
+from .simulations import SIMULATED, CleanedSimulations, check_no_foregrounds, read_bands, read_sums
+from .survey import BandMaps, Survey
 from .weights import Weights, to_cl
 
 # The fit looks at brighter sky than r comes from. The residual is carried from the one to the other
@@ -29,6 +34,24 @@ from .weights import Weights, to_cl
 _CARRYING_ERROR = 0.15
 # Two cleanings can share a covariance if their noise and residual differ by less than this share.
 _ALIKE = 0.1
+# So many simulations measure the noise of the spectral fit. Their scatter adds 5% to its variance.
+_NOISE_SKIES = 20
+
+
+def _drawn(survey: Survey, split: int, seed: int) -> BandMaps:
+    shape = len(survey.rows[0]), 2, len(survey.transform.ell)
+    units = np.random.default_rng([seed, split]).standard_normal(shape)
+    return survey.drawn_noise(units, survey.split_noises[split])
+
+
+def _noise_skies(survey: Survey) -> Iterable[BandMaps] | None:
+    """The user's simulations, or draws of the stated noise where a filter changes its spectrum."""
+    first = survey.rows[0][0]
+    if kind := next((kind for kind in SIMULATED if first.skies(kind)), None):
+        return read_sums(survey, kind, slice(_NOISE_SKIES))
+    return (
+        (_drawn(survey, 0, seed) for seed in range(1, _NOISE_SKIES + 1)) if first.filter else None
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +81,6 @@ class MultipoleCleaning:
         return Pixels(self.region.nside, "EB", (self.region.kept[0][self.fit.forecast.kept],) * 2)
 
     @cached_property
-    def vector(self) -> np.ndarray:
-        """The cleaned Q and U at those pixels."""
-        return self.fit.maps.filtered(self._weights.of_bands, self.fit.forecast.kept)
-
-    @cached_property
     def _residuals(self) -> np.ndarray:
         """The (samples, multipoles, E and B) D_l of the foregrounds' residual."""
         forecast, each = self.fit.forecast, self.fit.contamination.residuals(self._weights.seen)
@@ -82,64 +100,87 @@ class MultipoleCleaning:
         mimicked = float((self._residuals.mean(axis=0) * response).sum())
         return UncertainResidual(departures + of_gain[..., None] * [0, 1], response, mimicked)
 
-    @cached_property
-    def _blocks(self) -> np.ndarray:
-        """The cleaned map's white noise in each kept pixel, with each band's hits by its share."""
-        survey, weights = self.survey, self._weights
-        shares = (weights.of_bands**2 * survey.noise_cl / weights.noise[:, None])[weights.reference]
-        patterns = np.tensordot(shares / survey.levels, survey.blocks[:, self.fit.forecast.kept], 1)
-        return np.asarray(weights.noise[-1] * patterns)
-
     @property
     def _noise_dl(self) -> np.ndarray:
         ell = np.arange(self.survey.lmax + 1)
         return np.asarray(self._weights.sky_noise / to_cl(ell) * (ell > 1))
 
-    def _draw(self, rng: np.random.Generator) -> NoiseDraw:
-        """The bands' noise through the cleaning, and the isotropic field that it nearly is."""
-        survey, weights, ell = self.survey, self._weights, self.survey.transform.ell
-        *units, other = rng.standard_normal((len(survey.blocks) + 1, 2, len(ell)))
-        total = np.maximum(weights.noise, weights.noise[-1])
-        shares = (weights.of_bands * np.sqrt(survey.noise_cl / weights.noise[:, None]))[ell].T
-        ideal = np.einsum("bk,bfk->fk", shares, units)
-        # A rotation parts that field into a white one and a red one that are independent.
-        cos = np.sqrt(weights.noise[-1] / total)[ell]
-        sin = np.sqrt(1 - cos**2)
-        noise = BandMaps(survey, survey.noise(np.array(units)))
-        true = noise.filtered(weights.of_bands, self.fit.forecast.kept)
-        return NoiseDraw(true, sin * ideal - cos * other, cos * ideal + sin * other)
+    @cached_property
+    def _beam(self) -> np.ndarray:
+        """The cleaned map's (multipoles, E and B), as far as the bands' go."""
+        bands, weights = self.survey.rows[0], self._weights
+        end = min(4 * self.region.nside, *(band.harmonics.end for band in self.bands.maps))
+        beams = np.stack([band.harmonics.beam(end) for band in bands], axis=-1)
+        # Past the transforms, the last weights act on each band's own beam.
+        rows = np.pad(weights.of_bands * self._gains, ((0, end - self.survey.lmax), (0, 0)), "edge")
+        return np.asarray(np.abs(np.einsum("lfb,lb->lf", beams, rows)))
+
+    @property
+    def _gains(self) -> np.ndarray:
+        return np.asarray(np.exp(self.fit.calibration.mean.real))
+
+    @cached_property
+    def _leftover(self) -> Leftover:
+        mean, beam = self._residuals.mean(axis=0), self._beam
+        cl = np.pad(mean * dl_to_cl(len(mean) - 1)[:, None], ((0, len(beam) - len(mean)), (0, 0)))
+        spectrum = (cl * beam**2)[..., None] * np.eye(2)
+        leftover = Leftover(
+            np.zeros((self.pixels.size, 0)), spectrum, self._uncertain(self._residuals - mean)
+        )
+        variance = self._weights.noise[self._weights.reference] / self.pixels.area
+        return leftover.with_modes(leak_modes(self.fit, self.goal), len(self.fit.splits), variance)
+
+    def _split(self, which: int) -> MapData:
+        """One split's cleaned map, with its noise and its simulations."""
+        survey, weights, kept, pixels = (
+            self.survey,
+            self._weights,
+            self.fit.forecast.kept,
+            self.pixels,
+        )
+        row, noise = survey.rows[which], CleanedNoise(survey.split_noises[which], weights, kept)
+        name = "the cleaned map" + f" of split {row[0].split}" * bool(survey.rows[1:])
+        vector = self.fit.splits[which].filtered(weights.of_bands, kept)
+        skies: dict[str, Skies] = {"map": HeldSkies(pixels.paint(vector, 0.0)[None], [name])}
+        # The simulated CMB has the gains as they are stated.
+        for kind, gains in zip(SIMULATED, (1, self._gains), strict=True):
+            if count := len(row[0].skies(kind)):
+                left = simulated_leftover(self._leftover, pixels, count, SIMULATED.index(kind))
+                skies[kind] = CleanedSimulations(
+                    survey, row, kind, weights.of_bands * gains, kept, left
+                )
+        blocks = np.zeros((pixels.npix, 2, 2))
+        blocks[pixels.kept[0]] = noise.blocks
+        shortest = min(
+            (band.harmonics for band in self.bands.maps), key=lambda harmonics: harmonics.end
+        )
+        return MapData(
+            pixels,
+            skies,
+            shortest.replaced_by(self._beam, np.zeros(0)),
+            BlockNoise(blocks),
+            split=row[0].split,
+            labels={"map": name},
+            make_filter=(lambda: self._filter) if row[0].filter else None,
+            red_noise=noise.red,
+        )
+
+    @cached_property
+    def _filter(self) -> Filter:
+        filter_ = self.survey.rows[0][0].filter
+        assert filter_, "It is asked for only if the bands have one."
+        return filter_.within(self.pixels)
 
     def dataset(self) -> Dataset:
-        """The cleaned map, with all that is known of its noise and its residual."""
-        pixels, bands, weights, name = self.pixels, self.bands, self._weights, "the cleaned map"
-        shortest = min((band.harmonics for band in bands.maps), key=lambda harmonics: harmonics.end)
-        end, gains = min(shortest.end, 4 * pixels.nside), np.exp(self.fit.calibration.mean.real)
-        # Past the transforms, the last weights act on each band's own beam.
-        beams = np.stack([band.harmonics.beam(end) for band in bands.maps], axis=-1)
-        beam = beams @ (gains * weights.of_bands[-1])
-        beam[: len(weights.beam)] = weights.beam[:, None]
-        blocks = np.zeros((pixels.npix, 2, 2))
-        blocks[pixels.kept[0]] = self._blocks
-        excess = np.maximum(weights.noise / weights.noise[-1] - 1, 0)
-        excess[:2] = 0
-        cleaned = MapData(
-            pixels,
-            {"map": HeldSkies(pixels.paint(self.vector, 0.0)[None], [name])},
-            shortest.replaced_by(np.abs(beam), np.zeros(0)),
-            BlockNoise(blocks),
-            labels={"map": name},
-            red_noise=RedNoise(np.outer(excess, [1, 1]), None if self.survey.even else self._draw),
-        )
-        mean, modes = self._residuals.mean(axis=0), leak_modes(self.fit, self.goal)
-        cl = mean * (weights.beam**2 * dl_to_cl(self.survey.lmax))[:, None]
-        spectrum = np.pad(cl, ((0, end + 1 - len(cl)), (0, 0)))[..., None] * np.eye(2)
-        leftover = Leftover(modes, spectrum, self._uncertain(self._residuals - mean))
+        """The cleaned maps, with all that is known of their noise and their residual."""
+        maps = [self._split(which) for which in range(len(self.survey.rows))]
         return replace(
-            bands, maps=[cleaned], foregrounds=None, leftover=leftover, by_multipole=False
+            self.bands, maps=maps, foregrounds=None, leftover=self._leftover, by_multipole=False
         )
 
     def report(self, lmax: int) -> None:
         """Log the fit, warn of whatever could bias r, and refuse an impossible fit."""
+        check_no_foregrounds(self.fit)
         report_fit(self.fit, self.goal)
         mimicked = self._residuals[..., 1] @ self.fit.forecast.response
         report_residual(self.fit, self.goal, mimicked, len(common_pixels(self.bands).kept[0]))
@@ -153,17 +194,18 @@ class MultipoleCleaning:
             fit.maps.filtered(widest * weights, fit.forecast.kept)
             for weights in self._weights.separation.swapaxes(0, 1)[1:]
         ]
+        noise = CleanedNoise(self.survey.noise, self._weights, fit.forecast.kept)
         return cleaning_arrays(
             self.model,
             fit.calibration,
             pixels,
             self.bands.frame,
-            cleaned_map=self.vector.reshape(2, -1),
-            cleaned_rms=np.sqrt(diagonal(self._blocks).mean(axis=1)),
+            cleaned_map=fit.maps.filtered(self._weights.of_bands, fit.forecast.kept).reshape(2, -1),
+            cleaned_rms=np.sqrt(diagonal(noise.blocks).mean(axis=1)),
             foreground_maps=np.reshape(foregrounds, (-1, 2, pixels.size // 2)),
             index_maps=np.outer(posterior.values, np.ones(pixels.size // 2)),
         ) | {
-            "cleaned_beam": np.outer(self._weights.beam, [1, 1]),
+            "cleaned_beam": self._beam[: self.survey.lmax + 1],
             "cleaned_noise_dl": self._noise_dl,
             "residual_dl": self._residuals[..., 1].mean(axis=0) * (self._noise_dl > 0),
             "index_values": posterior.values,
@@ -174,9 +216,20 @@ class MultipoleCleaning:
         }
 
     def of_sky(self, sky: np.ndarray, alike: bool) -> "MultipoleCleaning":
-        """That of other (bands, Q and U, pixels) maps: on the same pixels, if they are `alike`."""
-        maps, like = self.survey.maps_of(sky), self.fit.forecast if alike else None
-        return replace(self, fit=fit_sky(maps, self.model, self.goal, Cache(None), like))
+        """That of other (channels, Q and U, pixels) maps, on the same pixels if `alike`."""
+        survey, like = self.survey, self.fit.forecast if alike else None
+        splits = [
+            survey.maps_of(sky[[self.bands.maps.index(band) for band in row]])
+            for row in survey.rows
+        ]
+        fit = fit_sky(splits, _noise_skies(survey), self.model, self.goal, Cache(None), like)
+        return replace(self, fit=fit)
+
+    def without_simulations(self) -> "MultipoleCleaning":
+        """For the cleaning of skies that have the stated noise."""
+        maps = [replace(band, skies_by_kind={"map": band.skies()}) for band in self.bands.maps]
+        survey = Survey(by_split(maps), self.survey.pixels, self.region)
+        return replace(self, bands=replace(self.bands, maps=maps), survey=survey)
 
     def can_stand_for(self, other: "MultipoleCleaning") -> bool:
         """Whether its covariance would serve the other's map, whose pixels are the same."""
@@ -185,11 +238,22 @@ class MultipoleCleaning:
         return bool((np.abs(theirs - own) / total)[self.goal.low : self.goal.high].max() < _ALIKE)
 
     def relative_to(self, other: "MultipoleCleaning") -> tuple[np.ndarray, UncertainResidual]:
-        """Its data vector and its residual, for the beam and the noise of another cleaning."""
-        weights = other._weights.beam[:, None] * self._weights.separation[:, 0]
-        change = (self._noise_dl - other._noise_dl)[:, None] - other._residuals.mean(axis=0)
-        vector = self.fit.maps.filtered(weights, self.fit.forecast.kept)
-        return vector, self._uncertain(self._residuals + change)
+        """Its (splits, values) and its residual, for the beam and the noise of another cleaning."""
+        weights, splits = (
+            other._weights.beam[:, None] * self._weights.separation[:, 0],
+            self.fit.splits,
+        )
+        noise_bias = (self._noise_dl - other._noise_dl)[:, None] * (len(splits) == 1)
+        vectors = np.array([split.filtered(weights, self.fit.forecast.kept) for split in splits])
+        return vectors, self._uncertain(
+            self._residuals + noise_bias - other._residuals.mean(axis=0)
+        )
+
+
+def _first_skies(bands: Dataset) -> Iterable[np.ndarray]:
+    for band in bands.maps:
+        for kind in ("map", *SIMULATED):
+            yield from band.skies(kind).read(band.pixels, slice(1))
 
 
 def clean_by_multipole(
@@ -197,15 +261,14 @@ def clean_by_multipole(
 ) -> MultipoleCleaning:
     """Collective. With `planned` no map is read, and a draw of the noise stands for them."""
     with cache.team.agreed():
-        pixels, sky = common_pixels(bands), None
-        if not planned:
-            sky = np.array([next(band.skies().read(band.pixels)) for band in bands.maps])
-        region = usable_region(bands, pixels.kept[0], sky)
-        survey = Survey(bands, pixels if planned else clear_of_edges(bands, pixels, region), region)
-        model = ForegroundModel.of(bands.foregrounds, bands_of(bands))
-        if sky is None:
-            shape = len(bands.maps), 2, len(survey.transform.ell)
-            maps = BandMaps(survey, survey.noise(np.random.default_rng(0).standard_normal(shape)))
+        pixels, rows = common_pixels(bands), by_split(bands.maps)
+        model = ForegroundModel.of(bands.foregrounds, bands_of(replace(bands, maps=rows[0])))
+        if planned:
+            survey = Survey(rows, pixels, pixels)
+            splits: Sequence[BandMaps] = [_drawn(survey, which, 0) for which in range(len(rows))]
         else:
-            maps = survey.maps_of(sky)
-    return MultipoleCleaning(bands, goal, survey, fit_sky(maps, model, goal, cache))
+            region = usable_region(bands, pixels, _first_skies(bands))
+            survey = Survey(rows, clear_of_edges(bands, pixels, region), region)
+            splits = [next(read_bands(survey, row, "map", slice(1))) for row in rows]
+    fit = fit_sky(splits, None if planned else _noise_skies(survey), model, goal, cache)
+    return MultipoleCleaning(bands, goal, survey, fit)

@@ -40,7 +40,7 @@ class Contamination:
     def known(self) -> np.ndarray:
         """(multipoles, foregrounds): the share of each one's power in B that the bands can map."""
         survey, ell = self.survey, np.arange(self.survey.lmax + 1)
-        noise = (separation(survey, self.mixing)[:, 1:] ** 2 * survey.noise_cl[:, None]).sum(axis=2)
+        noise = (separation(survey, self.mixing)[:, 1:] ** 2 * survey.noise.cl[:, None]).sum(axis=2)
         power = self.posterior.laws.at(ell)[1] * to_cl(ell)[:, None]
         return np.asarray(power / (power + noise))
 

@@ -4,7 +4,7 @@ They are pseudo-spectra of the apodised maps. They serve only to fit the foregro
 which it does no harm that the mask mixes E with B, and one multipole with the next.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -53,6 +53,20 @@ class BandSpectra:
     def centres(self) -> np.ndarray:
         return np.asarray((self.ell[1:] + self.ell[:-1] - 1) / 2)
 
+    def calibrated(self, errors: np.ndarray) -> "BandSpectra":
+        """For bands that hold exp(errors) times the sky, in E + iB."""
+        factors, count = np.exp(-errors), len(errors)
+        real, imaginary = np.diag(factors.real), np.diag(factors.imag)
+        change = np.block([[real, -imaginary], [imaginary, real]])
+        whole = (
+            change @ np.block([[self.power[0], self.eb], [self.eb.mT, self.power[1]]]) @ change.T
+        )
+        e, b = slice(count), slice(count, None)
+        power = np.array([whole[:, e, e], whole[:, b, b]])
+        return replace(
+            self, power=power, eb=whole[:, e, b], noise=self.noise * np.abs(factors) ** 2
+        )
+
     def as_products(self) -> BandProducts:
         """Those of E + iB."""
         products = self.power.mean(axis=0) + 0.5j * (self.eb.mT - self.eb)
@@ -87,7 +101,7 @@ class SpectrumEstimator:
     def __init__(self, survey: Survey, window: np.ndarray, low: int, high: int) -> None:
         self.survey, self._window, ell = survey, window, np.arange(survey.lmax + 1)
         high = min(high, survey.lmax)
-        noise_window = window**2 * survey.blocks[0, :, 0, 0]
+        noise_window = window**2 * survey.noise.blocks[0, :, 0, 0]
         sky_share = noise_window.sum() ** 2 / (noise_window**2).sum() / survey.region.npix
         width, edges = _BIN_OVER_COUPLING * 3 / np.sqrt(sky_share), [low]
         while edges[-1] <= high:
@@ -96,7 +110,7 @@ class SpectrumEstimator:
             )
         self._edges = np.array([*edges[: max(len(edges) - 2, 1)], high + 1])
         self._modes = sky_share * np.diff(self._edges**2)
-        if self._modes.min() < 2 * len(survey.blocks):
+        if self._modes.min() < 2 * len(survey.noise.blocks):
             raise EclipseError(
                 f"This mask and ell_range leave {self._modes.sum():.0f} modes, too few to fit the "
                 "foregrounds by multipole. Keep more sky, or widen ell_range."
@@ -116,12 +130,14 @@ class SpectrumEstimator:
         divided = np.maximum(survey.beams, _LEAST_BEAM * survey.beams.max(axis=1, keepdims=True))
         self._filters = (passed * (ell >= 2))[:, None] / divided
         self._response = self._binning * (2 * ell + 1) @ (survey.beams / divided)
-        self._noise = np.transpose([self._noise_of(band) for band in range(len(survey.blocks))])
+        self._noise = np.transpose(
+            [self._noise_of(band) for band in range(len(survey.noise.blocks))]
+        )
 
     def _noise_of(self, band: int) -> np.ndarray:
         survey = self.survey
         scalar = Transform(Pixels(survey.region.nside, "T", survey.region.kept[:1]), survey.lmax)
-        rms = self._window * np.sqrt(np.trace(survey.blocks[band], axis1=1, axis2=2) / 2)
+        rms = self._window * np.sqrt(np.trace(survey.noise.blocks[band], axis1=1, axis2=2) / 2)
         ell = np.arange(survey.lmax + 1)
         power = (
             np.abs(
@@ -131,7 +147,7 @@ class SpectrumEstimator:
         )
         power[len(ell) :] *= 2  # each m above 0 stands for -m too
         window_cl = np.bincount(multipoles(survey.lmax), power) / (2 * ell + 1)
-        cl = survey.region.area * (1 + survey.excess[:, band]) * self._filters[:, band] ** 2
+        cl = survey.region.area * (1 + survey.noise.excess[:, band]) * self._filters[:, band] ** 2
         return np.asarray(self._binning * (2 * ell + 1) @ _coupled(cl, window_cl))
 
     def __call__(self, maps: BandMaps) -> BandSpectra:

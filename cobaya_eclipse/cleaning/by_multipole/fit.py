@@ -1,8 +1,7 @@
 """All that a cleaning by multipole infers from one sky's bands."""
 
-from dataclasses import dataclass, replace
-
-import numpy as np
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 from ...files.storage.archive import Arrays
 from ...files.storage.cache import Cache
@@ -13,6 +12,7 @@ from .brightness import brightness_of
 from .contamination import Contamination
 from .cross_spectra import BandSpectra, SpectrumEstimator
 from .forecast import Forecast, Goal, best_forecast, forecast_of
+from .noise_spectra import by_simulations, by_splits
 from .posterior import IndexPosterior, fit_indices
 from .survey import BandMaps
 
@@ -22,8 +22,9 @@ _REVISION = 2
 
 @dataclass(frozen=True, eq=False)
 class SkyFit:
-    """`maps` and `spectra` are corrected by the mean of the `calibration`."""
+    """The `splits`, their sum `maps` and the `spectra` are corrected by the `calibration`."""
 
+    splits: Sequence[BandMaps]
     maps: BandMaps
     estimator: SpectrumEstimator
     spectra: BandSpectra
@@ -33,22 +34,31 @@ class SkyFit:
 
 
 def fit_sky(
-    maps: BandMaps, model: ForegroundModel, goal: Goal, cache: Cache, like: Forecast | None = None
+    splits: Sequence[BandMaps],
+    simulations: Iterable[BandMaps] | None,
+    model: ForegroundModel,
+    goal: Goal,
+    cache: Cache,
+    like: Forecast | None = None,
 ) -> SkyFit:
-    """Collective. `like` may give the sky that is kept, and the weights' caution."""
+    """Collective. `like` may give the sky that is kept, and the weights' caution.
+
+    Several `splits` measure the noise. With one, any `simulations` do.
+    """
     with cache.team.agreed():
-        survey, calibration = maps.survey, Calibration.known(len(model.bands))
+        survey, calibration = splits[0].survey, Calibration.known(len(model.bands))
+        maps = survey.added(splits)
         brightness = brightness_of(maps, model, goal.low, goal.high)
         estimator = SpectrumEstimator(survey, brightness.window, goal.low, goal.high)
         spectra = estimator(maps)
+        if splits[1:]:
+            spectra = by_splits(spectra, estimator, splits)
+        elif simulations:
+            spectra = by_simulations(spectra, estimator, simulations)
         if survey.calibration_errors.any():
             calibration = fit_calibration(model, spectra.as_products(), survey.calibration_errors)
-            maps, gains = maps.calibrated(calibration.mean), np.exp(calibration.mean.real)
-            spectra = estimator(maps)
-            power, noise = spectra.power / np.outer(gains, gains), spectra.noise / gains**2
-            spectra = replace(
-                spectra, power=power, noise=noise, eb=spectra.eb / np.outer(gains, gains)
-            )
+            splits = [split.calibrated(calibration.mean) for split in splits]
+            maps, spectra = survey.added(splits), spectra.calibrated(calibration.mean)
 
     def compute() -> Arrays:
         with stage("Cleaning"):
@@ -58,4 +68,4 @@ def fit_sky(
     contamination = Contamination(model, IndexPosterior.from_arrays(stored), maps.survey)
     given = contamination, brightness, goal
     forecast = forecast_of(*given, like.kept, like.caution) if like else best_forecast(*given)
-    return SkyFit(maps, estimator, spectra, calibration, contamination, forecast)
+    return SkyFit(splits, maps, estimator, spectra, calibration, contamination, forecast)

@@ -4,10 +4,13 @@ The forecast takes the sky patch by patch, each with its own depth and its own f
 weights the patches as the QML estimator does.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from .brightness import Brightness
 from .contamination import Contamination
@@ -15,14 +18,16 @@ from .weights import Weights, separation, to_cl
 
 # The forecast takes about so many of the pixels.
 _SAMPLED_PIXELS = 2000
-# The shares of the user's mask that may be kept, from the faintest foregrounds up.
-_KEPT_SHARES = (1.0, 0.98, 0.95, 0.9, 0.85, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3)
-# The weights may take the residual at so many times its power, which trades it for noise.
-_CAUTIONS = (1.0, 3.0, 10.0, 30.0, 100.0)
+# At least this share of the user's mask is kept, from the faintest foregrounds up. A cut of less
+# than the second share is not made.
+_LEAST_KEPT, _LEAST_CUT = 0.3, 0.02
+# The weights may take the residual at up to so many times its power, which trades it for noise.
+_MOST_CAUTION = 100.0
 # The residual is taken to be uncertain by this share of itself.
 _RESIDUAL_ERROR = 0.5
-# Sky is left out, or caution raised, only where that lowers the error of r by this share.
-_WORTHWHILE = 0.01
+# The error of r is taken to be larger by these shares for all of the sky cut, since edges cost
+# modes, and for each factor of e in the caution. So neither is chosen for no gain.
+_COST_OF_CUT, _COST_OF_CAUTION = 0.05, 0.005
 
 
 class Goal(NamedTuple):
@@ -87,10 +92,9 @@ def forecast_of(
 ) -> Forecast:
     """The weights and the levels depend on each other, and two rounds settle them."""
     survey = contamination.survey
-    ell, some = (
-        np.arange(survey.lmax + 1),
-        np.flatnonzero(kept)[:: kept.sum() // _SAMPLED_PIXELS + 1],
-    )
+    ell, inside = np.arange(survey.lmax + 1), np.flatnonzero(survey.inside)
+    sampled = inside[:: len(inside) // _SAMPLED_PIXELS + 1]
+    some = sampled[kept[sampled]]
     signal = goal.signal_dl(survey.lmax)[goal.field]
     watched = goal.watched[np.minimum(ell, goal.high)] * (ell >= goal.low) * (ell <= goal.high)
     variance = survey.variance[some] / np.average(survey.variance, weights=survey.window**2)
@@ -108,7 +112,7 @@ def forecast_of(
         even = signal + (residuals * levels).sum(axis=1) + noise - white
         shares = (even[:, None] + white[:, None] * variance) ** -2
         levels = shares @ power.T / shares.sum(axis=1, keepdims=True)
-    fisher = (ell + 0.5) * kept.sum() / survey.region.npix * shares.mean(axis=1)
+    fisher = (ell + 0.5) * len(inside) / survey.region.npix * shares.sum(axis=1) / len(sampled)
     response = fisher * watched / (fisher @ watched**2)
     error = (fisher @ watched**2) ** -0.5
     return Forecast(
@@ -117,18 +121,30 @@ def forecast_of(
 
 
 def best_forecast(contamination: Contamination, brightness: Brightness, goal: Goal) -> Forecast:
-    """That with the least error, among parts of the user's mask and degrees of caution."""
-    survey, given = contamination.survey, (contamination, brightness, goal)
-    whole = best = forecast_of(*given, survey.inside, _CAUTIONS[0])
+    """That with the least error, among parts of the user's mask and degrees of caution.
+
+    Both vary continuously, so that a slight change of the maps cannot make the result jump.
+    """
+    inside, given = contamination.survey.inside, (contamination, brightness, goal)
+    whole = forecast_of(*given, inside, 1.0)
     if not goal.field or not whole.mimicked.any():
         return whole
     harm = whole.mimicked / np.average(whole.levels, 0, whole.response) @ brightness.power
-    for limit in np.quantile(harm[survey.inside], _KEPT_SHARES):
-        last = np.inf
-        for caution in _CAUTIONS:
-            trial = forecast_of(*given, survey.inside & (harm <= limit), caution)
-            if trial.total_error > last:
-                break
-            last = trial.total_error
-            best = trial if last < (1 - _WORTHWHILE) * best.total_error else best
-    return best
+
+    def forecast(cut: float, log_caution: float) -> Forecast:
+        kept = inside & (harm <= np.quantile(harm[inside], 1 - cut))
+        return forecast_of(*given, kept, float(np.exp(log_caution)))
+
+    def cost(cut: float, log_caution: float) -> float:
+        error = forecast(cut, log_caution).total_error
+        return float(np.log(error)) + _COST_OF_CUT * cut + _COST_OF_CAUTION * log_caution
+
+    def least(function: Callable[[float], float], most: float) -> float:
+        found = optimize.minimize_scalar(function, bounds=(0, most), options={"xatol": most / 100})
+        return float(found.x)
+
+    cut = log_caution = 0.0
+    for _ in range(2):
+        cut = least(partial(cost, log_caution=log_caution), 1 - _LEAST_KEPT)
+        log_caution = least(partial(cost, cut), np.log(_MOST_CAUTION))
+    return forecast(cut * (cut > _LEAST_CUT), log_caution)

@@ -25,7 +25,7 @@ def leak_modes(fit: SkyFit, goal: Goal) -> np.ndarray:
     # A map that shared noise with the cleaned one would take some of that noise away. So each
     # foreground is made independent of it, as its Wiener estimate is.
     signal = goal.signal_cl(survey.lmax)
-    shared = np.einsum("lkb,lb->kl", weights.separation, weights.separation[:, 0] * survey.noise_cl)
+    shared = np.einsum("lkb,lb->kl", weights.separation, weights.separation[:, 0] * survey.noise.cl)
     skies = [
         (sky - (covariance / (signal + shared[0]))[:, ell] * cmb) * known[ell]
         for sky, covariance, known in zip(

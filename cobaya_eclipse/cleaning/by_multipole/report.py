@@ -14,6 +14,8 @@ from .weights import to_cl
 # A residual of this many times the statistical error of r draws a warning. It is carried from the
 # sky of the fit by an assumed law, and has been seen to be twice what that gives.
 _MOST_SIGMAS = 2.0
+# The log does not speak of a smaller share of the mask than this.
+_WORTH_SAYING = 0.001
 
 
 def _false_chi2(fit: SkyFit, lowest: int) -> float:
@@ -59,7 +61,7 @@ def report_fit(fit: SkyFit, goal: Goal) -> None:
 def report_residual(fit: SkyFit, goal: Goal, mimicked: np.ndarray, masked: int) -> None:
     """`mimicked` is each sample's r, and `masked` counts the pixels that the user's mask keeps."""
     inside, kept = fit.maps.survey.inside.sum(), fit.forecast.kept.sum()
-    if inside < masked:
+    if inside < (1 - _WORTH_SAYING) * masked:
         log.info(
             "%.1f%% of the mask is left out, within a beam of where the maps end.",
             100 * (1 - inside / masked),

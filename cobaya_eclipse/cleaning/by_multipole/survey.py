@@ -5,68 +5,32 @@ noise allows. So they can be filtered in harmonic space, with the noisy rim beyo
 the filters' kernels from meeting an edge.
 """
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
-import ducc0
 import numpy as np
-from scipy.spatial import KDTree
 
 from ...engine.indexing import Pixels
-from ...engine.instrument import Noise, from_blocks
 from ...engine.transform import Transform
 from ...errors import EclipseError
-from ...observation.dataset import Dataset
 from ...observation.map_data import MapData
 from ...observation.sphere import smoothed
-from ...observation.windows import ARCMIN, gaussian_beam, gaussian_width
+from ...observation.windows import ARCMIN, gaussian_beam
 from ...spectra import diagonal, root
 from ..calibration import turned
 
 # Beyond the mask, a pixel is faded out once its variance is this many times that of the noisiest
-# kept one, and left out from the second factor. The strong large-scale noise then ends with no
-# step.
-_FADED, _LEFT_OUT = 3.0, 100.0
+# kept one. The strong large-scale noise then ends with no step.
+_FADED = 3.0
 # The mask is apodised over about this many pixels, and this many degrees, for the bands' spectra.
 _APODISED_PIXELS, _APODISED_DEGREES = 3.0, 3.0
-# No pixel is kept within this many FWHM of the end of the maps, for the beam by which the bands
-# differ.
-_EDGE_BEAMS = 1.5
-# A beam is taken as no less than this share of the narrowest one. A band has no weight by then.
+# A beam is taken as no less than this share of the narrowest one, and that as no less than this. A
+# band has no weight by then.
 _LEAST_BEAM = 1e-6
-
-
-def usable_region(bands: Dataset, kept: np.ndarray, skies: np.ndarray | None) -> Pixels:
-    """The pixels `kept`, and those beyond them at which all bands have a value and a known noise.
-
-    `skies` is (bands, Q and U, pixels), or None if the maps are only planned.
-    """
-    usable = np.zeros(bands.pixels.npix, bool)
-    if skies is not None:
-        usable = np.asarray((np.isfinite(skies).all(axis=1) & skies.any(axis=1)).all(axis=0))
-    for band in (band for band in bands.maps if not band.pixel_noise.white):
-        variance = band.pixel_noise.relative_variance()
-        usable &= (
-            False
-            if variance is None
-            else (variance > 0) & (variance < _LEFT_OUT * variance[kept].max())
-        )
-    usable[kept] = True
-    return Pixels(bands.nside, "EB", (np.flatnonzero(usable),) * 2)
-
-
-def common_pixels(bands: Dataset) -> Pixels:
-    """Those that every band's mask keeps."""
-    if len(nsides := sorted({band.pixels.nside for band in bands.maps})) > 1:
-        raise EclipseError(
-            f"Bands with noise_knee must have one Nside, and these have {nsides[0]} and "
-            f"{nsides[-1]}. Regrade them."
-        )
-    counts = np.bincount(np.concatenate([band.pixels.kept[0] for band in bands.maps]))
-    if not len(kept := np.flatnonzero(counts == len(bands.maps))):
-        raise EclipseError("No pixel is kept by the masks of all channels. Check them.")
-    return Pixels(bands.nside, "EB", (kept, kept))
+# The beams of one band's splits may differ by this much.
+_SAME_BEAM = 1e-4
 
 
 def _blocks(band: MapData, region: Pixels) -> np.ndarray:
@@ -79,27 +43,44 @@ def _blocks(band: MapData, region: Pixels) -> np.ndarray:
     return np.broadcast_to(blocks, (len(region.union), 2, 2))
 
 
-def clear_of_edges(bands: Dataset, pixels: Pixels, region: Pixels) -> Pixels:
-    """Those of `pixels` at which every band's beam has seen the same sky of the `region`.
-
-    At an edge, a wide beam has taken in sky that is missing from a narrow one's map. The
-    foregrounds then do not cancel there.
-    """
-    widths = [gaussian_width(band.harmonics.beam(band.harmonics.end)) for band in bands.maps]
-    reach = _EDGE_BEAMS * np.sqrt(max(widths) ** 2 - min(widths) ** 2) * ARCMIN
-    gaps = np.setdiff1d(np.arange(region.npix), region.kept[0], assume_unique=True)
-    base, kept = ducc0.healpix.Healpix_Base(pixels.nside, "RING"), pixels.kept[0]
-    if gaps.size and reach:
-        kept = kept[
-            KDTree(base.pix2vec(gaps)).query(base.pix2vec(kept), distance_upper_bound=reach)[0]
-            > reach
-        ]
-    if not kept.size:
+def _beams(rows: Sequence[Sequence[MapData]], lmax: int) -> np.ndarray:
+    """The (multipoles, bands) beams of B, which all splits share."""
+    beams = np.array([[band.harmonics.beam(lmax)[:, 1] for band in row] for row in rows])
+    for split, band in np.argwhere(np.abs(beams - beams[0]).max(axis=2) > _SAME_BEAM):
         raise EclipseError(
-            "No kept pixel lies a beam's width from where the maps end. Give the maps values "
-            "outside the mask, or give the bands one beam."
+            f"{rows[split][band].label('map')} and {rows[0][band].label('map')} are splits of one "
+            "band, and a cleaning by multipole needs them to have one beam. Smooth them to one."
         )
-    return Pixels(pixels.nside, "EB", (kept, kept))
+    beams[0, :, :2] = beams[0, :, 2:3]
+    return np.asarray(np.maximum(beams[0], _LEAST_BEAM * beams[0].max(axis=0).clip(_LEAST_BEAM)).T)
+
+
+@dataclass(frozen=True, eq=False)
+class BandNoise:
+    """That of all the bands, in one split or in the sum of the splits.
+
+    Attributes
+    ----------
+    blocks
+        (bands, pixels, 2, 2): the white noise in uK^2.
+    excess
+        (multipoles, bands): the red noise over the white.
+    levels
+        (bands,): the C_l of the white noise under the survey's window.
+    """
+
+    blocks: np.ndarray
+    excess: np.ndarray
+    levels: np.ndarray
+
+    @cached_property
+    def cl(self) -> np.ndarray:
+        """The (multipoles, bands) C_l, as it is in the maps."""
+        return np.asarray(self.levels * (1 + self.excess))
+
+    @cached_property
+    def roots(self) -> np.ndarray:
+        return np.asarray(root(self.blocks))
 
 
 class Survey:
@@ -107,58 +88,72 @@ class Survey:
 
     Attributes
     ----------
-    blocks
-        (bands, pixels, 2, 2): the white noise of each band, in uK^2.
-    beams, excess
-        (multipoles, bands) up to `lmax`: each beam, and the red noise over the white.
+    rows
+        The maps: a row for each split, with its bands by rising frequency.
+    beams
+        (multipoles, bands) up to `lmax`.
     calibration_errors
         (gain and angle, bands), as they are stated.
+    shares
+        (splits, bands): the weights by which the splits are added.
+    noise, split_noises
+        That of the sum, and that of each split.
     inside, apodised
-        (pixels,): the user's mask, and the same with soft edges.
+        (pixels,): the mask, and the same with soft edges.
     variance
         (pixels,): the pattern of the bands' noise, with a harmonic mean of 1 inside the mask.
     window
         (pixels,): the apodised mask over that variance.
-    levels, whitened_levels
-        (bands,): the C_l of the white noise under that window, and in `harmonics`.
+    whitened_levels
+        (bands,): the C_l of the white noise in `harmonics`.
     """
 
-    def __init__(self, bands: Dataset, pixels: Pixels, region: Pixels) -> None:
-        self.pixels, self.region = pixels, region
-        self.lmax = min(3 * pixels.nside - 1, *(band.harmonics.end for band in bands.maps))
-        self.transform = Transform(region, self.lmax)
+    def __init__(self, rows: Sequence[Sequence[MapData]], pixels: Pixels, region: Pixels) -> None:
+        self.rows, self.pixels, self.region = rows, pixels, region
+        self.lmax = min(3 * pixels.nside - 1, *(band.harmonics.end for row in rows for band in row))
+        self.transform, self.beams = Transform(region, self.lmax), _beams(rows, self.lmax)
         self.inside = np.isin(region.kept[0], pixels.kept[0])
-        self.blocks = np.array([_blocks(band, region) for band in bands.maps])
-        self.calibration_errors = np.transpose([band.calibration_errors for band in bands.maps])
-        beams = np.transpose([band.harmonics.beam(self.lmax)[:, 1] for band in bands.maps])
-        beams[:2] = beams[2]
-        self.beams = np.maximum(beams, _LEAST_BEAM * beams.max(axis=1, keepdims=True))
-        self.excess = np.zeros_like(beams)
-        for i, band in enumerate(bands.maps):
-            self.excess[:, i] = band.red_noise.up_to(self.lmax)[:, 1] if band.red_noise else 0
+        self.calibration_errors = np.max(
+            [[band.calibration_errors for band in row] for row in rows], 0
+        ).T
 
-        variances = diagonal(self.blocks).mean(axis=-1)
+        blocks = np.array([[_blocks(band, region) for band in row] for row in rows])
+        weights = np.mean(1 / diagonal(blocks).mean(axis=-1)[..., self.inside], axis=-1)
+        self.shares = weights / weights.sum(axis=0)
+        added = np.einsum("sb,sbpij->bpij", self.shares**2, blocks)
+        variances = diagonal(added).mean(axis=-1)
         harmonic_means = 1 / np.mean(1 / variances[:, self.inside], axis=1, keepdims=True)
         self.variance = (variances / harmonic_means).mean(axis=0)
         fading = np.minimum(_FADED * self.variance[self.inside].max() / self.variance, 1)
         self._whitening = np.tile(fading / np.sqrt(self.variance), 2)
         self.apodised = self._apodised_mask()
         self.window = self.apodised / self.variance
-        self.levels = pixels.area * np.average(variances, axis=1, weights=self.window**2)
         self.whitened_levels = pixels.area * (variances / self.variance)[:, self.inside].mean(
             axis=1
         )
 
+        excess = np.array([self._excess(row) for row in rows])
+        self.split_noises = list(map(self._noise, blocks, excess))
+        self.noise = self._noise(added, (self.shares[:, None] * excess).sum(axis=0))
+
+    def _excess(self, row: Sequence[MapData]) -> np.ndarray:
+        white = np.zeros(self.lmax + 1)
+        return np.transpose(
+            [band.red_noise.up_to(self.lmax)[:, 1] if band.red_noise else white for band in row]
+        )
+
+    def _noise(self, blocks: np.ndarray, excess: np.ndarray) -> BandNoise:
+        variances = np.average(diagonal(blocks).mean(axis=-1), axis=1, weights=self.window**2)
+        return BandNoise(blocks, excess, self.pixels.area * variances)
+
     @property
     def even(self) -> bool:
         """Whether the noise is alike in Q and U over the whole sky, and so stays isotropic."""
-        same = self.blocks[:, :1, :1, :1] * np.eye(2)
-        return len(self.variance) == self.region.npix and np.allclose(self.blocks, same, 1e-9, 0)
-
-    @cached_property
-    def noise_cl(self) -> np.ndarray:
-        """The (multipoles, bands) C_l of each band's noise, as it is in the map."""
-        return np.asarray(self.levels * (1 + self.excess))
+        whole = len(self.variance) == self.region.npix and not self.rows[0][0].filter
+        return whole and all(
+            np.allclose(own.blocks, own.blocks[:, :1, :1, :1] * np.eye(2), 1e-9, 0)
+            for own in self.split_noises
+        )
 
     def smoothed(self, values: np.ndarray, fwhm_arcmin: float) -> np.ndarray:
         """A (pixels,) scalar field through a Gaussian beam, with zeros beyond the region."""
@@ -178,6 +173,12 @@ class Survey:
         """From (bands, Q and U, pixels) of the whole sky."""
         return BandMaps(self, np.array([self.region.take(maps) for maps in sky]))
 
+    def added(self, splits: Sequence["BandMaps"]) -> "BandMaps":
+        if not splits[1:]:
+            return splits[0]
+        vectors = np.einsum("sb,sbv->bv", self.shares, [split.vectors for split in splits])
+        return BandMaps(splits[0].survey, vectors)
+
     def harmonics(self, vector: np.ndarray) -> np.ndarray:
         """The packed E and B of a band's data vector, divided by the rms of the noise."""
         return self.region.area * self.transform.analyse(
@@ -191,15 +192,16 @@ class Survey:
         """The inverse of `harmonics`, which is exact inside the mask alone."""
         return np.asarray(self.synthesised(packed) / self._whitening)
 
-    @cached_property
-    def _rms(self) -> list[Noise]:
-        return [from_blocks(self.region, root(blocks)) for blocks in self.blocks]
-
-    def noise(self, units: np.ndarray) -> np.ndarray:
-        """The (bands, values) noise that (bands, E and B, packed) unit harmonics make."""
-        rms = np.sqrt(self.region.area * (1 + self.excess))[self.transform.ell].T
-        parts = zip(self._rms, units, rms, strict=True)
-        return np.array([scale @ self.synthesised(unit * own) for scale, unit, own in parts])
+    def drawn_noise(self, units: np.ndarray, noise: BandNoise) -> "BandMaps":
+        """The noise that (bands, E and B, packed) unit harmonics make, through any filter."""
+        rms = np.sqrt(self.region.area * (1 + noise.excess))[self.transform.ell].T
+        fields = [
+            self.synthesised(unit * own).reshape(2, -1)
+            for unit, own in zip(units, rms, strict=True)
+        ]
+        vectors = np.einsum("bpij,bjp->bip", noise.roots, fields).reshape(len(units), -1)
+        filter_ = self.rows[0][0].filter
+        return BandMaps(self, filter_.apply(vectors.T).T if filter_ else vectors)
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,7 +38,7 @@ def separation(
     `unwanted` is the (multipoles, bands, bands) C_l of any further sky, which counts as noise.
     """
     beams, ell, level = survey.beams, np.arange(2, survey.lmax + 1), levelled(survey.lmax)
-    rms = np.sqrt(np.transpose([np.interp(level, ell, cl[2:]) for cl in survey.noise_cl.T]))
+    rms = np.sqrt(np.transpose([np.interp(level, ell, cl[2:]) for cl in survey.noise.cl.T]))
     total = np.eye(beams.shape[1]) + unwanted * outer(beams / rms)
     whitening = np.linalg.inv(np.linalg.cholesky(total)) / rms[:, None]
     whitened = whitening @ (beams[..., None] * mixing)
@@ -65,7 +65,7 @@ class Weights:
     @cached_property
     def sky_noise(self) -> np.ndarray:
         """The C_l of the map's noise, with the beam removed."""
-        return np.asarray((self.separation[:, 0] ** 2 * self.survey.noise_cl).sum(axis=1))
+        return np.asarray((self.separation[:, 0] ** 2 * self.survey.noise.cl).sum(axis=1))
 
     @cached_property
     def beam(self) -> np.ndarray:

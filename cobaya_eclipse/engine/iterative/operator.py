@@ -30,6 +30,8 @@ _MARGIN_ABOVE_CUT = 6
 # The prior precision of the patterns' amplitudes, as a share of the mean precision that the data
 # give them. It is far above rounding, and yet too weak to move a result.
 _PATTERN_PRIOR = 1e-9
+# A template that touches less than this share of the pixels is applied as a sparse vector.
+_SPARSE_SHARE = 0.05
 
 
 def dense_modes(instrument: Instrument, lmin: int) -> Modes:
@@ -96,7 +98,16 @@ class NoiseWeight:
         )
         # Marginalising the templates subtracts t t^T from N^-1 for each of these maps t.
         templates = instrument.weighted_templates(inverse_noise)[1]
-        self._weighted_templates = np.array([transform.paint(t).ravel() for t in templates.T])
+        # Those of a filter along the rings are many, and each lies within one ring.
+        short = np.count_nonzero(templates, axis=0) < _SPARSE_SHARE * len(templates)
+        self._weighted_templates = np.array(
+            [transform.paint(t).ravel() for t in templates.T[~short]]
+        )
+        entries = sparse.coo_array(templates.T[short])
+        places = entries.row, transform.place[entries.col]
+        self._short_templates = sparse.csr_array(
+            (entries.data, places), (short.sum(), self.weights.size)
+        )
         by_field = [inverse_noise.diagonal()[span] / pixels.area for span in pixels.spans]
         self.mean_weight = np.array([np.mean(weights) for weights in by_field])
         self.peak_weight = np.array([np.max(weights) for weights in by_field]) * (1 + correlated)
@@ -113,6 +124,8 @@ class NoiseWeight:
             weighted += (self._off_diagonal @ maps.ravel()).reshape(maps.shape)
         if templates.size:
             weighted -= ((templates @ maps.ravel()) @ templates).reshape(maps.shape)
+        if (short := self._short_templates).nnz:
+            weighted -= (short.T @ (short @ maps.ravel())).reshape(maps.shape)
         return np.asarray(weighted)
 
     def without_templates(self, maps: np.ndarray) -> np.ndarray:
