@@ -40,6 +40,10 @@ def with_true_noise(
 
 
 def without_spectra(statistics: Statistics, fields: str, dl: np.ndarray) -> Statistics:
-    """With the mean power of (maps, multipoles, fields, fields) spectra taken from each map."""
-    known = _estimated(statistics, dl, fields) @ statistics.fisher
-    return replace(statistics, coupled_power=statistics.coupled_power - known)
+    """With the mean power of (maps, multipoles, fields, fields) spectra taken from each map.
+
+    Any simulations, which follow the maps, stay as they are.
+    """
+    power = statistics.coupled_power.copy()
+    power[: len(dl)] -= _estimated(statistics, dl, fields) @ statistics.fisher
+    return replace(statistics, coupled_power=power)

@@ -96,18 +96,12 @@ class NoiseWeight:
         self._off_diagonal = (
             sparse.csr_array((off_diagonal.data, indices), shape) if correlated else None
         )
-        # Marginalising the templates subtracts t t^T from N^-1 for each of these maps t.
+        # Marginalising the templates subtracts t t^T from N^-1 for each of these vectors t.
         templates = instrument.weighted_templates(inverse_noise)[1]
         # Those of a filter along the rings are many, and each lies within one ring.
         short = np.count_nonzero(templates, axis=0) < _SPARSE_SHARE * len(templates)
-        self._weighted_templates = np.array(
-            [transform.paint(t).ravel() for t in templates.T[~short]]
-        )
-        entries = sparse.coo_array(templates.T[short])
-        places = entries.row, transform.place[entries.col]
-        self._short_templates = sparse.csr_array(
-            (entries.data, places), (short.sum(), self.weights.size)
-        )
+        parts = np.ascontiguousarray(templates.T[~short]), sparse.csr_array(templates.T[short])
+        self._weighted_templates = [part for part in parts if part.shape[0]]
         by_field = [inverse_noise.diagonal()[span] / pixels.area for span in pixels.spans]
         self.mean_weight = np.array([np.mean(weights) for weights in by_field])
         self.peak_weight = np.array([np.max(weights) for weights in by_field]) * (1 + correlated)
@@ -119,13 +113,11 @@ class NoiseWeight:
 
     def weigh(self, maps: np.ndarray) -> np.ndarray:
         """Apply N^-1 to (Stokes, ring pixels) maps, with the templates marginalised."""
-        weighted, templates = maps * self.weights, self._weighted_templates
+        weighted, place = maps * self.weights, self.transform.place
         if self._off_diagonal is not None:
             weighted += (self._off_diagonal @ maps.ravel()).reshape(maps.shape)
-        if templates.size:
-            weighted -= ((templates @ maps.ravel()) @ templates).reshape(maps.shape)
-        if (short := self._short_templates).nnz:
-            weighted -= (short.T @ (short @ maps.ravel())).reshape(maps.shape)
+        for templates in self._weighted_templates:
+            weighted.ravel()[place] -= (templates @ maps.ravel()[place]) @ templates
         return np.asarray(weighted)
 
     def without_templates(self, maps: np.ndarray) -> np.ndarray:
