@@ -3,7 +3,7 @@
 from ..errors import EclipseError
 from ..files.notes import Notes, Trait
 
-RELEASES = ("0.1.0", "0.2.0", "0.2.1")
+RELEASES = ("0.1.0", "0.2.0", "0.2.1", "0.3.0")
 # The last release with each fault, and the fault. {0} and {1} are the names noted with the trait.
 FAULTS = {
     Trait.NESTED_COVARIANCE: ("0.1.0", "it read the NESTED {0} as RING"),
@@ -50,7 +50,7 @@ FAULTS = {
         "its cleaning could take rounding or noise for a vast foreground residual",
     ),
     Trait.SMALL_SCALE_RESIDUAL: (
-        "0.2.1",
+        "0.3.0",
         "it did not marginalise the foregrounds' residual on small scales",
     ),
     Trait.RESIDUAL_OF_A_PRODUCT: ("0.2.1", "it dropped the `residual` of the product {0}"),

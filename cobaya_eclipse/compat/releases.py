@@ -7,9 +7,11 @@ import numpy as np
 from .. import __version__
 from ..engine.iterative.traces import Effort
 from ..estimates.expansion import Expansion
+from ..forms.over_residuals import OverStrata
 from ..forms.posteriors import Posteriors
 from ..forms.score import Score
 from ..pipeline.choice import choose
+from ..pipeline.features import Feature
 from ..pipeline.fiducial import ModelFitter, refreshed
 from ..pipeline.job import Job
 from ..pipeline.likelihood import Likelihood
@@ -19,6 +21,9 @@ from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from . import first_release
 from .faults import HARMLESS, check_traits, refusal
+
+# From the warnings by which release 0.3.0 knew of a large residual.
+_LARGE_RESIDUAL = ("can be underestimated by half", "The indices also vary above")
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,9 @@ class Release:
     def check_job(self, job: Job) -> None:
         """Collective. Refuse what cannot be had, before the work."""
         choose(job, False)
+
+    def check_stored(self, built: Ready, warnings: list[str]) -> None:
+        """Refuse a chain's stored likelihood if it was wrong."""
 
     def theory_lmax(self, needed: int, lmax_signal: int) -> int:
         """How far the theory is asked, for a likelihood that cannot do with less than `needed`."""
@@ -50,6 +58,26 @@ class Release:
         self, job: Job, model: ModelFitter | None, only_r: bool
     ) -> tuple[np.ndarray, Likelihood]:
         return refreshed_likelihood(job, model, only_r)
+
+
+class _FirstByMultipole(Release):
+    """Release 0.3.0, whose cleaning by multipole took the residual as even over the sky."""
+
+    def check_job(self, job: Job) -> None:
+        with job.team.agreed():
+            check_traits(job.notes, self.version)
+            if Feature.BY_MULTIPOLE in job.plan.features:
+                raise refusal("its cleaning by multipole found too small a residual", self.version)
+        super().check_job(job)
+
+    def check_stored(self, built: Ready, warnings: list[str]) -> None:
+        if any(words in text for text in warnings for words in _LARGE_RESIDUAL):
+            raise refusal("it allowed for only a part of a large foreground residual", self.version)
+        if isinstance(built.of_r or built.of_sky, OverStrata):
+            doubt(
+                "This chain keeps the likelihood of release 0.3.0, whose cleaning by multipole can "
+                "leave r too high by half a sigma or more. Run it anew before you publish."
+            )
 
 
 def _score_form_ran_away(job: Job, old: Expansion) -> bool:
@@ -132,6 +160,7 @@ _EARLIER = (
     _First("0.1.0", _BEFORE_0_3),
     _Earlier("0.2.0", replace(_BEFORE_0_3, probes=Effort.PLAIN, corrects_low_block=False)),
     _Earlier("0.2.1", _BEFORE_0_3),
+    _FirstByMultipole("0.3.0", Method(cleans_by_multipole=False)),
 )
 
 

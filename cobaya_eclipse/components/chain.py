@@ -133,7 +133,9 @@ class ChainFile:
                 )
             return None
         log.info("Read the chain's likelihood from %s.", self.path)
-        return stored.from_arrays(arrays, self.options, Cache.at(self.options.cache, self.team))
+        loaded = stored.from_arrays(arrays, self.options, Cache.at(self.options.cache, self.team))
+        release.check_stored(*loaded)
+        return loaded
 
     def save(self, built: Ready, of_r: bool, warnings: list[str], release: Release) -> None:
         arrays = stored.to_arrays(built, of_r, warnings)

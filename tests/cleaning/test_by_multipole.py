@@ -13,6 +13,7 @@ from support import write_map
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.compat.releases import release_of
 from cobaya_eclipse.options.options import Options
+from cobaya_eclipse.pipeline import stored
 from cobaya_eclipse.pipeline.planning import as_given
 
 ELL = np.arange(200)
@@ -85,6 +86,23 @@ def test_a_chain_resumes_with_its_residual(options, tmp_path, monkeypatch):
     first = run(info)[1].model.logpost([0.03])
     hooks.forbid_jobs(monkeypatch)
     assert run(info, resume=True)[1].model.logpost([0.03]) == pytest.approx(first)
+
+    # Release 0.3.0 stored the same, but for the residual's sizes.
+    updated, path = tmp_path / "chain.updated.yaml", tmp_path / "chain.RLikelihood.likelihood.npz"
+    updated.write_text(
+        updated.read_text().replace(f"version: {eclipse.__version__}", "version: 0.3.0")
+    )
+    arrays = stored.read(path) | {"release": "0.3.0"}
+    del arrays["form_strata_mimicked"]
+    stored.write(path, arrays)
+    model = run(info, resume=True)[1].model
+    assert model.logpost([0.03]) == pytest.approx(first)
+    assert "Run it anew" in model.likelihood["cobaya_eclipse.RLikelihood"].warnings[0]
+    stored.write(
+        path, arrays | {"warnings": ["So large a one can be underestimated by half, which"]}
+    )
+    with pytest.raises(LoggedError, match="only a part of a large foreground residual"):
+        run(info, resume=True)
 
 
 def test_an_impossible_fit_is_an_error(options):
