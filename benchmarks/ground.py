@@ -18,9 +18,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import healpy as hp
+import matplotlib.pyplot as plt
 import numpy as np
 import yaml
-from common import camb_cl, job_of
+from common import FIGURES, camb_cl, job_of
 from recovery import HEADER, below_zero, means_of, row_of
 from scipy import constants
 from speed import measured
@@ -171,7 +172,35 @@ def bands(experiment: Experiment, args: argparse.Namespace) -> None:
 
 def plot(means: np.ndarray, folder: Path) -> None:
     """Beside the authors' own results for their skies."""
-    np.save("/tmp/w/means.npy", means)
+    ilc, parametric = (
+        np.loadtxt(folder / f"{name}_results.csv", delimiter=",", skiprows=1)
+        for name in ("ilc", "milca")
+    )
+    results = {
+        "ILC": ilc[:, 1],
+        "ILC, with the true residual's shape": ilc[:, 2],
+        "Parametric": parametric[:, 1],
+        "cobaya-eclipse": means,
+    }
+    figure, axes = plt.subplots(figsize=(6.4, 2.8), layout="constrained")
+    rng = np.random.default_rng(0)
+    for height, found in enumerate(results.values()):
+        colour = "C0" if found is means else "0.4"
+        axes.plot(
+            1e3 * found,
+            height + rng.uniform(-0.25, 0.25, len(found)),
+            ".",
+            color=colour,
+            ms=2.5,
+            alpha=min(1, 15 / len(found) ** 0.6),
+        )
+        axes.errorbar(
+            1e3 * found.mean(), height, xerr=1e3 * found.std(), fmt="o", color="k", capsize=4
+        )
+    axes.axvline(0, color="k", lw=0.6)
+    axes.set_yticks(range(len(results)), list(results))
+    axes.set_xlabel("1000 r of each sky, with their mean and scatter")
+    figure.savefig(FIGURES / "simons_r.png", dpi=110)
 
 
 def single(experiment: Experiment, args: argparse.Namespace) -> None:

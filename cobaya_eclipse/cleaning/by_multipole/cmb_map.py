@@ -29,9 +29,11 @@ from .simulations import SIMULATED, CleanedSimulations, check_no_foregrounds, re
 from .survey import BandMaps, Survey
 from .weights import Weights, to_cl
 
-# The fit looks at brighter sky than r comes from. The residual is carried from the one to the other
-# in proportion to the foreground's power, and with an error of this share for each factor of e.
-_CARRYING_ERROR = 0.15
+# The residual is carried from the sky of the fit to that of r in proportion to the foreground's
+# power.
+# That has the first of these errors in its logarithm, and the second for each factor of e. They are
+# set by its true residual on patches of PySM's d1 s1 away from the ground benchmark's.
+_CARRYING_ERRORS = 0.4, 0.15
 # Two cleanings can share a covariance if their noise and residual differ by less than this share.
 _ALIKE = 0.1
 # So many simulations measure the noise of the spectral fit. Their scatter adds 5% to its variance.
@@ -84,7 +86,8 @@ class MultipoleCleaning:
     def _residuals(self) -> np.ndarray:
         """The (samples, multipoles, E and B) D_l of the foregrounds' residual."""
         forecast, each = self.fit.forecast, self.fit.contamination.residuals(self._weights.seen)
-        errors = _CARRYING_ERROR * np.log(np.average(forecast.levels, 0, forecast.response))
+        log_levels = np.log(np.average(forecast.levels, 0, forecast.response))
+        errors = np.hypot(_CARRYING_ERRORS[0], _CARRYING_ERRORS[1] * log_levels)
         pulls = np.random.default_rng(0).standard_normal((len(each), len(errors)))
         carried = np.exp(errors * pulls - errors**2 / 2)
         return np.asarray(np.einsum("sflk,lk,sk->slf", each, forecast.levels, carried))

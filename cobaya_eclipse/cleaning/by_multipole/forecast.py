@@ -24,7 +24,7 @@ _LEAST_KEPT, _LEAST_CUT = 0.3, 0.02
 # The weights may take the residual at up to so many times its power, which trades it for noise.
 _MOST_CAUTION = 100.0
 # The residual is taken to be uncertain by this share of itself.
-_RESIDUAL_ERROR = 0.5
+_RESIDUAL_ERROR = 0.6
 # The error of r is taken to be larger by these shares for all of the sky cut, since edges cost
 # modes, and for each factor of e in the caution. So neither is chosen for no gain.
 _COST_OF_CUT, _COST_OF_CAUTION = 0.05, 0.005
