@@ -7,8 +7,10 @@ import numpy as np
 from .. import __version__
 from ..engine.iterative.traces import Effort
 from ..estimates.expansion import Expansion
+from ..estimates.far_terms import with_uncoupled_far_terms
 from ..forms.over_residuals import OverStrata
 from ..forms.posteriors import Posteriors
+from ..forms.recipes import AlongR, FromExpansion, RRecipe, SkyRecipe
 from ..forms.score import Score
 from ..pipeline.choice import choose
 from ..pipeline.features import Feature
@@ -19,11 +21,14 @@ from ..pipeline.plan import CURRENT, Method
 from ..pipeline.ready import Ready, ready, refreshed_likelihood, with_chosen_form
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
+from ..sky.model import SkyModel
 from . import first_release
 from .faults import HARMLESS, check_traits, refusal
 
 # From the warnings by which release 0.3.0 knew of a large residual.
 _LARGE_RESIDUAL = ("can be underestimated by half", "The indices also vary above")
+# In sigma. The far terms move a sound posterior of r by less than this.
+_RAN_AWAY = 1.0
 
 
 @dataclass(frozen=True)
@@ -60,8 +65,30 @@ class Release:
         return refreshed_likelihood(job, model, only_r)
 
 
-class _FirstByMultipole(Release):
-    """Release 0.3.0, whose cleaning by multipole took the residual as even over the sky."""
+def _differ(sky: SkyModel, old: Expansion, right: Expansion, sigmas: float) -> bool:
+    """Whether the score forms of two expansions give values of r that lie so many sigma apart."""
+    scalar, tensor = sky.line(old.lmax)
+
+    def posterior(expansion: Expansion) -> Posteriors:
+        form = Score(expansion)
+        return Posteriors.of(lambda r: -0.5 * form.deviance(scalar + r * tensor), 1e-3)
+
+    then, now = posterior(old), posterior(right)
+    return bool(abs(then.quantile(0.5) - now.quantile(0.5))[0] > sigmas * now.width()[0])
+
+
+def _check_cross_spectra(recipe: SkyRecipe | RRecipe, sky: SkyModel, release: str) -> None:
+    """Refuse a score form of cross-spectra that ran away, for want of far terms."""
+    form = recipe.form if isinstance(recipe, AlongR) else recipe
+    if not isinstance(form, FromExpansion) or "BB" not in form.selection.spectra:
+        return
+    old = form.expansion
+    if len(old.chi2) > 1 and _differ(sky, old, with_uncoupled_far_terms(old), _RAN_AWAY):
+        raise refusal("its score form of the cross-spectra ran away far from the fiducial", release)
+
+
+class _FirstToStore(Release):
+    """Release 0.3.0, which took a residual as even over the sky, and let cross-spectra run away."""
 
     def check_job(self, job: Job) -> None:
         with job.team.agreed():
@@ -73,23 +100,12 @@ class _FirstByMultipole(Release):
     def check_stored(self, built: Ready, warnings: list[str]) -> None:
         if any(words in text for text in warnings for words in _LARGE_RESIDUAL):
             raise refusal("it allowed for only a part of a large foreground residual", self.version)
+        _check_cross_spectra(built.recipe, built.scope.sky, self.version)
         if isinstance(built.of_r or built.of_sky, OverStrata):
             doubt(
                 "This chain keeps the likelihood of release 0.3.0, whose cleaning by multipole can "
                 "leave r too high by half a sigma or more. Run it anew before you publish."
             )
-
-
-def _score_form_ran_away(job: Job, old: Expansion) -> bool:
-    """Whether the far terms, which a job with simulations now gets, would move its r."""
-    scalar, tensor = job.sky.line(old.lmax)
-
-    def posterior(expansion: Expansion) -> Posteriors:
-        form = Score(expansion)
-        return Posteriors.of(lambda r: -0.5 * form.deviance(scalar + r * tensor), 1e-3)
-
-    then, right = posterior(old), posterior(job.source.expansion(old.fiducial))
-    return bool(abs(then.quantile(0.5) - right.quantile(0.5))[0] > HARMLESS * right.width()[0])
 
 
 class _Earlier(Release):
@@ -111,7 +127,13 @@ class _Earlier(Release):
         self._check_traits(job)
         dl, likelihood = super()._likelihood(job, model, only_r)
         expansion = likelihood.placement.expansion if likelihood.placement else None
-        if expansion and job.plan.simulated and _score_form_ran_away(job, expansion):
+        if expansion and job.plan.cross:
+            _check_cross_spectra(likelihood.sky_recipe(), job.sky, self.version)
+        if (
+            expansion
+            and job.plan.simulated
+            and _differ(job.sky, expansion, job.source.expansion(expansion.fiducial), HARMLESS)
+        ):
             reason = "its score form of the simulations ran away far from the fiducial"
             raise refusal(reason, self.version)
         rough = expansion and expansion.low and not expansion.low.exact
@@ -160,7 +182,7 @@ _EARLIER = (
     _First("0.1.0", _BEFORE_0_3),
     _Earlier("0.2.0", replace(_BEFORE_0_3, probes=Effort.PLAIN, corrects_low_block=False)),
     _Earlier("0.2.1", _BEFORE_0_3),
-    _FirstByMultipole("0.3.0", Method(cleans_by_multipole=False)),
+    _FirstToStore("0.3.0", Method(uncoupled_far_terms=False, cleans_by_multipole=False)),
 )
 
 

@@ -72,8 +72,8 @@ class Expansion:
         the fiducial, and the a and b of -2 ln L = a ln(1 + chi2 / b), which allows for the finite
         number of simulations (Sellentin and Heavens 2016, arXiv:1511.05969).
     far_score, far_fisher
-        Also set with simulations: a score and a Fisher matrix of single multipoles, which take over
-        from those of the bandpowers far from the fiducial.
+        Set with simulations or cross-spectra: a score and a Fisher matrix of single multipoles,
+        which take over far from the fiducial.
     """
 
     fields: str

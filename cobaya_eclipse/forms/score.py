@@ -15,8 +15,9 @@ the measured spectrum. The data enter only through g, and linearly. So the form 
 F and no bins, and it meets no negative estimates.
 
 Simulations give g and F only in bins, and with noise of their own, which q and p would magnify far
-from the fiducial. So those act on t = T tanh(q / T), which stays bounded. The rest is left to the
-score g' and the Fisher matrix F' of single multipoles:
+from the fiducial. Cross-spectra can run away there too (see `estimates.far_terms`). So with either,
+g and F act on t = T tanh(q / T), which stays bounded. The rest is left to the score g' and the
+Fisher matrix F' of single multipoles:
 
     -2 ln L = (t^T F t - 2 g^T t) + (q^T F' q - t^T F' t) - 2 g'^T (p - t).
 """
@@ -60,7 +61,7 @@ class Score:
         q, p = to_vector(matrices, self._expansion.fields)
         return q, p
 
-    def _deviance_from_simulations(self, q: np.ndarray, p: np.ndarray) -> np.ndarray:
+    def _deviance_with_far_terms(self, q: np.ndarray, p: np.ndarray) -> np.ndarray:
         """The (..., maps) -2 ln L of the module's last equation."""
         expansion = self._expansion
         far_score, far_fisher = expansion.far_score, expansion.far_fisher
@@ -93,8 +94,8 @@ class Score:
             quadratic = ((q * high) @ expansion.fisher * q * (2 - high)).sum(axis=-1)
             linear = (p * high) @ expansion.score.T if score is None else p @ score.T
             deviance = quadratic[..., None] - 2 * linear
-        else:  # with simulations there is no low block, and so no `above`
-            deviance = self._deviance_from_simulations(q, p)
+        else:  # with far terms there is no low block, and so no `above`
+            deviance = self._deviance_with_far_terms(q, p)
         if (misfit := expansion.misfit) is not None:
             deviance = widened(deviance + misfit, expansion.tail) - widened(misfit, expansion.tail)
         return np.where(np.isnan(deviance), np.inf, deviance)

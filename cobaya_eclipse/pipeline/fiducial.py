@@ -8,6 +8,7 @@ import numpy as np
 from ..engine.indexing import Modes
 from ..errors import EclipseError
 from ..estimates.expansion import Expansion
+from ..estimates.far_terms import with_uncoupled_far_terms
 from ..estimates.products import Products
 from ..forms.exact import ExactInR
 from ..refresh import rules
@@ -109,7 +110,7 @@ def _after_pilots(job: Job, dl: np.ndarray) -> np.ndarray:
         rough = job.source.pilot(dl)
         if rough is None:
             break
-        (fit,) = _best_fits(job, replace(rough, low=None))
+        (fit,) = _best_fits(job, _as_used(job, replace(rough, low=None)))
         if fit.point is None or not fit.far:
             break
         log.info("A rough pass moves the fiducial to %s.", fit.point)
@@ -143,6 +144,8 @@ def _as_used(job: Job, expansion: Expansion) -> Expansion:
         expansion = replace(expansion, low=None)
     if not job.plan.method.far_terms:
         expansion = replace(expansion, far_score=None, far_fisher=None)
+    elif job.plan.method.uncoupled_far_terms and (job.plan.cross or job.plan.simulated):
+        expansion = with_uncoupled_far_terms(expansion)
     return expansion
 
 

@@ -24,6 +24,8 @@ class Method:
         Whether maps with simulations are weighted by the true noise of a filter-and-bin map.
     far_terms
         Whether the score form of simulations is held in check far from the fiducial.
+    uncoupled_far_terms
+        Whether that of cross-spectra is too, and in both by multipoles that stand alone.
     cleans_by_multipole
         Whether bands with no 1/f noise may be cleaned by multipole.
     """
@@ -33,6 +35,7 @@ class Method:
     seeded_by_data: bool = True
     weights_follow_binning: bool = True
     far_terms: bool = True
+    uncoupled_far_terms: bool = True
     cleans_by_multipole: bool = True
 
 

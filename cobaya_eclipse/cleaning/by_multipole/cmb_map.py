@@ -30,9 +30,8 @@ from .survey import BandMaps, Survey
 from .weights import Weights, to_cl
 
 # The residual is carried from the sky of the fit to that of r in proportion to the foreground's
-# power.
-# That has the first of these errors in its logarithm, and the second for each factor of e. They are
-# set by its true residual on patches of PySM's d1 s1 away from the ground benchmark's.
+# power. That has the first of these errors in its logarithm, and the second for each factor of e.
+# They are set by its true residual on patches of PySM's d1 s1 away from the ground benchmark's.
 _CARRYING_ERRORS = 0.4, 0.15
 # Two cleanings can share a covariance if their noise and residual differ by less than this share.
 _ALIKE = 0.1

@@ -11,7 +11,7 @@ from ..seds import ForegroundModel
 from .brightness import brightness_of
 from .contamination import Contamination
 from .cross_spectra import BandSpectra, SpectrumEstimator
-from .forecast import Forecast, Goal, best_forecast, forecast_of
+from .forecast import Forecast, Goal, best_choice, forecast_of
 from .noise_spectra import by_simulations, by_splits
 from .posterior import IndexPosterior, fit_indices
 from .survey import BandMaps
@@ -67,5 +67,9 @@ def fit_sky(
     stored = cache.fetch("indices", lambda: (_REVISION, model, spectra), compute)
     contamination = Contamination(model, IndexPosterior.from_arrays(stored), maps.survey)
     given = contamination, brightness, goal
-    forecast = forecast_of(*given, like.kept, like.caution) if like else best_forecast(*given)
+    # The first rank chooses for all, so that rounding cannot give them different pixels.
+    kept, caution = (
+        (like.kept, like.caution) if like else cache.team.on_root(lambda: best_choice(*given))
+    )
+    forecast = forecast_of(*given, kept, caution)
     return SkyFit(splits, maps, estimator, spectra, calibration, contamination, forecast)

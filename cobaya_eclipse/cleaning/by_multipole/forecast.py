@@ -120,23 +120,24 @@ def forecast_of(
     )
 
 
-def best_forecast(contamination: Contamination, brightness: Brightness, goal: Goal) -> Forecast:
-    """That with the least error, among parts of the user's mask and degrees of caution.
+def best_choice(
+    contamination: Contamination, brightness: Brightness, goal: Goal
+) -> tuple[np.ndarray, float]:
+    """The part of the user's mask and the caution that give the least error.
 
     Both vary continuously, so that a slight change of the maps cannot make the result jump.
     """
     inside, given = contamination.survey.inside, (contamination, brightness, goal)
     whole = forecast_of(*given, inside, 1.0)
     if not goal.field or not whole.mimicked.any():
-        return whole
+        return inside, 1.0
     harm = whole.mimicked / np.average(whole.levels, 0, whole.response) @ brightness.power
 
-    def forecast(cut: float, log_caution: float) -> Forecast:
-        kept = inside & (harm <= np.quantile(harm[inside], 1 - cut))
-        return forecast_of(*given, kept, float(np.exp(log_caution)))
+    def choice(cut: float, log_caution: float) -> tuple[np.ndarray, float]:
+        return inside & (harm <= np.quantile(harm[inside], 1 - cut)), float(np.exp(log_caution))
 
     def cost(cut: float, log_caution: float) -> float:
-        error = forecast(cut, log_caution).total_error
+        error = forecast_of(*given, *choice(cut, log_caution)).total_error
         return float(np.log(error)) + _COST_OF_CUT * cut + _COST_OF_CAUTION * log_caution
 
     def least(function: Callable[[float], float], most: float) -> float:
@@ -147,4 +148,4 @@ def best_forecast(contamination: Contamination, brightness: Brightness, goal: Go
     for _ in range(2):
         cut = least(partial(cost, log_caution=log_caution), 1 - _LEAST_KEPT)
         log_caution = least(partial(cost, cut), np.log(_MOST_CAUTION))
-    return forecast(cut * (cut > _LEAST_CUT), log_caution)
+    return choice(cut * (cut > _LEAST_CUT), log_caution)

@@ -1,0 +1,54 @@
+"""What holds the score form of cross-spectra or of simulations in check, far from its fiducial.
+
+On a small patch F couples many multipoles. Where a model falls far below the fiducial, and more so
+at some of those than at others, the coupled form can then fall without bound. So can one whose
+measured power is negative, as a cross-spectrum's may be.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..spectra import diagonal, names, outer, quotient, to_vector
+from .expansion import Expansion
+
+
+def _with_leakage(expansion: Expansion, fisher: np.ndarray) -> Expansion:
+    """With an effective noise that is smooth in l, and counts the leakage between E and B.
+
+    `fisher` is (spectra, multipoles, spectra, multipoles).
+    """
+    fields, total, noise = expansion.fields, diagonal(expansion.total), expansion.noise.copy()
+    for own, field in enumerate(fields):
+        block = np.abs(fisher[own, :, own])
+        power = block @ noise[:, own]
+        if field != "T":
+            other = fields.index("B" if field == "E" else "E")
+            power += np.maximum(fisher[own, :, other] @ total[:, other], 0)
+        noise[:, own] = np.where(power > 0, quotient(power, block.sum(axis=1)), noise[:, own])
+    return replace(expansion, noise=noise)
+
+
+def with_uncoupled_far_terms(expansion: Expansion) -> Expansion:
+    """With far terms in which each multipole stands alone, and has a positive power.
+
+    Their curvature is the sum of F over the multipoles that it couples. That is F's own for a
+    change that is even in l, and on the full sky for any.
+    """
+    fields, count, spectra = expansion.fields, len(expansion.noise), len(names(expansion.fields))
+    score = expansion.score if expansion.far_score is None else expansion.far_score
+    coupled = expansion.fisher if expansion.far_fisher is None else expansion.far_fisher
+    coupled = coupled.reshape(spectra, count, spectra, count)
+    expansion = _with_leakage(expansion, coupled)
+    scale = to_vector(outer(np.sqrt(diagonal(expansion.total))), fields).reshape(spectra, count)
+    sums = np.einsum("albm,bm->lab", coupled, scale) / scale.T[:, None]
+    if "B" in fields:  # the noise has that coupling now
+        sums[:, fields.index("E"), fields.index("B")] = sums[
+            :, fields.index("B"), fields.index("E")
+        ] = 0
+    fisher = np.einsum("lab,lm->albm", sums + sums.mT, np.eye(count) / 2).reshape(
+        spectra * count, -1
+    )
+    least = -np.maximum(fisher @ to_vector(expansion.total, fields), 0)
+    least[len(fields) * count :] = -np.inf  # only an auto-spectrum must be positive
+    return replace(expansion, far_score=np.maximum(score, least), far_fisher=fisher)
