@@ -1,6 +1,8 @@
 """The package's own likelihoods of many skies at once, which a Cobaya model cannot give."""
 
 from cobaya_eclipse.forms.posteriors import Posteriors
+from cobaya_eclipse.observation.reading.headers import read_headers
+from cobaya_eclipse.observation.reading.reader import read_dataset
 from cobaya_eclipse.options.options import Options
 from cobaya_eclipse.pipeline.job import open_job
 from cobaya_eclipse.pipeline.likelihood import likelihoods
@@ -8,6 +10,11 @@ from cobaya_eclipse.pipeline.likelihood import likelihoods
 
 def job_of(options, **settings):
     return open_job(Options.of(options), **settings)
+
+
+def dataset_of(options):
+    """The maps as they are read, before any step."""
+    return read_dataset(read_headers(Options.of(options)))
 
 
 def likelihood_of(options, form):

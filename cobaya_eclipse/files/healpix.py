@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
-from math import isqrt
+from math import isqrt, prod
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,10 @@ _CARDS = (
 )  # fmt: skip
 
 
+class ImageError(EclipseError):
+    """A file holds an image where a HEALPix table was looked for."""
+
+
 @dataclass(frozen=True)
 class Column:
     """One map of a source. `table` and `index` say where it is."""
@@ -38,14 +42,18 @@ class Column:
 
 @dataclass
 class Source:
-    """What the headers say of a file, or the shape of an array. Reads no data."""
+    """What the headers say of a file, or the shape of an array. Reads no data.
+
+    `stated_convention` is the sign of U by the header, and `given_convention` that by the option.
+    """
 
     origin: Path | np.ndarray
     option: str
     nside: int = 0
     nested: bool = False
     partial: bool = False
-    iau: bool = False
+    stated_convention: str | None = None
+    given_convention: str | None = None
     frame: str | None = None
     columns: list[Column] = field(default_factory=list)
     cards: dict[str, str] = field(default_factory=dict)
@@ -54,6 +62,32 @@ class Source:
 
     def __str__(self) -> str:
         return where_is(self.origin, self.option)
+
+    @property
+    def size(self) -> int:
+        """How many values `read` gives for a column."""
+        return 12 * self.nside**2
+
+    def take_cards(self, *headers: Any) -> None:
+        for header in headers:
+            self.cards |= {key: str(header[key]).strip() for key in _CARDS if header.get(key)}
+
+    def settle_cards(self, frame_of_axes: str | None = None) -> None:
+        """Find the coordinates and the sign of U."""
+        cards = self.cards
+        frames = {key: _frame(cards[key]) for key in ("COORDSYS", "SKYCOORD") if key in cards}
+        stated = {
+            key: frame for key, frame in (frames | {"CTYPE1": frame_of_axes}).items() if frame
+        }
+        if len(set(stated.values())) > 1:
+            raise EclipseError(f"{self} has a {' and a '.join(stated)} that differ. Correct one.")
+        self.frame = next(iter(stated.values()), None)
+        why = f"by {', '.join(stated)}" if stated else "so it is trusted"
+        note(self, "frame", self.frame or "no frame stated", why)
+        convention = cards.get("POLCCONV", cards.get("POLCONV", "")).upper()
+        if convention not in ("COSMO", "IAU", ""):
+            raise EclipseError(f"{self} has POLCCONV = {convention!r}. Set it to COSMO or IAU.")
+        self.stated_convention = convention or None
 
     def find(self, wanted: int | str, option: str) -> Column:
         """A column by its 1-based number, or its name in any case."""
@@ -68,9 +102,24 @@ class Source:
             )
         return found[0]
 
+    def convention(self) -> tuple[str, str]:
+        """COSMO or IAU, and the reason."""
+        stated, given = self.stated_convention, self.given_convention
+        if stated and given and stated != given:
+            doubt(
+                "%s is read as %s, as its header says, although pol_convention is %s. If the "
+                "header is wrong, correct it: the option serves only files that do not say.",
+                self,
+                stated,
+                given,
+            )
+        if stated:
+            return stated, "by the header"
+        return (given, "by pol_convention") if given else ("COSMO", "HEALPix's default")
+
     def sign(self, stokes: str) -> float:
         """What takes a Stokes parameter, or a product of two, to the COSMO convention."""
-        return -1.0 if self.iau and stokes.count("U") == 1 else 1.0
+        return -1.0 if stokes.count("U") == 1 and self.convention()[0] == "IAU" else 1.0
 
     def listing(self) -> str:
         more = ", ..." if len(self.columns) > 9 else ""
@@ -97,6 +146,14 @@ class Source:
                 pixel = np.ravel(hdu.data.field(0)).astype(int) if self.partial else None
                 maps = [self._tidy(hdu.data.field(c.index), pixel, blank) for c in group]
             yield from maps
+
+    def on_healpix(self, maps: np.ndarray) -> np.ndarray:
+        """The RING maps of T, of Q and U, or of all three, from those that were read."""
+        return maps
+
+    def place(self, pixel: int) -> str:
+        """A RING pixel, as a message names it."""
+        return f"RING pixel {pixel}"
 
     def _tidy(self, raw: np.ndarray, pixel: np.ndarray | None, blank: object = None) -> np.ndarray:
         values, npix = np.array(raw, float).ravel(), 12 * self.nside**2
@@ -131,6 +188,33 @@ def neighbour_pairs(nside: int, kept: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return first, place[first, side]
 
 
+def meridian_turn(here: np.ndarray, there: np.ndarray) -> np.ndarray:
+    """The angle between the meridians at two (..., theta and phi), carried along a great circle.
+
+    It is one of Napier's analogies. Q + iU turns by twice as much on its way from there to here.
+    """
+    half_gap, half_sum = ((there[..., 0] + sign * here[..., 0]) / 2 for sign in (-1, 1))
+    along = np.tan((there[..., 1] - here[..., 1]) / 2)
+    return np.asarray(2 * np.arctan(along * np.cos(half_sum) / np.cos(half_gap)))
+
+
+def columns_of(
+    shape: tuple[int, ...], unit: str = "", table: int = 0, names: Sequence[str] | None = None
+) -> list[Column]:
+    """The maps of an array whose axes before the pixels are (), (Stokes,) or (skies, Stokes)."""
+    each = shape[-1] if shape else 1
+    names = names or {1: "T", 2: "QU", 3: "TQU", 6: ("II", "IQ", "IU", "QQ", "QU", "UU")}.get(each)
+    return [
+        Column(
+            names[i % each] + str(i // each + 1) * (len(shape) > 1) if names else "row",
+            unit,
+            table,
+            i,
+        )
+        for i in range(prod(shape))
+    ]
+
+
 def _nside_of(npix: int) -> int:
     nside = isqrt(npix // 12)
     return nside if 12 * nside**2 == npix else 0
@@ -141,13 +225,10 @@ def _describe_array(source: Source, array: np.ndarray) -> None:
     if not source.nside or not array.size:
         raise EclipseError(
             f"{source} has shape {array.shape}. Give (pixels), (Stokes, pixels) or "
-            "(maps, Stokes, pixels), with 12 Nside^2 pixels."
+            "(maps, Stokes, pixels), with 12 Nside^2 pixels; or for CAR, pixell's array with its "
+            "WCS."
         )
-    each = array.shape[-2] if array.ndim > 1 else 1
-    names = {1: "T", 2: "QU", 3: "TQU", 6: ("II", "IQ", "IU", "QQ", "QU", "UU")}.get(each)
-    for i in range(array.size // array.shape[-1]):
-        number = str(i // each + 1) if array.ndim == 3 else ""
-        source.columns.append(Column(names[i % each] + number if names else "row", "", 0, i))
+    source.columns = columns_of(array.shape[:-1])
 
 
 def _table_shape(header: Any, primary: Any) -> tuple[int, int, int, bool]:
@@ -162,16 +243,16 @@ def _table_shape(header: Any, primary: Any) -> tuple[int, int, int, bool]:
 
 
 def _no_map(source: Source, chosen: list[tuple[int, Any]], primary: Any) -> EclipseError:
+    if images := [hdu for _, hdu in chosen if is_image(hdu)]:
+        return ImageError(
+            f"{source} holds an image of shape {images[0].shape}, such as a projected map, and no "
+            "HEALPix table. Reproject it to HEALPix, and write it with healpy.write_map."
+        )
     if tables := [hdu for _, hdu in chosen if is_table(hdu)]:
         _, stated, length, _ = _table_shape(tables[0].header, primary)
         return EclipseError(
             f"{source} holds {length} values for NSIDE = {stated or 'unknown'}, which is no "
             "HEALPix map. Give a whole map, or a partial one with a PIXEL column."
-        )
-    if images := [hdu for _, hdu in chosen if is_image(hdu)]:
-        return EclipseError(
-            f"{source} holds an image of shape {images[0].shape}, such as a projected map, and no "
-            "HEALPix table. Reproject it to HEALPix, and write it with healpy.write_map."
         )
     return EclipseError(
         f"{source} holds no HEALPix table, or is truncated. Copy or write it again."
@@ -189,8 +270,7 @@ def _describe_file(source: Source, path: Path) -> None:
             )
             if nside and not source.nside:
                 source.nside, source.partial = nside, partial
-                for cards in (primary, header):
-                    source.cards |= {k: str(cards[k]).strip() for k in _CARDS if cards.get(k)}
+                source.take_cards(primary, header)
                 why = "as the path asks" if len(chosen) == 1 else "the first HEALPix table"
                 note(source, "extension", f"extension {table}, Nside {nside}", why)
             if not nside or (nside, partial) != (source.nside, source.partial):
@@ -205,18 +285,7 @@ def _describe_file(source: Source, path: Path) -> None:
                 source.columns.append(Column(name, str(unit), table, i))
         if not source.columns:
             raise _no_map(source, chosen, primary)
-    cards = source.cards
-    frames = {key: _frame(cards[key]) for key in ("COORDSYS", "SKYCOORD") if key in cards}
-    stated = {key: frame for key, frame in frames.items() if frame}
-    if len(set(stated.values())) > 1:
-        raise EclipseError(f"{source} has a COORDSYS and a SKYCOORD that differ. Correct one.")
-    source.frame = next(iter(stated.values()), None)
-    why = f"by {', '.join(stated)}" if stated else "so it is trusted"
-    note(source, "frame", source.frame or "no frame stated", why)
-    convention = cards.get("POLCCONV", cards.get("POLCONV", "COSMO")).upper()
-    if convention not in ("COSMO", "IAU"):
-        raise EclipseError(f"{source} has POLCCONV = {convention!r}. Set it to COSMO or IAU.")
-    source.iau = convention == "IAU"
+    source.settle_cards()
 
 
 def _frame(text: str) -> str | None:

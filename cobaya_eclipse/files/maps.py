@@ -26,10 +26,13 @@ _UNNAMED = re.compile(r"(C|COL|COLUMN|FIELD|MAP|UNKNOWN|SIMULATION|)[ _]?\d*")
 
 @dataclass(frozen=True)
 class Sky:
-    """The columns of one sky, and the factors that take them to uK and COSMO."""
+    """The columns of one sky, and the factors that take them to uK and COSMO.
+
+    A Stokes map that has no column is zero.
+    """
 
     source: Source
-    columns: tuple[Column, ...]
+    columns: tuple[Column | None, ...]
     factors: tuple[float, ...]
 
 
@@ -99,7 +102,8 @@ def find_skies(
     band: Band | None = None,
 ) -> list[Sky]:
     skies = []
-    for columns in choose_columns(source, stokes, chosen, labels[0]):
+    groups = choose_columns(source, stokes, chosen, labels[0])
+    for columns in groups:
         factors = tuple(
             units.resolve(column.unit, given_units, labels[1], str(source), 1, band)
             * source.sign(s)
@@ -107,24 +111,24 @@ def find_skies(
         )
         skies.append(Sky(source, columns, factors))
     why = f"by {labels[0]}" if chosen else "by name" if _by_name(source) else "by position"
-    found = ", ".join(f"{s} = {c.name}" for s, c in zip(stokes, skies[0].columns, strict=True))
+    found = ", ".join(f"{s} = {c.name}" for s, c in zip(stokes, groups[0], strict=True))
     note(source, "columns", found + f", and {len(skies) - 1} more skies" * (len(skies) > 1), why)
     if "U" in stokes:
-        said = {"POLCCONV", "POLCONV"} & set(source.cards)
-        convention = "IAU, so U changes sign" if source.iau else "COSMO"
-        note(source, "convention", convention, "by the header" if said else "HEALPix's default")
+        convention, why = source.convention()
+        note(source, "convention", convention + ", so U changes sign" * (convention == "IAU"), why)
     return skies
 
 
 def read_skies(skies: Sequence[Sky]) -> Iterator[tuple[Sky, np.ndarray]]:
-    """Each sky with its (Stokes, npix) maps."""
+    """Each sky with its (Stokes, pixels) maps, in the pixels of its source."""
     for _, run in groupby(skies, lambda sky: id(sky.source)):
         group = list(run)
-        maps = group[0].source.read([column for sky in group for column in sky.columns])
+        maps = group[0].source.read([column for sky in group for column in sky.columns if column])
         for sky in group:
-            stokes = np.empty((len(sky.factors), 12 * sky.source.nside**2))
-            for row, factor in zip(stokes, sky.factors, strict=True):
-                np.multiply(next(maps), factor, out=row)
+            stokes = np.zeros((len(sky.factors), sky.source.size))
+            for row, column, factor in zip(stokes, sky.columns, sky.factors, strict=True):
+                if column:
+                    np.multiply(next(maps), factor, out=row)
             yield sky, stokes
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import EclipseError
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
+from .car.source import CarSource
 from .healpix import Column, Source, neighbour_pairs, ring_to_nest
 from .notes import Trait, note, note_trait
 
@@ -100,7 +101,10 @@ def read_mask(
             source,
             threshold,
         )
-    _check_ordering(source, values >= threshold)
+    if isinstance(source, CarSource):
+        values = 1.0 * source.wholly(values >= threshold - 1e-12)
+    else:
+        _check_ordering(source, values >= threshold)
     if source.nside != nside:
         if source.nside.bit_count() != 1 or nside.bit_count() != 1:
             raise EclipseError(

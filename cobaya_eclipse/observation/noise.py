@@ -10,6 +10,9 @@ from ..engine.instrument import Noise, from_blocks
 from ..spectra import diagonal, outer
 from .windows import ARCMIN
 
+# A pixel's noise is singular if its correlations have an eigenvalue below single precision.
+LEAST_CORRELATION = 1e-7
+
 
 class PixelNoise(ABC):
     """Noise in uK^2. It is `white` if all pixels are alike, and `dense` if it links them."""
@@ -23,6 +26,10 @@ class PixelNoise(ABC):
     def blocks(self, pixels: Pixels) -> np.ndarray:
         """A Stokes covariance for each row of `pixels.sites`, or one for all if it is white."""
         raise TypeError("The rules let no dense noise come to a step that works pixel by pixel.")
+
+    def depths(self, pixels: Pixels) -> np.ndarray:
+        """For a CAR map: the covariance of each CAR pixel times its area, or one for all."""
+        return np.asarray(self.blocks(pixels) * pixels.area)
 
     def relative_variance(self) -> np.ndarray | None:
         """The variance of Q and U over the whole sky up to a factor, if it is known and uneven."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..engine.indexing import Pixels
 from ..errors import EclipseError
+from ..files.healpix import Source
 from ..files.maps import Sky, read_skies
 
 # The options that hold skies. The last two lie within `filter`.
@@ -52,14 +53,21 @@ class FileSkies(Skies):
     def __len__(self) -> int:
         return len(self._skies)
 
+    def _to_healpix(self) -> Callable[[Source, np.ndarray], np.ndarray]:
+        """What takes each sky of one reading from the pixels of its source to RING pixels."""
+        return lambda source, maps: source.on_healpix(maps)
+
     def read(self, kept: Pixels, span: slice = _ALL) -> Iterator[np.ndarray]:
+        to_healpix = self._to_healpix()
         for sky, maps in read_skies(self._skies[span]):
+            maps = to_healpix(sky.source, maps)
             for column, values, pixels in zip(sky.columns, maps, kept.kept, strict=True):
                 gaps = pixels[np.isnan(values)[pixels]]
-                if len(gaps):
+                if column and len(gaps):
                     raise EclipseError(
                         f"{sky.source} has NaN, UNSEEN or no value in {len(gaps)} kept pixels of "
-                        f"column {column.name!r} (the first is RING pixel {gaps[0]}). Mask them."
+                        f"column {column.name!r} (the first is {sky.source.place(gaps[0])}). Mask "
+                        "them."
                     )
             yield maps
 

@@ -159,7 +159,10 @@ class Options(JobTable):
         hashes: dict[str, list[str]] = {}
         for name, source in self._sources():
             if isinstance(source, np.ndarray):
-                digest = hashlib.sha256(np.ascontiguousarray(source).data).hexdigest()
+                found = hashlib.sha256(np.ascontiguousarray(source).data)
+                if (wcs := getattr(source, "wcs", None)) is not None:  # pixell's place on the sky
+                    found.update(f"{source.shape} {wcs.to_header_string()}".encode())
+                digest = found.hexdigest()
             else:
                 try:
                     with open(source, "rb") as file:

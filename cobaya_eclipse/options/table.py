@@ -27,7 +27,7 @@ class JobTable(Values):
 
     map = optional(
         c.maps,
-        "HEALPix FITS file. `cobaya-eclipse estimate` also takes a list, or a pattern with "
+        "HEALPix or CAR FITS file. `cobaya-eclipse estimate` also takes a list, or a pattern with "
         "*. Any FITS path may end in [2] or [NAME] to pick an extension.",
         group="map",
         heads="Maps",
@@ -43,6 +43,12 @@ class JobTable(Values):
         group="units",
     )
     ordering = optional(_ORDERING, "RING or NESTED, for maps whose header does not say.")
+    pol_convention = optional(
+        c.choice("COSMO", "IAU"),
+        "COSMO or IAU: the sign of U where no header says. Default: COSMO for HEALPix. A CAR "
+        "map has none.",
+        later=True,
+    )
     fields = defaulted(c.choice("T", "EB", "TEB"), "EB", "T, EB or TEB.")
     map_warnings = optional(
         c.list_of(c.TEXT),
@@ -166,7 +172,7 @@ class JobTable(Values):
     marginalise_monopole_dipole = defaulted(
         c.SWITCH, True, "Those of T.", heads="Templates of unknown amplitude"
     )
-    templates = optional(c.list_of(c.source), "A list of HEALPix files.")
+    templates = optional(c.list_of(c.source), "A list of maps.")
     template_widths = optional(
         c.list_of(c.number(0, finite=False)),
         "For each template, the width of a Gaussian prior on its amplitude, or .inf for none.",

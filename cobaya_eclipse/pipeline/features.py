@@ -33,6 +33,7 @@ class Feature(Enum):
     TEMPLATES = "`templates`"
     TEMPLATE_PRIOR = "A finite `template_widths`"
     MIXED_NSIDE = "Maps at several Nside"
+    CAR = "A map in CAR"
     STEP_DOWN = "The step down"
     ITERATIVE = "The iterative route"
     PRODUCT = "`product`"
@@ -100,7 +101,7 @@ def in_options(options: Options, *commands: Feature) -> Features:
 
 
 def in_headers(headers: Headers) -> Features:
-    """What the maps' bands, splits and Nside add."""
+    """What the maps' bands, splits and pixels add."""
     found, options = {}, headers.options
     bands = headers.foregrounds is not None
     if bands:
@@ -111,6 +112,8 @@ def in_headers(headers: Headers) -> Features:
         found[Feature.CROSS] = "cross-spectra"
     if len(nsides := sorted({one.nside for one in headers.maps})) > 1:
         found[Feature.MIXED_NSIDE] = f"Nside {nsides[0]} and {nsides[-1]}"
+    for one in (one for one in reversed(headers.maps) if one.car):
+        found[Feature.CAR] = str(one.car)
     return found
 
 

@@ -134,6 +134,18 @@ RULES = (
         "Put the spectrum in noise_covariance, or give the noise before the filter.",
     ),
     Rule(
+        F.CAR,
+        (F.NOISE_COVARIANCE, F.MATRIX, F.RING_FILTER),
+        "{0} is in CAR, and this {1} acts on HEALPix pixels",
+        "Describe the noise by noise_map, and a filter by a transfer function or by pure skies.",
+    ),
+    Rule(
+        F.CAR,
+        (F.SIMULATE,),
+        "{0} is in CAR, and simulate draws only HEALPix maps",
+        "Use `validate`, or give a mask and a noise level alone.",
+    ),
+    Rule(
         F.STEP_DOWN,
         (F.NOISE_COVARIANCE,),
         "{1} needs a dense route, and this job is too large for one",

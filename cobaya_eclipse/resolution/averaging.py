@@ -6,6 +6,7 @@ from functools import cached_property
 import ducc0
 import numpy as np
 
+from ..files.healpix import meridian_turn
 from ..observation.sphere import smoothed
 from ..observation.windows import gaussian_beam
 from ..runtime import threads
@@ -80,12 +81,7 @@ class Averaging:
 
         def average(part: np.ndarray) -> np.ndarray:
             children = self._children(part)
-            here, there = coarse.pix2ang(part)[:, None], fine.pix2ang(children)
-            half_gap, half_sum = ((there[..., 0] + sign * here[..., 0]) / 2 for sign in (-1, 1))
-            # Napier's analogy gives the angle between the two meridians.
-            turn = 2 * np.arctan(
-                np.tan((there[..., 1] - here[..., 1]) / 2) * np.cos(half_sum) / np.cos(half_gap)
-            )
+            turn = meridian_turn(coarse.pix2ang(part)[:, None], fine.pix2ang(children))
             return np.asarray(
                 ((maps[0, children] + 1j * maps[1, children]) * np.exp(2j * turn)).mean(axis=1)
             )

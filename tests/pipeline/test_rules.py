@@ -3,6 +3,7 @@
 import hooks
 import numpy as np
 import pytest
+from car_sky import blank
 from galactic_sky import FIVE
 from plain_sky import NPIX, instrument, noise
 from scipy import sparse
@@ -16,6 +17,7 @@ from cobaya_eclipse.pipeline.rules import RULES
 MAP, MANY, MATRIX = noise(0), noise(1, 40), sparse.eye_array(2 * NPIX, format="csr")
 DENSE = {"noise_covariance": np.eye(2 * NPIX), "noise_units": "uK", "noise_uK_arcmin": None}
 PURE = {"filter": {"pure_e": MANY, "pure_b": MANY}}
+CAR = blank(10)
 READ = FileSkies.read
 KNEE = {"noise_knee": 10, "noise_slope": -2}
 
@@ -62,6 +64,8 @@ CASES = [
         eclipse.estimate,
         {"filter": {"matrix": MATRIX, "noise": "after"}, "noise_spectrum": np.ones(20)},
     ),
+    (eclipse.estimate, {"map": CAR, "filter": {"polynomial": 1}}),
+    (eclipse.simulate, {"map": CAR}),
     (stepped, DENSE),
     (stepped, {"filter": MATRIX}),
     (eclipse.estimate, DENSE | {"route": "iterative"}),

@@ -27,6 +27,12 @@ _LEAST_DIFFERENCE = 0.7
 _LMAX, _DRAWS, _SIMULATIONS = 200, 8, 20
 
 
+def is_quantised(data: np.ndarray) -> bool:
+    """Whether a map takes few values, as one of whole numbers does, so that zero is one of them."""
+    measured = data[data != 0][:10_000]
+    return len(np.unique(measured)) < len(measured) / 2
+
+
 def _check_zeros(one: MapData, skies: Skies) -> None:
     data, pixels = skies.vectors(one.pixels, slice(1))[:, 0], one.pixels
     if data.all() or not data.any():
@@ -34,8 +40,7 @@ def _check_zeros(one: MapData, skies: Skies) -> None:
     maps = pixels.paint(data, np.nan)
     blank = (maps[-2:] == 0).all(axis=0) if "E" in pixels.fields else np.zeros(pixels.npix, bool)
     blank |= (maps[0] == 0) & ("T" in pixels.fields)
-    measured = data[data != 0][:10_000]
-    if not blank.any() or len(np.unique(measured)) < len(measured) / 2:  # whole numbers hold zeros
+    if not blank.any() or is_quantised(data):
         return
     if one.filter:  # it can leave a pixel with nothing, as on a ring of few pixels
         made = one.filter.apply(np.random.default_rng(0).standard_normal((one.seen.size, 1)))[:, 0]

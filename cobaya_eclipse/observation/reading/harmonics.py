@@ -8,15 +8,17 @@ from ...engine.indexing import Pixels
 from ...errors import EclipseError
 from ...files.bandpass import Band
 from ...files.beams import read_beam, read_pixel_window
+from ...files.car.grid import Grid
 from ...files.filters import where_of
 from ...files.spectrum import read_spectrum
 from ...files.tables.transfer import read_transfer
 from ...options.options import MapOptions, Options
 from ...runtime.doubts import doubt
-from ...spectra import dl_to_cl
+from ...spectra import dl_to_cl, outer
 from ..harmonics import Harmonics, physical
 from ..windows import gaussian_beam, pixel_window
 from .borrowing import read_with_defaults
+from .car import regridding_window
 
 
 def _by_field(values: np.ndarray, option: str, fields: str) -> np.ndarray:
@@ -31,25 +33,33 @@ def _by_field(values: np.ndarray, option: str, fields: str) -> np.ndarray:
     return np.asarray(values.reshape(len(values), -1) * np.ones(len(fields)))
 
 
-def _windows(
-    options: MapOptions, pixels: Pixels, pixwin: bool | Path, top: int
+def _pixel_windows(
+    pixels: Pixels, pixwin: bool | Path, top: int, grid: Grid | None
 ) -> dict[str, np.ndarray]:
-    fields, nside, windows = pixels.fields, pixels.nside, {}
+    fields, nside = pixels.fields, pixels.nside
     if isinstance(pixwin, Path):
-        windows[f"pixwin: {pixwin}"] = read_pixel_window(pixwin, "pixwin", fields, nside)
-    elif pixwin:
-        windows["pixwin"] = pixel_window(nside, top, fields)
+        if grid:
+            raise EclipseError(
+                "pixwin names a HEALPix table, but the map is in CAR. Set it to true."
+            )
+        return {f"pixwin: {pixwin}": read_pixel_window(pixwin, "pixwin", fields, nside)}
+    if grid:
+        return {"pixwin": regridding_window(grid, pixels, top, pixwin)}
+    return {"pixwin": pixel_window(nside, top, fields)} if pixwin else {}
+
+
+def _beam(options: MapOptions, fields: str, top: int) -> dict[str, np.ndarray]:
     name, width = options.label("beam"), options.label("fwhm_arcmin")
     if options.beam is None:
         if options.fwhm_arcmin is None:
             doubt("No beam is given, so none is removed. Set %s (0 for none).", width)
-        return windows | {width: gaussian_beam(options.fwhm_arcmin or 0, top, fields)}
+        return {width: gaussian_beam(options.fwhm_arcmin or 0, top, fields)}
     if options.fwhm_arcmin is not None:
         raise EclipseError(f"{name} and {width} each give the beam. Keep one.")
     if isinstance(options.beam, np.ndarray):
-        return windows | {f"{name}: the array": _by_field(options.beam, name, fields)}
+        return {f"{name}: the array": _by_field(options.beam, name, fields)}
     beam = read_beam(options.beam, name, fields, options.beam_format)
-    return windows | {f"{name}: {options.beam}": beam}
+    return {f"{name}: {options.beam}": beam}
 
 
 def _noise(options: MapOptions, fields: str, top: int, band: Band | None) -> dict[str, np.ndarray]:
@@ -74,12 +84,21 @@ def _noise(options: MapOptions, fields: str, top: int, band: Band | None) -> dic
 
 
 def read_harmonics(
-    options: MapOptions, job: Options, pixels: Pixels, top: int, band: Band | None
+    options: MapOptions,
+    job: Options,
+    pixels: Pixels,
+    top: int,
+    band: Band | None,
+    grid: Grid | None,
 ) -> Harmonics:
-    """Read them, or compute them, as far as the multipole `top`."""
-    windows = read_with_defaults(options, lambda own: _windows(own, pixels, job.pixwin, top))
+    """Read them, or compute them, as far as the multipole `top`. `grid` is that of a CAR map."""
+    windows = _pixel_windows(pixels, job.pixwin, top, grid)
+    windows |= read_with_defaults(options, lambda own: _beam(own, pixels.fields, top))
     transfers = {}
     if (transfer := job.filtering.get("transfer")) is not None:
         transfers[where_of(transfer)] = np.sqrt(read_transfer(transfer, pixels.fields))
     noise = read_with_defaults(options, lambda own: _noise(own, pixels.fields, top, band))
+    if grid and noise:
+        window = outer(regridding_window(grid, pixels, top))
+        noise = {origin: cl * window[: len(cl)] for origin, cl in noise.items()}
     return Harmonics(windows, noise, transfers)

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from ...errors import EclipseError
 from ...files.bandpass import Band
-from ...files.healpix import Source, check_same_sky, describe
+from ...files.car.source import CarSource, common_grid, describe
+from ...files.healpix import Source, check_same_sky
 from ...files.maps import Sky, find_skies
 from ...files.notes import Trait, note_trait
 from ...files.tables.bandpasses import read_band
@@ -27,7 +28,10 @@ _SAME_BAND = 1.05
 
 @dataclass(frozen=True, eq=False)
 class MapHeaders:
-    """The files of one map. `sources` has those that hold skies, by their option."""
+    """The files of one map. `sources` has those that hold skies, by their option.
+
+    If the map is in CAR, `car` is the first of its files.
+    """
 
     options: MapOptions
     stokes: str
@@ -36,6 +40,7 @@ class MapHeaders:
     noise_map: Source | None
     mask: Source | None
     mask_pol: Source | None
+    car: CarSource | None
 
     @cached_property
     def band(self) -> Band | None:
@@ -100,7 +105,7 @@ def _described(
         return []
     listed = origins if isinstance(origins, Sequence) else [origins]
     return [
-        describe(origin, option, job.ordering)
+        describe(origin, option, job.ordering, job.pol_convention)
         for origin in listed
         if not planned or not isinstance(origin, Path) or split_extension(origin)[0].exists()
     ]
@@ -145,7 +150,9 @@ def read_headers(options: Options, planned: bool = False, nside: int | None = No
     """
     for own in options.maps:
         if own.map is None and not planned:
-            raise EclipseError(f"No map is given. Set `{own.label('map')}` to a HEALPix FITS file.")
+            raise EclipseError(
+                f"No map is given. Set `{own.label('map')}` to a HEALPix or CAR FITS file."
+            )
     report_partial_defaults(options)
     skies = [_sky_sources(own, options, planned) for own in options.maps]
     noise_maps = [_single(own.noise_map, own.label("noise_map"), options) for own in options.maps]
@@ -162,8 +169,11 @@ def read_headers(options: Options, planned: bool = False, nside: int | None = No
         group = [source for source in groups[i] if source]
         # The entries of `channels` may differ in Nside.
         own_nside = group[0].nside if group and options.channels else usual
+        car = common_grid(group + templates)
         check_same_sky(group + templates, own_nside)
         maps.append(
-            MapHeaders(own, STOKES[options.fields], own_nside, skies[i], noise_maps[i], *masks[i])
+            MapHeaders(
+                own, STOKES[options.fields], own_nside, skies[i], noise_maps[i], *masks[i], car
+            )
         )
     return Headers(options, maps, templates, check_same_sky(everything))

@@ -8,6 +8,7 @@ from ...engine.indexing import Pixels
 from ...engine.instrument import Noise
 from ...errors import EclipseError
 from ...files.bandpass import Band
+from ...files.car.source import CarSource
 from ...files.covariance import Request, read_covariance
 from ...files.healpix import Source
 from ...files.noise import noise_of_one_hit, read_noise_map
@@ -16,22 +17,23 @@ from ...options.options import MapOptions
 from ...options.table import NOISE_TYPES
 from ...runtime.memory import memory_limit, require_memory
 from ...spectra import diagonal, lowest_correlation, outer
-from ..noise import PixelNoise, UncorrelatedNoise, WhiteNoise
+from ..noise import LEAST_CORRELATION, PixelNoise, UncorrelatedNoise, WhiteNoise
 from ..red_noise import RedNoise, power_law
 from .borrowing import read_with_defaults
+from .car import depths_of, regridded_noise
 
 
-def _checked(pixels: Pixels, blocks: np.ndarray, where: str) -> np.ndarray:
+def _checked(pixels: Pixels, blocks: np.ndarray, source: Source) -> np.ndarray:
     """Per-pixel covariances, each of which must be a real one. Masked entries become 0."""
     masked = ~outer(pixels.sites >= 0)
     np.copyto(blocks, np.eye(blocks.shape[1]), where=masked)
     bad = ~np.isfinite(blocks).all(axis=(1, 2)) | (diagonal(blocks) <= 0).any(axis=1)
     coupled = ~bad & (np.count_nonzero(blocks, axis=(1, 2)) > blocks.shape[1])
-    bad[coupled] = lowest_correlation(blocks[coupled]) < 1e-7
+    bad[coupled] = lowest_correlation(blocks[coupled]) < LEAST_CORRELATION
     if bad.any():
         raise EclipseError(
-            f"{where}: in {bad.sum()} kept pixels the noise is negative, zero, missing or "
-            f"singular (the first is RING pixel {pixels.union[bad][0]}). Mask them, or "
+            f"{source}: in {bad.sum()} kept pixels the noise is negative, zero, missing or "
+            f"singular (the first is {source.place(pixels.union[bad][0])}). Mask them, or "
             "correct the noise."
         )
     blocks[masked] = 0
@@ -98,17 +100,27 @@ class _NoiseMap(UncorrelatedNoise):
     source: Source
     band: Band | None
 
-    def _as_read(self, options: MapOptions, stokes: str, pixel: np.ndarray) -> np.ndarray:
+    def _of(
+        self, source: Source, options: MapOptions, stokes: str, pixel: np.ndarray
+    ) -> np.ndarray:
         labels = options.label("noise_columns"), options.label("noise_units")
         stated = options.noise_columns, options.noise_units, labels, self.band, options.units
-        return read_noise_map(self.source, str(options.noise_type), stokes, pixel, *stated)
+        return read_noise_map(source, str(options.noise_type), stokes, pixel, *stated)
+
+    def _as_read(self, options: MapOptions, stokes: str, pixel: np.ndarray) -> np.ndarray:
+        return self._of(self.source, options, stokes, pixel)
+
+    def _unscaled(self, options: MapOptions, pixels: Pixels) -> np.ndarray:
+        return _checked(pixels, self._as_read(options, pixels.stokes, pixels.union), self.source)
 
     def _scaled(self, options: MapOptions, pixels: Pixels) -> np.ndarray:
-        """Hits need a scale: the noise of one hit, or a level that holds at their mean."""
-        blocks = self._as_read(options, pixels.stokes, pixels.union)
-        blocks = _checked(pixels, blocks, str(self.source))
-        if options.noise_type != "hits":
-            return blocks
+        blocks = self._unscaled(options, pixels)
+        if options.noise_type == "hits":
+            blocks *= self._scale_of_hits(options, pixels, blocks)
+        return blocks
+
+    def _scale_of_hits(self, options: MapOptions, pixels: Pixels, blocks: np.ndarray) -> np.ndarray:
+        """It comes from the noise of one hit, or from a level that holds at their mean."""
         levels = [
             n for n in ("noise_uK_arcmin", "noise_pol_uK_arcmin") if options.values[n] is not None
         ]
@@ -118,13 +130,12 @@ class _NoiseMap(UncorrelatedNoise):
             stated = options.noise_sigma0, options.noise_units, options.label("noise_units")
             sigma = noise_of_one_hit(self.source, pixels.stokes, *stated, self.band, options.units)
             if sigma is not None:
-                return np.asarray(blocks * outer(sigma))
+                return outer(sigma)
         kept = pixels.sites >= 0
         mean_hits = np.mean(1 / np.where(kept, diagonal(blocks), 1), axis=0, where=kept)
         if "Q" in pixels.stokes and blocks[:, -1, -2].any():  # one sigma_0 serves Q and U
             mean_hits[-2:] = mean_hits[-2:].mean()
-        blocks *= _white(options, pixels.fields).rms(pixels) ** 2 * mean_hits
-        return blocks
+        return np.asarray(_white(options, pixels.fields).rms(pixels) ** 2 * mean_hits)
 
     def blocks(self, pixels: Pixels) -> np.ndarray:
         return read_with_defaults(self.options, lambda options: self._scaled(options, pixels))
@@ -133,6 +144,31 @@ class _NoiseMap(UncorrelatedNoise):
         sky = np.arange(12 * self.source.nside**2)
         blocks = read_with_defaults(self.options, lambda options: self._as_read(options, "QU", sky))
         return np.asarray(diagonal(blocks).mean(axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class _CarNoiseMap(_NoiseMap):
+    """The same in CAR. Its values hold for one pixel each, whatever the area of that."""
+
+    source: CarSource
+
+    def _depths(self, options: MapOptions, stokes: str) -> np.ndarray:
+        source = self.source
+        return depths_of(
+            source, self._of(source.as_noise(), options, stokes, np.arange(source.size))
+        )
+
+    def _as_read(self, options: MapOptions, stokes: str, pixel: np.ndarray) -> np.ndarray:
+        return regridded_noise(self.source, self._depths(options, stokes), pixel)
+
+    def depths(self, pixels: Pixels) -> np.ndarray:
+        def scaled(options: MapOptions) -> np.ndarray:
+            depths = self._depths(options, pixels.stokes)
+            if options.noise_type == "hits":
+                depths *= self._scale_of_hits(options, pixels, self._unscaled(options, pixels))
+            return depths
+
+        return read_with_defaults(self.options, scaled)
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,6 +215,8 @@ def stated_noise(
     _check_one_model(options)
     if options.noise_covariance is not None:
         return _NoiseMatrix(options, options.noise_covariance, ordering, band)
+    if isinstance(noise_map, CarSource):
+        return _CarNoiseMap(options, noise_map, band)
     return _NoiseMap(options, noise_map, band) if noise_map else _white(options, fields)
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from ...engine.indexing import Pixels
 from ...errors import EclipseError
-from ...files.healpix import Source, check_same_sky, describe
+from ...files.car.source import describe
+from ...files.healpix import Source, check_same_sky
 from ...files.maps import find_skies, read_skies
 from ...files.masks import mask_columns, read_mask
 from ...files.units import like_the_map
@@ -20,7 +21,8 @@ from ..dataset import Dataset, distinct_pixels
 from ..filtering import Filter, ring_filter
 from ..map_data import MapData
 from ..noise import AddedNoise, WhiteNoise
-from ..skies import Skies
+from ..skies import KINDS, Skies
+from .car import CarSkies, regridded_red_noise, within_grid
 from .harmonics import read_harmonics
 from .headers import Headers, MapHeaders
 from .noise import stated_noise, stated_red_noise
@@ -56,9 +58,16 @@ def _kept_pixels(options: Options, mask: Source | None, pol: Source | None, nsid
 
 def _pixels_of_each(headers: Headers) -> list[Pixels]:
     """Each mask is read once."""
-    keys = [(id(one.mask), id(one.mask_pol), one.nside) for one in headers.maps]
+    keys = [
+        (id(one.mask), id(one.mask_pol), one.nside, one.car and one.car.grid)
+        for one in headers.maps
+    ]
     owners = dict(zip(keys, headers.maps, strict=True))
     read = [_kept_pixels(headers.options, m.mask, m.mask_pol, m.nside) for m in owners.values()]
+    read = [
+        within_grid(pixels, one.car) if one.car else pixels
+        for pixels, one in zip(read, owners.values(), strict=True)
+    ]
     by_key = dict(zip(owners, distinct_pixels(read), strict=True))
     return [by_key[key] for key in keys]
 
@@ -80,13 +89,14 @@ def _filter_maker(
     return cache(from_matrix) if "matrix" in stated else None
 
 
-def _read_foreground(origin: Given, one: MapHeaders, ordering: str | None) -> np.ndarray:
+def _read_foreground(origin: Given, one: MapHeaders, job: Options) -> np.ndarray:
     options = one.options
-    source = describe(origin, options.label("foreground_map"), ordering)
+    source = describe(origin, options.label("foreground_map"), job.ordering, job.pol_convention)
     check_same_sky([*one.sources["map"], source])
     units = like_the_map(source.columns[-1].unit, options.units)
     labels = "its column names", options.label("units")
     maps = next(read_skies(find_skies(source, "QU", None, units, labels, one.band)[:1]))[1]
+    maps = source.on_healpix(maps)
     if np.isnan(maps).any():
         raise EclipseError(f"{source} has pixels with no value. Give the whole sky.")
     return maps
@@ -100,23 +110,29 @@ def read_dataset(headers: Headers, top: int | None = None, seeded_by_data: bool 
     for one, pixels in zip(headers.maps, _pixels_of_each(headers), strict=True):
         own, foreground = one.options, None
         if own.foreground_map is not None:
-            foreground = partial(_read_foreground, own.foreground_map, one, options.ordering)
+            foreground = partial(_read_foreground, own.foreground_map, one, options)
         maker = _filter_maker(options.filtering, pixels, one.skies["map"])
+        grid = one.car.grid if one.car else None
+        harmonics = read_harmonics(own, options, pixels, top, one.band, grid)
+        noise = stated_noise(own, pixels.fields, one.noise_map, options.ordering, one.band)
+        skies, red = dict(one.skies), stated_red_noise(own, pixels)
+        if one.car:
+            seed = options.regularising_seed
+            skies |= {k: CarSkies(skies[k].find, one.car, pixels, noise, seed) for k in KINDS[:3]}
+            red = red and regridded_red_noise(red, one.car.grid, pixels)
         maps.append(
             MapData(
                 pixels=pixels,
-                skies_by_kind=one.skies,
-                harmonics=read_harmonics(own, options, pixels, top, one.band),
-                pixel_noise=stated_noise(
-                    own, pixels.fields, one.noise_map, options.ordering, one.band
-                ),
+                skies_by_kind=skies,
+                harmonics=harmonics,
+                pixel_noise=noise,
                 band=one.band,
                 split=own.split,
                 labels=own.labels,
                 make_filter=filters.setdefault(id(pixels), maker),
                 noise_case=options.filtering.get("noise"),
                 read_foreground=foreground,
-                red_noise=stated_red_noise(own, pixels),
+                red_noise=red,
             )
         )
     level, pol_level = (

@@ -27,16 +27,16 @@ def _vectors(source: Source, pixels: Pixels, unit: str | None) -> list[np.ndarra
             f"{source} has no column named as {', '.join(pixels.stokes)}; it has "
             f"{source.listing()}. Name the columns, or remove the template."
         )
-    vectors = np.zeros((len(groups), pixels.size))
-    for vector, group in zip(vectors, groups, strict=True):
-        for s, kept, span in zip(pixels.stokes, pixels.kept, pixels.spans, strict=True):
-            if s in group:
-                scale = units.of_template(group[s].unit, unit, str(source)) if unit else 1
-                sky = Sky(source, (group[s],), (scale * source.sign(s),))
-                vector[span] = FileSkies([sky].copy).vectors(Pixels(pixels.nside, "T", (kept,)))[
-                    :, 0
-                ]
-    return list(vectors)
+    skies = []
+    for group in groups:
+        factors = [
+            source.sign(s) * (units.of_template(group[s].unit, unit, str(source)) if unit else 1)
+            if s in group
+            else 0.0
+            for s in pixels.stokes
+        ]
+        skies.append(Sky(source, tuple(map(group.get, pixels.stokes)), tuple(factors)))
+    return list(FileSkies(skies.copy).vectors(pixels).T.copy())
 
 
 @dataclass(frozen=True, eq=False)
