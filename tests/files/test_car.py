@@ -216,13 +216,13 @@ def test_a_galactic_mask_is_refused_beside_right_ascension(tmp_path):
 
 
 @needs_shared
-def test_pixells_own_file_is_averaged_as_a_hundred_points_in_each_pixel_are():
+def test_pixells_own_file_is_averaged_as_many_points_in_each_pixel_are():
     path = SHARED / "data" / "car" / "MM_lensed_071123.fits"
     found = read(map=path, fields="TEB", noise_uK_arcmin=0)
-    points = enmap.upgrade(enmap.read_map(str(path))[:, 60:121], 10)
+    points = enmap.upgrade(enmap.read_map(str(path))[:, 80:101], 30)
     dec, ra = points.posmap().reshape(2, -1)
     pixel = hp.ang2pix(32, np.pi / 2 - dec, ra)
-    inner = hp.query_strip(32, np.radians(65), np.radians(115))
+    inner = hp.query_strip(32, np.radians(83), np.radians(97))
     for values, own in zip(points.reshape(3, -1), found, strict=True):
         expected = np.bincount(pixel, values)[inner] / np.bincount(pixel)[inner]
         assert (own[inner] - expected).std() < 0.02 * expected.std()

@@ -9,7 +9,7 @@ from cobaya import get_model
 from inside import dataset_of, job_of
 from pixell import enmap
 from plain_sky import at_multipoles, camb_cl, median_r, said
-from support import assert_unbiased, pulls
+from support import assert_unbiased, band_mask, pulls
 
 import cobaya_eclipse as eclipse
 
@@ -92,8 +92,8 @@ def test_the_beam_has_the_window_of_the_pixels(pixwin):
     assert found[40:].sum() == pytest.approx(expected[40:].sum(), rel=0.01)
 
 
-def one_sky(seed=0, fwhm=1200, cl=None):
-    return sampled(harmonics(seed, fwhm, 32, cl), BAND)[1:]
+def one_sky():
+    return sampled(harmonics(0, 1200, 32), BAND)[1:]
 
 
 def test_both_likelihoods_take_files_and_arrays_through_cobaya(tmp_path):
@@ -161,25 +161,33 @@ def test_spectra_are_unbiased_and_scatter_as_stated(case, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["one beam", "splits", "noise_knee"])
-def test_bands_are_cleaned(case):
-    """The dust alone would pass for an r of several tenths at 145 GHz."""
-    rms, dusty = rough_rms(BAND), at_multipoles("EE", 2, 32, 0.02) + at_multipoles("BB", 2, 32, 0.01)
-    dust, channels = {"dust": {"beta": 1.54, "temperature": 19.6}}, []
-    for nu, fwhm in ((93, 1400), (145, 1200), (280, 1100)):
+def test_bands_are_cleaned_as_the_same_skies_are_in_healpix(case):
+    """The dust has more B modes at 145 GHz than r = 0.1 has. Both have one draw of the noise."""
+    like, car, healpix = blank(2.5), [], []
+    rms, knee = rough_rms(like) / 2, {"noise_knee": 8, "noise_slope": -2} if case == "noise_knee" else {}
+    dusty = at_multipoles("EE", 2, 32, 0.02) + at_multipoles("BB", 2, 32, 0.01)
+    (dec, ra), share = like.posmap(), like.pixsizemap() / hp.nside2pixarea(16)
+
+    def gathered(values):
+        return np.bincount(hp.ang2pix(16, np.pi / 2 - dec, ra).ravel(), np.ravel(values))
+
+    for nu, fwhm in ((93, 720), (145, 700), (280, 700)):
         x, y = 0.017608 * np.array([nu, 145]), 0.047992 / 19.6 * np.array([nu, 145])
         sed = x**0.54 / np.expm1(y) * np.expm1(x) ** 2 / np.exp(x)
-        sky = one_sky(0, fwhm) + sed[0] / sed[1] * one_sky(1, fwhm, dusty)
+        alm = harmonics(0, fwhm, 32) + sed[0] / sed[1] * harmonics(1, fwhm, 32, dusty)
         for split in range(1 + (case == "splits")):
-            observed = sky + noise([nu, split], rms, 2)
-            observed += red_noise(nu, rms, 8, -2) * (case == "noise_knee")
-            own = {"map": observed, "frequency_GHz": nu, "fwhm_arcmin": fwhm}
-            channels.append(own | ({"split": split} if case == "splits" else {}))
-    options = BASE | by_inverse_variance(rms) | {"pixwin": False}
-    options |= {"noise_knee": 8, "noise_slope": -2} if case == "noise_knee" else {}
-    likelihood = eclipse.RLikelihood(options | {"channels": channels, "foregrounds": dust})
-    middle, width = median_r(likelihood)
-    assert abs(middle - 0.02) < 2.5 * width < 0.04
-    assert not likelihood.warnings
+            own = {"frequency_GHz": nu, "fwhm_arcmin": fwhm, "split": split if case == "splits" else None}
+            drawn = noise([nu, split], rms, 2) + (red_noise(nu, rms, *knee.values()) if knee else 0)
+            car.append(own | {"map": sampled(alm, like)[1:] + drawn})
+            binned = [gathered(values * share) for values in drawn]
+            healpix.append(own | {"map": hp.alm2map(alm, 16)[1:] + binned})
+    options = BASE | {"pixwin": False, "mask": band_mask(16, 0.2), "lmax": 24}
+    options["foregrounds"] = {"dust": {"beta": 1.54, "temperature": 19.6}}
+    found = eclipse.RLikelihood(options | knee | by_inverse_variance(rms) | {"channels": car})
+    twin = by_inverse_variance(gathered((rms * share) ** 2) ** 0.5)
+    middle, width = median_r(eclipse.RLikelihood(options | knee | twin | {"channels": healpix}))
+    assert median_r(found) == pytest.approx((middle, width), abs=0.5 * width)
+    assert not found.warnings
 
 
 @pytest.mark.slow

@@ -25,16 +25,35 @@ _DIFFERENCE_VARIANCE = 36
 # The mean square of n such differences scatters by 2.75 / sqrt(n). It is raised by thrice that, so
 # that chance does not put noise which is as stated below it.
 _MARGIN = 3 * 2.75
+# So many pixels' covariances are decomposed at a time.
+_AT_ONCE = 2**18
+
+
+def _coupled(blocks: np.ndarray) -> np.ndarray:
+    """The pixels whose Stokes parameters are correlated."""
+    found = np.zeros(len(blocks), bool)
+    for i, j in zip(*np.triu_indices(blocks.shape[1], 1), strict=True):
+        found |= np.abs(blocks[:, i, j]) > 0
+    return np.flatnonzero(found)
+
+
+def _known(blocks: np.ndarray) -> np.ndarray:
+    """With zero for each Stokes parameter whose variance is missing, as that of T alone may be."""
+    return np.asarray(np.nan_to_num(blocks * outer(np.isfinite(diagonal(blocks))), copy=False))
+
+
+def _in_batches(pixels: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(pixels, len(pixels) // _AT_ONCE + 1)
 
 
 def depths_of(source: CarSource, blocks: np.ndarray) -> np.ndarray:
     """Covariances per CAR pixel times its area. Those that no noise has become NaN."""
     blocks *= source.grid.areas[:, None, None]
     diagonal(blocks)[diagonal(blocks) <= 0] = np.nan
-    coupled = np.flatnonzero(np.nan_to_num(np.triu(blocks, 1)).any(axis=(1, 2)))
-    known = np.nan_to_num(blocks[coupled] * outer(np.isfinite(diagonal(blocks[coupled]))))
-    diagonal(known)[diagonal(known) == 0] = 1
-    blocks[coupled[lowest_correlation(known) < LEAST_CORRELATION]] = np.nan
+    for batch in _in_batches(_coupled(blocks)):
+        known = _known(blocks[batch])
+        diagonal(known)[diagonal(known) == 0] = 1
+        blocks[batch[lowest_correlation(known) < LEAST_CORRELATION]] = np.nan
     return blocks
 
 
@@ -49,9 +68,14 @@ def regridded_noise(source: CarSource, depths: np.ndarray, pixels: np.ndarray) -
 
 
 def _roots(depths: np.ndarray) -> np.ndarray:
-    """They are zero where the noise is not known."""
-    known = np.nan_to_num(depths * outer(np.isfinite(diagonal(depths))), copy=False)
-    return (root(known) if np.triu(known, 1).any() else np.sqrt(known)).astype(np.float32)
+    """Their Cholesky factors, which are zero where the noise is not known."""
+    if depths.ndim == 2:
+        return np.asarray(np.sqrt(depths), np.float32)
+    roots = np.zeros(depths.shape, np.float32)
+    diagonal(roots)[:] = np.nan_to_num(np.sqrt(diagonal(depths)), copy=False)
+    for batch in _in_batches(_coupled(depths)):
+        roots[batch] = root(_known(depths[batch]))
+    return roots
 
 
 def _shown_noise(grid: Grid, maps: np.ndarray, roots: np.ndarray, kept: np.ndarray) -> np.ndarray:
