@@ -1,7 +1,7 @@
 """CAR maps in the Simons Observatory's band of 4320 x 1080 pixels. It needs pixell.
 
-read   the time and memory to read T, Q and U with a mask and an inverse variance, and step them down
-noise  the noise at the working resolution, beside the noise that the likelihood assumes there
+read   the time and memory to read T, Q and U with a mask and an inverse variance, and step them
+down noise  the noise at the working resolution, beside the noise that the likelihood assumes there
 same   r from the same skies in CAR and in HEALPix at Nside 512, with no noise drawn
 """
 
@@ -114,18 +114,23 @@ def same(skies: int) -> None:
         products = job.products(job.start)
         r, error = job.gaussian(products).amplitude(*job.sky.line(len(job.start) - 1))
         groups = likelihoods(job.in_form("score"), job.start)
-        posteriors = Posteriors.joined([(one.skies, Posteriors.of(one.of_r(), TRUE_R)) for one in groups])
+        posteriors = Posteriors.joined(
+            [(one.skies, Posteriors.of(one.of_r(), TRUE_R)) for one in groups]
+        )
         found.append(r)
         print(f"{name}, Nside {job.plan.nside}: r = {r[:skies].round(5)} +- {error:.5f}")
-        print(f"  E alone adds {r[-2] - r[-1]:.1e} to r, whose median is {posteriors.quantile(0.5)[-2]:.1e}", flush=True)
+        print(f"  The median of r from E alone is {posteriors.quantile(0.5)[-2]:.1e}", flush=True)
     gaps = found[0] - found[1]
-    print(f"CAR less HEALPix: {(gaps[:skies] / error).round(3)} sigma; E alone, {gaps[-2] - gaps[-1]:.1e} in r")
+    print(
+        f"CAR less HEALPix: {(gaps[:skies] / error).round(3)} sigma; E alone, "
+        f"{gaps[-2] - gaps[-1]:.1e} in r"
+    )
 
 
 if __name__ == "__main__":
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("name", choices=["read", "noise", "same", "write", "step"])
-    arguments.add_argument("--skies", type=int, default=3)
+    arguments.add_argument("--skies", type=int, default=4)
     arguments.add_argument("--folder", type=Path)
     arguments.add_argument("--fields", default="EB")
     args = arguments.parse_args()

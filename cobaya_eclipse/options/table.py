@@ -45,8 +45,8 @@ class JobTable(Values):
     ordering = optional(_ORDERING, "RING or NESTED, for maps whose header does not say.")
     pol_convention = optional(
         c.choice("COSMO", "IAU"),
-        "COSMO or IAU: the sign of U where no header says. Default: COSMO for HEALPix. A CAR "
-        "map has none.",
+        "COSMO or IAU: the sign of U where no header says. Default: COSMO for HEALPix. For a "
+        "CAR map, one of the two must say.",
         later=True,
     )
     fields = defaulted(c.choice("T", "EB", "TEB"), "EB", "T, EB or TEB.")

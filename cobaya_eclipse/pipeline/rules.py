@@ -137,7 +137,7 @@ RULES = (
         F.CAR,
         (F.NOISE_COVARIANCE, F.MATRIX, F.RING_FILTER),
         "{0} is in CAR, and this {1} acts on HEALPix pixels",
-        "Describe the noise by noise_map, and a filter by a transfer function or by pure skies.",
+        "Describe the noise by noise_map, and a filter by a transfer function.",
     ),
     Rule(
         F.CAR,

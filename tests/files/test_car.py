@@ -38,9 +38,18 @@ def random_patch(seed):
     whole = blank(rng.choice([1.5, 2, 2.5]), ("fejer1", "cc")[seed % 2], ())
     rows, columns = whole.shape
     south, north = [(0, rows), (0, rows // 2), (rows // 3, rows), (10, rows - 20)][seed // 2 % 4]
-    start, width = rng.integers(columns), rng.integers(columns // 2, columns) if seed > 1 else columns
-    patch = whole.extract_pixbox([[south, start - columns // 2], [north, start - columns // 2 + width]])
-    return patch, (..., slice(None, None, rng.choice([-1, 1])), slice(None, None, rng.choice([-1, 1])))
+    start, width = (
+        rng.integers(columns),
+        rng.integers(columns // 2, columns) if seed > 1 else columns,
+    )
+    patch = whole.extract_pixbox(
+        [[south, start - columns // 2], [north, start - columns // 2 + width]]
+    )
+    return patch, (
+        ...,
+        slice(None, None, rng.choice([-1, 1])),
+        slice(None, None, rng.choice([-1, 1])),
+    )
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -161,7 +170,9 @@ def test_pixels_that_were_not_observed_are_reported():
 
 def test_a_mask_may_be_in_the_other_pixels():
     kept = np.isfinite(read(map=MAP)[0])
-    np.testing.assert_array_equal(np.isfinite(read(map=np.ones((2, 192)), mask=MAP[0] != 0)[0]), kept)
+    np.testing.assert_array_equal(
+        np.isfinite(read(map=np.ones((2, 192)), mask=MAP[0] != 0)[0]), kept
+    )
     found = np.isfinite(read(map=MAP, mask=band_mask(4))[0])
     np.testing.assert_array_equal(found, kept & (band_mask(4) > 0))
 
@@ -171,6 +182,26 @@ def test_a_template_goes_the_way_of_the_map():
     dataset = dataset_of(BASE | {"map": template, "templates": [template], "noise_uK_arcmin": 0})
     ((vector, _),) = dataset.templates.on(dataset.pixels)
     np.testing.assert_allclose(vector, dataset.maps[0].vectors("map", slice(1))[:, 0])
+
+
+def test_so_do_pure_skies_and_a_bands_galaxy():
+    clean = read(map=SKY, noise_uK_arcmin=0)
+    channel = {"map": SKY + noise(1, RMS, 3), "foreground_map": SKY, "frequency_GHz": 145}
+    pure = {"pure_e": SKY, "pure_b": SKY}
+    (one,) = dataset_of(BASE | {"channels": [channel], "filter": pure}).maps
+    np.testing.assert_allclose(one.read_foreground(), clean)
+    np.testing.assert_allclose(one.vectors("pure_b", slice(1))[:, 0], clean.ravel())
+    with pytest.raises(eclipse.EclipseError, match="Give the whole sky"):
+        dataset_of(BASE | {"channels": [channel | {"foreground_map": MAP}]}).maps[
+            0
+        ].read_foreground()
+
+
+def test_a_map_that_would_not_fit_in_memory_is_refused(monkeypatch):
+    monkeypatch.setattr("cobaya_eclipse.files.car.regridding.memory_limit", lambda: 1e9)
+    shape, wcs = enmap.fullsky_geometry(res=np.radians(1 / 60))
+    with pytest.raises(eclipse.EclipseError, match=r"map: .*enmap.downgrade"):
+        read(map=enmap.ndmap(np.broadcast_to(1.0, (2, *shape)), wcs))
 
 
 @pytest.mark.parametrize(
@@ -236,6 +267,8 @@ def test_the_simons_observatorys_geometry():
     grid = describe(band, "map", None, None).grid
     assert (grid.nside, grid.columns * grid.width) == (512, pytest.approx(2 * np.pi, abs=1e-14))
     np.testing.assert_allclose(np.degrees(grid.row_edges[[0, -1]]), [-70, 20])
-    np.testing.assert_allclose(grid.areas[:: grid.columns], band.pixsizemap(broadcastable=True)[:, 0])
+    np.testing.assert_allclose(
+        grid.areas[:: grid.columns], band.pixsizemap(broadcastable=True)[:, 0]
+    )
     with pytest.raises(eclipse.EclipseError, match="truncated"):  # it is a header with no values
         read(map=path, fields="T")

@@ -47,7 +47,7 @@ def assert_noise_is_as_assumed(dataset, count):
 
 @pytest.mark.parametrize("kind", ["white", "inverse_variance", "hits", "covariance"])
 def test_the_noise_is_the_one_that_is_assumed(kind):
-    """Averaging alone leaves 0.6 of that variance, and a correlation of 0.13 between neighbours."""
+    """Averaging alone leaves 0.6 of that variance, and a correlation of 0.15 between neighbours."""
     rms, count = pixel_rms(4, BAND) if kind == "white" else rough_rms(BAND), 300
     draws, stated = noise(1, rms, count, 2), WHITE if kind == "white" else by_inverse_variance(rms)
     if kind == "hits":
@@ -81,7 +81,7 @@ def test_a_map_gets_no_more_noise_than_it_has():
 
 @pytest.mark.parametrize("pixwin", [False, True])
 def test_the_beam_has_the_window_of_the_pixels(pixwin):
-    """At these multipoles a CAR pixel takes 8% of the power, each time that it comes in."""
+    """At these multipoles a CAR pixel takes about 9% of the power, each time that it comes in."""
     alm, like = harmonics(0, 0, 48, at_multipoles("EE", 40, 48, 1.0)), blank(1.36363636363636)
     sky = (averaged if pixwin else sampled)(alm, like)
     options = BASE | {"map": sky, "fwhm_arcmin": 0, "noise_uK_arcmin": 0, "pixwin": pixwin}
@@ -90,6 +90,15 @@ def test_the_beam_has_the_window_of_the_pixels(pixwin):
     found = hp.anafast([0 * maps[0], *maps], lmax=48)[1]
     expected = hp.alm2cl(alm[1]) * one.harmonics.beam(48)[:, 0] ** 2
     assert found[40:].sum() == pytest.approx(expected[40:].sum(), rel=0.01)
+
+
+def test_correlated_noise_is_smoothed_as_the_sky_is():
+    stated = {"noise_knee": 10, "noise_slope": -2, "noise_spectrum": np.ones(33), "pixwin": False}
+    one = dataset_of(BASE | WHITE | stated | {"map": BAND, "fwhm_arcmin": 0}).maps[0]
+    power = one.harmonics.beam(23)[2:, 1] ** 2
+    assert power[-1] < 0.5
+    np.testing.assert_allclose(one.red_noise.excess[2:, 1], power * (np.arange(2, 24) / 10) ** -2)
+    np.testing.assert_allclose(one.harmonics.noise_spectrum(23)[2:, 1, 1], power)
 
 
 def one_sky():
@@ -108,7 +117,10 @@ def test_both_likelihoods_take_files_and_arrays_through_cobaya(tmp_path):
     middle, width = median_r(direct)
     assert abs(middle - 0.02) < 3 * width and not direct.warnings
     for given in (options, options | files):
-        info = {"likelihood": {"cobaya_eclipse.RLikelihood": given}, "params": {"r": {"prior": [0, 1]}}}
+        info = {
+            "likelihood": {"cobaya_eclipse.RLikelihood": given},
+            "params": {"r": {"prior": [0, 1]}},
+        }
         found = get_model(info).loglike({"r": 0.03}, return_derived=False)
         assert found == pytest.approx(direct.logp(r=0.03))
     of_cl = eclipse.ClLikelihood(options | files)
@@ -160,34 +172,35 @@ def test_spectra_are_unbiased_and_scatter_as_stated(case, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["one beam", "splits", "noise_knee"])
-def test_bands_are_cleaned_as_the_same_skies_are_in_healpix(case):
-    """The dust has more B modes at 145 GHz than r = 0.1 has. Both have one draw of the noise."""
-    like, car, healpix = blank(2.5), [], []
-    rms, knee = rough_rms(like) / 2, {"noise_knee": 8, "noise_slope": -2} if case == "noise_knee" else {}
+@pytest.mark.parametrize("case", ["bands", "splits", "noise_knee"])
+def test_cleaned_bands_give_r_without_bias(case):
+    """The dust has more B modes at 145 GHz than r = 0.1 has."""
+    like, count, found = blank(5), 25, []
+    rms, knee = (
+        rough_rms(like),
+        {"noise_knee": 8, "noise_slope": -2} if case == "noise_knee" else {},
+    )
     dusty = at_multipoles("EE", 2, 32, 0.02) + at_multipoles("BB", 2, 32, 0.01)
-    (dec, ra), share = like.posmap(), like.pixsizemap() / hp.nside2pixarea(16)
-
-    def gathered(values):
-        return np.bincount(hp.ang2pix(16, np.pi / 2 - dec, ra).ravel(), np.ravel(values))
-
-    for nu, fwhm in ((93, 720), (145, 700), (280, 700)):
-        x, y = 0.017608 * np.array([nu, 145]), 0.047992 / 19.6 * np.array([nu, 145])
-        sed = x**0.54 / np.expm1(y) * np.expm1(x) ** 2 / np.exp(x)
-        alm = harmonics(0, fwhm, 32) + sed[0] / sed[1] * harmonics(1, fwhm, 32, dusty)
-        for split in range(1 + (case == "splits")):
-            own = {"frequency_GHz": nu, "fwhm_arcmin": fwhm, "split": split if case == "splits" else None}
-            drawn = noise([nu, split], rms, 2) + (red_noise(nu, rms, *knee.values()) if knee else 0)
-            car.append(own | {"map": sampled(alm, like)[1:] + drawn})
-            binned = [gathered(values * share) for values in drawn]
-            healpix.append(own | {"map": hp.alm2map(alm, 16)[1:] + binned})
-    options = BASE | {"pixwin": False, "mask": band_mask(16, 0.2), "lmax": 24}
+    options = BASE | knee | by_inverse_variance(rms) | {"pixwin": False, "mask": band_mask(8, 0.2)}
     options["foregrounds"] = {"dust": {"beta": 1.54, "temperature": 19.6}}
-    found = eclipse.RLikelihood(options | knee | by_inverse_variance(rms) | {"channels": car})
-    twin = by_inverse_variance(gathered((rms * share) ** 2) ** 0.5)
-    middle, width = median_r(eclipse.RLikelihood(options | knee | twin | {"channels": healpix}))
-    assert median_r(found) == pytest.approx((middle, width), abs=0.5 * width)
-    assert not found.warnings
+    for seed in range(count):
+        channels = []
+        for nu, fwhm in ((93, 1500), (145, 1500 if knee else 1400), (280, 1500 if knee else 1400)):
+            x, y = 0.017608 * np.array([nu, 145]), 0.047992 / 19.6 * np.array([nu, 145])
+            sed = x**0.54 / np.expm1(y) * np.expm1(x) ** 2 / np.exp(x)
+            dust = sed[0] / sed[1] * harmonics(count + seed, fwhm, 32, dusty)
+            sky = sampled(harmonics(seed, fwhm, 32) + dust, like)[1:]
+            if knee:
+                sky += red_noise(count * nu + seed, rms, *knee.values())
+            for split in range(1 + (case == "splits")):
+                own = {"map": sky + noise([seed, nu, split], rms, 2), "frequency_GHz": nu}
+                channels.append(
+                    own | {"fwhm_arcmin": fwhm, "split": split if case == "splits" else None}
+                )
+        found.append(median_r(eclipse.RLikelihood(options | {"channels": channels})))
+    middles, widths = np.transpose(found)
+    assert abs(middles.mean() - 0.02) < 3 * widths.mean() / np.sqrt(count)
+    assert 0.6 < middles.std() / widths.mean() < 1.4
 
 
 @pytest.mark.slow
