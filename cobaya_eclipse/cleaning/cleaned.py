@@ -11,19 +11,20 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ..errors import EclipseError
 from ..files.notes import Trait, note_trait
 from ..files.storage.archive import Arrays
-from ..files.storage.cache import Cache, digest
+from ..files.storage.cache import Cache
 from ..observation.dataset import Dataset, Leftover
 from ..observation.map_data import MapData
 from ..observation.noise import BlockNoise, DenseNoise, PixelNoise
-from ..observation.simulate import simulated_maps
+from ..observation.simulate import simulated_leftover
 from ..observation.skies import HeldSkies
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import stage
 from .by_multipole.cmb_map import MultipoleCleaning, clean_by_multipole
-from .matching import Channel, at_one_beam, bands_of
+from .by_multipole.forecast import Goal
+from .calibration import Calibration, fit_calibration
+from .matching import Channel, at_one_beam, bands_of, by_split
 from .outcome import PixelCleaning, coadd
 from .seds import ForegroundModel
 from .separation import FIELD_LMAX, Separation, separate
@@ -41,23 +42,8 @@ _REVISION = 2
 def check_bands(bands: Dataset) -> None:
     """Refuse bands that are too few for the components, before anything slow."""
     bands.count("noise_simulations")
+    bands.count("simulations")
     ForegroundModel.of(bands.foregrounds, bands_of(bands))
-
-
-def _by_split(channels: Sequence[Channel]) -> list[list[Channel]]:
-    """Arrange the channels in a row for each split, each with its bands by rising frequency."""
-    labels = list(dict.fromkeys(channel.split for channel in channels))
-    rows = [[channel for channel in channels if channel.split == label] for label in labels]
-    rows = [sorted(row, key=lambda channel: channel.band.centre) for row in rows]
-    for label, row in zip(labels[1:], rows[1:], strict=True):
-        if None in labels or digest([channel.band for channel in row]) != digest(
-            [channel.band for channel in rows[0]]
-        ):
-            raise EclipseError(
-                f"channels: split {label} and split {labels[0]} differ in their bands. Label every "
-                "entry, and give every split every band."
-            )
-    return rows
 
 
 def _noise(row: Sequence[Channel], weights: np.ndarray) -> tuple[PixelNoise, np.ndarray]:
@@ -87,17 +73,13 @@ def _cleaned_dataset(cleaning: PixelCleaning) -> Dataset:
     beam, maps = first.instrument.beam, []
     residual_cl = np.pad(separation.spectrum, (0, len(beam) - len(separation.spectrum)))
     spectrum = residual_cl[:, None, None] * np.eye(2)
-    leftover = Leftover(separation.uncertain if separation.uncertain.size else None, spectrum)
+    leftover = Leftover(separation.uncertain, spectrum).with_modes(
+        cleaning.leak_modes, len(cleaning.channels), np.median(cleaning.variance)
+    )
     common = np.zeros_like(first.data)
     common[:, 0] = -np.concatenate([separation.correction.real, separation.correction.imag])
     if count := common.shape[1] - 1:  # noise simulations lack what the cleaning leaves
-        residual_only = replace(
-            first.instrument,
-            noise=0 * sparse.eye_array(pixels.size, format="csr"),
-            noise_spectrum=spectrum,
-            uncertain=leftover.modes,
-        )
-        common[:, 1:] = simulated_maps([residual_only], 0 * spectrum, count, 0)[0].read(slice(None))
+        common[:, 1:] = simulated_leftover(leftover, pixels, count, 0).read(slice(None))
     for row in cleaning.channels:
         parts = zip(np.tile(separation.weights.T, 2), row, strict=True)
         vectors = common + sum(weight[:, None] * channel.data for weight, channel in parts)
@@ -115,7 +97,7 @@ def _cleaned_dataset(cleaning: PixelCleaning) -> Dataset:
 
 def _clean_by_pixel(bands: Dataset, cache: Cache, planned: bool) -> tuple[Dataset, PixelCleaning]:
     with cache.team.agreed():
-        channels = _by_split(at_one_beam(bands, planned))
+        channels = by_split(at_one_beam(bands, planned))
         model = ForegroundModel.of(bands.foregrounds, [channel.band for channel in channels[0]])
         first = channels[0][0].instrument
         if planned:
@@ -126,6 +108,11 @@ def _clean_by_pixel(bands: Dataset, cache: Cache, planned: bool) -> tuple[Datase
             require_memory(
                 needed, memory_limit(), "Cleaning", "Lower lmax, which lowers the Nside."
             )
+    errors = np.max([[channel.calibration_errors for channel in row] for row in channels], axis=0).T
+    calibration = Calibration.known(len(model.bands))
+    if errors.any() and not planned:
+        calibration = fit_calibration(model, coadd(channels).as_products(), errors)
+        channels = [list(map(Channel.calibrated, row, calibration.mean)) for row in channels]
     coadded = coadd(channels)
     # The residual is common to all splits, and cross-spectra can allow for that only as a spectrum.
     most_modes = 0 if channels[1:] else min(_MOST_MODES, _MOST_VALUES // first.pixels.size)
@@ -138,7 +125,7 @@ def _clean_by_pixel(bands: Dataset, cache: Cache, planned: bool) -> tuple[Datase
     separation = Separation(
         **(compute() if planned else cache.fetch("cleaning", lambda: (_REVISION, inputs), compute))
     )
-    cleaning = PixelCleaning(bands, channels, coadded, model, separation)
+    cleaning = PixelCleaning(bands, channels, coadded, model, separation, calibration)
     if (cleaning.dof and separation.assumed.any()) or separation.overstrained.any():
         note_trait(Trait.UNMEASURABLE_INDICES)
     with cache.team.agreed():
@@ -146,15 +133,15 @@ def _clean_by_pixel(bands: Dataset, cache: Cache, planned: bool) -> tuple[Datase
 
 
 def clean(
-    bands: Dataset, ell_range: tuple[int, int], cache: Cache, planned: bool = False
+    bands: Dataset, goal: Goal | None, cache: Cache, planned: bool = False
 ) -> tuple[Dataset, Cleaning]:
     """Collective. The cleaned maps, with all that is known of their noise and their residual.
 
-    Bands with red noise are cleaned by multipole, with their indices fitted within `ell_range`.
-    With `planned` no map is read, since only the result's size and depth are wanted.
+    With a `goal` the bands are cleaned by multipole, and with none pixel by pixel. With `planned`
+    no map is read, since only the result's size and depth are wanted.
     """
-    if not bands.has_red_noise:
+    if not goal:
         return _clean_by_pixel(bands, cache, planned)
-    cleaning = clean_by_multipole(bands, ell_range, cache, planned)
+    cleaning = clean_by_multipole(bands, goal, cache, planned)
     with cache.team.agreed():
         return cleaning.dataset(), cleaning

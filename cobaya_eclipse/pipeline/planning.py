@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cleaning.cleaned import check_bands, clean
+from ..cleaning.cleaned import check_bands
 from ..cleaning.matching import common_beam
 from ..engine.iterative.probes import coupling_width
 from ..errors import EclipseError
@@ -38,6 +38,7 @@ from ..sky.model import SkyModel
 from ..spectra import dl_to_cl, names, without_te
 from . import rules
 from .budget import Budget, budget_for
+from .cleaning import by_multipole, cleaned
 from .features import Feature, Features, in_headers, in_options, of_sky_count
 from .machine import Machine
 from .plan import CURRENT, Method, Plan
@@ -99,7 +100,8 @@ def as_given(
         features |= in_headers(headers)
         if Feature.SIMULATE in commands:  # it draws each map alone, and crosses none
             features.pop(Feature.CROSS, None)
-        matched = Feature.BANDS in features and Feature.KNEE not in features
+        features |= by_multipole(options, headers.nside, features, method)
+        matched = Feature.BANDS in features and Feature.BY_MULTIPOLE not in features
         if matched or headers.nside > LARGEST_DENSE:  # they come to one Nside
             features.pop(Feature.MIXED_NSIDE, None)
         rules.check(features)
@@ -116,13 +118,14 @@ def as_given(
         dataset = read_dataset(headers, seeded_by_data=method.seeded_by_data)
         if dataset.to_clean:
             check_bands(dataset)
+            dataset = replace(dataset, by_multipole=Feature.BY_MULTIPOLE in features)
         return Setup(options, dataset, lmax, options.lmax_signal, camb, team), features
 
 
 def _too_large(given: Setup, machine: Machine) -> bool:
     """Whether the maps cannot be analysed as they are."""
     dataset, route = given.dataset, given.options.route
-    if dataset.to_clean and dataset.has_red_noise:
+    if dataset.by_multipole:
         return dataset.nside >= LARGEST_DENSE
     if dataset.to_clean:
         fewest = min(one.pixels.size for one in dataset.maps)
@@ -242,7 +245,8 @@ def _with_red_noise(setup: Setup, features: Features) -> tuple[Setup, Features]:
         return replace(setup, dense_red_noise=True), features
     if setup.true_noise:
         log.info(
-            "The weights take the 1/f noise as even. The bias and the errors are its true ones."
+            "The weights take the correlated noise as even. The bias and the errors are its true "
+            "ones."
         )
         features = rules.check(features | {Feature.ROUGH_NOISE: "noise_knee"})
     return setup, features
@@ -281,12 +285,7 @@ def make_plan(
     if not planned:
         team.on_root(lambda: check_simulations(setup.dataset))
     if setup.dataset.to_clean:
-        dataset, cleaning = clean(
-            setup.dataset, (selection.low, selection.high), Cache.at(options.cache, team), planned
-        )
-        setup = replace(setup, dataset=dataset, cleaning=cleaning)
-        if not planned:
-            cleaning.report(selection.high)
+        setup, features = cleaned(setup, features, selection, method, planned)
 
     route = _route(setup, machine, resolution is not None)
     if route == "iterative":

@@ -59,15 +59,9 @@ RULES = (
     ),
     Rule(
         F.BANDS,
-        _PIXEL_FILTERS,
+        (F.MATRIX, F.PURE_SKIES),
         "This filter is not supported with cleaning",
         "Describe the filter by a transfer function, or clean the maps elsewhere.",
-    ),
-    Rule(
-        F.BANDS,
-        (F.SIMULATIONS,),
-        "{1} is not supported with cleaning, which would have to be repeated for each",
-        "Give noise_simulations.",
     ),
     Rule(
         F.BANDS,
@@ -83,17 +77,22 @@ RULES = (
     ),
     Rule(
         F.BY_MULTIPOLE,
-        (
-            F.CROSS,
-            F.NOISE_SIMULATIONS,
-            F.NOISE_SPECTRUM,
-            F.TEMPLATES,
-            F.TRANSFER,
-            F.MIXED_NSIDE,
-            F.FREQUENCY_SPECTRA,
-        ),
-        "Bands with noise_knee are cleaned by multipole, which does not yet support {1}",
-        "Leave that out, or give the 1/f noise as noise_spectrum.",
+        (F.NOISE_COVARIANCE, F.NOISE_SPECTRUM, F.TEMPLATES, F.MIXED_NSIDE, F.FREQUENCY_SPECTRA),
+        "Bands with {0} are cleaned by multipole, which does not support {1}",
+        "Leave one out. Any noise can be given by noise_simulations.",
+    ),
+    Rule(
+        F.CALIBRATION_ERRORS,
+        (F.BANDS,),
+        "{0} serves the cleaning of `channels` at several frequencies",
+        "For one band, sample the parameters calibration and pol_angle.",
+        needs=True,
+    ),
+    Rule(
+        F.CALIBRATION_ERRORS,
+        (F.FREQUENCY_SPECTRA,),
+        "{0} is not supported with --frequency-spectra, which are those of the bands as they are",
+        "Leave one out, and give the errors to the program that fits those spectra.",
     ),
     Rule(
         F.KNEE,
@@ -195,7 +194,11 @@ NO_PIXEL_LIKELIHOOD = {
     F.PRODUCT: (("exact",), "a saved product holds no maps"),
     F.ITERATIVE: (("exact",), "the iterative route forms no matrix"),
     **dict.fromkeys(_SIMULATED, (("exact", "hybrid"), "simulations give no pixel covariance")),
-    F.ROUGH_NOISE: (("exact", "hybrid"), "the weights take only a stand-in for its 1/f noise"),
+    F.ROUGH_NOISE: (
+        ("exact", "hybrid"),
+        "the weights take only a stand-in for its correlated noise",
+    ),
+    F.BY_MULTIPOLE: (("exact",), "a cleaning by multipole leaves a residual of uncertain power"),
     F.CROSS: (("exact", "hybrid"), "a cross-spectrum has no pixel likelihood"),
 }
 
@@ -225,3 +228,12 @@ def check(features: Features, complete: bool = True) -> Features:
                 form, reason, "score" if any(objections("hybrid", features)) else "hybrid"
             )
     return features
+
+
+def allow(features: Features) -> bool:
+    """Whether these features combine."""
+    try:
+        check(features)
+    except EclipseError:
+        return False
+    return True

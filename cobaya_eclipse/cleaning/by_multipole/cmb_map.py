@@ -1,12 +1,7 @@
-"""The CMB map from weights for each multipole, with its noise and its residual.
+"""The CMB map from weights for each multipole, with its noise and its residual."""
 
-With the beams b_i removed, the bands have the noise N_i / b_i^2 and the moment terms of
-`posterior`. Generalised least squares then gives weights w_i(l) that sum to one and cancel the
-foregrounds. The map is sum_i (b w_i / b_i) d_i, for a beam b of our choice. That is the beam of the
-band with the most weight, narrowed at high l so that the noise stays white there.
-"""
-
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,295 +9,269 @@ import numpy as np
 from ...engine.indexing import Pixels
 from ...files.storage.archive import Arrays
 from ...files.storage.cache import Cache
-from ...observation.dataset import Dataset, Leftover
+from ...observation.dataset import Dataset, Leftover, UncertainResidual
+from ...observation.filtering import Filter
 from ...observation.map_data import MapData
 from ...observation.noise import BlockNoise
-from ...observation.red_noise import NoiseDraw, RedNoise
-from ...observation.skies import HeldSkies
-from ...runtime.doubts import doubt
-from ...runtime.progress import log, stage
-from ...spectra import diagonal, dl_to_cl, outer, quotient
-from ..matching import bands_of
+from ...observation.simulate import simulated_leftover
+from ...observation.skies import HeldSkies, Skies
+from ...spectra import diagonal, dl_to_cl
+from ..matching import bands_of, by_split
 from ..result_keys import cleaning_arrays
 from ..seds import ForegroundModel
-from ..verdict import check_indices, check_spectral_fit
-from .cross_spectra import BandSpectra, SpectrumEstimator
-from .posterior import (
-    IndexPosterior,
-    centres,
-    constant_index_chi2,
-    fit_indices,
-    moment_covariance,
-    moment_power,
-)
-from .survey import Survey, common_pixels, usable_region
+from .cleaned_noise import CleanedNoise
+from .fit import SkyFit, fit_sky
+from .forecast import Goal
+from .leaks import leak_modes
+from .region import clear_of_edges, common_pixels, usable_region
+from .report import report_fit, report_residual
+from .simulations import SIMULATED, CleanedSimulations, check_no_foregrounds, read_bands, read_sums
+from .survey import BandMaps, Survey
+from .weights import Weights, to_cl
 
-# The weights take the noise and the foregrounds at sqrt(l^2 + this^2), and so level off below it.
-# That keeps their kernels to a few degrees, and the strong noise of large scales out of them.
-_LEVELLING_L = 15.0
-# Part of the key in the cache. Raise it when the same maps come to give another result.
-_REVISION = 1
+# The residual is carried from the sky of the fit to that of r in proportion to the foreground's
+# power.
+# That has the first of these errors in its logarithm, and the second for each factor of e. They are
+# set by its true residual on patches of PySM's d1 s1 away from the ground benchmark's.
+_CARRYING_ERRORS = 0.4, 0.15
+# Two cleanings can share a covariance if their noise and residual differ by less than this share.
+_ALIKE = 0.1
+# So many simulations measure the noise of the spectral fit. Their scatter adds 5% to its variance.
+_NOISE_SKIES = 20
+
+
+def _drawn(survey: Survey, split: int, seed: int) -> BandMaps:
+    shape = len(survey.rows[0]), 2, len(survey.transform.ell)
+    units = np.random.default_rng([seed, split]).standard_normal(shape)
+    return survey.drawn_noise(units, survey.split_noises[split])
+
+
+def _noise_skies(survey: Survey) -> Iterable[BandMaps] | None:
+    """The user's simulations, or draws of the stated noise where a filter changes its spectrum."""
+    first = survey.rows[0][0]
+    if kind := next((kind for kind in SIMULATED if first.skies(kind)), None):
+        return read_sums(survey, kind, slice(_NOISE_SKIES))
+    return (
+        (_drawn(survey, 0, seed) for seed in range(1, _NOISE_SKIES + 1)) if first.filter else None
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class MultipoleCleaning:
-    """One separation by multipole, with its inputs. `vectors` are the bands' data vectors."""
+    """One separation by multipole, with its inputs. `survey` has the gains as they are stated."""
 
     bands: Dataset
-    model: ForegroundModel
+    goal: Goal
     survey: Survey
-    estimator: SpectrumEstimator
-    vectors: np.ndarray
-    spectra: BandSpectra
-    posterior: IndexPosterior
+    fit: SkyFit
+
+    @property
+    def model(self) -> ForegroundModel:
+        return self.fit.contamination.model
 
     @property
     def region(self) -> Pixels:
         return self.survey.region
 
-    @cached_property
-    def _noise(self) -> np.ndarray:
-        """The (multipoles, bands) C_l of each band's noise, as it is in the map."""
-        return np.asarray(self.survey.levels * (1 + self.survey.excess))
-
-    def _moment_dl(self, ell: np.ndarray) -> np.ndarray:
-        """The `moment_power` of the fitted power laws at these multipoles."""
-        posterior = self.posterior
-        return moment_power(posterior.amplitudes, posterior.slopes, ell / centres(self.spectra)[0])
-
-    def _moments(self, ell: np.ndarray) -> np.ndarray:
-        """The (multipoles, bands, bands) C_l of the moment terms, for E and B alike."""
-        posterior, model = self.posterior, self.model
-        cl = (2 * np.pi * self._moment_dl(ell).mean(axis=0).T / (ell * (ell + 1))).T
-        own = cl[:, np.array(model.mixing_columns, int) - 1]
-        return moment_covariance(model.sed_derivatives(posterior.values), posterior.variation, own)
+    @property
+    def _weights(self) -> Weights:
+        return self.fit.forecast.weights
 
     @cached_property
-    def _separation(self) -> np.ndarray:
-        """The (multipoles, CMB and foregrounds, bands) weights that give each with no beam."""
-        beams, ell = self.survey.beams, np.arange(self.survey.lmax + 1)
-        levelled = np.hypot(ell, _LEVELLING_L * np.exp(-((ell / (4 * _LEVELLING_L)) ** 2)))
-        rms = np.sqrt(np.transpose([np.interp(levelled, ell[2:], cl[2:]) for cl in self._noise.T]))
-        total = np.eye(beams.shape[1]) + self._moments(levelled) * outer(beams / rms)
-        whitening = np.linalg.inv(np.linalg.cholesky(total)) / rms[:, None]
-        mixing = whitening @ (beams[..., None] * self.model.mixing(list(self.posterior.values)))
-        norms = np.linalg.norm(mixing, axis=1)
-        return np.asarray(np.linalg.pinv(mixing / norms[:, None]) / norms[..., None] @ whitening)
+    def pixels(self) -> Pixels:
+        """Those of the cleaned map."""
+        return Pixels(self.region.nside, "EB", (self.region.kept[0][self.fit.forecast.kept],) * 2)
+
+    @cached_property
+    def _residuals(self) -> np.ndarray:
+        """The (samples, multipoles, E and B) D_l of the foregrounds' residual."""
+        forecast, each = self.fit.forecast, self.fit.contamination.residuals(self._weights.seen)
+        log_levels = np.log(np.average(forecast.levels, 0, forecast.response))
+        errors = np.hypot(_CARRYING_ERRORS[0], _CARRYING_ERRORS[1] * log_levels)
+        pulls = np.random.default_rng(0).standard_normal((len(each), len(errors)))
+        carried = np.exp(errors * pulls - errors**2 / 2)
+        return np.asarray(np.einsum("sflk,lk,sk->slf", each, forecast.levels, carried))
+
+    def _uncertain(self, departures: np.ndarray) -> UncertainResidual:
+        """With those of the CMB's gain in B, where the lensing then looks like tensors."""
+        error = self.fit.calibration.cmb_gain_error(self._weights.seen[self._weights.reference])
+        pulls = np.random.default_rng(1).standard_normal(len(departures))
+        of_gain = np.outer(
+            2 * error * (pulls - pulls.mean()), self.goal.signal_dl(self.survey.lmax)[1]
+        )
+        response = np.outer(self.fit.forecast.response, np.eye(2)[self.goal.field])
+        mimicked = float((self._residuals.mean(axis=0) * response).sum())
+        return UncertainResidual(departures + of_gain[..., None] * [0, 1], response, mimicked)
+
+    @property
+    def _noise_dl(self) -> np.ndarray:
+        ell = np.arange(self.survey.lmax + 1)
+        return np.asarray(self._weights.sky_noise / to_cl(ell) * (ell > 1))
 
     @cached_property
     def _beam(self) -> np.ndarray:
-        """The cleaned map's, from l = 0."""
-        weights, beams = self._separation[:, 0], self.survey.beams
-        first_bin = int(centres(self.spectra)[0])
-        beam = beams[:, (weights * beams)[first_bin].argmax()]
-        noise = beam**2 * (weights**2 * self._noise).sum(axis=1)
-        quietest = 2 + noise[2:].argmin()
-        return np.where(
-            np.arange(len(beam)) > quietest, beam * np.sqrt(noise[quietest] / noise), beam
-        )
-
-    @cached_property
-    def _weights(self) -> np.ndarray:
-        """The (multipoles, bands) weights that make the cleaned map."""
-        return np.asarray(self._beam[:, None] * self._separation[:, 0])
-
-    @cached_property
-    def _cleaned_noise(self) -> np.ndarray:
-        """The C_l of the cleaned map's noise, whose last value is its white level."""
-        return np.asarray((self._weights**2 * self._noise).sum(axis=1))
-
-    @cached_property
-    def _moment_cl(self) -> np.ndarray:
-        """The C_l that the moment terms leave in the cleaned map."""
-        ell, seen = np.arange(self.survey.lmax + 1), self._weights * self.survey.beams
-        return np.asarray(
-            np.einsum("li,lij,lj->l", seen, self._moments(np.maximum(ell, 2)), seen) * (ell > 1)
-        )
-
-    @cached_property
-    def _blocks(self) -> np.ndarray:
-        """The cleaned map's white noise in each kept pixel, with each band's hits by its share."""
-        survey, first_bin = self.survey, int(centres(self.spectra)[0])
-        shares = (self._weights**2 * self._noise)[first_bin] / self._cleaned_noise[first_bin]
-        patterns = np.tensordot(shares / survey.levels, survey.blocks[:, survey.inside], 1)
-        return np.asarray(self._cleaned_noise[-1] * patterns)
-
-    def _to_dl(self, cl: np.ndarray) -> np.ndarray:
-        return quotient(cl, self._beam**2 * dl_to_cl(len(cl) - 1))
-
-    @cached_property
-    def vector(self) -> np.ndarray:
-        """The cleaned Q and U at the kept pixels."""
-        return self.survey.filtered(self.vectors, self._weights)
-
-    def _draw(self, rng: np.random.Generator) -> NoiseDraw:
-        """The bands' noise through the cleaning, and the isotropic field that it nearly is."""
-        ell = self.survey.transform.ell
-        *units, other = rng.standard_normal((len(self.vectors) + 1, 2, len(ell)))
-        total = np.maximum(self._cleaned_noise, self._cleaned_noise[-1])
-        shares = (self._weights * np.sqrt(self._noise / self._cleaned_noise[:, None]))[ell].T
-        ideal = np.einsum("bk,bfk->fk", shares, units)
-        # A rotation parts that field into a white one and a red one that are independent.
-        cos = np.sqrt(self._cleaned_noise[-1] / total)[ell]
-        sin = np.sqrt(1 - cos**2)
-        true = self.survey.filtered(self.survey.noise(np.array(units)), self._weights)
-        return NoiseDraw(true, sin * ideal - cos * other, cos * ideal + sin * other)
-
-    def departures(self, lmax: int) -> np.ndarray:
-        """The (samples, multipoles, E and B) D_l of the residual, less that of the moment terms."""
-        ell, edges = np.arange(lmax + 1), self.spectra.ell
-        bins = np.clip(np.searchsorted(edges, ell, "right") - 1, 0, len(edges) - 2)
-        return np.asarray(
-            self.posterior.residuals[..., bins].swapaxes(1, 2) * (ell >= edges[0])[:, None]
-        )
-
-    def relative_to(self, other: "MultipoleCleaning", lmax: int) -> tuple[np.ndarray, np.ndarray]:
-        """Its data vector and its `departures`, for the beam and the noise of another cleaning."""
-        weights = other._beam[:, None] * self._separation[:, 0]
-        own, theirs = (one._to_dl(one._cleaned_noise + one._moment_cl) for one in (self, other))
-        change = np.pad(own - theirs, (0, max(lmax + 1 - len(own), 0)))[: lmax + 1, None]
-        return self.survey.filtered(self.vectors, weights), self.departures(lmax) + change
-
-    def dataset(self) -> Dataset:
-        """The cleaned map, with all that is known of its noise and its residual."""
-        pixels, bands, name = self.survey.pixels, self.bands, "the cleaned map"
-        shortest = min((band.harmonics for band in bands.maps), key=lambda harmonics: harmonics.end)
-        end = min(shortest.end, 4 * pixels.nside)
+        """The cleaned map's (multipoles, E and B), as far as the bands' go."""
+        bands, weights = self.survey.rows[0], self._weights
+        end = min(4 * self.region.nside, *(band.harmonics.end for band in self.bands.maps))
+        beams = np.stack([band.harmonics.beam(end) for band in bands], axis=-1)
         # Past the transforms, the last weights act on each band's own beam.
-        beam = (
-            np.stack([band.harmonics.beam(end) for band in bands.maps], axis=-1) @ self._weights[-1]
-        )
-        beam[: len(self._beam)] = self._beam[:, None]
-        blocks = np.zeros((pixels.npix, 2, 2))
-        blocks[pixels.kept[0]] = self._blocks
-        excess = np.maximum(self._cleaned_noise / self._cleaned_noise[-1] - 1, 0)
-        excess[:2] = 0
-        cleaned = MapData(
-            pixels,
-            {"map": HeldSkies(pixels.paint(self.vector, 0.0)[None], [name])},
-            shortest.replaced_by(np.abs(beam), np.zeros(0)),
-            BlockNoise(blocks),
-            labels={"map": name},
-            red_noise=RedNoise(np.outer(excess, [1, 1]), self._draw),
-        )
-        moments = np.pad(self._moment_cl, (0, end - self.survey.lmax))[:, None, None] * np.eye(2)
-        leftover = Leftover(None, moments, self.departures(end))
-        return replace(bands, maps=[cleaned], foregrounds=None, leftover=leftover)
+        rows = np.pad(weights.of_bands * self._gains, ((0, end - self.survey.lmax), (0, 0)), "edge")
+        return np.asarray(np.abs(np.einsum("lfb,lb->lf", beams, rows)))
 
     @property
-    def _residual_dl(self) -> np.ndarray:
-        """The mean D_l of the whole residual in B."""
-        return np.asarray(
-            self._to_dl(self._moment_cl) + self.departures(self.survey.lmax)[..., 1].mean(axis=0)
+    def _gains(self) -> np.ndarray:
+        return np.asarray(np.exp(self.fit.calibration.mean.real))
+
+    @cached_property
+    def _leftover(self) -> Leftover:
+        mean, beam = self._residuals.mean(axis=0), self._beam
+        cl = np.pad(mean * dl_to_cl(len(mean) - 1)[:, None], ((0, len(beam) - len(mean)), (0, 0)))
+        spectrum = (cl * beam**2)[..., None] * np.eye(2)
+        leftover = Leftover(
+            np.zeros((self.pixels.size, 0)), spectrum, self._uncertain(self._residuals - mean)
+        )
+        variance = self._weights.noise[self._weights.reference] / self.pixels.area
+        return leftover.with_modes(leak_modes(self.fit, self.goal), len(self.fit.splits), variance)
+
+    def _split(self, which: int) -> MapData:
+        """One split's cleaned map, with its noise and its simulations."""
+        survey, weights, kept, pixels = (
+            self.survey,
+            self._weights,
+            self.fit.forecast.kept,
+            self.pixels,
+        )
+        row, noise = survey.rows[which], CleanedNoise(survey.split_noises[which], weights, kept)
+        name = "the cleaned map" + f" of split {row[0].split}" * bool(survey.rows[1:])
+        vector = self.fit.splits[which].filtered(weights.of_bands, kept)
+        skies: dict[str, Skies] = {"map": HeldSkies(pixels.paint(vector, 0.0)[None], [name])}
+        # The simulated CMB has the gains as they are stated.
+        for kind, gains in zip(SIMULATED, (1, self._gains), strict=True):
+            if count := len(row[0].skies(kind)):
+                left = simulated_leftover(self._leftover, pixels, count, SIMULATED.index(kind))
+                skies[kind] = CleanedSimulations(
+                    survey, row, kind, weights.of_bands * gains, kept, left
+                )
+        blocks = np.zeros((pixels.npix, 2, 2))
+        blocks[pixels.kept[0]] = noise.blocks
+        shortest = min(
+            (band.harmonics for band in self.bands.maps), key=lambda harmonics: harmonics.end
+        )
+        return MapData(
+            pixels,
+            skies,
+            shortest.replaced_by(self._beam, np.zeros(0)),
+            BlockNoise(blocks),
+            split=row[0].split,
+            labels={"map": name},
+            make_filter=(lambda: self._filter) if row[0].filter else None,
+            red_noise=noise.red,
         )
 
-    def _false_chi2(self) -> float:
-        """What foregrounds that follow the model exactly add to the chi2 of the spectral fit.
+    @cached_property
+    def _filter(self) -> Filter:
+        filter_ = self.survey.rows[0][0].filter
+        assert filter_, "It is asked for only if the bands have one."
+        return filter_.within(self.pixels)
 
-        Dividing a map by the rms of its noise does not commute with its beam. So bands with other
-        beams cease to show one sky, if the hits change much across those.
-        """
-        survey, posterior, transform = self.survey, self.posterior, self.survey.transform
-        ell = np.maximum(np.arange(survey.lmax + 1), self.spectra.ell[0])
-        rms = np.sqrt(2 * np.pi * self._moment_dl(ell) / (ell * (ell + 1))[:, None])[
-            :, transform.ell
-        ]
-        skies = rms * np.random.default_rng(0).standard_normal(rms.shape)
-        bands = (
-            skies @ self.model.mixing(list(posterior.values))[:, 1:].T * survey.beams[transform.ell]
+    def dataset(self) -> Dataset:
+        """The cleaned maps, with all that is known of their noise and their residual."""
+        maps = [self._split(which) for which in range(len(self.survey.rows))]
+        return replace(
+            self.bands, maps=maps, foregrounds=None, leftover=self._leftover, by_multipole=False
         )
-        vectors = [
-            transform.synthesise(band).ravel()[transform.place]
-            for band in bands.transpose(2, 0, 1).copy()
-        ]
-        return constant_index_chi2(self.model, self.estimator(np.array(vectors)), posterior.values)
 
     def report(self, lmax: int) -> None:
-        """Log the fit, and refuse one that is impossible."""
-        posterior, model = self.posterior, self.model
-        log.info("The bands are cleaned by multipole, each at its own beam.")
-        for k, index in enumerate(model.indices):
-            error = f" +- {posterior.errors[k]:.2g}" if index.width else " (fixed)"
-            rms = f", varying by about {posterior.variation[k]:.2g}" * bool(index.spread)
-            log.info("Cleaning: %s = %.4g%s%s.", index, posterior.values[k], error, rms)
-        check_indices(model, posterior.values)
-        check_spectral_fit(model, posterior.chi2, int(posterior.dof))
-        if posterior.dof and (sigmas := self._false_chi2() / np.sqrt(2 * posterior.dof)) > 1:
-            doubt(
-                "The hits change too much across the beams for a cleaning by multipole. That alone "
-                "raises the spectral fit's chi2 by %.0f sigma, and can bias r. Give the bands one "
-                "beam.",
-                sigmas,
-            )
+        """Log the fit, warn of whatever could bias r, and refuse an impossible fit."""
+        check_no_foregrounds(self.fit)
+        report_fit(self.fit, self.goal)
+        mimicked = self._residuals[..., 1] @ self.fit.forecast.response
+        report_residual(self.fit, self.goal, mimicked, len(common_pixels(self.bands).kept[0]))
 
     def arrays(self) -> Arrays:
         """The keys that a result of `estimate` gains. Maps hold NaN outside the mask."""
-        survey, posterior, pixels = self.survey, self.posterior, self.survey.pixels
+        fit, pixels, posterior = self.fit, self.pixels, self.fit.contamination.posterior
         # The foregrounds get the widest beam, at which all bands can serve.
-        widest = survey.beams.min(axis=1, keepdims=True)
+        widest = self.survey.beams.min(axis=1, keepdims=True)
         foregrounds = [
-            survey.filtered(self.vectors, widest * weights)
-            for weights in self._separation.swapaxes(0, 1)[1:]
+            fit.maps.filtered(widest * weights, fit.forecast.kept)
+            for weights in self._weights.separation.swapaxes(0, 1)[1:]
         ]
+        noise = CleanedNoise(self.survey.noise, self._weights, fit.forecast.kept)
         return cleaning_arrays(
             self.model,
+            fit.calibration,
             pixels,
             self.bands.frame,
-            cleaned_map=self.vector.reshape(2, -1),
-            cleaned_rms=np.sqrt(diagonal(self._blocks).mean(axis=1)),
+            cleaned_map=fit.maps.filtered(self._weights.of_bands, fit.forecast.kept).reshape(2, -1),
+            cleaned_rms=np.sqrt(diagonal(noise.blocks).mean(axis=1)),
             foreground_maps=np.reshape(foregrounds, (-1, 2, pixels.size // 2)),
             index_maps=np.outer(posterior.values, np.ones(pixels.size // 2)),
         ) | {
-            "cleaned_beam": np.outer(self._beam, [1, 1]),
-            "cleaned_noise_dl": self._to_dl(self._cleaned_noise),
-            "residual_dl": self._residual_dl,
+            "cleaned_beam": self._beam[: self.survey.lmax + 1],
+            "cleaned_noise_dl": self._noise_dl,
+            "residual_dl": self._residuals[..., 1].mean(axis=0) * (self._noise_dl > 0),
             "index_values": posterior.values,
             "index_errors": posterior.errors,
-            "index_rms": posterior.variation,
+            "index_rms": posterior.samples.variation,
             "spectral_chi2": posterior.chi2,
-            "spectral_dof": int(posterior.dof),
+            "spectral_dof": posterior.dof,
         }
 
-    def of_skies(self, skies: np.ndarray, cache: Cache) -> "MultipoleCleaning":
-        """Collective. The cleaning of other (bands, Q and U, pixels) maps of this survey."""
-        return _fitted(self.bands, self.model, self.survey, self.estimator, skies, cache)
+    def of_sky(self, sky: np.ndarray, alike: bool) -> "MultipoleCleaning":
+        """That of other (channels, Q and U, pixels) maps, on the same pixels if `alike`."""
+        survey, like = self.survey, self.fit.forecast if alike else None
+        splits = [
+            survey.maps_of(sky[[self.bands.maps.index(band) for band in row]])
+            for row in survey.rows
+        ]
+        fit = fit_sky(splits, _noise_skies(survey), self.model, self.goal, Cache(None), like)
+        return replace(self, fit=fit)
+
+    def without_simulations(self) -> "MultipoleCleaning":
+        """For the cleaning of skies that have the stated noise."""
+        maps = [replace(band, skies_by_kind={"map": band.skies()}) for band in self.bands.maps]
+        survey = Survey(by_split(maps), self.survey.pixels, self.region)
+        return replace(self, bands=replace(self.bands, maps=maps), survey=survey)
+
+    def can_stand_for(self, other: "MultipoleCleaning") -> bool:
+        """Whether its covariance would serve the other's map, whose pixels are the same."""
+        own, theirs = (one._noise_dl + one._residuals[..., 1].mean(axis=0) for one in (self, other))
+        total = own + self.goal.signal_dl(self.survey.lmax)[1]
+        return bool((np.abs(theirs - own) / total)[self.goal.low : self.goal.high].max() < _ALIKE)
+
+    def relative_to(self, other: "MultipoleCleaning") -> tuple[np.ndarray, UncertainResidual]:
+        """Its (splits, values) and its residual, for the beam and the noise of another cleaning."""
+        weights, splits = (
+            other._weights.beam[:, None] * self._weights.separation[:, 0],
+            self.fit.splits,
+        )
+        noise_bias = (self._noise_dl - other._noise_dl)[:, None] * (len(splits) == 1)
+        vectors = np.array([split.filtered(weights, self.fit.forecast.kept) for split in splits])
+        return vectors, self._uncertain(
+            self._residuals + noise_bias - other._residuals.mean(axis=0)
+        )
 
 
-def _fitted(
-    bands: Dataset,
-    model: ForegroundModel,
-    survey: Survey,
-    estimator: SpectrumEstimator,
-    skies: np.ndarray,
-    cache: Cache,
-) -> MultipoleCleaning:
-    with cache.team.agreed():
-        vectors = np.array([survey.region.take(maps) for maps in skies])
-        spectra = estimator(vectors)
-
-    def compute() -> Arrays:
-        with stage("Cleaning"):
-            return asdict(fit_indices(model, spectra))
-
-    stored = cache.fetch("indices", lambda: (_REVISION, model, spectra), compute)
-    posterior = IndexPosterior(**stored)
-    return MultipoleCleaning(bands, model, survey, estimator, vectors, spectra, posterior)
+def _first_skies(bands: Dataset) -> Iterable[np.ndarray]:
+    for band in bands.maps:
+        for kind in ("map", *SIMULATED):
+            yield from band.skies(kind).read(band.pixels, slice(1))
 
 
 def clean_by_multipole(
-    bands: Dataset, ell_range: tuple[int, int], cache: Cache, planned: bool
+    bands: Dataset, goal: Goal, cache: Cache, planned: bool
 ) -> MultipoleCleaning:
     """Collective. With `planned` no map is read, and a draw of the noise stands for them."""
     with cache.team.agreed():
-        pixels, skies = common_pixels(bands), None
-        if not planned:
-            skies = np.array([next(band.skies().read(band.pixels)) for band in bands.maps])
-        survey = Survey(bands, pixels, usable_region(bands, pixels.kept[0], skies))
-        estimator = SpectrumEstimator(survey, *ell_range)
-        model = ForegroundModel.of(bands.foregrounds, bands_of(bands))
-        if skies is None:
-            units = np.random.default_rng(0).standard_normal(
-                (len(bands.maps), 2, len(survey.transform.ell))
-            )
-            skies = np.array([survey.region.paint(noise, 0.0) for noise in survey.noise(units)])
-    return _fitted(bands, model, survey, estimator, skies, cache)
+        pixels, rows = common_pixels(bands), by_split(bands.maps)
+        model = ForegroundModel.of(bands.foregrounds, bands_of(replace(bands, maps=rows[0])))
+        if planned:
+            survey = Survey(rows, pixels, pixels)
+            splits: Sequence[BandMaps] = [_drawn(survey, which, 0) for which in range(len(rows))]
+        else:
+            region = usable_region(bands, pixels, _first_skies(bands))
+            survey = Survey(rows, clear_of_edges(bands, pixels, region), region)
+            splits = [next(read_bands(survey, row, "map", slice(1))) for row in rows]
+    fit = fit_sky(splits, None if planned else _noise_skies(survey), model, goal, cache)
+    return MultipoleCleaning(bands, goal, survey, fit)

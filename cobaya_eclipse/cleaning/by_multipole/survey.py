@@ -5,60 +5,32 @@ noise allows. So they can be filtered in harmonic space, with the noisy rim beyo
 the filters' kernels from meeting an edge.
 """
 
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ...engine.indexing import Pixels
-from ...engine.instrument import Noise, from_blocks
 from ...engine.transform import Transform
 from ...errors import EclipseError
-from ...observation.dataset import Dataset
 from ...observation.map_data import MapData
 from ...observation.sphere import smoothed
 from ...observation.windows import ARCMIN, gaussian_beam
 from ...spectra import diagonal, root
+from ..calibration import turned
 
 # Beyond the mask, a pixel is faded out once its variance is this many times that of the noisiest
-# kept one, and left out from the second factor. The strong large-scale noise then ends with no
-# step.
-_FADED, _LEFT_OUT = 3.0, 100.0
+# kept one. The strong large-scale noise then ends with no step.
+_FADED = 3.0
 # The mask is apodised over about this many pixels, and this many degrees, for the bands' spectra.
 _APODISED_PIXELS, _APODISED_DEGREES = 3.0, 3.0
-# A beam is taken as no less than this share of the narrowest one. A band has no weight by then.
+# A beam is taken as no less than this share of the narrowest one, and that as no less than this. A
+# band has no weight by then.
 _LEAST_BEAM = 1e-6
-
-
-def usable_region(bands: Dataset, kept: np.ndarray, skies: np.ndarray | None) -> Pixels:
-    """The pixels `kept`, and those beyond them at which all bands have a value and a known noise.
-
-    `skies` is (bands, Q and U, pixels), or None if the maps are only planned.
-    """
-    usable = np.zeros(bands.pixels.npix, bool)
-    if skies is not None:
-        usable = np.asarray((np.isfinite(skies).all(axis=1) & skies.any(axis=1)).all(axis=0))
-    for band in (band for band in bands.maps if not band.pixel_noise.white):
-        variance = band.pixel_noise.relative_variance()
-        usable &= (
-            False
-            if variance is None
-            else (variance > 0) & (variance < _LEFT_OUT * variance[kept].max())
-        )
-    usable[kept] = True
-    return Pixels(bands.nside, "EB", (np.flatnonzero(usable),) * 2)
-
-
-def common_pixels(bands: Dataset) -> Pixels:
-    """Those that every band's mask keeps."""
-    if len(nsides := sorted({band.pixels.nside for band in bands.maps})) > 1:
-        raise EclipseError(
-            f"Bands with noise_knee must have one Nside, and these have {nsides[0]} and "
-            f"{nsides[-1]}. Regrade them."
-        )
-    counts = np.bincount(np.concatenate([band.pixels.kept[0] for band in bands.maps]))
-    if not len(kept := np.flatnonzero(counts == len(bands.maps))):
-        raise EclipseError("No pixel is kept by the masks of all channels. Check them.")
-    return Pixels(bands.nside, "EB", (kept, kept))
+# The beams of one band's splits may differ by this much.
+_SAME_BEAM = 1e-4
 
 
 def _blocks(band: MapData, region: Pixels) -> np.ndarray:
@@ -71,53 +43,141 @@ def _blocks(band: MapData, region: Pixels) -> np.ndarray:
     return np.broadcast_to(blocks, (len(region.union), 2, 2))
 
 
+def _beams(rows: Sequence[Sequence[MapData]], lmax: int) -> np.ndarray:
+    """The (multipoles, bands) beams of B, which all splits share."""
+    beams = np.array([[band.harmonics.beam(lmax)[:, 1] for band in row] for row in rows])
+    for split, band in np.argwhere(np.abs(beams - beams[0]).max(axis=2) > _SAME_BEAM):
+        raise EclipseError(
+            f"{rows[split][band].label('map')} and {rows[0][band].label('map')} are splits of one "
+            "band, and a cleaning by multipole needs them to have one beam. Smooth them to one."
+        )
+    beams[0, :, :2] = beams[0, :, 2:3]
+    return np.asarray(np.maximum(beams[0], _LEAST_BEAM * beams[0].max(axis=0).clip(_LEAST_BEAM)).T)
+
+
+@dataclass(frozen=True, eq=False)
+class BandNoise:
+    """That of all the bands, in one split or in the sum of the splits.
+
+    Attributes
+    ----------
+    blocks
+        (bands, pixels, 2, 2): the white noise in uK^2.
+    excess
+        (multipoles, bands): the red noise over the white.
+    levels
+        (bands,): the C_l of the white noise under the survey's window.
+    """
+
+    blocks: np.ndarray
+    excess: np.ndarray
+    levels: np.ndarray
+
+    @cached_property
+    def cl(self) -> np.ndarray:
+        """The (multipoles, bands) C_l, as it is in the maps."""
+        return np.asarray(self.levels * (1 + self.excess))
+
+    @cached_property
+    def roots(self) -> np.ndarray:
+        return np.asarray(root(self.blocks))
+
+
 class Survey:
     """All that is known of the bands but their maps. Vectors run over Q and U of the `region`.
 
     Attributes
     ----------
-    blocks
-        (bands, pixels, 2, 2): the white noise of each band, in uK^2.
-    beams, excess
-        (multipoles, bands) up to `lmax`: each beam, and the red noise over the white.
+    rows
+        The maps: a row for each split, with its bands by rising frequency.
+    beams
+        (multipoles, bands) up to `lmax`.
+    calibration_errors
+        (gain and angle, bands), as they are stated.
+    shares
+        (splits, bands): the weights by which the splits are added.
+    noise, split_noises
+        That of the sum, and that of each split.
+    inside, apodised
+        (pixels,): the mask, and the same with soft edges.
+    variance
+        (pixels,): the pattern of the bands' noise, with a harmonic mean of 1 inside the mask.
     window
-        (pixels,): the weight of each pixel in the bands' spectra, which is the apodised mask over
-        the noise variance.
-    levels
-        (bands,): the C_l of the white noise under that weight.
+        (pixels,): the apodised mask over that variance.
+    whitened_levels
+        (bands,): the C_l of the white noise in `harmonics`.
     """
 
-    def __init__(self, bands: Dataset, pixels: Pixels, region: Pixels) -> None:
-        self.pixels, self.region = pixels, region
-        self.lmax = min(3 * pixels.nside - 1, *(band.harmonics.end for band in bands.maps))
-        self.transform = Transform(region, self.lmax)
+    def __init__(self, rows: Sequence[Sequence[MapData]], pixels: Pixels, region: Pixels) -> None:
+        self.rows, self.pixels, self.region = rows, pixels, region
+        self.lmax = min(3 * pixels.nside - 1, *(band.harmonics.end for row in rows for band in row))
+        self.transform, self.beams = Transform(region, self.lmax), _beams(rows, self.lmax)
         self.inside = np.isin(region.kept[0], pixels.kept[0])
-        self.blocks = np.array([_blocks(band, region) for band in bands.maps])
-        beams = np.transpose([band.harmonics.beam(self.lmax)[:, 1] for band in bands.maps])
-        beams[:2] = beams[2]
-        self.beams = np.maximum(beams, _LEAST_BEAM * beams.max(axis=1, keepdims=True))
-        self.excess = np.zeros_like(beams)
-        for i, band in enumerate(bands.maps):
-            self.excess[:, i] = band.red_noise.up_to(self.lmax)[:, 1] if band.red_noise else 0
+        self.calibration_errors = np.max(
+            [[band.calibration_errors for band in row] for row in rows], 0
+        ).T
 
-        variances = diagonal(self.blocks).mean(axis=-1)
+        blocks = np.array([[_blocks(band, region) for band in row] for row in rows])
+        weights = np.mean(1 / diagonal(blocks).mean(axis=-1)[..., self.inside], axis=-1)
+        self.shares = weights / weights.sum(axis=0)
+        added = np.einsum("sb,sbpij->bpij", self.shares**2, blocks)
+        variances = diagonal(added).mean(axis=-1)
         harmonic_means = 1 / np.mean(1 / variances[:, self.inside], axis=1, keepdims=True)
-        self._variance = (variances / harmonic_means).mean(axis=0)
-        fading = np.minimum(_FADED * self._variance[self.inside].max() / self._variance, 1)
-        self._whitening = np.tile(fading / np.sqrt(self._variance), 2)
-        self.window = self._apodised_mask() / self._variance
-        self.levels = pixels.area * np.average(variances, axis=1, weights=self.window**2)
+        self.variance = (variances / harmonic_means).mean(axis=0)
+        fading = np.minimum(_FADED * self.variance[self.inside].max() / self.variance, 1)
+        self._whitening = np.tile(fading / np.sqrt(self.variance), 2)
+        self.apodised = self._apodised_mask()
+        self.window = self.apodised / self.variance
+        self.whitened_levels = pixels.area * (variances / self.variance)[:, self.inside].mean(
+            axis=1
+        )
+
+        excess = np.array([self._excess(row) for row in rows])
+        self.split_noises = list(map(self._noise, blocks, excess))
+        self.noise = self._noise(added, (self.shares[:, None] * excess).sum(axis=0))
+
+    def _excess(self, row: Sequence[MapData]) -> np.ndarray:
+        white = np.zeros(self.lmax + 1)
+        return np.transpose(
+            [band.red_noise.up_to(self.lmax)[:, 1] if band.red_noise else white for band in row]
+        )
+
+    def _noise(self, blocks: np.ndarray, excess: np.ndarray) -> BandNoise:
+        variances = np.average(diagonal(blocks).mean(axis=-1), axis=1, weights=self.window**2)
+        return BandNoise(blocks, excess, self.pixels.area * variances)
+
+    @property
+    def even(self) -> bool:
+        """Whether the noise is alike in Q and U over the whole sky, and so stays isotropic."""
+        whole = len(self.variance) == self.region.npix and not self.rows[0][0].filter
+        return whole and all(
+            np.allclose(own.blocks, own.blocks[:, :1, :1, :1] * np.eye(2), 1e-9, 0)
+            for own in self.split_noises
+        )
+
+    def smoothed(self, values: np.ndarray, fwhm_arcmin: float) -> np.ndarray:
+        """A (pixels,) scalar field through a Gaussian beam, with zeros beyond the region."""
+        whole = np.zeros((1, self.region.npix))
+        whole[0, self.region.kept[0]] = values
+        beam = gaussian_beam(fwhm_arcmin, self.lmax, "T")[:, 0]
+        return smoothed(whole, beam[beam > _LEAST_BEAM])[0, self.region.kept[0]].astype(float)
 
     def _apodised_mask(self) -> np.ndarray:
-        pixels = self.pixels
-        width = max(_APODISED_PIXELS * np.sqrt(pixels.area) / ARCMIN, 60 * _APODISED_DEGREES)
-        mask = pixels.paint(np.ones(pixels.size), 0.0)[:1]
-        coverage = smoothed(mask, gaussian_beam(2 * width, self.lmax, "T")[:, 0])[
-            0, self.region.kept[0]
-        ]
+        width = max(_APODISED_PIXELS * np.sqrt(self.pixels.area) / ARCMIN, 60 * _APODISED_DEGREES)
+        coverage = self.smoothed(self.inside, 2 * width)
         # It is one half at a straight edge, and a small patch may never reach one.
-        rise = np.clip(2 * coverage / coverage.max() - 1, 0, 1).astype(float)
+        rise = np.clip(2 * coverage / coverage.max() - 1, 0, 1)
         return np.asarray(self.inside * np.sin(np.pi / 2 * rise) ** 2)
+
+    def maps_of(self, sky: np.ndarray) -> "BandMaps":
+        """From (bands, Q and U, pixels) of the whole sky."""
+        return BandMaps(self, np.array([self.region.take(maps) for maps in sky]))
+
+    def added(self, splits: Sequence["BandMaps"]) -> "BandMaps":
+        if not splits[1:]:
+            return splits[0]
+        vectors = np.einsum("sb,sbv->bv", self.shares, [split.vectors for split in splits])
+        return BandMaps(splits[0].survey, vectors)
 
     def harmonics(self, vector: np.ndarray) -> np.ndarray:
         """The packed E and B of a band's data vector, divided by the rms of the noise."""
@@ -125,40 +185,53 @@ class Survey:
             self.transform.paint(self._whitening * vector)
         )
 
+    def synthesised(self, packed: np.ndarray) -> np.ndarray:
+        return np.asarray(self.transform.synthesise(packed).ravel()[self.transform.place])
+
     def vector(self, packed: np.ndarray) -> np.ndarray:
         """The inverse of `harmonics`, which is exact inside the mask alone."""
+        return np.asarray(self.synthesised(packed) / self._whitening)
+
+    def drawn_noise(self, units: np.ndarray, noise: BandNoise) -> "BandMaps":
+        """The noise that (bands, E and B, packed) unit harmonics make, through any filter."""
+        rms = np.sqrt(self.region.area * (1 + noise.excess))[self.transform.ell].T
+        fields = [
+            self.synthesised(unit * own).reshape(2, -1)
+            for unit, own in zip(units, rms, strict=True)
+        ]
+        vectors = np.einsum("bpij,bjp->bip", noise.roots, fields).reshape(len(units), -1)
+        filter_ = self.rows[0][0].filter
+        return BandMaps(self, filter_.apply(vectors.T).T if filter_ else vectors)
+
+
+@dataclass(frozen=True, eq=False)
+class BandMaps:
+    """One sky in all of a survey's bands, as (bands, values) data vectors."""
+
+    survey: Survey
+    vectors: np.ndarray
+
+    @cached_property
+    def harmonics(self) -> np.ndarray:
+        return np.array([self.survey.harmonics(vector) for vector in self.vectors])
+
+    def calibrated(self, errors: np.ndarray) -> "BandMaps":
+        """For bands that hold exp(errors) times the sky. The gains join the beams."""
+        survey = copy(self.survey)
+        survey.beams = survey.beams * np.exp(errors.real)
+        return BandMaps(survey, turned(self.vectors.T, np.exp(-1j * errors.imag)).T)
+
+    def combined(self, weights: np.ndarray) -> np.ndarray:
+        """The sum of the bands' `Survey.harmonics`, with (multipoles, bands) weights."""
         return np.asarray(
-            self.transform.synthesise(packed).ravel()[self.transform.place] / self._whitening
+            np.einsum("kb,bfk->fk", weights[self.survey.transform.ell], self.harmonics)
         )
 
-    def filtered(self, vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The sum of (bands, values) vectors with (multipoles, bands) weights, at the kept pixels.
+    def filtered(self, weights: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """That sum as a data vector, at the pixels of the region that are `kept`.
 
         The last multipole's weights are applied to the pixels, and only the rest by transforms. So
         the finest scales are kept, and the errors of HEALPix's quadrature act on little.
         """
-        rest = (weights - weights[-1])[self.transform.ell].T
-        packed = sum(
-            weight * self.harmonics(vector) for weight, vector in zip(rest, vectors, strict=True)
-        )
-        return np.asarray(
-            (weights[-1] @ vectors + self.vector(np.asarray(packed)))[np.tile(self.inside, 2)]
-        )
-
-    @cached_property
-    def _rms(self) -> list[Noise]:
-        return [from_blocks(self.region, root(blocks)) for blocks in self.blocks]
-
-    def noise(self, units: np.ndarray) -> np.ndarray:
-        """The (bands, values) noise that (bands, E and B, packed) unit harmonics make."""
-        transform, rms = self.transform, np.sqrt(self.region.area * (1 + self.excess))
-        fields = (
-            transform.synthesise(unit * own[transform.ell])
-            for unit, own in zip(units, rms.T, strict=True)
-        )
-        return np.array(
-            [
-                scale @ maps.ravel()[transform.place]
-                for scale, maps in zip(self._rms, fields, strict=True)
-            ]
-        )
+        rest = self.survey.vector(self.combined(weights - weights[-1]))
+        return np.asarray((weights[-1] @ self.vectors + rest)[np.tile(kept, 2)])

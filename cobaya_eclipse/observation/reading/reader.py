@@ -133,6 +133,7 @@ def read_dataset(headers: Headers, top: int | None = None, seeded_by_data: bool 
                 noise_case=options.filtering.get("noise"),
                 read_foreground=foreground,
                 red_noise=red,
+                calibration_errors=(own.gain_error or 0.0, own.angle_error or 0.0),
             )
         )
     level, pol_level = (

@@ -1,0 +1,71 @@
+"""All that a cleaning by multipole infers from one sky's bands."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from ...files.storage.archive import Arrays
+from ...files.storage.cache import Cache
+from ...runtime.progress import stage
+from ..calibration import Calibration, fit_calibration
+from ..seds import ForegroundModel
+from .brightness import brightness_of
+from .contamination import Contamination
+from .cross_spectra import BandSpectra, SpectrumEstimator
+from .forecast import Forecast, Goal, best_forecast, forecast_of
+from .noise_spectra import by_simulations, by_splits
+from .posterior import IndexPosterior, fit_indices
+from .survey import BandMaps
+
+# Part of the key in the cache. Raise it when the same maps come to give another result.
+_REVISION = 2
+
+
+@dataclass(frozen=True, eq=False)
+class SkyFit:
+    """The `splits`, their sum `maps` and the `spectra` are corrected by the `calibration`."""
+
+    splits: Sequence[BandMaps]
+    maps: BandMaps
+    estimator: SpectrumEstimator
+    spectra: BandSpectra
+    calibration: Calibration
+    contamination: Contamination
+    forecast: Forecast
+
+
+def fit_sky(
+    splits: Sequence[BandMaps],
+    simulations: Iterable[BandMaps] | None,
+    model: ForegroundModel,
+    goal: Goal,
+    cache: Cache,
+    like: Forecast | None = None,
+) -> SkyFit:
+    """Collective. `like` may give the sky that is kept, and the weights' caution.
+
+    Several `splits` measure the noise. With one, any `simulations` do.
+    """
+    with cache.team.agreed():
+        survey, calibration = splits[0].survey, Calibration.known(len(model.bands))
+        maps = survey.added(splits)
+        brightness = brightness_of(maps, model, goal.low, goal.high)
+        estimator = SpectrumEstimator(survey, brightness.window, goal.low, goal.high)
+        spectra = estimator(maps)
+        if splits[1:]:
+            spectra = by_splits(spectra, estimator, splits)
+        elif simulations:
+            spectra = by_simulations(spectra, estimator, simulations)
+        if survey.calibration_errors.any():
+            calibration = fit_calibration(model, spectra.as_products(), survey.calibration_errors)
+            splits = [split.calibrated(calibration.mean) for split in splits]
+            maps, spectra = survey.added(splits), spectra.calibrated(calibration.mean)
+
+    def compute() -> Arrays:
+        with stage("Cleaning"):
+            return fit_indices(model, spectra).to_arrays()
+
+    stored = cache.fetch("indices", lambda: (_REVISION, model, spectra), compute)
+    contamination = Contamination(model, IndexPosterior.from_arrays(stored), maps.survey)
+    given = contamination, brightness, goal
+    forecast = forecast_of(*given, like.kept, like.caution) if like else best_forecast(*given)
+    return SkyFit(splits, maps, estimator, spectra, calibration, contamination, forecast)
