@@ -6,6 +6,8 @@ import numpy as np
 
 from cobaya_eclipse.commands.validate import cleaned_alike
 from cobaya_eclipse.forms.posteriors import Posteriors
+from cobaya_eclipse.observation.reading.headers import read_headers
+from cobaya_eclipse.observation.reading.reader import read_dataset
 from cobaya_eclipse.options.options import Options
 from cobaya_eclipse.pipeline.job import open_job
 from cobaya_eclipse.pipeline.likelihood import likelihoods
@@ -13,6 +15,11 @@ from cobaya_eclipse.pipeline.likelihood import likelihoods
 
 def job_of(options, **settings):
     return open_job(Options.of(options), **settings)
+
+
+def dataset_of(options):
+    """The maps as they are read, before any step."""
+    return read_dataset(read_headers(Options.of(options)))
 
 
 def likelihood_of(options, form):
