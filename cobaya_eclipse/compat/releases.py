@@ -29,6 +29,8 @@ from .faults import HARMLESS, check_traits, refusal
 _LARGE_RESIDUAL = ("can be underestimated by half", "The indices also vary above")
 # In sigma. The far terms move a sound posterior of r by less than this.
 _RAN_AWAY = 1.0
+# A fiducial that was moved to the best fit, and that r = 0 beats by this in chi2, was moved astray.
+_LOST_FIDUCIAL = 1000.0
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,10 @@ def _check_cross_spectra(recipe: SkyRecipe | RRecipe, sky: SkyModel, release: st
     if not isinstance(form, FromExpansion) or "BB" not in form.selection.spectra:
         return
     old = form.expansion
-    if len(old.chi2) > 1 and _differ(sky, old, with_uncoupled_far_terms(old), _RAN_AWAY):
+    if len(old.chi2) == 1:
+        return
+    lost = not old.tail and Score(old).deviance(sky.at(0, old.lmax))[0] < -_LOST_FIDUCIAL
+    if lost or _differ(sky, old, with_uncoupled_far_terms(old), _RAN_AWAY):
         raise refusal("its score form of the cross-spectra ran away far from the fiducial", release)
 
 

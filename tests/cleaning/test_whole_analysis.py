@@ -140,10 +140,10 @@ def test_splits_measure_the_noise_of_the_spectral_fit():
     ],
     ids=str,
 )
-def test_r_is_unbiased_and_its_intervals_cover(features):
+def test_r_is_unbiased_and_its_intervals_cover(features, record_property):
     experiment = Experiment(*features, count=200)
     ranks = cleaned_ranks(experiment.options(), map(experiment.maps, range(1, 81)), 80, R)
-    print(ranks.mean(), ranks.std(), np.mean(np.abs(ranks - 0.5) < 0.475))
+    record_property("ranks", (ranks.mean(), np.mean(np.abs(ranks - 0.5) < 0.475)))
     assert abs(ranks.mean() - 0.5) < 0.11  # a bias of 0.4 sigma
     assert np.mean(np.abs(ranks - 0.5) < 0.475) > 0.87
 

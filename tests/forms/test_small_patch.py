@@ -9,6 +9,7 @@ from support import pixel_rms
 
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.compat.releases import release_of
+from cobaya_eclipse.forms.posteriors import Posteriors
 
 R, FWHM, LEVEL = 0.05, 1300, 2.0
 THETA, PHI = hp.pix2ang(8, np.arange(768))
@@ -49,19 +50,20 @@ def test_no_sky_runs_away():
 
 
 @pytest.mark.slow
-def test_they_cover_as_the_exact_likelihood_does():
+def test_they_cover_as_the_exact_likelihood_does(record_property):
     cross, exact = (found.coverage(R, 0.95) for found in both(splits(1000)))
-    print(f"coverage {cross:.3f}, and {exact:.3f} exactly")
+    record_property("coverage", (cross, exact))
     assert abs(cross - exact) < 0.02
 
 
 @pytest.mark.slow
 def test_a_chain_that_ran_away_is_refused_and_a_sound_one_resumes():
     maps, release, outcomes = splits(60), release_of("0.3.0"), set()
-    for sky, right in enumerate(both(maps)[1].quantile(0.5)):
+    exact = both(maps)[1]
+    for sky, (right, width) in enumerate(zip(exact.quantile(0.5), exact.width(), strict=True)):
         job = job_of(crossed(maps[:, sky]), method=release.method)
         built = release.ready(job, True, None, True)
-        wrong = built.of_r(0.0)[0] - built.of_r(right)[0] > 50
+        wrong = abs(Posteriors.of(built.of_r, R).quantile(0.5)[0] - right) > 2.5 * width
         try:
             release.check_stored(built, [])
             outcomes.add((wrong, "resumed"))

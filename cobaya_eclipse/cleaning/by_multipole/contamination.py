@@ -46,7 +46,10 @@ class Contamination:
 
     def _unknown(self, ell: np.ndarray) -> np.ndarray:
         """The (E and B, multipoles, foregrounds) D_l of the rest."""
-        return np.asarray(self.posterior.laws.at(ell) * (1 - self.known[ell.astype(int)]))
+        return np.asarray(
+            self.posterior.laws.at(ell)
+            * (1 - self.known[np.minimum(ell, self.survey.lmax).astype(int)])
+        )
 
     @cached_property
     def _seds(self) -> np.ndarray:

@@ -127,9 +127,11 @@ class SpectrumEstimator:
         passed = np.sin(np.pi / 2 * rise * fall) ** 2 / np.sqrt(
             np.maximum(dl_to_cl(survey.lmax), 1e-9)
         )
-        divided = np.maximum(survey.beams, _LEAST_BEAM * survey.beams.max(axis=1, keepdims=True))
+        # The bands come to the narrowest beam. That is divided out of whole bins, since it would
+        # magnify the noise of their last multipoles.
+        divided = np.maximum(survey.beams / survey.beams.max(axis=1, keepdims=True), _LEAST_BEAM)
         self._filters = (passed * (ell >= 2))[:, None] / divided
-        self._response = self._binning * (2 * ell + 1) @ (survey.beams / divided)
+        self._response = np.sqrt(self._binning * (2 * ell + 1) @ (survey.beams / divided) ** 2)
         self._noise = np.transpose(
             [self._noise_of(band) for band in range(len(survey.noise.blocks))]
         )
