@@ -42,6 +42,11 @@ class BandProducts(NamedTuple):
     noise: np.ndarray
     modes: np.ndarray
 
+    def times(self, factors: np.ndarray) -> "BandProducts":
+        """With each band multiplied by a complex factor."""
+        products = self.products * np.outer(factors, factors.conj())
+        return BandProducts(products, self.noise * np.abs(factors) ** 2, self.modes)
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -71,7 +76,9 @@ class Calibration:
         )
 
     def of_band(self, band: int) -> str:
-        gain, degrees = np.expm1(self.mean[band].real), np.degrees(self.mean[band].imag / 2)
+        gain, degrees = np.round(
+            [np.expm1(self.mean[band].real), np.degrees(self.mean[band].imag / 2)], 6
+        )
         return f"a gain error of {gain:+.2g} and an angle error of {degrees:+.2g} degrees"
 
     def cmb_gain_error(self, weights: np.ndarray) -> float:

@@ -185,7 +185,9 @@ class PixelCleaning:
             np.mean(np.abs(self.coadded.maps) ** 2, axis=0).max(),
         )
         check_small_scales(model, separation, self.leaves_small_scales(lmax))
-        check_calibration(model, self.calibration, separation.weights.mean(axis=0))
+        check_calibration(
+            model, self.calibration, separation.weights.mean(axis=0), self.coadded.as_products
+        )
         # Simulations describe the noise, where the options may give only a rough level.
         check_spectral_fit(
             model, separation.chi2 / (self.simulated_chi2 or 1), self.dof, self.coadded.as_products

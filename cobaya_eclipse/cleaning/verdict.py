@@ -21,7 +21,9 @@ _OVERSTATED_NOISE_SHARE = 0.1
 _MOST_PULL = 5.0
 # A rejected fit is tried again with these errors of gain and angle, in degrees. They explain it if
 # they take away this share of the excess of its chi2.
-_TRIAL_ERRORS, _EXPLAINED = np.array([[0.05], [2.0]]), 0.5
+_TRIAL_ERRORS, _EXPLAINED = np.array([[0.1], [3.0]]), 0.5
+# A fit whose chi2 is within this of another is as good.
+_AS_GOOD_CHI2 = 16.0
 # The range of each index. It is several times as wide as that of any measured diffuse emission.
 _POSSIBLE = {
     "dust beta": (0.3, 3.0),
@@ -84,35 +86,53 @@ def _name(model: ForegroundModel, band: int) -> str:
     return f"the {model.bands[band].centre:.0f} GHz band"
 
 
+def _suspects(model: ForegroundModel, data: BandProducts) -> str:
+    """The band whose own errors would fit the data best, and any whose would do nearly as well."""
+    singles = [
+        fit_calibration(model, data, _TRIAL_ERRORS * own) for own in np.eye(len(model.bands))
+    ]
+    chi2 = np.array([one.chi2 for one in singles])
+    worst, *others = np.argsort(chi2)[: np.sum(chi2 < chi2.min() + _AS_GOOD_CHI2)].tolist()
+    rivals = " or ".join(_name(model, band) for band in others)
+    return (
+        f"{singles[worst].of_band(worst)} in {_name(model, worst)}"
+        + f" (or others in {rivals})" * bool(others)
+    )
+
+
 def check_calibration(
-    model: ForegroundModel, calibration: Calibration, weights: np.ndarray
+    model: ForegroundModel,
+    calibration: Calibration,
+    weights: np.ndarray,
+    products: Callable[[], BandProducts],
 ) -> None:
-    """Log the fitted gains and angles, for a map that gives the bands' CMB these weights."""
+    """Log the fitted gains and angles, for a map that gives the bands' CMB these weights.
+
+    `products` are those of the corrected bands.
+    """
     for band in np.flatnonzero(calibration.pulls.any(axis=0)).tolist():
         log.info("Cleaning: %s has %s.", _name(model, band), calibration.of_band(band))
     if error := calibration.cmb_gain_error(weights):
         log.info("The gain of the cleaned CMB is uncertain by %.2g.", error)
-    if (pulls := np.abs(calibration.pulls).max(axis=0)).max() > _MOST_PULL:
+    if (pull := np.abs(calibration.pulls).max()) > _MOST_PULL:
         doubt(
-            "The foregrounds give %s %s, which is %.0f times its stated error. Check that band, or "
-            "raise its gain_error and angle_error.",
-            _name(model, int(pulls.argmax())),
-            calibration.of_band(int(pulls.argmax())),
-            pulls.max(),
+            "The foregrounds show gains or angles of up to %.0f times their stated errors, above "
+            "all %s. Check that, or raise gain_error and angle_error.",
+            pull,
+            _suspects(model, products().times(np.exp(calibration.mean))),
         )
 
 
 def _miscalibration(model: ForegroundModel, data: BandProducts, excess: float) -> str:
-    """A sentence on the gains and angles that would explain this excess of chi2, if any would."""
+    """A sentence on any gains and angles that would explain this excess of chi2 / n."""
     count = len(model.bands)
     none, every = (fit_calibration(model, data, _TRIAL_ERRORS * np.full(count, k)) for k in (0, 1))
-    if none.chi2 - every.chi2 < _EXPLAINED * excess:
+    left = every.chi2 / data.modes.sum() / (count - 1 - len(model.components)) - 1
+    if none.chi2 - every.chi2 < _AS_GOOD_CHI2 + 2 * count or left > (1 - _EXPLAINED) * excess:
         return ""
-    singles = [fit_calibration(model, data, _TRIAL_ERRORS * own) for own in np.eye(count)]
-    worst = int(np.argmin([one.chi2 for one in singles]))
     return (
-        f"Wrong gains or angles would explain it, above all {singles[worst].of_band(worst)} in "
-        f"{_name(model, worst)}: give gain_error and angle_error. "
+        f"Wrong gains or angles would explain it, above all {_suspects(model, data)}: give "
+        "gain_error and angle_error. "
     )
 
 
@@ -146,7 +166,7 @@ def check_spectral_fit(
             "the Galaxy, or drop the outermost bands.",
             with_varying,
             np.sqrt(2 / dof),
-            _miscalibration(model, products(), (with_varying - 1) * dof),
+            _miscalibration(model, products(), with_varying - 1),
             advice,
         )
     elif with_constant < 1 - max(margin, _OVERSTATED_NOISE_SHARE):

@@ -1,4 +1,6 @@
-"""What holds the score form of cross-spectra or of simulations in check, far from its fiducial.
+"""What holds the score form in check far from its fiducial.
+
+Cross-spectra need it, and so do simulations and a residual whose size is uncertain.
 
 On a small patch F couples many multipoles. Where a model falls far below the fiducial, and more so
 at some of those than at others, the coupled form can then fall without bound. So can one whose
@@ -12,13 +14,22 @@ import numpy as np
 from ..spectra import diagonal, names, outer, quotient, to_vector
 from .expansion import Expansion
 
+# The effective noise is only rough. So this share of it is taken to be left when a model removes
+# the rest, which errs on the side of a wider likelihood.
+_LEAST_LEFT = 0.05
 
-def _with_leakage(expansion: Expansion, fisher: np.ndarray) -> Expansion:
+
+def with_room_for(expansion: Expansion, removable: np.ndarray) -> Expansion:
+    """With an effective noise that stays positive without this (multipoles, fields) D_l."""
+    return replace(expansion, noise=np.maximum(expansion.noise, (1 + _LEAST_LEFT) * removable))
+
+
+def _with_leakage(expansion: Expansion, fisher: np.ndarray, removable: np.ndarray) -> Expansion:
     """With an effective noise that is smooth in l, and counts the leakage between E and B.
 
     `fisher` is (spectra, multipoles, spectra, multipoles).
     """
-    fields, total, noise = expansion.fields, diagonal(expansion.total), expansion.noise.copy()
+    fields, total, noise = expansion.fields, diagonal(expansion.total), expansion.noise - removable
     for own, field in enumerate(fields):
         block = np.abs(fisher[own, :, own])
         power = block @ noise[:, own]
@@ -26,20 +37,23 @@ def _with_leakage(expansion: Expansion, fisher: np.ndarray) -> Expansion:
             other = fields.index("B" if field == "E" else "E")
             power += np.maximum(fisher[own, :, other] @ total[:, other], 0)
         noise[:, own] = np.where(power > 0, quotient(power, block.sum(axis=1)), noise[:, own])
-    return replace(expansion, noise=noise)
+    return with_room_for(replace(expansion, noise=noise + removable), removable)
 
 
-def with_uncoupled_far_terms(expansion: Expansion) -> Expansion:
+def with_uncoupled_far_terms(
+    expansion: Expansion, removable: np.ndarray | float = 0.0
+) -> Expansion:
     """With far terms in which each multipole stands alone, and has a positive power.
 
     Their curvature is the sum of F over the multipoles that it couples. That is F's own for a
-    change that is even in l, and on the full sky for any.
+    change that is even in l, and on the full sky for any. `removable` is the part of the noise that
+    a model may take away.
     """
     fields, count, spectra = expansion.fields, len(expansion.noise), len(names(expansion.fields))
     score = expansion.score if expansion.far_score is None else expansion.far_score
     coupled = expansion.fisher if expansion.far_fisher is None else expansion.far_fisher
     coupled = coupled.reshape(spectra, count, spectra, count)
-    expansion = _with_leakage(expansion, coupled)
+    expansion = _with_leakage(expansion, coupled, removable + 0 * expansion.noise)
     scale = to_vector(outer(np.sqrt(diagonal(expansion.total))), fields).reshape(spectra, count)
     sums = np.einsum("albm,bm->lab", coupled, scale) / scale.T[:, None]
     if "B" in fields:  # the noise has that coupling now

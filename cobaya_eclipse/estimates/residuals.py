@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from ..files.storage.archive import Arrays
+from ..spectra import diagonal
 
 # The samples are sorted by the r that they mimic, and averaged in strata. The edges lie at these
 # quantiles of a normal distribution, so that the tails are resolved. That keeps 98% of the
@@ -63,6 +64,11 @@ class Residuals:
             for name in ("mean", "scatter", "mimicked")
         )
         return cls(means, scatters, _WEIGHTS, mimicked)
+
+    @property
+    def removable(self) -> np.ndarray:
+        """The (multipoles, fields) D_l by which the least of the strata lies below the mean."""
+        return np.asarray(np.maximum(-diagonal(self.scatter).min(axis=(0, 1)), 0))
 
     def of_maps(self, which: np.ndarray) -> "Residuals":
         mimicked = None if self.mimicked is None else self.mimicked[which]

@@ -6,6 +6,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from ..observation.dataset import NEGLIGIBLE_R
+
 # A sky's D_l, or r.
 Sky = TypeVar("Sky")
 
@@ -23,7 +25,7 @@ class OverStrata(Generic[Sky]):
 
     @property
     def can_be_sampled(self) -> bool:
-        return self.mimicked is not None and bool((np.diff(self.mimicked) > 0).all())
+        return self.mimicked is not None and bool(np.ptp(self.mimicked) > NEGLIGIBLE_R)
 
     def at(self, sky: Sky, mimicked: float) -> float:
         """The first map's ln L for a residual that mimics this r, plus the ln p of that size.

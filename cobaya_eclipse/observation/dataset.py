@@ -22,6 +22,8 @@ from .templates import Templates, template_basis
 
 # More pixel values than this are read from disk in batches, each time they are needed.
 HELD_VALUES = 10**7
+# A residual that mimics less r than this is rounding.
+NEGLIGIBLE_R = 1e-10
 # A mode of a cleaning is not worth freeing if its power is under this share of the noise's.
 _WEAKEST_FREE = 0.1
 

@@ -12,7 +12,7 @@ from ..engine.instrument import Noise
 from ..errors import EclipseError
 from ..files.bandpass import Band
 from ..files.notes import Trait, note_trait
-from ..spectra import outer
+from ..spectra import outer, quotient
 from .difference import shared_pixels
 from .filtered_noise import FilteredNoise
 from .filtering import Filter
@@ -81,7 +81,7 @@ class MapData:
         whole = np.zeros((pixels.npix, 2, 2))
         whole[pixels.union] = blocks
         # A level that is given with hits holds at the mean of the kept pixels alone.
-        scale = np.sqrt(kept[0].diagonal() / whole[self.pixels.union[0]].diagonal())
+        scale = np.sqrt(quotient(kept[0].diagonal(), whole[self.pixels.union[0]].diagonal()))
         return replace(
             self, pixels=pixels, pixel_noise=noise_of_blocks(whole * outer(scale), pixels)
         )

@@ -8,13 +8,14 @@ import numpy as np
 from ..engine.indexing import Modes
 from ..errors import EclipseError
 from ..estimates.expansion import Expansion
-from ..estimates.far_terms import with_uncoupled_far_terms
+from ..estimates.far_terms import with_room_for, with_uncoupled_far_terms
 from ..estimates.products import Products
 from ..forms.exact import ExactInR
 from ..refresh import rules
 from ..refresh.follow import TOLERATED_FORM_ERROR, Fit, SkyPoint, best_fits, estimated_form_error
 from ..refresh.loop import refresh, warn_unconverged
 from ..runtime.progress import log
+from ..spectra import diagonal
 from .job import Job
 
 # Takes the last multipole that is wanted.
@@ -26,6 +27,9 @@ _SETTLED = 7
 # Skies share a fiducial that errs by less than this share of what is tolerated, so that none must
 # move again.
 _NEAR_ENOUGH = 0.7
+# The hybrid form has no far terms. So it gives way to the score form if the least residual of a
+# cleaning would take away more than this share of the power, in the multipoles up to any.
+_MOST_REMOVABLE = 0.5
 
 
 @dataclass(frozen=True)
@@ -138,15 +142,30 @@ def _destination(
     )
 
 
+def _is_small(removable: np.ndarray, expansion: Expansion) -> bool:
+    """Whether a (multipoles, fields) D_l is small beside the measured signal and noise."""
+    total = diagonal(expansion.total)
+    weights = total**2 * expansion.fisher.diagonal()[: total.size].reshape(total.shape[::-1]).T
+    shares = (weights * removable / total).cumsum(axis=0)
+    return bool((shares <= _MOST_REMOVABLE * weights.cumsum(axis=0)).all())
+
+
 def _as_used(job: Job, expansion: Expansion) -> Expansion:
-    """Without the parts that this job's form does not use."""
-    if job.plan.form == "score":
+    """With the parts that this job's form uses."""
+    plan, removable = job.plan, 0 * expansion.noise
+    if plan.form == "score":
         expansion = replace(expansion, low=None)
-    if not job.plan.method.far_terms:
-        expansion = replace(expansion, far_score=None, far_fisher=None)
-    elif job.plan.method.uncoupled_far_terms and (job.plan.cross or job.plan.simulated):
-        expansion = with_uncoupled_far_terms(expansion)
-    return expansion
+    if not plan.method.far_terms:
+        return replace(expansion, far_score=None, far_fisher=None)
+    if not plan.method.uncoupled_far_terms:
+        return expansion
+    if residuals := job.source.residuals:
+        removable = residuals.removable[2 : expansion.lmax + 1]
+        if expansion.low and _is_small(removable, expansion):
+            return with_room_for(expansion, removable)
+    elif not plan.cross and not plan.simulated:
+        return expansion
+    return with_uncoupled_far_terms(replace(expansion, low=None), removable)
 
 
 def place_fiducials(job: Job, dl: np.ndarray) -> Iterator[Placement]:

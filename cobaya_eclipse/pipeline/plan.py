@@ -25,7 +25,8 @@ class Method:
     far_terms
         Whether the score form of simulations is held in check far from the fiducial.
     uncoupled_far_terms
-        Whether that of cross-spectra is too, and in both by multipoles that stand alone.
+        Whether those of cross-spectra and of a residual are too, and by multipoles that stand
+        alone.
     cleans_by_multipole
         Whether bands with no 1/f noise may be cleaned by multipole.
     """

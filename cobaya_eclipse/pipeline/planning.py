@@ -248,7 +248,8 @@ def _with_red_noise(setup: Setup, features: Features) -> tuple[Setup, Features]:
             "The weights take the correlated noise as even. The bias and the errors are its true "
             "ones."
         )
-        features = rules.check(features | {Feature.ROUGH_NOISE: "noise_knee"})
+        cause = "a cleaning by multipole" if setup.cleaning else "noise_knee on a large map"
+        features = rules.check(features | {Feature.ROUGH_NOISE: cause})
     return setup, features
 
 

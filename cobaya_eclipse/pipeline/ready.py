@@ -50,7 +50,10 @@ def _describe(job: Job, likelihood: Likelihood) -> None:
         modes = placement.expansion.low.modes
         log.info("exact_lmax = %d: the exact part has order %d.", modes.lmax, modes.size)
     elif form == "hybrid":
-        log.info("ell_range starts above this route's exact part, so the score form serves alone.")
+        reason = "ell_range starts above this route's exact part"
+        if placement.expansion.far_score is not None:
+            reason = "The foreground residual is too uncertain for an exact part"
+        log.info("%s, so the score form serves alone.", reason)
     job.source.warn_if_far(placement.fits[0])
 
 

@@ -103,7 +103,7 @@ RULES = (
     Rule(
         F.NULLS,
         (F.ROUGH_NOISE,),
-        "nulls needs the exact noise, which {1} gives only for a small map",
+        "nulls needs the exact noise, and with {1} these maps have only a stand-in",
         "Give noise_simulations.",
     ),
     Rule(

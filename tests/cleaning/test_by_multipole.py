@@ -5,7 +5,8 @@ import hooks
 import numpy as np
 import pytest
 from cobaya import LoggedError, get_model, run
-from ground_sky import R, band_maps, hits, in_bands, mask, one_band
+from galactic_sky import KNOWN
+from ground_sky import R, band_maps, band_skies, hits, in_bands, mask, one_band
 from inside import cleaned_ranks, job_of
 from plain_sky import camb_cl, said
 from support import write_map
@@ -175,8 +176,10 @@ def test_the_residual_can_be_sampled_and_then_integrates_to_the_same_likelihood(
     assert templates.loglike(point)[0] == pytest.approx(model.loglike(point)[0], abs=0.05)
 
 
-def test_a_map_with_no_residual_refuses_that_parameter():
-    block = {"likelihood": {"cobaya_eclipse.RLikelihood": one_band(4, 0, 1)}}
+@pytest.mark.parametrize("fixed", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_map_with_no_residual_refuses_that_parameter(fixed, options):
+    chosen = options | {"foregrounds": KNOWN} if fixed else one_band(4, 0, 1)
+    block = {"likelihood": {"cobaya_eclipse.RLikelihood": chosen}}
     with pytest.raises(LoggedError, match=r"r_residual is the residual of a cleaning by multipole"):
         get_model(block | {"params": {"r": 0.01, "r_residual": {"prior": {"min": 0, "max": 1}}}})
 
@@ -193,6 +196,39 @@ def test_a_product_that_lacks_the_residuals_sizes_still_serves(options, result, 
         for name in ("whole.npz", "old.npz")
     )
     assert old.logp(r=0.03) == whole.logp(r=0.03)
+
+
+@pytest.mark.parametrize(
+    "seed", [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)]
+)
+def test_with_no_band_to_spare_r_is_vague_and_not_wrong(seed):
+    """The prior's mean residual is then many times the noise, and the true one is none."""
+    options = in_bands(band_maps(16, seed))
+    few = options | {"channels": [options["channels"][k] for k in (1, 2, 4)]}
+    likelihood = eclipse.RLikelihood(few)
+    loglike = np.array([likelihood.logp(r=r) for r in np.linspace(0, 0.1, 101)])
+    assert loglike.max() - loglike[int(1000 * R)] < 5
+
+
+def test_a_band_may_have_another_beam_in_e_than_in_b():
+    """Each band has lost its own share of E alone, and the cleaned sky is what it was."""
+    skies, losses = (
+        band_skies(16, 0),
+        np.outer([0.3, 0.2, 0, 0.1, 0.25, 0.05], np.exp(-ELL[:65] / 30)),
+    )
+    noises, lossy = band_maps(16, 0) - skies, []
+    for sky, loss in zip(skies, losses, strict=True):
+        alm = hp.map2alm([0 * sky[0], *sky])
+        lossy.append(sky - hp.alm2map([alm[0], hp.almxfl(alm[1], loss), 0 * alm[2]], 16)[1:])
+    whole, options = in_bands(skies + noises), in_bands(lossy + noises)
+    for entry, loss in zip(options["channels"], losses, strict=True):
+        beam = hp.gauss_beam(np.radians(entry.pop("fwhm_arcmin") / 60), 64, pol=True)[:, 2]
+        entry["beam"] = np.transpose([beam * (1 - loss), beam])
+    right, found = (job_of(one) for one in (whole, options))
+    assert not found.notes.doubts
+    np.testing.assert_allclose(
+        *(job.cleaning.arrays()["spectral_chi2"] for job in (right, found)), 0.05
+    )
 
 
 def without_knees(maps):

@@ -1,5 +1,7 @@
 """Bands with wrong gains and polarisation angles, in both cleanings."""
 
+import re
+
 import numpy as np
 import pytest
 from galactic_sky import observed, seds
@@ -89,7 +91,8 @@ def test_a_rejected_fit_names_the_band(true):
     assert "Wrong gains or angles would explain it" in said
     assert "in the 280 GHz band" in said
     assert "angle error of +3 " in said or "angle error of +2.9 " in said
-    assert "give the 280 GHz band" in " ".join(job_of(wrong | {"angle_error": 0.2}).notes.doubts)
+    said = " ".join(job_of(wrong | {"angle_error": 0.2}).notes.doubts)
+    assert re.search(r"times their stated errors, above all [^(]* in the 280 GHz band", said)
 
 
 def test_too_little_stated_noise_is_not_put_down_to_them():

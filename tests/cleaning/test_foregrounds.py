@@ -374,9 +374,9 @@ def test_the_gaussian_galaxy_is_seeded_and_cleaned_away(tmp_path, caplog):
         ({}, {"frequency_GHz": None}, r"channels\[1\].map has no band"),
         ({}, {"split": "a"}, "differ in their bands"),
         ({}, {"noise_uK_arcmin": 0}, "zero or infinite"),
-        ({}, {"simulations": np.ones((3, 2, 768))}, "simulations is not supported"),
+        ({}, {"simulations": np.ones((3, 2, 768))}, "holds 3 skies and .* 0"),
         ({"fields": "TEB"}, {}, "Use fields: EB"),
-        ({"filter": {"remove_m": 2}}, {}, "filter is not supported with cleaning"),
+        ({"filter": np.eye(1536)}, {}, "filter is not supported with cleaning"),
         ({"foregrounds": ["dusty"]}, {}, "dust"),
     ],
 )

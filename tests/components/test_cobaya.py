@@ -191,7 +191,7 @@ def test_examples(path, demo, monkeypatch):
     assert slow or abs(chain.mean()[0] - 0.01) < 2.5 * chain.cov()[0, 0] ** 0.5
 
 
-@pytest.mark.parametrize(("name", "share", "nside"), [("litebird", 0.6, 64), ("simons", 0.1, 128)])
+@pytest.mark.parametrize(("name", "share", "nside"), [("litebird", 0.6, 128), ("simons", 0.1, 128)])
 def test_the_instruments_blocks_can_be_planned(name, share, nside):
     block = yaml_load_file(str(ROOT / "likelihoods" / f"{name}.yaml"))
     found = plan(**block, mask=1.0 * (np.arange(12 * 128**2) < share * 12 * 128**2))

@@ -51,6 +51,7 @@ class CleanedNoise:
 
     @property
     def red(self) -> RedNoise:
-        excess = np.maximum(self._cl / self._cl[-1] - 1, 0)
+        of_e = (self._parts * self.weights.survey.e_gains**2).sum(axis=1)
+        excess = np.maximum(np.transpose([of_e, self._cl]) / self._cl[-1] - 1, 0)
         excess[:2] = 0
-        return RedNoise(np.outer(excess, [1, 1]), None if self.weights.survey.even else self._draw)
+        return RedNoise(excess, None if self.weights.survey.even else self._draw)

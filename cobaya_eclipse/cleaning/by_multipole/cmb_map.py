@@ -113,6 +113,7 @@ class MultipoleCleaning:
         bands, weights = self.survey.rows[0], self._weights
         end = min(4 * self.region.nside, *(band.harmonics.end for band in self.bands.maps))
         beams = np.stack([band.harmonics.beam(end) for band in bands], axis=-1)
+        beams[: self.survey.lmax + 1, 0] *= self.survey.e_gains
         # Past the transforms, the last weights act on each band's own beam.
         rows = np.pad(weights.of_bands * self._gains, ((0, end - self.survey.lmax), (0, 0)), "edge")
         return np.asarray(np.abs(np.einsum("lfb,lb->lf", beams, rows)))

@@ -132,11 +132,12 @@ class SpectrumEstimator:
         divided = np.maximum(survey.beams / survey.beams.max(axis=1, keepdims=True), _LEAST_BEAM)
         self._filters = (passed * (ell >= 2))[:, None] / divided
         self._response = np.sqrt(self._binning * (2 * ell + 1) @ (survey.beams / divided) ** 2)
-        self._noise = np.transpose(
-            [self._noise_of(band) for band in range(len(survey.noise.blocks))]
+        self._noise = np.stack(
+            [self._noise_of(band) for band in range(len(survey.rows[0]))], axis=-1
         )
 
     def _noise_of(self, band: int) -> np.ndarray:
+        """(E and B, bins)."""
         survey = self.survey
         scalar = Transform(Pixels(survey.region.nside, "T", survey.region.kept[:1]), survey.lmax)
         rms = self._window * np.sqrt(np.trace(survey.noise.blocks[band], axis1=1, axis2=2) / 2)
@@ -150,7 +151,8 @@ class SpectrumEstimator:
         power[len(ell) :] *= 2  # each m above 0 stands for -m too
         window_cl = np.bincount(multipoles(survey.lmax), power) / (2 * ell + 1)
         cl = survey.region.area * (1 + survey.noise.excess[:, band]) * self._filters[:, band] ** 2
-        return np.asarray(self._binning * (2 * ell + 1) @ _coupled(cl, window_cl))
+        coupled = [_coupled(cl * gain**2, window_cl) for gain in (survey.e_gains[:, band], 1)]
+        return np.asarray(coupled @ (self._binning * (2 * ell + 1)).T)
 
     def __call__(self, maps: BandMaps) -> BandSpectra:
         survey, transform = self.survey, self.survey.transform
@@ -164,4 +166,7 @@ class SpectrumEstimator:
             products.append(weights.max() * np.array([e @ e.T, b @ b.T, e @ b.T]))
         scale = self._response * np.sqrt(self._window_power)
         power = np.stack(products, axis=1) / outer(scale)
-        return BandSpectra(self._edges, power[:2], power[2], self._noise / scale**2, self._modes)
+        # The fit takes one noise for both, so E gets that of B in place of its own.
+        of_e, of_b = self._noise / scale**2
+        power[0] += (of_b - of_e)[..., None] * np.eye(of_b.shape[1])
+        return BandSpectra(self._edges, power[:2], power[2], of_b, self._modes)

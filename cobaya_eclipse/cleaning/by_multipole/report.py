@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...observation.dataset import NEGLIGIBLE_R
 from ...runtime.doubts import doubt
 from ...runtime.progress import log
 from ..verdict import check_calibration, check_indices, check_spectral_fit
@@ -29,6 +30,7 @@ def _false_chi2(fit: SkyFit, lowest: int) -> float:
     rms = np.sqrt(posterior.laws.at(ell) * to_cl(ell)[:, None])[:, survey.transform.ell]
     skies = rms * np.random.default_rng(0).standard_normal(rms.shape)
     bands = skies @ contamination.mixing[:, 1:].T * survey.beams[survey.transform.ell]
+    bands[0] /= survey.e_gains[survey.transform.ell]
     vectors = np.array([survey.synthesised(band) for band in bands.transpose(2, 0, 1).copy()])
     spectra = fit.estimator(BandMaps(survey, vectors))
     return constant_index_chi2(contamination.model, spectra, posterior.values)
@@ -47,7 +49,9 @@ def report_fit(fit: SkyFit, goal: Goal) -> None:
         rms = f", varying by about {posterior.samples.variation[k]:.2g}" * bool(index.spread)
         log.info("Cleaning: %s = %.4g%s%s.", index, posterior.values[k], error, rms)
     check_indices(model, posterior.values)
-    check_calibration(model, fit.calibration, weights.seen[weights.reference])
+    check_calibration(
+        model, fit.calibration, weights.seen[weights.reference], fit.spectra.as_products
+    )
     check_spectral_fit(model, posterior.chi2, posterior.dof, fit.spectra.as_products)
     if posterior.dof and (sigmas := _false_chi2(fit, goal.low) / np.sqrt(2 * posterior.dof)) > 1:
         doubt(
@@ -72,7 +76,7 @@ def report_residual(fit: SkyFit, goal: Goal, mimicked: np.ndarray, masked: int) 
             "residual would cost r more than that sky gives.",
             100 * (inside - kept) / masked,
         )
-    if not goal.field:
+    if not goal.field or mimicked.mean() < NEGLIGIBLE_R:
         return
     log.info(
         "The foreground residual is like r = %.2g +- %.2g, and is marginalised.",

@@ -31,6 +31,8 @@ _APODISED_PIXELS, _APODISED_DEGREES = 3.0, 3.0
 _LEAST_BEAM = 1e-6
 # The beams of one band's splits may differ by this much.
 _SAME_BEAM = 1e-4
+# E is scaled by at most this factor, or its inverse, to have the beam of B.
+_MOST_E_GAIN = 10.0
 
 
 def _blocks(band: MapData, region: Pixels) -> np.ndarray:
@@ -53,6 +55,14 @@ def _beams(rows: Sequence[Sequence[MapData]], lmax: int) -> np.ndarray:
         )
     beams[0, :, :2] = beams[0, :, 2:3]
     return np.asarray(np.maximum(beams[0], _LEAST_BEAM * beams[0].max(axis=0).clip(_LEAST_BEAM)).T)
+
+
+def _e_gains(row: Sequence[MapData], lmax: int) -> np.ndarray:
+    """The (multipoles, bands) factors of E that give all bands one ratio of their E and B beams."""
+    e, b = np.maximum([band.harmonics.beam(lmax) for band in row], _LEAST_BEAM).T
+    logarithms = np.log(b / e)
+    gains = np.exp(logarithms - np.median(logarithms, axis=1, keepdims=True))
+    return np.asarray(gains.clip(1 / _MOST_E_GAIN, _MOST_E_GAIN))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +100,9 @@ class Survey:
     ----------
     rows
         The maps: a row for each split, with its bands by rising frequency.
-    beams
-        (multipoles, bands) up to `lmax`.
+    beams, e_gains
+        (multipoles, bands) up to `lmax`: the beams of B, and the factors by which E comes to differ
+        from band to band as B does.
     calibration_errors
         (gain and angle, bands), as they are stated.
     shares
@@ -112,6 +123,7 @@ class Survey:
         self.rows, self.pixels, self.region = rows, pixels, region
         self.lmax = min(3 * pixels.nside - 1, *(band.harmonics.end for row in rows for band in row))
         self.transform, self.beams = Transform(region, self.lmax), _beams(rows, self.lmax)
+        self.e_gains = _e_gains(rows[0], self.lmax)
         self.inside = np.isin(region.kept[0], pixels.kept[0])
         self.calibration_errors = np.max(
             [[band.calibration_errors for band in row] for row in rows], 0
@@ -149,7 +161,11 @@ class Survey:
     @property
     def even(self) -> bool:
         """Whether the noise is alike in Q and U over the whole sky, and so stays isotropic."""
-        whole = len(self.variance) == self.region.npix and not self.rows[0][0].filter
+        whole = (
+            len(self.variance) == self.region.npix
+            and not self.rows[0][0].filter
+            and np.allclose(self.e_gains, 1)
+        )
         return whole and all(
             np.allclose(own.blocks, own.blocks[:, :1, :1, :1] * np.eye(2), 1e-9, 0)
             for own in self.split_noises
@@ -213,7 +229,11 @@ class BandMaps:
 
     @cached_property
     def harmonics(self) -> np.ndarray:
-        return np.array([self.survey.harmonics(vector) for vector in self.vectors])
+        """The bands' `Survey.harmonics`, with E scaled by `e_gains`."""
+        survey = self.survey
+        harmonics = np.array([survey.harmonics(vector) for vector in self.vectors])
+        harmonics[:, 0] *= survey.e_gains[survey.transform.ell].T
+        return harmonics
 
     def calibrated(self, errors: np.ndarray) -> "BandMaps":
         """For bands that hold exp(errors) times the sky. The gains join the beams."""
@@ -222,7 +242,7 @@ class BandMaps:
         return BandMaps(survey, turned(self.vectors.T, np.exp(-1j * errors.imag)).T)
 
     def combined(self, weights: np.ndarray) -> np.ndarray:
-        """The sum of the bands' `Survey.harmonics`, with (multipoles, bands) weights."""
+        """The sum of those, with (multipoles, bands) weights."""
         return np.asarray(
             np.einsum("kb,bfk->fk", weights[self.survey.transform.ell], self.harmonics)
         )
@@ -233,5 +253,11 @@ class BandMaps:
         The last multipole's weights are applied to the pixels, and only the rest by transforms. So
         the finest scales are kept, and the errors of HEALPix's quadrature act on little.
         """
-        rest = self.survey.vector(self.combined(weights - weights[-1]))
+        last = np.array(
+            [weights[-1] / self.survey.e_gains, np.broadcast_to(weights[-1], weights.shape)]
+        )
+        packed = np.einsum(
+            "fkb,bfk->fk", (weights - last)[:, self.survey.transform.ell], self.harmonics
+        )
+        rest = self.survey.vector(packed)
         return np.asarray((weights[-1] @ self.vectors + rest)[np.tile(kept, 2)])
