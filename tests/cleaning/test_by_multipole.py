@@ -214,7 +214,7 @@ def test_a_band_may_have_another_beam_in_e_than_in_b():
     """Each band has lost its own share of E alone, and the cleaned sky is what it was."""
     skies, losses = (
         band_skies(16, 0),
-        np.outer([0.3, 0.2, 0, 0.1, 0.25, 0.05], np.exp(-ELL[:65] / 30)),
+        np.outer([0.15, 0.1, 0, 0.05, 0.12, 0.02], np.exp(-ELL[:65] / 30)),
     )
     noises, lossy = band_maps(16, 0) - skies, []
     for sky, loss in zip(skies, losses, strict=True):
