@@ -92,7 +92,7 @@ def _cleaned_dataset(cleaning: PixelCleaning) -> Dataset:
         noise, noise_cl = _noise(row, separation.weights)
         harmonics, split = shortest.replaced_by(beam, noise_cl), row[0].split
         maps.append(MapData(pixels, held, harmonics, noise, split=split, labels={"map": name}))
-    return replace(bands, maps=maps, foregrounds=None, leftover=leftover)
+    return replace(bands, maps=maps, foregrounds=None, leftover=leftover, by_multipole=False)
 
 
 def _clean_by_pixel(bands: Dataset, cache: Cache, planned: bool) -> tuple[Dataset, PixelCleaning]:

@@ -83,6 +83,8 @@ class QMLLikelihood(Likelihood):
     _chain: ChainFile | None = None
     _model: ModelFitter | None = None
     _r_alone = True
+    # Whether the residual that `params` samples is another block's.
+    _residual_is_elsewhere = False
 
     def __init__(self, info: Mapping[str, Any] | None = None, *args: Any, **kwargs: Any) -> None:
         self._given = set(info or {})
@@ -237,7 +239,7 @@ class QMLLikelihood(Likelihood):
             self._model = model_fitter(model.info(), self.get_name(), self._team)
         built = self._ready()
         if RESIDUAL_PARAMETER in given:
-            self._over_strata(built.of_r or built.of_sky)
+            self._bind_residual(model, built)
         # Cobaya writes this to the chain's updated.yaml, where `cobaya-eclipse plot` finds it.
         model._updated_info["likelihood"][self.get_name()]["warnings"] = list(self.warnings) or None
 
@@ -290,6 +292,28 @@ class QMLLikelihood(Likelihood):
                     self._chain.save(self._built, self._of_r, self.warnings, self._release)
         return self._built
 
+    @property
+    def _has_residual(self) -> bool:
+        if self._job:
+            return self._job.source.residuals is not None
+        return bool(self._built and isinstance(self._built.of_r or self._built.of_sky, OverStrata))
+
+    def _bind_residual(self, model: Any, built: Ready) -> None:
+        """Of all the blocks that the parameter reaches, just one must have a residual."""
+        ours = (one for one in model.likelihood.values() if isinstance(one, QMLLikelihood))
+        owners = [
+            one for one in ours if one._has_residual and RESIDUAL_PARAMETER in one.input_params
+        ]
+        if owners[1:]:
+            with self._stopping(self._team):
+                raise EclipseError(
+                    f"{RESIDUAL_PARAMETER} reaches {len(owners)} blocks, each with a residual of "
+                    "its own. Remove it, or give the others `input_params` without it."
+                )
+        self._residual_is_elsewhere = bool(owners) and self not in owners
+        if not self._residual_is_elsewhere:
+            self._over_strata(built.of_r or built.of_sky)
+
     def _over_strata(self, form: object) -> OverStrata[Any]:
         """The form, if the size of a residual can be sampled in it."""
         if isinstance(form, OverStrata) and form.can_be_sampled:
@@ -305,7 +329,7 @@ class QMLLikelihood(Likelihood):
         self, form: Callable[[Any], np.ndarray], sky: Any, params: Mapping[str, float]
     ) -> float:
         """Of a D_l or of r. The residual is marginalised, unless `params` has its size."""
-        if RESIDUAL_PARAMETER in params:
+        if RESIDUAL_PARAMETER in params and not self._residual_is_elsewhere:
             return self._over_strata(form).at(sky, params[RESIDUAL_PARAMETER])
         return float(form(sky)[0])
 

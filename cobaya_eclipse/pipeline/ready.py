@@ -51,7 +51,7 @@ def _describe(job: Job, likelihood: Likelihood) -> None:
         log.info("exact_lmax = %d: the exact part has order %d.", modes.lmax, modes.size)
     elif form == "hybrid":
         reason = "ell_range starts above this route's exact part"
-        if placement.expansion.far_score is not None:
+        if job.source.residuals and selection.low == 2:
             reason = "The foreground residual is too uncertain for an exact part"
         log.info("%s, so the score form serves alone.", reason)
     job.source.warn_if_far(placement.fits[0])

@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 from cobaya import LoggedError, get_model, run
 from galactic_sky import KNOWN
-from ground_sky import R, band_maps, band_skies, hits, in_bands, mask, one_band
+from ground_sky import BANDS, R, band_maps, band_skies, hits, in_bands, mask, one_band
 from inside import cleaned_ranks, job_of
 from plain_sky import camb_cl, said
-from support import write_map
+from support import pixel_rms, write_map
 
 import cobaya_eclipse as eclipse
+from cobaya_eclipse.cleaning.by_multipole.cmb_map import MultipoleCleaning
+from cobaya_eclipse.cleaning.outcome import PixelCleaning
 from cobaya_eclipse.compat.releases import release_of
 from cobaya_eclipse.options.options import Options
 from cobaya_eclipse.pipeline import stored
@@ -258,6 +260,40 @@ def without_knees(maps):
 def test_bands_without_a_knee_go_by_multipole_where_that_serves_r(change, by_multipole):
     options = Options.of(without_knees(np.ones((6, 2, 12 * 64**2))) | change)
     assert as_given(options, [])[0].dataset.by_multipole is by_multipole
+
+
+@pytest.mark.slow
+def test_bands_whose_indices_prove_to_vary_on_small_scales_go_by_multipole():
+    skies = band_skies(32, 0, 0.3)
+    white = [pixel_rms(band[2], 32) * np.random.normal(size=skies.shape[1:]) for band in BANDS]
+    options = without_knees(skies + white) | {"mask": 1.0 * (hits(32) > 0.6)}
+    assert isinstance(job_of(options).cleaning, MultipoleCleaning)
+    old = release_of("0.2.1")
+    with pytest.raises(eclipse.EclipseError, match="did not marginalise"):
+        old.check_job(job_of(options, method=old.method))
+
+
+def test_a_patch_too_small_to_go_by_multipole_is_cleaned_by_pixel():
+    patch = np.zeros(12 * 64**2)
+    patch[hp.query_disc(64, (0.6, 0, 0.8), 0.05)] = 1
+    maps = np.array([pixel_rms(band[2], 64) for band in BANDS])[
+        :, None, None
+    ] * np.random.default_rng(0).normal(size=(6, 2, len(patch)))
+    options = without_knees(maps) | {"mask": patch, "foregrounds": KNOWN, "ell_range": [100, 128]}
+    assert isinstance(job_of(options).cleaning, PixelCleaning)
+
+
+@pytest.mark.slow
+def test_the_sampled_residual_is_that_of_the_one_block_that_has_any(options):
+    priors = {name: {"prior": {"min": 0, "max": 1}} for name in ("r", "r_residual")}
+    cleaned, plain = (
+        {"class": "cobaya_eclipse.RLikelihood"} | one for one in (options, one_band(4, 0, 1))
+    )
+    model = get_model({"likelihood": {"plain": plain, "cleaned": cleaned}, "params": priors})
+    first, second = (model.loglikes({"r": 0.02, "r_residual": one})[0] for one in (0.001, 0.005))
+    assert (first == second).tolist() == [True, False]
+    with pytest.raises(LoggedError, match="reaches 2 blocks"):
+        get_model({"likelihood": {"one": cleaned, "two": dict(cleaned)}, "params": priors})
 
 
 def test_a_chain_of_an_earlier_release_keeps_its_cleaning():
