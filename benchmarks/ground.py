@@ -27,7 +27,6 @@ from scipy import constants
 from speed import measured
 
 from cobaya_eclipse.commands.validate import cleaned_alike
-from cobaya_eclipse.estimates.bandpowers import bandpowers
 from cobaya_eclipse.spectra import from_columns, restrict
 
 NSIDE, LMAX = 128, 383
@@ -208,15 +207,19 @@ def single(experiment: Experiment, args: argparse.Namespace) -> None:
     job = job_of(experiment.options([experiment.entry(2) | {"map": maps}]))
     print(HEADER, row_of("93 GHz", below_zero(job.in_form("score"), R_NODES), 0.0), sep="\n")
     products = job.source.selected_products(job.start)
-    estimates = bandpowers(products, job.binning(products))
+    binning, statistics = job.binning(products), products.statistics
+    bands = binning.matrix[:, job.selection.bands(binning)]
     dl = camb_cl(0)[:, : LMAX + 1] * ELL * (ELL + 1) / (2 * np.pi)
     truth = restrict(from_columns({"EE": dl[1], "BB": dl[2]}, LMAX + 1), "EB")
-    pulls = (estimates.dl - estimates.windows @ products.vector(truth)) / estimates.errors
-    pulls = pulls[:, job.selection.bands(estimates.binning)]
+    # The bands below ell_range are projected out, and so only the others are solved for.
+    rows = np.linalg.solve(bands.T @ statistics.fisher @ bands, bands.T)
+    errors = np.sqrt((rows @ statistics.variance @ rows.T).diagonal())
+    pulls = (statistics.y - statistics.fisher @ products.vector(truth)) @ rows.T / errors
     bias = pulls.mean(axis=0)
+    print("Bias of EE, BB and EB, in sigma:", *bias.reshape(3, -1).round(2), sep="\n")
     print(
-        f"bands: bias {bias.std():.2f} rms and {np.abs(bias).max():.2f} at worst, scatter "
-        f"{pulls.std():.2f}"
+        f"{len(bias)} bands: bias {bias.std():.2f} rms and {np.abs(bias).max():.2f} at worst, "
+        f"scatter {pulls.std():.2f}"
     )
 
 

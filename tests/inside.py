@@ -36,18 +36,21 @@ def posteriors_of(options, form, guess=0.01):
     return Posteriors.joined([(one.skies, Posteriors.of(one.of_r(), guess)) for one in groups])
 
 
-def cleaned_ranks(options, skies, count, r):
-    """Each posterior's share below r, for skies that are cleaned by multipole as the data are."""
+def cleaned_recovery(options, skies, count, r):
+    """For skies that are cleaned as the data are: pulls, and each posterior's share below r.
+
+    A pull is the slope of ln L at r, times the error from its mean curvature. A flat prior on a
+    skewed likelihood does not bias that, as it does the shares.
+    """
     job = job_of(options).in_form("score")
     source = cleaned_alike(job, job.cleaning, skies, count)
-    (scalar, tensor), nodes, ranks = (
-        job.sky.line(job.plan.lmax_signal),
-        np.linspace(0, 0.3, 25) ** 2,
-        [],
-    )
+    (scalar, tensor), nodes = job.sky.line(job.plan.lmax_signal), np.linspace(0, 0.3, 25) ** 2
+    ranks, near, step = [], [], r / 100
     for one in likelihoods(replace(job, source=source), job.start):
         form = one.of_sky()
         ranks += [
             *Posteriors.between(lambda r, form=form: form(scalar + r * tensor), nodes).rank(r)
         ]
-    return np.array(ranks)
+        near.append([form(scalar + (r + k * step) * tensor)[0] for k in (-1, 0, 1)])
+    low, middle, high = np.transpose(near)
+    return (high - low) / 2 / np.mean(2 * middle - low - high) ** 0.5, np.array(ranks)

@@ -42,12 +42,12 @@ def test_the_ground_experiment(tmp_path, monkeypatch, capsys):
     run_page("example_ground.md", tmp_path)
     text = capsys.readouterr().out
     assert "passes" in text
-    # The page's coverage holds within three binomial errors, which also sets it apart from 95%.
+    # The page's coverage holds within three binomial errors.
     page = " ".join((ROOT / "docs" / "example_ground.md").read_text().split())
-    stated = float(re.search(r"holds the true r in only (\d+)% of skies", page)[1]) / 100
+    stated = float(re.search(r"holds the true r in (\d+)% of skies", page)[1]) / 100
     found = float(re.search(r"central 95% interval ([\d.]+)%", text)[1]) / 100
     skies = int(re.search(r"(\d+) skies", text)[1])
-    assert abs(found - stated) < 3 * (stated * (1 - stated) / skies) ** 0.5 < 0.95 - stated
+    assert abs(found - stated) < 3 * (stated * (1 - stated) / skies) ** 0.5
     bias, error = map(float, re.search(r"r-hat: bias (\S+) \+- (\S+),", text).groups())
     assert abs(bias) < 3 * error
 

@@ -76,7 +76,10 @@ def cleaned(
             key: words for key, words in features.items() if key is not Feature.BY_MULTIPOLE
         }
         untried = not setup.dataset.by_multipole and _could_go_by_multipole(setup.options, features)
-        if untried and cleaning.leaves_small_scales(selection.high):
+        # Scatter that no variation can explain is a fault of the noise, which this cleaning warns
+        # of.
+        credible = not cleaning.separation.overstrained.any()
+        if untried and credible and cleaning.leaves_small_scales(selection.high):
             note_trait(Trait.SMALL_SCALE_RESIDUAL)
             if method.cleans_by_multipole and (
                 found := _if_it_serves(setup, selection, cache, planned)

@@ -7,7 +7,7 @@ import pytest
 from cobaya import LoggedError, get_model, run
 from galactic_sky import KNOWN
 from ground_sky import BANDS, R, band_maps, band_skies, hits, in_bands, mask, one_band
-from inside import cleaned_ranks, job_of
+from inside import cleaned_recovery, job_of
 from plain_sky import camb_cl, said
 from support import pixel_rms, write_map
 
@@ -319,7 +319,7 @@ def test_r_is_unbiased_and_its_intervals_cover(variation, tilts, cut):
     def maps(seed):
         return np.where(mask(16) + (not cut), band_maps(16, seed, variation, tilts), np.nan)
 
-    ranks = cleaned_ranks(in_bands(maps(0), tilts), map(maps, range(1, 101)), 100, R)
+    _, ranks = cleaned_recovery(in_bands(maps(0), tilts), map(maps, range(1, 101)), 100, R)
     assert abs(np.mean(ranks) - 0.5) < 0.11  # a bias of 0.4 sigma
     assert np.mean(np.abs(ranks - 0.5) < 0.475) > 0.89
 

@@ -6,7 +6,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from ground_sky import BANDS, R, band_skies, in_bands, mask, noise, smoothed
-from inside import cleaned_ranks, job_of
+from inside import cleaned_recovery, job_of
 from plain_sky import camb_cl, median_r
 
 import cobaya_eclipse as eclipse
@@ -142,9 +142,9 @@ def test_splits_measure_the_noise_of_the_spectral_fit():
 )
 def test_r_is_unbiased_and_its_intervals_cover(features, record_property):
     experiment = Experiment(*features, count=200)
-    ranks = cleaned_ranks(experiment.options(), map(experiment.maps, range(1, 81)), 80, R)
-    record_property("ranks", (ranks.mean(), np.mean(np.abs(ranks - 0.5) < 0.475)))
-    assert abs(ranks.mean() - 0.5) < 0.11  # a bias of 0.4 sigma
+    pulls, ranks = cleaned_recovery(experiment.options(), map(experiment.maps, range(1, 81)), 80, R)
+    record_property("recovery", (pulls.mean(), pulls.std(), np.mean(np.abs(ranks - 0.5) < 0.475)))
+    assert abs(pulls.mean()) < 0.4
     assert np.mean(np.abs(ranks - 0.5) < 0.475) > 0.87
 
 
