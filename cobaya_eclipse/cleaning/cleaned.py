@@ -24,7 +24,7 @@ from ..runtime.progress import stage
 from .by_multipole.cmb_map import MultipoleCleaning, clean_by_multipole
 from .by_multipole.forecast import Goal
 from .calibration import Calibration, fit_calibration
-from .matching import Channel, at_one_beam, bands_of, by_split
+from .matching import Channel, at_one_beam, bands_of, by_split, calibration_errors
 from .outcome import PixelCleaning, coadd
 from .seds import ForegroundModel
 from .separation import FIELD_LMAX, Separation, separate
@@ -108,7 +108,7 @@ def _clean_by_pixel(bands: Dataset, cache: Cache, planned: bool) -> tuple[Datase
             require_memory(
                 needed, memory_limit(), "Cleaning", "Lower lmax, which lowers the Nside."
             )
-    errors = np.max([[channel.calibration_errors for channel in row] for row in channels], axis=0).T
+    errors = calibration_errors(channels)
     calibration = Calibration.known(len(model.bands))
     if errors.any() and not planned:
         calibration = fit_calibration(model, coadd(channels).as_products(), errors)

@@ -106,6 +106,11 @@ def by_split(maps: Sequence[OfBand]) -> list[list[OfBand]]:
     return rows
 
 
+def calibration_errors(rows: Sequence[Sequence[OfBand]]) -> np.ndarray:
+    """The stated (gain and angle, bands) errors. A band's splits share the largest of theirs."""
+    return np.asarray(np.max([[one.calibration_errors for one in row] for row in rows], 0).T)
+
+
 def _check_noise(band_map: MapData) -> None:
     if not band_map.noise.diagonal().min() > 0 or band_map.unmeasured.size:
         raise EclipseError(

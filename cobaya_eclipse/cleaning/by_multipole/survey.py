@@ -20,6 +20,7 @@ from ...observation.sphere import smoothed
 from ...observation.windows import ARCMIN, gaussian_beam
 from ...spectra import diagonal, root
 from ..calibration import turned
+from ..matching import calibration_errors
 
 # Beyond the mask, a pixel is faded out once its variance is this many times that of the noisiest
 # kept one. The strong large-scale noise then ends with no step.
@@ -125,9 +126,7 @@ class Survey:
         self.transform, self.beams = Transform(region, self.lmax), _beams(rows, self.lmax)
         self.e_gains = _e_gains(rows[0], self.lmax)
         self.inside = np.isin(region.kept[0], pixels.kept[0])
-        self.calibration_errors = np.max(
-            [[band.calibration_errors for band in row] for row in rows], 0
-        ).T
+        self.calibration_errors = calibration_errors(rows)
 
         blocks = np.array([[_blocks(band, region) for band in row] for row in rows])
         weights = np.mean(1 / diagonal(blocks).mean(axis=-1)[..., self.inside], axis=-1)
