@@ -140,10 +140,9 @@ def test_splits_measure_the_noise_of_the_spectral_fit():
     ],
     ids=str,
 )
-def test_r_is_unbiased_and_its_intervals_cover(features, record_property):
+def test_r_is_unbiased_and_its_intervals_cover(features):
     experiment = Experiment(*features, count=200)
     pulls, ranks = cleaned_recovery(experiment.options(), map(experiment.maps, range(1, 81)), 80, R)
-    record_property("recovery", (pulls.mean(), pulls.std(), np.mean(np.abs(ranks - 0.5) < 0.475)))
     assert abs(pulls.mean()) < 0.4
     assert np.mean(np.abs(ranks - 0.5) < 0.475) > 0.87
 

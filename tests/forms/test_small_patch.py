@@ -52,7 +52,7 @@ def test_no_sky_runs_away():
 @pytest.mark.slow
 def test_they_cover_as_the_exact_likelihood_does(record_property):
     cross, exact = (found.coverage(R, 0.95) for found in both(splits(1000)))
-    record_property("coverage", (cross, exact))
+    record_property("coverage", f"{cross:.3f} against {exact:.3f}")
     assert abs(cross - exact) < 0.02
 
 
