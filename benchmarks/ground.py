@@ -223,29 +223,35 @@ def single(experiment: Experiment, args: argparse.Namespace) -> None:
     )
 
 
-def run(experiment: Experiment, args: argparse.Namespace) -> None:
-    options = in_bands(experiment, experiment.sky(args.seed, 0, 1))
-    with tempfile.TemporaryDirectory() as folder:
-        for i, holder in enumerate([options, *options["channels"]]):
-            for name in [name for name, value in holder.items() if isinstance(value, np.ndarray)]:
-                path, values = (
-                    f"{folder}/{name}{i}.fits",
-                    np.nan_to_num(holder[name], nan=hp.UNSEEN),
-                )
-                hp.write_map(
-                    path, values, dtype=float, column_names=list("QU") if name == "map" else None
-                )
-                holder[name] = path
+def written(folder: Path, options: dict) -> dict:
+    """The options, with each array replaced by a file."""
+    for i, holder in enumerate([options, *options["channels"]]):
+        for name in [name for name, value in holder.items() if isinstance(value, np.ndarray)]:
+            path, values = f"{folder}/{name}{i}.fits", np.nan_to_num(holder[name], nan=hp.UNSEEN)
+            names = list("QU") if name == "map" else None
+            hp.write_map(path, values, dtype=float, column_names=names, overwrite=True)
+            holder[name] = path
+    return options
+
+
+def through_cobaya(folder: Path, options: dict) -> None:
+    """Print the log, the time and the memory of cobaya-run, with a new cache."""
+    with tempfile.TemporaryDirectory() as scratch:
         r = {"prior": {"min": -0.02, "max": 0.1}, "ref": 0.001, "proposal": 0.002}
-        block = {"cobaya_eclipse.RLikelihood": options | {"cache": False}}
+        block = {"cobaya_eclipse.RLikelihood": written(folder, options) | {"cache": scratch}}
         info = {"likelihood": block, "params": {"r": r}, "sampler": {"mcmc": {"seed": 1}}}
-        Path(folder, "case.yaml").write_text(yaml.safe_dump(info | {"output": f"{folder}/r"}))
-        text, seconds, gb = measured(sys.executable, "-m", "cobaya", "run", f"{folder}/case.yaml")
-    print(
-        *(line for line in text.splitlines() if "[eclipse]" in line and "left" not in line),
-        sep="\n",
-    )
+        (folder / "case.yaml").write_text(yaml.safe_dump(info | {"output": f"{scratch}/r"}))
+        text, seconds, gb = measured(sys.executable, "-m", "cobaya", "run", folder / "case.yaml")
+        weights, r = np.loadtxt(f"{scratch}/r.1.txt")[100:, [0, 2]].T
+    print(*(line for line in text.splitlines() if "[eclipse]" in line), sep="\n")
+    mean, width = np.average(r, weights=weights), np.cov(r, aweights=weights) ** 0.5
+    print(f"The chain has 1000 r = {1e3 * mean:.2f} +- {1e3 * width:.2f}.")
     print(f"{seconds:.0f} s, {gb:.2f} GB")
+
+
+def run(experiment: Experiment, args: argparse.Namespace) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        through_cobaya(Path(folder), in_bands(experiment, experiment.sky(args.seed, 0, 1)))
 
 
 if __name__ == "__main__":

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .commands.inspect import Inspection
-from .commands.nulls import Null
 from .commands.validate import Validation
+from .estimates.null_statistics import Null
 from .estimates.products import Products
 from .files.storage.archive import Arrays
 from .files.storage.atomic import drafts
@@ -208,14 +208,17 @@ def foregrounds(result: Arrays, title: str) -> Figure:
 
 def nulls(found: list[Null], title: str) -> Figure:
     figure, axes = panels(len(found[0].spectra), f"{title}: half differences, less their noise")
+    # Of many tests, only the least likely get a colour and a name.
+    worst = sorted(found, key=lambda one: one.probability["all"])[: 10 if len(found) <= 10 else 4]
     for k, (ax, name) in enumerate(zip(axes, found[0].spectra, strict=True)):
         ax.axhspan(-2, 2, color="0.9")
         for one in found:
-            label = f"{' - '.join(one.names)}: {one.probability['all']:.3f}".replace("$", "")
-            ax.plot(one.ell[k], one.dl[k] / one.errors[k], "o-", ms=3, lw=0.6, label=label)
+            label = f"{' - '.join(one.names)}: {one.probability['all']:.2g}".replace("$", "")
+            named = any(one is other for other in worst)
+            style: dict[str, Any] = {"label": label, "zorder": 3} if named else {"color": "0.7"}
+            ax.plot(one.ell[k], one.dl[k] / one.errors[k], "o-", ms=3, lw=0.6, **style)
         ax.set(xlabel=r"$\ell$", ylabel=f"{name} / its error")
-    if len(found) <= 10:
-        axes[0].legend(title="probability to exceed", fontsize="x-small", title_fontsize="x-small")
+    axes[0].legend(title="probability to exceed", fontsize="x-small", title_fontsize="x-small")
     return figure
 
 

@@ -56,6 +56,7 @@ def features_page() -> str:
     lines = ["| feature | does not go | what to do |", "|---|---|---|"]
     for rule in RULES:
         others = "; ".join(other.value[0].lower() + other.value[1:] for other in rule.others)
+        others += f", unless there are {rule.unless.value.lower()}" if rule.unless else ""
         word = "without" if rule.needs else "with"
         lines.append(f"| {rule.feature.value} | {word} {others} | {rule.mend} |")
     for form, feature in FORMS.items():

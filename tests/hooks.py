@@ -45,6 +45,15 @@ def step_down_to(monkeypatch, nside):
     _set(monkeypatch, LARGEST_DENSE=nside, _NSIDES=(nside, nside), MOST_CLEANED=12 * nside**2)
 
 
+def hold_at_most(monkeypatch, values):
+    """Any more pixel values than these then go to disk, or stay sparse, as a large job's do."""
+    _set(monkeypatch, HELD_VALUES=values)
+
+
+def report_every_step(monkeypatch):
+    _set(monkeypatch, SECONDS_BETWEEN_LINES=0)
+
+
 def forbid_slow_work(monkeypatch):
     """Any inversion, solve or cleaning then raises `SlowWork`, as does undoing a filter matrix."""
 

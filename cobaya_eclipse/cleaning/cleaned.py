@@ -4,21 +4,24 @@ In each pixel the CMB map is the weighted sum of the bands, sum_i w_i d_i, with 
 `separation`. Its noise is sum_i w_i^2 N_i, and the foreground residual joins that as a `Leftover`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
+from ..engine.maps import Maps
 from ..files.notes import Trait, note_trait
 from ..files.storage.archive import Arrays
 from ..files.storage.cache import Cache
 from ..observation.dataset import Dataset, Leftover
+from ..observation.made_skies import MadeSkies, Shelf
 from ..observation.map_data import MapData
 from ..observation.noise import BlockNoise, DenseNoise, PixelNoise
 from ..observation.simulate import simulated_leftover
-from ..observation.skies import HeldSkies
+from ..observation.skies import HeldSkies, Skies
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import stage
 from .by_multipole.cmb_map import MultipoleCleaning, clean_by_multipole
@@ -65,7 +68,22 @@ def _noise(row: Sequence[Channel], weights: np.ndarray) -> tuple[PixelNoise, np.
     return BlockNoise(blocks), spectrum
 
 
-def _cleaned_dataset(cleaning: PixelCleaning) -> Dataset:
+def _combined(weights: np.ndarray, vectors: Iterable[np.ndarray]) -> np.ndarray:
+    """The sum of each band's (Q and U pixels, n), with (pixels, bands) weights."""
+    parts = zip(np.tile(weights.T, 2), vectors, strict=True)
+    return np.asarray(sum(weight[:, None] * vector for weight, vector in parts))
+
+
+def _cleaned_simulation(
+    row: Sequence[Channel], weights: np.ndarray, leftover: Maps, which: int
+) -> np.ndarray:
+    """A noise simulation, with a draw of what the cleaning leaves of the foregrounds."""
+    span = slice(which, which + 1)
+    noise = _combined(weights, (channel.simulated_noise(span) for channel in row))
+    return np.asarray(leftover.read(span) + noise)[:, 0]
+
+
+def _cleaned_dataset(cleaning: PixelCleaning, shelf: Shelf) -> Dataset:
     """The weighted sum of each split's bands, less the likeliest effect of varying indices."""
     separation, pixels, bands = cleaning.separation, cleaning.pixels, cleaning.bands
     shortest = min((band.harmonics for band in bands.maps), key=lambda harmonics: harmonics.end)
@@ -76,19 +94,17 @@ def _cleaned_dataset(cleaning: PixelCleaning) -> Dataset:
     leftover = Leftover(separation.uncertain, spectrum).with_modes(
         cleaning.leak_modes, len(cleaning.channels), np.median(cleaning.variance)
     )
-    common = np.zeros_like(first.data)
-    common[:, 0] = -np.concatenate([separation.correction.real, separation.correction.imag])
-    if count := common.shape[1] - 1:  # noise simulations lack what the cleaning leaves
-        common[:, 1:] = simulated_leftover(leftover, pixels, count, 0).read(slice(None))
+    correction = np.concatenate([separation.correction.real, separation.correction.imag])
+    count = len(first.noise_simulations)
+    left = simulated_leftover(leftover, pixels, count, 0) if count else None
     for row in cleaning.channels:
-        parts = zip(np.tile(separation.weights.T, 2), row, strict=True)
-        vectors = common + sum(weight[:, None] * channel.data for weight, channel in parts)
-        skies = np.array([pixels.paint(vector, 0.0) for vector in vectors.T])
+        vector = _combined(separation.weights, (channel.data for channel in row))[:, 0] - correction
         name = "the cleaned map" + f" of split {row[0].split}" * bool(cleaning.channels[1:])
-        held = {
-            "map": HeldSkies(skies[:1], [name]),
-            "noise_simulations": HeldSkies(skies[1:], [f"a simulation of {name}"] * count),
-        }
+        held: dict[str, Skies] = {"map": HeldSkies(pixels.paint(vector, 0.0)[None], [name])}
+        if left:
+            make = partial(_cleaned_simulation, row, separation.weights, left)
+            sources = [channel.noise_simulations for channel in row]
+            held["noise_simulations"] = MadeSkies(pixels, make, sources, shelf, "the cleaned ")
         noise, noise_cl = _noise(row, separation.weights)
         harmonics, split = shortest.replaced_by(beam, noise_cl), row[0].split
         maps.append(MapData(pixels, held, harmonics, noise, split=split, labels={"map": name}))
@@ -96,8 +112,9 @@ def _cleaned_dataset(cleaning: PixelCleaning) -> Dataset:
 
 
 def _clean_by_pixel(bands: Dataset, cache: Cache, planned: bool) -> tuple[Dataset, PixelCleaning]:
+    shelf = Shelf(cache)
     with cache.team.agreed():
-        channels = by_split(at_one_beam(bands, planned))
+        channels = by_split(at_one_beam(bands, shelf, planned))
         model = ForegroundModel.of(bands.foregrounds, [channel.band for channel in channels[0]])
         first = channels[0][0].instrument
         if planned:
@@ -129,7 +146,7 @@ def _clean_by_pixel(bands: Dataset, cache: Cache, planned: bool) -> tuple[Datase
     if (cleaning.dof and separation.assumed.any()) or separation.overstrained.any():
         note_trait(Trait.UNMEASURABLE_INDICES)
     with cache.team.agreed():
-        return _cleaned_dataset(cleaning), cleaning
+        return _cleaned_dataset(cleaning, shelf), cleaning
 
 
 def clean(
@@ -144,4 +161,4 @@ def clean(
         return _clean_by_pixel(bands, cache, planned)
     cleaning = clean_by_multipole(bands, goal, cache, planned)
     with cache.team.agreed():
-        return cleaning.dataset(), cleaning
+        return cleaning.dataset(cache), cleaning

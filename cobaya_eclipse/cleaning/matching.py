@@ -9,7 +9,7 @@ depth.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import TypeVar
 
 import ducc0
@@ -24,8 +24,10 @@ from ..files.bandpass import Band
 from ..files.notes import Trait, note_trait
 from ..files.storage.cache import digest
 from ..observation.dataset import Dataset
+from ..observation.made_skies import MadeSkies, Shelf
 from ..observation.map_data import MapData
 from ..observation.seeds import seed_from
+from ..observation.skies import Skies
 from ..observation.sphere import analysed, scaled, synthesised
 from ..observation.windows import ARCMIN, gaussian_width
 from ..resolution.averaging import Averaging
@@ -52,7 +54,8 @@ _FEWEST_PIXELS = 12
 class Channel:
     """One split of one frequency band, at the common beam.
 
-    `data` is (Q and U pixels, 1 + its noise simulations) in uK, with the observed sky first.
+    `data` is the (Q and U pixels, 1) sky in uK. It has been multiplied by `factor`, in Q + iU, and
+    the `noise_simulations` have not.
     """
 
     band: Band
@@ -60,6 +63,12 @@ class Channel:
     instrument: Instrument
     data: np.ndarray
     calibration_errors: tuple[float, float]
+    noise_simulations: Skies
+    factor: complex = 1
+
+    def simulated_noise(self, span: slice) -> np.ndarray:
+        """Some of the simulations, as (Q and U pixels, n), calibrated as the sky is."""
+        return turned(self.noise_simulations.vectors(self.instrument.pixels, span), self.factor)
 
     def calibrated(self, error: complex) -> "Channel":
         """For a band that holds exp(error) times the sky. Its noise is scaled, and not turned."""
@@ -67,7 +76,8 @@ class Channel:
         instrument = replace(
             own, noise=scale * own.noise, noise_spectrum=scale * own.noise_spectrum
         )
-        return replace(self, instrument=instrument, data=turned(self.data, np.exp(-error)))
+        factor = np.exp(-error)
+        return replace(self, instrument=instrument, data=turned(self.data, factor), factor=factor)
 
     @property
     def variance(self) -> np.ndarray:
@@ -211,21 +221,18 @@ def _smoothed(
     return np.asarray(pixels.take(maps) + instrument.blockwise(root) @ pixels.take(fresh))
 
 
-def _vectors(
+def _smoothed_simulation(
     band_map: MapData,
-    first: np.ndarray,
     transfer: np.ndarray | None,
     instrument: Instrument,
     seed: list[int],
+    which: int,
 ) -> np.ndarray:
-    """The smoothed data vectors of a band's sky, which is `first`, and of its noise simulations."""
-    vectors = [_smoothed(first, transfer, instrument, [*seed, 0])]
-    for k, maps in enumerate(band_map.skies("noise_simulations").read(band_map.pixels), 1):
-        vectors.append(_smoothed(maps, transfer, instrument, [*seed, k]))
-    return np.transpose(vectors)
+    (maps,) = band_map.skies("noise_simulations").read(band_map.pixels, slice(which, which + 1))
+    return _smoothed(maps, transfer, instrument, [*seed, which + 1])
 
 
-def at_one_beam(dataset: Dataset, planned: bool = False) -> list[Channel]:
+def at_one_beam(dataset: Dataset, shelf: Shelf, planned: bool = False) -> list[Channel]:
     """Bring all bands to one beam and Nside. With `planned`, their maps are taken as zero."""
     (beam, transfers), bands = common_beam(dataset), bands_of(dataset)
     pairs = list(zip(dataset.maps, transfers, strict=True))
@@ -256,11 +263,14 @@ def at_one_beam(dataset: Dataset, planned: bool = False) -> list[Channel]:
             instrument = Instrument(
                 pixels, beam, _noise_on(band_map, pixels), spectrum, data[:, :0]
             )
+            seed = [dataset.added_noise.seed, i, *from_data]
             if not planned:
-                seed = [dataset.added_noise.seed, i, *from_data]
-                data = _vectors(band_map, skies[i][0], transfer, instrument, seed)
+                data = _smoothed(skies[i][0], transfer, instrument, [*seed, 0])[:, None]
+            make = partial(_smoothed_simulation, band_map, transfer, instrument, seed)
+            simulations = MadeSkies(pixels, make, [band_map.skies("noise_simulations")], shelf)
+            errors = band_map.calibration_errors
             channels.append(
-                Channel(bands[i], band_map.split, instrument, data, band_map.calibration_errors)
+                Channel(bands[i], band_map.split, instrument, data, errors, simulations)
             )
             advance(1)
     return channels

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine.indexing import Pixels
+from ..engine.maps import Maps
 from ..files.storage.archive import Arrays
 from ..observation.dataset import Dataset
 from ..runtime.progress import log
@@ -116,19 +117,22 @@ class PixelCleaning:
     @property
     def simulated_chi2(self) -> float | None:
         """The spectral fit's mean chi2 / n in the user's noise simulations, if there are any."""
-        span = slice(1, 1 + _MOST_JUDGED)
-        if not self.dof or not self.channels[0][0].data[:, span].size:
+        if not self.dof or not self.channels[0][0].noise_simulations:
             return None
         rms = np.tile(np.sqrt(self.coadded.variance), (2, 1))[..., None]
-        by_band = zip(*self.channels, strict=True)
-        noise = [
-            self.band(i, [channel.data[:, span] for channel in row])
-            for i, row in enumerate(by_band)
-        ]
+        noise = [self.simulated_noise(i).read(slice(_MOST_JUDGED)) for i in range(rms.shape[1])]
         white = np.stack(noise, axis=1) / rms
         fitted = np.linalg.qr(self.model.mixing(list(self.separation.values)) / rms)[0]
         left = (white**2).sum() - ((fitted.swapaxes(1, 2) @ white) ** 2).sum()
         return float(left / white.shape[2] / self.dof)
+
+    def simulated_noise(self, which: int) -> Maps:
+        """The user's noise simulations of one band, with its splits added."""
+        splits = [row[which] for row in self.channels]
+        return Maps(
+            len(splits[0].noise_simulations),
+            lambda span: self.band(which, [split.simulated_noise(span) for split in splits]),
+        )
 
     def band(self, which: int, splits: Sequence[np.ndarray]) -> np.ndarray:
         """One band's map, from the (Q and U pixels, n) of each of its splits."""

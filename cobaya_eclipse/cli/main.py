@@ -78,7 +78,7 @@ def _parser() -> argparse.ArgumentParser:
     simulation_flags(add, None, 10)
     add("--tau", type=_at_least(0, float), help="check tau too (default: if the input samples it)")
 
-    add = command("nulls", "Test the differences of splits against their noise.")
+    add = command("nulls", "Test the differences of splits and of bands against their noise.")
     add("--out", type=_path, default=Path("nulls.png"), metavar="PLOT.png")
 
     add = command("plan", "Print the route, order, memory and time, without the work.")

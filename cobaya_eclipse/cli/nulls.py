@@ -21,8 +21,10 @@ def run(args: argparse.Namespace) -> None:
         print(
             f"{pair:{width}}", *(f"{one.chi2[n]:8.1f} {one.probability[n]:7.4f}" for n in one.chi2)
         )
-    least = min(one.probability["all"] for one in found)
-    verdict = "FAILS" if least * len(found) < 0.02 else "passes"
-    print(f"The least probability of {len(found)} pair(s) is {least:.4f}, which {verdict} at 2%.")
+    least, worst = min(
+        (one.probability["all"], pair) for pair, one in zip(pairs, found, strict=True)
+    )
+    verdict = f"FAILS at 2%: {worst}" if least * len(found) < 0.02 else "passes at 2%"
+    print(f"The least probability of {len(found)} pair(s) is {least:.2g}, which {verdict}.")
     plots.save(plots.nulls(found, given.path.name), args.out)
     print(f"\nPlot: {args.out}")

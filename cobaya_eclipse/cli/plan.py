@@ -3,13 +3,8 @@
 import argparse
 
 from ..commands.plan import plan
+from ..runtime.progress import duration
 from .inputs import read_input
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 120:
-        return f"{seconds:.1f} s"
-    return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
 def run(args: argparse.Namespace) -> None:
@@ -25,8 +20,10 @@ def run(args: argparse.Namespace) -> None:
     print(
         f"memory:  {found.memory_gb:.2f} GB{each} (this machine allows {found.available_gb:.1f} GB)"
     )
-    duration = _duration(found.seconds)
-    print(f"time:    {duration} for y and F, on {found.cores} cores like this machine's")
+    print(
+        f"time:    {duration(found.seconds)} for y and F, on {found.cores} cores like this "
+        "machine's"
+    )
     if given.options.iterations:
         print(f"refresh: up to {given.options.iterations} further passes of that length")
     if 1 < ranks < found.fewest_ranks:

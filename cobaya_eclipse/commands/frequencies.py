@@ -37,11 +37,6 @@ _PAIRS_PER_BIN = 25
 _DEFAULT_WIDTH = 10
 
 
-def _given_maps(cleaning: PixelCleaning, which: int, span: slice) -> np.ndarray:
-    """Some of a band's sky and noise simulations, with its splits added."""
-    return cleaning.band(which, [row[which].data[:, span] for row in cleaning.channels])
-
-
 def _drawn_noise(cleaning: PixelCleaning, which: int, count: int) -> Maps:
     instruments = [row[which].instrument for row in cleaning.channels]
     sets = simulated_maps(instruments, 0 * instruments[0].noise_spectrum, count, which)
@@ -57,7 +52,7 @@ def _noise_sources(
     fewest: int,
 ) -> Iterator[tuple[Source, np.ndarray]]:
     """Each band's noise with its mean coupled power, from the user's simulations if it has any."""
-    count, given = len(cleaning.model.bands), cleaning.channels[0][0].data.shape[1] - 1
+    count, given = len(cleaning.model.bands), cleaning.simulated_noise(0).count
     if 0 < given < fewest:
         log.info(
             "The covariance of the frequency spectra needs %d noise simulations, so it takes the "
@@ -66,7 +61,7 @@ def _noise_sources(
         )
     for which, mixing in enumerate(np.eye(count)[..., None]):
         if given:
-            u = weigh(Maps.of(_given_maps(cleaning, which, slice(1, None))))
+            u = weigh(cleaning.simulated_noise(which))
         else:
             u = weigh(_drawn_noise(cleaning, which, bias_draws))
         bias = coupled_power(modes, modes.lmax, *[u.reshape(modes.size, -1)] * 2)
@@ -125,7 +120,9 @@ def frequency_spectra(job: Job, fiducial: np.ndarray) -> FrequencySpectra:
         len(cleaning.model.bands),
         cleaning.model.mixing(list(cleaning.separation.values)),
     )
-    maps = np.hstack([_given_maps(cleaning, which, slice(1)) for which in range(count)])
+    maps = np.hstack(
+        [cleaning.band(i, [row[i].data for row in cleaning.channels]) for i in range(count)]
+    )
     first = replace(measured.setup.dataset, leftover=None).instruments(len(fiducial) - 1)[0]
     modes = Modes("EB", 2, first.lmax)
     # One more bin takes the power above lmax, which is no longer the fiducial's.

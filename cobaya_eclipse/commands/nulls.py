@@ -1,17 +1,20 @@
-"""Null tests: the spectra of the differences of splits, which should hold only noise."""
+"""Null tests: the spectra of differences of splits and of bands, which should hold only noise."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
+from ..cleaning.by_multipole.cmb_map import MultipoleCleaning
+from ..cleaning.cleaned import Cleaning
+from ..cleaning.null_maps import null_spectra
 from ..engine.iterative.probes import coupling_width
 from ..engine.maps import joined
 from ..errors import EclipseError
-from ..estimates.bandpowers import bandpowers, binning_of, whitener
+from ..estimates.bandpowers import bandpowers, binning_of
 from ..estimates.binning import upper_edges
+from ..estimates.null_statistics import Null, judged
 from ..estimates.simulated import require_enough
 from ..files.storage.cache import digest
 from ..observation.difference import HalfDifference
@@ -26,62 +29,20 @@ from ..spectra import names
 _DRAWS = 1999
 
 
-@dataclass(frozen=True)
-class Null:
-    """Half the difference of two maps.
-
-    Attributes
-    ----------
-    ell, dl, errors
-        (spectra, bins), in D_l and uK^2, less the expected noise.
-    chi2, probability
-        For each spectrum and for "all": of the bands against zero, and the share of clean
-        differences that exceed it.
-    """
-
-    names: tuple[str, str]
-    spectra: list[str]
-    ell: np.ndarray
-    dl: np.ndarray
-    errors: np.ndarray
-    chi2: dict[str, float]
-    probability: dict[str, float]
+def _edges(job: Job) -> list[int]:
+    """The upper edges of the bins up to lmax, with those of `ell_range` among them."""
+    selection = job.selection
+    width = coupling_width(job.source.measured().whole.given[0].pixels) // 2 + 1
+    bins = job.plan.bins or [
+        *range(selection.low - 1 + width, selection.high - width // 2, width),
+        selection.high,
+    ]
+    edges = {*upper_edges(bins, selection.lmax).tolist(), selection.low - 1, selection.high}
+    return sorted(edges - {1})
 
 
-def _judged(
-    job: Job,
-    pair: tuple[str, str],
-    ell: np.ndarray,
-    dl: np.ndarray,
-    clean: np.ndarray,
-    covariance: np.ndarray,
-) -> Null:
-    """`clean` are the (skies, bands) estimates of differences with no fault, if there are any."""
-    spectra, count = names(job.selection.fields), len(dl) // len(names(job.selection.fields))
-    parts = {name: slice(k * count, (k + 1) * count) for k, name in enumerate(spectra)} | {
-        "all": slice(None)
-    }
-    chi2, probability = {}, {}
-    if job.plan.simulated:  # with the data among them, the ranks are even however few they are
-        every = np.vstack([dl, clean])
-        dl, clean, covariance = dl - every.mean(axis=0), clean - every.mean(axis=0), np.cov(every.T)
-        errors = clean.std(axis=0)
-    else:
-        errors = np.sqrt(covariance.diagonal())
-    for name, part in parts.items():
-        rows = whitener(covariance[part, part])
-        chi2[name], others = (
-            float(((rows @ dl[part]) ** 2).sum()),
-            ((clean[:, part] @ rows.T) ** 2).sum(axis=1),
-        )
-        share = (1 + (others >= chi2[name]).sum()) / (1 + len(others))
-        probability[name] = float(share if len(others) else stats.chi2.sf(chi2[name], len(rows)))
-    shaped = (values.reshape(len(spectra), -1) for values in (ell, dl, errors))
-    return Null(pair, spectra, next(shaped), next(shaped), next(shaped), chi2, probability)
-
-
-def nulls_of(job: Job) -> list[Null]:
-    """For every pair of the job's maps. Pairs that are alike share one inversion."""
+def _of_splits(job: Job) -> list[Null]:
+    """For every pair of the job's maps, by QML. Pairs that are alike share one inversion."""
     measured, selection = job.source.measured(), job.selection
     whole, fiducial = measured.whole, job.start
     simulations, groups = whole.data.simulations, dict[str, list[Any]]()
@@ -96,21 +57,13 @@ def nulls_of(job: Job) -> list[Null]:
         ]
         maps = joined([difference.of(own[a], own[b]) for own in sets])
         groups.setdefault(digest(instrument.parts), []).append((a, b, instrument, maps))
-    width = coupling_width(whole.given[0].pixels) // 2 + 1
-    found, labels = {}, job.source.map_names
+    found, labels, edges = {}, job.source.map_names, _edges(job)
     for members in groups.values():
         instrument, own = members[0][2], [maps for *_, maps in members]
         draws = 0 if simulations or job.plan.iterative else _DRAWS
         drawn = simulated_maps([instrument], 0 * fiducial, draws, 0) if draws else []
         measurement = replace(whole, given=[instrument], data=Data([joined(own + drawn)]))
         products = measurement.products(0 * fiducial)
-        bins = job.plan.bins or [
-            *range(selection.low - 1 + width, selection.high - width // 2, width),
-            selection.high,
-        ]
-        edges = sorted(
-            {*upper_edges(bins, selection.lmax).tolist(), selection.low - 1, selection.high} - {1}
-        )
         bands = bandpowers(products, binning_of(products, edges, "flat"), "flat")
         chosen = replace(selection, spectra=tuple(names(selection.fields))).bands(bands.binning)
         if simulations:
@@ -119,23 +72,50 @@ def nulls_of(job: Job) -> list[Null]:
             )
         *each, rest = np.split(bands.dl[:, chosen], np.cumsum([one.count for one in own]))
         for (a, b, *_), dl in zip(members, each, strict=True):
-            covariance, clean = (
-                bands.covariance[np.ix_(chosen, chosen)],
-                dl[1:] if simulations else rest,
+            clean = (
+                (dl[1:], None) if simulations else (rest, bands.covariance[np.ix_(chosen, chosen)])
             )
-            found[a, b] = _judged(
-                job, (labels[a], labels[b]), bands.binning.centres[chosen], dl[0], clean, covariance
-            )
+            ell = bands.binning.centres[chosen]
+            found[a, b] = judged((labels[a], labels[b]), products.spectra, ell, dl[0], *clean)
     return [found[pair] for pair in sorted(found)]
 
 
-def nulls(**options: Any) -> list[Null]:
+def _of_bands(job: Job, cleaning: Cleaning, each_band: bool) -> list[Null]:
+    """By pseudo-spectra, since there are many and they need no optimal weights."""
+    low, high = job.selection.low, job.selection.high
+    edges = [low - 1, *(edge for edge in _edges(job) if low <= edge <= high)]
+    ell = np.tile((np.add(edges[:-1], edges[1:]) + 1) / 2, 3)
+    return [
+        judged(pair, names("EB"), ell, dl[0], dl[1:], correlated=False)
+        for pair, dl in null_spectra(cleaning, edges, each_band).items()
+    ]
+
+
+def nulls_of(job: Job, each_band: bool = True) -> list[Null]:
+    """Those of the job's splits, and then any of its bands."""
+    cleaning, each_band = job.cleaning, each_band or not job.plan.cross
+    by_multipole = isinstance(cleaning, MultipoleCleaning)
+    found = [] if by_multipole else _of_splits(job)
+    if cleaning and (each_band or by_multipole):
+        found += _of_bands(job, cleaning, each_band)
+    if not found:
+        raise EclipseError(
+            "nulls has nothing to test: there are no splits, and the cleaning needs every band. "
+            "Give splits, or another band."
+        )
+    return found
+
+
+def nulls(*, each_band: bool = False, **options: Any) -> list[Null]:
     """Test the differences of splits, as `cobaya-eclipse nulls` does.
 
     Parameters
     ----------
+    each_band
+        With bands in splits, whether to add the tests of each band and those between the bands, as
+        the command does.
     **options
-        The options of the likelihoods, as for `estimate`, with `map2` or with splits.
+        The options of the likelihoods, as for `estimate`, with `map2`, splits or bands.
 
     Returns
     -------
@@ -150,4 +130,4 @@ def nulls(**options: Any) -> list[Null]:
     >>> null.probability["all"] > 0.001
     True
     """
-    return nulls_of(open_job(Options.of(options), Feature.NULLS))
+    return nulls_of(open_job(Options.of(options), Feature.NULLS), each_band)

@@ -133,7 +133,9 @@ def _filled(given: Options, nside: int, seed: int) -> tuple[Dataset, Iterator[np
     dataset = replace(dataset, added_noise=replace(dataset.added_noise, seed=seed))
     setup = Setup(given, dataset, 2, None, camb)
     resolution = working_resolution(setup, None, 0, 4 * nside)
-    setup = replace(setup, dataset=stepped_down(dataset, resolution), lmax=resolution.lmax)
+    setup = replace(
+        setup, dataset=stepped_down(dataset, resolution, Cache(None)), lmax=resolution.lmax
+    )
     check_noise(setup.instruments)
     fiducial, working = setup.start(sky_of(given, camb)), setup.dataset
     return working, filled_maps(setup.instruments[0], working.data()[0], fiducial, seed)

@@ -15,8 +15,9 @@ from ..estimates.bandpowers import Bandpowers, bandpowers, whitener
 from ..estimates.residuals import Residuals
 from ..files.storage.cache import Cache
 from ..forms.posteriors import Posteriors
-from ..observation.dataset import HELD_VALUES, Dataset
+from ..observation.dataset import Dataset
 from ..observation.simulate import simulated_data
+from ..observation.skies import HELD_VALUES
 from ..options import checks
 from ..options.options import Options
 from ..pipeline import diagnostics
@@ -30,7 +31,7 @@ from ..pipeline.simulations import with_residual_placed
 from ..pipeline.simulator import simulated
 from ..pipeline.sources.measured import Measured
 from ..pipeline.sources.measured import measured as measured_by
-from ..pipeline.sources.vectors import Data, with_sky
+from ..pipeline.sources.vectors import Data, Simulations, with_sky
 from ..runtime.progress import log, quiet_unless, stage
 from ..sky.model import TAU_RANGE
 from ..spectra import nearest_physical
@@ -146,18 +147,11 @@ def _recoveries(
     return check, Recovery(form, tau, taus.quantile(0.5), float(np.median(taus.width())), taus)
 
 
-def _trial_data(job: Job, sky: np.ndarray, trial: Trial) -> Data:
-    """New skies; or where the user has simulations, the last of those, which are held out."""
-    measured = job.source.measured()
-    instruments = measured.setup.dataset.instruments(len(sky) - 1)
-    simulations = measured.whole.data.simulations
-    if simulations is None:
-        sets = simulated_data(measured.setup.dataset, sky, trial.skies or _SKIES, trial.seed, True)
-        few = sets[0].count * sum(one.pixels.size for one in instruments) <= HELD_VALUES
-        # Each move of the fiducial reads them again.
-        held = [Maps.of(one.read(slice(None))) if few else one for one in sets]
-        return Data(held, true_noise=measured.whole.data.true_noise)
-    count = min(trial.skies or _SKIES, simulations.count // 2)
+def _held_out(
+    job: Job, simulations: Simulations, sky: np.ndarray, wanted: int
+) -> tuple[Simulations, Sequence[Maps], np.ndarray]:
+    """The user's simulations without the last few, those few, and the D_l that they lack."""
+    count = min(wanted, simulations.count // 2)
     rest, held_out = simulations.split(count)
     log.info(
         "%d of the %s are held out, and the other %d give the covariance.",
@@ -168,14 +162,28 @@ def _trial_data(job: Job, sky: np.ndarray, trial: Trial) -> Data:
     if not rest.shrinkage:
         option = f"Without those, {rest.main}"
         require_enough_simulations(rest.count, job.plan.bins, job.selection, option)
-    if rest.main == "simulations":
-        if len(sky) != len(rest.sky) or not rest.allows(sky):
-            raise EclipseError(
-                "validate cannot take power out of `simulations`, nor change their multipoles. "
-                "Leave out --r, --tau and --lmax-sky, or give noise_simulations alone."
-            )
-        sky = nearest_physical(sky - rest.sky)
-    return Data(with_sky(held_out, instruments, sky, trial.seed), simulations=rest)
+    if rest.main != "simulations":
+        return rest, held_out, sky
+    if len(sky) != len(rest.sky) or not rest.allows(sky):
+        raise EclipseError(
+            "validate cannot take power out of `simulations`, nor change their multipoles. "
+            "Leave out --r, --tau and --lmax-sky, or give noise_simulations alone."
+        )
+    return rest, held_out, nearest_physical(sky - rest.sky)
+
+
+def _trial_data(job: Job, sky: np.ndarray, trial: Trial) -> Data:
+    """New skies; or where the user has simulations, the last of those, which are held out."""
+    measured, count = job.source.measured(), trial.skies or _SKIES
+    instruments = measured.setup.dataset.instruments(len(sky) - 1)
+    if simulations := measured.whole.data.simulations:
+        rest, held_out, lacking = _held_out(job, simulations, sky, count)
+        return Data(with_sky(held_out, instruments, lacking, trial.seed), simulations=rest)
+    sets = simulated_data(measured.setup.dataset, sky, count, trial.seed, True)
+    few = count * sum(one.pixels.size for one in instruments) <= HELD_VALUES
+    # Each move of the fiducial reads them again.
+    held = [Maps.of(one.read(slice(None))) if few else one for one in sets]
+    return Data(held, true_noise=measured.whole.data.true_noise)
 
 
 def _measured(job: Job, dataset: Dataset, cleaning: Cleaning) -> Measured:
@@ -219,24 +227,39 @@ def cleaned_alike(
     return measured.of(data)
 
 
+def _band_skies(bands: Dataset, kind: str = "map", first: int = 0) -> Iterator[np.ndarray]:
+    """Each is (channels, Q and U, pixels)."""
+    each = (band.skies(kind).read(band.pixels, slice(first, None)) for band in bands.maps)
+    return map(np.array, zip(*each, strict=True))
+
+
 def _cleaned_by_multipole(
     job: Job, cleaning: MultipoleCleaning, sky: np.ndarray, trial: Trial
 ) -> Measured:
-    """The skies share the data's covariance where it serves them, and else that of their first."""
-    count = trial.skies or _CLEANED_SKIES
-    if job.plan.simulated:
-        log.info(
-            "The skies have the noise that the options state, and not that of the simulations."
-        )
-        cleaning = cleaning.without_simulations()
-    drawn = simulated(cleaning.bands, sky, count, trial.seed, cleaning.region).maps
-    skies = map(np.array, zip(*(band.skies().read(band.pixels) for band in drawn), strict=True))
+    """The skies share the data's covariance where it serves them, and else that of their first.
+
+    Where the user has simulations, the last of those are held out, and give the skies their noise.
+    """
+    count, given = trial.skies or _CLEANED_SKIES, job.source.measured().whole.data.simulations
+    if given:
+        rest, _, sky = _held_out(job, given, sky, count)
+        count = given.count - rest.count
+    skies = _band_skies(
+        simulated(cleaning.bands, sky, count, trial.seed, cleaning.region, not given)
+    )
+    if given:
+        skies = map(np.add, skies, _band_skies(cleaning.bands, rest.main, rest.count))
     first = next(skies)
     with quiet_unless(False):
-        if job.plan.simulated or not cleaning.can_stand_for(cleaning.of_sky(first, alike=True)):
+        if not cleaning.can_stand_for(cleaning.of_sky(first, alike=True)):
             cleaning = cleaning.of_sky(first, alike=False)
-            job = replace(job, source=_measured(job, cleaning.dataset(), cleaning))
-    return cleaned_alike(job, cleaning, chain([first], skies), count)
+            job = replace(job, source=_measured(job, cleaning.dataset(Cache(None)), cleaning))
+            job = job.with_nuisance(job.sky.fixed, job.sky.free)
+    source = cleaned_alike(job, cleaning, chain([first], skies), count)
+    data = source.whole.data
+    return source.of(
+        replace(data, simulations=data.simulations and data.simulations.split(count)[0])
+    )
 
 
 def _sources(job: Job, sky: np.ndarray, trial: Trial) -> Iterator[Measured]:

@@ -58,6 +58,10 @@ FAULTS = {
         "0.2.1",
         "it took the simulations to hold the spectrum of `residual`",
     ),
+    Trait.LEAK_IN_SIMULATIONS: (
+        "0.3.0",
+        "it took the bias from noise_simulations, which lack the E that the filter turns into B",
+    ),
 }
 # A bias of fewer sigma than this is no fault.
 HARMLESS = 0.3

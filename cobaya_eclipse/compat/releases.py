@@ -8,12 +8,14 @@ from .. import __version__
 from ..engine.iterative.traces import Effort
 from ..estimates.expansion import Expansion
 from ..estimates.far_terms import with_uncoupled_far_terms
+from ..files.notes import Trait
 from ..forms.over_residuals import OverStrata
 from ..forms.posteriors import Posteriors
 from ..forms.recipes import AlongR, FromExpansion, RRecipe, SkyRecipe
 from ..forms.score import Score
+from ..options.options import Options
 from ..pipeline.choice import choose
-from ..pipeline.features import Feature
+from ..pipeline.features import Feature, in_options
 from ..pipeline.fiducial import ModelFitter, refreshed
 from ..pipeline.job import Job
 from ..pipeline.likelihood import Likelihood
@@ -23,10 +25,12 @@ from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from ..sky.model import SkyModel
 from . import first_release
-from .faults import HARMLESS, check_traits, refusal
+from .faults import FAULTS, HARMLESS, check_traits, refusal
 
 # From the warnings by which release 0.3.0 knew of a large residual.
 _LARGE_RESIDUAL = ("can be underestimated by half", "The indices also vary above")
+# The features of a job whose bias that release took from the noise simulations alone.
+_LEAKING = {Feature.TRANSFER, Feature.SIMULATIONS, Feature.NOISE_SIMULATIONS}
 # In sigma. The far terms move a sound posterior of r by less than this.
 _RAN_AWAY = 1.0
 # A fiducial that was moved to the best fit, and that r = 0 beats by this in chi2, was moved astray.
@@ -45,7 +49,7 @@ class Release:
         """Collective. Refuse what cannot be had, before the work."""
         choose(job, False)
 
-    def check_stored(self, built: Ready, warnings: list[str]) -> None:
+    def check_stored(self, built: Ready, warnings: list[str], options: Options) -> None:
         """Refuse a chain's stored likelihood if it was wrong."""
 
     def theory_lmax(self, needed: int, lmax_signal: int) -> int:
@@ -102,9 +106,11 @@ class _FirstToStore(Release):
                 raise refusal("its cleaning by multipole found too small a residual", self.version)
         super().check_job(job)
 
-    def check_stored(self, built: Ready, warnings: list[str]) -> None:
+    def check_stored(self, built: Ready, warnings: list[str], options: Options) -> None:
         if any(words in text for text in warnings for words in _LARGE_RESIDUAL):
             raise refusal("it allowed for only a part of a large foreground residual", self.version)
+        if set(in_options(options)) >= _LEAKING:
+            raise refusal(FAULTS[Trait.LEAK_IN_SIMULATIONS][1], self.version)
         _check_cross_spectra(built.recipe, built.scope.sky, self.version)
         if isinstance(built.of_r or built.of_sky, OverStrata):
             doubt(

@@ -134,7 +134,7 @@ class ChainFile:
             return None
         log.info("Read the chain's likelihood from %s.", self.path)
         loaded = stored.from_arrays(arrays, self.options, Cache.at(self.options.cache, self.team))
-        release.check_stored(*loaded)
+        release.check_stored(*loaded, self.options)
         return loaded
 
     def save(self, built: Ready, of_r: bool, warnings: list[str], release: Release) -> None:

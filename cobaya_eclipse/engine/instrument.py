@@ -13,9 +13,14 @@ from .indexing import Pixels
 
 T = TypeVar("T")
 Noise: TypeAlias = Any  # scipy.sparse.csr_array, or a dense numpy.ndarray
+Vectors: TypeAlias = Any  # (pixels, vectors), of either of those types
 # The response is a pure number, of order 1 at l = 2. Where its square is below this, the beam has
 # left less of the sky than the rounding of a map, and is not divided out.
 _LEAST_RESPONSE = 1e-30
+
+
+def as_array(vectors: Vectors) -> np.ndarray:
+    return np.asarray(vectors.toarray() if sparse.issparse(vectors) else vectors)
 
 
 def from_blocks(pixels: Pixels, blocks: np.ndarray) -> sparse.csr_array:
@@ -41,7 +46,8 @@ class Instrument:
     noise_spectrum
         (multipoles, fields, fields): the C_l of further noise, as it is in the map.
     templates
-        Orthonormal (pixels, templates) vectors of unknown amplitude.
+        Orthonormal (pixels, templates) vectors of unknown amplitude. They are sparse where a filter
+        along the rings gives a large map many of them, and those then come first.
     uncertain
         (pixels, modes) vectors whose amplitudes have unit variance, or None. They add to C.
     common
@@ -52,7 +58,7 @@ class Instrument:
     beam: np.ndarray
     noise: Noise
     noise_spectrum: np.ndarray
-    templates: np.ndarray
+    templates: Vectors
     uncertain: np.ndarray | None = None
     common: np.ndarray | None = None
 
@@ -62,23 +68,25 @@ class Instrument:
         parts = [self.pixels, self.beam, self.noise, self.noise_spectrum, self.templates]
         return parts + [more for more in (self.uncertain, self.common) if more is not None]
 
-    def weighted_templates(self, inverse: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-        """Z and N^-1 Z with Z^T N^-1 Z = I, and beside the latter the `uncertain` vectors' part.
+    def weighted_templates(self, inverse: sparse.csr_array) -> tuple[Vectors, Vectors, np.ndarray]:
+        """Z and V = N^-1 Z with Z^T N^-1 Z = I, and W, which is the `uncertain` vectors' part.
 
-        With W the second result, N^-1 - W W^T is the inverse of all the noise.
+        N^-1 - V V^T - W W^T is the inverse of all the noise.
         """
         templates = self.templates
         for _ in range(2):  # one round falls short where T and P differ much in their noise
-            factor = np.linalg.cholesky(templates.T @ (inverse @ templates))
-            templates = np.linalg.solve(factor, templates.T).T
+            factor = np.linalg.cholesky(as_array(templates.T @ (inverse @ templates)))
+            if sparse.issparse(templates):  # the factor couples no two rings, and nor does this
+                mixing = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
+                templates = templates @ sparse.csr_array(mixing.T)
+            else:
+                templates = np.linalg.solve(factor, templates.T).T
         weighted = inverse @ templates
         if self.uncertain is None:
-            return templates, weighted
+            return templates, weighted, np.zeros((self.pixels.size, 0))
         more = inverse @ self.uncertain - weighted @ (weighted.T @ self.uncertain)
         factor = np.linalg.cholesky(np.eye(more.shape[1]) + self.uncertain.T @ more)
-        return templates, np.hstack(
-            [weighted, linalg.solve_triangular(factor, more.T, lower=True).T]
-        )
+        return templates, weighted, linalg.solve_triangular(factor, more.T, lower=True).T
 
     @property
     def lmax(self) -> int:
@@ -124,9 +132,11 @@ class Instrument:
         if pixels.fields != "TEB" or self.uncertain is not None or dl[:, 0, 1:].any():
             return None
         cut = len(pixels.kept[0])
-        in_t = np.asarray(self.templates[:cut].any(axis=0))
+        in_t, in_p = (
+            abs(part).sum(axis=0) > 0 for part in (self.templates[:cut], self.templates[cut:])
+        )
         coupled = self.noise_spectrum[:, 0, 1:].any() or abs(self.noise[:cut, cut:]).max()
-        if coupled or self.templates[cut:, in_t].any():
+        if coupled or (in_t & in_p).any():
             return None
 
         def half(fields: str, part: slice, span: slice, own: np.ndarray) -> Instrument:
@@ -135,7 +145,7 @@ class Instrument:
                 self.beam[:, part],
                 self.noise[span, span],
                 restrict(self.noise_spectrum, fields),
-                self.templates[span, own],
+                self.templates[span][:, own],
             )
 
         return (

@@ -79,6 +79,10 @@ class Transform:
             )
         return maps
 
+    def vector(self, packed: np.ndarray) -> np.ndarray:
+        """The synthesis as a data vector."""
+        return np.asarray(self.synthesise(packed).ravel()[self.place])
+
     def analyse(self, maps: np.ndarray, threads: int = 1) -> np.ndarray:
         """The transpose of `synthesise`."""
         alm = np.empty((len(maps), len(self.ell) // 2), complex)

@@ -79,6 +79,7 @@ def with_simulations(
     products: Products,
     held: dict[str, tuple[int, np.ndarray]],
     main: str,
+    source: str,
     shrinkage: float,
     scaled: bool,
 ) -> Products:
@@ -88,8 +89,8 @@ def with_simulations(
     ----------
     held
         For each kind of simulation in turn: how many there are, and the D_l that they hold.
-    main
-        The kind that gives the covariance. Noise alone gives the bias, where it is there.
+    main, source
+        The kind that gives the covariance, and that which gives the bias.
     scaled
         Whether their covariance is to be scaled up for the part of the fiducial that they lack. No
         such part can be added to maps whose filter only pure skies describe.
@@ -104,7 +105,6 @@ def with_simulations(
     skies = {kind: to_vector(dl[2:end], products.fields) for kind, (_, dl) in held.items()}
     unfiltered = _unfiltered(whole.fisher, skies["pure_b"]) if "pure_b" in held else {}
     transfer = _transfer(powers, unfiltered) if unfiltered else 1.0
-    source = "noise_simulations" if "noise_simulations" in held and "pure_b" not in held else main
     bias = powers[source].mean(axis=0) / transfer - whole.fisher @ skies[source]
     if source != main:  # the sky above the statistics' end is in neither the noise nor F
         bias += whole.signal_bias

@@ -31,6 +31,7 @@ class Trait(Enum):
     SMALL_SCALE_RESIDUAL = auto()
     RESIDUAL_OF_A_PRODUCT = auto()
     RESIDUAL_NOT_SIMULATED = auto()
+    LEAK_IN_SIMULATIONS = auto()
 
 
 @dataclass

@@ -16,7 +16,7 @@ from ..engine.dense.estimator import Engine
 from ..engine.dense.exact import pixel_deviance
 from ..engine.dense.tiles import Tiles
 from ..engine.indexing import Modes, Pixels
-from ..engine.instrument import Instrument
+from ..engine.instrument import Instrument, as_array
 from ..estimates.bandpowers import bandpowers, binning_of
 from ..estimates.expansion import Expansion
 from ..estimates.products import Products
@@ -165,7 +165,7 @@ class FromPixels:
             "kept": pixels.paint(np.ones(pixels.size, bool), False),
             "beam": instrument.beam,
             "noise_spectrum": instrument.noise_spectrum,
-            "templates": instrument.templates,
+            "templates": as_array(instrument.templates),
         }
         if instrument.dense:
             arrays["noise"] = instrument.noise

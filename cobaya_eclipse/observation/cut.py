@@ -14,7 +14,7 @@ from ..engine.basis import Basis
 from ..engine.dense.tiles import Tiles
 from ..engine.dense.weighting import fill_weighted
 from ..engine.indexing import Modes, Pixels
-from ..engine.instrument import Instrument, shared
+from ..engine.instrument import Instrument, as_array, shared
 from ..errors import EclipseError
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import log, stage
@@ -82,7 +82,7 @@ def low_patterns(instruments: Sequence[Instrument], lowest: int) -> np.ndarray:
 
 def without_low_multipoles(instruments: Sequence[Instrument], lowest: int) -> list[Instrument]:
     """The same instruments, with the patterns among their templates."""
-    pixels, templates = instruments[0].pixels, instruments[0].templates
+    pixels, templates = instruments[0].pixels, as_array(instruments[0].templates)
     if any(one.pixels is not pixels for one in instruments):  # each mask has its own patterns
         return shared(instruments, lambda one: without_low_multipoles([one], lowest)[0])
     with stage("Cutting the low multipoles"):

@@ -17,11 +17,9 @@ from ..options.nested import ComponentOptions
 from .map_data import MapData
 from .noise import AddedNoise
 from .red_noise import RedNoiseModel
-from .skies import KINDS, HeldSkies
+from .skies import HELD_VALUES, KINDS, HeldSkies
 from .templates import Templates, template_basis
 
-# More pixel values than this are read from disk in batches, each time they are needed.
-HELD_VALUES = 10**7
 # A residual that mimics less r than this is rounding.
 NEGLIGIBLE_R = 1e-10
 # A mode of a cleaning is not worth freeing if its power is under this share of the noise's.

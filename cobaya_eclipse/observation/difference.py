@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from ..engine.indexing import Pixels
-from ..engine.instrument import Instrument
+from ..engine.instrument import Instrument, as_array
 from ..engine.maps import Maps
 from ..spectra import outer
 
@@ -34,7 +34,7 @@ class HalfDifference:
         pixels, (i, j) = shared_pixels([a.pixels, b.pixels])
         templates, self._places = a.templates, (i, j)
         if a.templates is not b.templates:
-            both = np.hstack([a.templates[i], b.templates[j]])
+            both = np.hstack([as_array(a.templates[i]), as_array(b.templates[j])])
             templates = linalg.orth(both, rcond=1e-8) if both.size else both
         spectrum = (a.noise_spectrum + b.noise_spectrum + dl * outer(a.response - b.response)) / 4
         spectrum = spectrum if a.common is None else spectrum - a.common / 2

@@ -12,6 +12,7 @@ from scipy import linalg, sparse
 
 from ..engine.basis import ring_starts
 from ..engine.indexing import Pixels, runs
+from ..engine.instrument import Vectors, as_array
 from ..runtime.memory import memory_limit, require_memory
 from .difference import shared_pixels
 
@@ -23,7 +24,7 @@ class Filter:
     Attributes
     ----------
     lost
-        The orthonormal (seen pixels, modes) of its null space.
+        The orthonormal (seen pixels, modes) of its null space. Those along the rings are sparse.
     parts
         left, gains and right. A projection has none.
     t_leakage
@@ -31,7 +32,7 @@ class Filter:
     """
 
     seen: Pixels
-    lost: np.ndarray
+    lost: Vectors
     parts: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
     t_leakage: sparse.csr_array | None = None
 
@@ -50,7 +51,7 @@ class Filter:
     def undo_noise(self, covariance: np.ndarray, level: float) -> np.ndarray:
         """Take a filtered map's noise to the seen pixels. The lost modes get variance `level`."""
         undone = self.undo(self.undo(covariance).T)
-        return np.asarray((undone + undone.T) / 2 + level * self.lost @ self.lost.T)
+        return np.asarray((undone + undone.T) / 2 + level * as_array(self.lost @ self.lost.T))
 
     def within(self, pixels: Pixels) -> "Filter":
         """For a filter along the rings: the one that loses its shapes on fewer pixels."""
@@ -62,17 +63,26 @@ class Filter:
                 for k, kept in enumerate(self.seen.kept)
             ]
         )
-        ring_of_shape = rings[np.abs(self.lost).argmax(axis=0)]
+        lost = sparse.csr_array(self.lost)
+        ring_of_shape = rings[abs(lost).argmax(axis=0)]
         blocks = [
-            linalg.orth(self.lost[np.ix_(here[rows], ring_of_shape == ring)], rcond=1e-9)
+            linalg.orth(lost[here[rows]][:, ring_of_shape == ring].toarray(), rcond=1e-9)
             for ring, rows in runs(rings[here])
         ]
-        return Filter(pixels, np.asarray(linalg.block_diag(*blocks)))
+        return Filter(pixels, _along_rings(blocks))
 
     def outside(self, data: np.ndarray) -> float:
         """The share of a data vector's norm that the filter cannot have made."""
         made = self.apply(self.undo(data[:, None]))[:, 0]
         return float(np.linalg.norm(data - made) / np.linalg.norm(data)) if data.any() else 0.0
+
+
+def _along_rings(blocks: list[np.ndarray]) -> sparse.csr_array:
+    """From the (pixels, shapes) of each ring in turn."""
+    count = sum(block.shape[1] for block in blocks)
+    needed = 40.0 * count**2
+    require_memory(needed, memory_limit(), "filter", "Lower Nside, or give a transfer function.")
+    return sparse.csr_array(sparse.block_diag(blocks))
 
 
 def ring_filter(pixels: Pixels, kind: str, order: int) -> Filter:
@@ -93,11 +103,4 @@ def ring_filter(pixels: Pixels, kind: str, order: int) -> Filter:
                 phi = (phi - phi[gaps.argmax()]) % (2 * np.pi)
                 shapes = np.polynomial.legendre.legvander(2 * phi / max(phi.max(), 1e-9) - 1, order)
             columns.append(linalg.orth(shapes, rcond=1e-9))
-    count = sum(block.shape[1] for block in columns)
-    require_memory(
-        40.0 * pixels.size * count,
-        memory_limit(),
-        "filter",
-        "Lower Nside, or give a transfer function.",
-    )
-    return Filter(pixels, np.asarray(linalg.block_diag(*columns)))
+    return Filter(pixels, _along_rings(columns))

@@ -119,10 +119,7 @@ class RedNoiseModel:
 
     def _synthesised(self, packed: np.ndarray, cl: np.ndarray) -> np.ndarray:
         """The data vector of unit harmonics, scaled to a (multipoles, fields) C_l."""
-        transform = self._transform
-        return np.asarray(
-            transform.synthesise(np.sqrt(cl)[transform.ell].T * packed).ravel()[transform.place]
-        )
+        return self._transform.vector(np.sqrt(cl)[self._transform.ell].T * packed)
 
     def _following_hits(self, packed: np.ndarray, excess: np.ndarray) -> np.ndarray:
         return np.asarray(self._rms @ self._synthesised(packed, self._pixels.area * excess))

@@ -50,7 +50,7 @@ def simulated_maps(
         def synthesise(alm: np.ndarray) -> np.ndarray:
             packed = np.zeros((modes.width, len(transform.ell)))
             packed[:, places] = alm.reshape(-1, modes.width).T
-            return np.asarray(transform.synthesise(packed).ravel()[transform.place])
+            return transform.vector(packed)
 
         def read(span: slice) -> np.ndarray:
             alm = modes.times(sky, normal(span, modes.size, 0, 0))

@@ -12,9 +12,14 @@ from ..engine.indexing import Pixels
 from ..errors import EclipseError
 from ..files.healpix import Source
 from ..files.maps import Sky, read_skies
+from ..files.opening import reporting_damage
+from ..files.storage.cache import digest
+from ..options.checks import split_extension
 
 # The options that hold skies. The last two lie within `filter`.
 KINDS = ("map", "simulations", "noise_simulations", "pure_e", "pure_b")
+# More pixel values than this are read from disk in batches, each time they are needed.
+HELD_VALUES = 10**7
 _ALL = slice(None)
 
 
@@ -31,6 +36,10 @@ class Skies(ABC):
     @abstractmethod
     def names(self) -> Sequence[str]:
         """For messages: each sky's option and file, and its place in a file of several."""
+
+    @abstractmethod
+    def fingerprint(self, which: int) -> str:
+        """A hash that changes if this sky does."""
 
     def vectors(self, kept: Pixels, span: slice = _ALL) -> np.ndarray:
         """The (kept values, skies) data vectors."""
@@ -71,6 +80,16 @@ class FileSkies(Skies):
                     )
             yield maps
 
+    def fingerprint(self, which: int) -> str:
+        """A file is not read for this. Writing to it changes its times."""
+        sky = self._skies[which]
+        if isinstance(origin := sky.source.origin, np.ndarray):
+            return digest(next(read_skies([sky]))[1])
+        with reporting_damage(origin, sky.source.option):
+            file = split_extension(origin)[0].stat()
+        state = file.st_size, file.st_mtime_ns, file.st_ctime_ns
+        return digest(str(origin.resolve()), state, sky.columns, sky.factors, sky.source.nested)
+
     def names(self) -> list[str]:
         names = []
         for _, run in groupby(self._skies, lambda sky: id(sky.source)):
@@ -92,6 +111,9 @@ class HeldSkies(Skies):
 
     def read(self, kept: Pixels, span: slice = _ALL) -> Iterator[np.ndarray]:
         return (maps.copy() for maps in self.maps[span])
+
+    def fingerprint(self, which: int) -> str:
+        return digest(self.maps[which])
 
     def names(self) -> Sequence[str]:
         return self.origins

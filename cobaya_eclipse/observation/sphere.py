@@ -5,8 +5,15 @@ from typing import Any
 import ducc0
 import numpy as np
 
+from ..engine.indexing import Pixels
 from ..engine.transform import multipoles
 from ..runtime import threads
+from .windows import ARCMIN, gaussian_beam
+
+# A mask is apodised over about this many pixels, and this many degrees.
+_APODISED_PIXELS, _APODISED_DEGREES = 3.0, 3.0
+# A Gaussian kernel ends where it has fallen to this.
+_LEAST_KERNEL = 1e-6
 
 
 def _settings(count: int, nside: int, lmax: int) -> dict[str, Any]:
@@ -48,3 +55,20 @@ def smoothed(maps: np.ndarray, transfer: np.ndarray) -> np.ndarray:
     alm = ducc0.sht.adjoint_synthesis(map=single, **_settings(len(maps), nside, lmax))
     alm *= (transfer[multipoles(lmax)] * 4 * np.pi / maps.shape[1]).astype(np.float32)
     return synthesised(alm, nside, lmax)
+
+
+def smoothed_on(pixels: Pixels, values: np.ndarray, fwhm_arcmin: float) -> np.ndarray:
+    """A scalar field on the pixels of Q through a Gaussian beam, with zeros beyond them."""
+    whole = np.zeros((1, pixels.npix))
+    whole[0, pixels.kept[-1]] = values
+    beam = gaussian_beam(fwhm_arcmin, 3 * pixels.nside - 1, "T")[:, 0]
+    return smoothed(whole, beam[beam > _LEAST_KERNEL])[0, pixels.kept[-1]].astype(float)
+
+
+def apodised(pixels: Pixels) -> np.ndarray:
+    """A window on the pixels of Q, which falls smoothly to zero at their edges."""
+    width = max(_APODISED_PIXELS * np.sqrt(pixels.area) / ARCMIN, 60 * _APODISED_DEGREES)
+    coverage = smoothed_on(pixels, np.ones(len(pixels.kept[-1])), 2 * width)
+    # It is one half at a straight edge, and a small patch may never reach one.
+    rise = np.clip(2 * coverage / coverage.max() - 1, 0, 1)
+    return np.asarray(np.sin(np.pi / 2 * rise) ** 2)

@@ -6,10 +6,12 @@ from typing import NamedTuple, Protocol
 
 import ducc0
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from ..engine.indexing import Pixels
+from ..engine.instrument import Vectors, as_array
 from ..errors import EclipseError
+from .skies import HELD_VALUES
 
 
 class Template(NamedTuple):
@@ -55,12 +57,14 @@ def _orthonormal(vectors: list[np.ndarray], size: int) -> np.ndarray:
 
 
 def template_basis(
-    pixels: Pixels, given: Sequence[np.ndarray], dipole: bool, lost: np.ndarray | None = None
-) -> np.ndarray:
+    pixels: Pixels, given: Sequence[np.ndarray], dipole: bool, lost: Vectors | None = None
+) -> Vectors:
     """Orthonormal (pixels, templates) vectors that span all that is marginalised.
 
-    `lost` are orthonormal already.
+    `lost` are orthonormal already. If they are sparse and many, so is the result.
     """
+    if lost is not None and np.prod(lost.shape) <= HELD_VALUES:
+        lost = as_array(lost)
     vectors = _monopole_and_dipole(pixels) if dipole and "T" in pixels.fields else []
     vectors += [vector for vector in given if vector.any()]
     if lost is not None:
@@ -72,9 +76,11 @@ def template_basis(
     parts = [[v for v in vectors if v[:cut].any()], [v for v in vectors if v[cut:].any()]]
     if any(v[cut:].any() for v in parts[0]):
         parts = [vectors]
-    basis = np.hstack(
-        [_orthonormal(part, pixels.size) for part in parts] + ([] if lost is None else [lost])
-    )
+    bases = [_orthonormal(part, pixels.size) for part in parts]
+    if sparse.issparse(lost):
+        basis = sparse.hstack([lost, *bases], format="csr")
+    else:
+        basis = np.hstack(bases + ([] if lost is None else [lost]))
     if basis.shape[1] >= pixels.size:
         raise EclipseError("The mask keeps no more pixels than there are templates. Keep more.")
     return basis

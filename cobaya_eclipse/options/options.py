@@ -39,6 +39,12 @@ class MapOptions(MapTable):
         """The name under which the user gave an option, or would."""
         return self.labels.get(name, name)
 
+    @property
+    def harmonic_filter(self) -> FilterOptions:
+        """The keys of its own `filter`, if that is a transfer function or pure skies."""
+        own = self.filter or {}
+        return own if "transfer" in own or "pure_b" in own else {}
+
     def without_borrowed(self) -> "MapOptions":
         return replace(self, values={**self.values, **dict.fromkeys(self.borrowed)}, borrowed=())
 
@@ -58,6 +64,7 @@ class Options(JobTable):
         options = cls(values)
         options._check_combinations()
         options._check_channels()
+        options._check_own_filters()
         return options
 
     @property
@@ -72,8 +79,31 @@ class Options(JobTable):
 
     @property
     def filtering(self) -> FilterOptions:
-        """The keys of `filter`, which are none if it is not set."""
-        return self.filter or {}
+        """The keys of the `filter` that all maps share, which are none if there is none."""
+        first = self.maps[0]
+        return self.filter or ({} if first.harmonic_filter else first.filter or {})
+
+    def _check_own_filters(self) -> None:
+        for own in (own for own in self.maps if own.filter):
+            label, others = own.label("filter"), [self.filter, *(one.filter for one in self.maps)]
+            if "matrix" in (own.filter or {}):
+                raise EclipseError(
+                    f"{label} is an observation matrix, and a map cannot have one of its own. "
+                    "Splits of one band can share one at the top level. Otherwise give each entry "
+                    "its transfer function or its pure skies, with `simulations`."
+                )
+            if own.harmonic_filter and "pure_b" in self.filtering:
+                raise EclipseError(f"{label} cannot follow the top level's pure skies. Keep one.")
+            of_rings = [
+                set(one or {}) == set(own.filter or {}) and one == own.filter
+                for one in others
+                if not own.harmonic_filter
+            ]
+            if of_rings and not (of_rings[0] if self.filter else all(of_rings[1:])):
+                raise EclipseError(
+                    f"{label} acts along the rings, and so must be the same for all maps. Put it "
+                    "at the top level, or give each entry its transfer function or its pure skies."
+                )
 
     def _check_combinations(self) -> None:
         if self.product is not None:

@@ -357,6 +357,11 @@ class MapTable(Values):
     )
     mask = optional(c.source, "This map's own mask, and that of its Q and U where it differs.")
     mask_pol = optional(c.source)
+    filter = optional(
+        nested.filter_,
+        "This map's own transfer function or pure skies, written as at the top level. It replaces "
+        "a transfer function there, and holds beside any other filter.",
+    )
 
 
 PER_MAP = {name: option for name, option in options_of(MapTable).items() if option.group}

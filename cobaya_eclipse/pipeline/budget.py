@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.linalg import blas
@@ -11,6 +12,7 @@ from ..engine.dense.cost import Cost
 from ..engine.dense.estimator import Engine
 from ..engine.instrument import Instrument
 from ..engine.iterative.estimator import iterative_cost
+from ..runtime import threads
 from ..runtime.memory import interpreter_bytes
 
 # ScaLAPACK's rate on each core, relative to a serial matrix product (benchmarks/ranks.py).
@@ -19,6 +21,11 @@ DISTRIBUTED_EFFICIENCY = 0.6
 
 def flop_rate() -> float:
     """Of this machine's matrix product, with the threads in force."""
+    return _flop_rate(threads.count())
+
+
+@cache
+def _flop_rate(thread_count: int) -> float:
     matrix, best = np.ones((1000, 1000), order="F"), np.inf
     for _ in range(4):
         start = time.perf_counter()
@@ -65,15 +72,14 @@ def budget_for(
 ) -> Budget:
     distinct = list({id(one): one for one in instruments}.values())
     if route == "iterative":
-        costs = [iterative_cost(one, dl, maps, len(instruments) > 1, lmin) for one in distinct]
+        each = maps * len(instruments) // len(distinct)
+        costs = [iterative_cost(one, dl, each, len(instruments) > 1, lmin) for one in distinct]
         lmax = min(lmax, instruments[0].lmax)
     else:
         engines = [Engine(one, lmax, lmin=lmin, route=route) for one in distinct]
         costs = [cost for engine in engines for cost in engine.costs(dl, maps)]
     dense = sum(one.noise.nbytes for one in distinct if one.dense)
-    dense += sum(
-        4 * (one.templates.nbytes + getattr(one.uncertain, "nbytes", 0)) for one in distinct
-    )
+    dense += sum(32 * (one.templates.size + getattr(one.uncertain, "size", 0)) for one in distinct)
     if len(distinct) == 1 < len(instruments):  # like splits hold a second matrix
         dense += sum(cost.matrix_bytes(1) for cost in costs)
     values = (lmax + 1) * len(dl[0]) * (len(dl[0]) + 1) // 2

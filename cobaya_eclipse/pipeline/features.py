@@ -23,6 +23,7 @@ class Feature(Enum):
     RING_FILTER = "`remove_m` or `polynomial`"
     TRANSFER = "A transfer function"
     PURE_SKIES = "`pure_e` and `pure_b`"
+    OWN_PURE_SKIES = "Pure skies in an entry of `channels`"
     NOISE_AFTER_MATRIX = "A matrix with `noise: after`"
     BINNED_NOISE = "A matrix with `noise: binned`"
     NOISE_COVARIANCE = "`noise_covariance`"
@@ -77,6 +78,10 @@ def in_options(options: Options, *commands: Feature) -> Features:
     """What a job is known to be before any file is opened."""
     found = {command: command.name.lower() for command in commands}
     found |= {feature: "filter" for key, feature in _FILTERS.items() if key in options.filtering}
+    for own in (own for own in reversed(options.maps) if own.harmonic_filter):
+        found[Feature.TRANSFER] = own.label("filter")
+        if "pure_b" in own.harmonic_filter:
+            found[Feature.OWN_PURE_SKIES] = own.label("filter")
     for name, feature in _OF_ANY_MAP.items():
         for own in reversed(options.maps):
             if own.values[name] is not None:

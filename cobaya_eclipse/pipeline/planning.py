@@ -19,6 +19,7 @@ from ..errors import EclipseError
 from ..estimates.binning import upper_edges
 from ..estimates.simulated import require_enough
 from ..files.filters import where_of
+from ..files.notes import taking_notes
 from ..files.storage.cache import Cache
 from ..files.text import read_edges
 from ..forms.selection import Selection
@@ -26,18 +27,21 @@ from ..observation.checks.filters import check_filtered, with_checked_matrix
 from ..observation.checks.maps import check_observed
 from ..observation.checks.simulations import check_simulations
 from ..observation.dataset import Dataset
+from ..observation.pure_transfer import LAST_MULTIPOLE, with_measured_transfers
 from ..observation.reading.headers import read_headers
 from ..observation.reading.reader import read_dataset
+from ..observation.skies import KINDS
 from ..options.options import Options
 from ..resolution.choice import MOST_CLEANED, Resolution, choose_resolution
 from ..resolution.step_down import stepped_down, stepping_bytes
-from ..runtime.progress import log
+from ..runtime.progress import followed_by, log, quiet_unless
 from ..runtime.team import SOLO, Team
 from ..sky.cosmology import LENSING_LMAX, CambSpectra
 from ..sky.model import SkyModel
-from ..spectra import dl_to_cl, names, without_te
+from ..sky.pure_spectrum import read_pure_spectrum
+from ..spectra import diagonal, dl_to_cl, names, without_te
 from . import rules
-from .budget import Budget, budget_for
+from .budget import Budget, budget_for, flop_rate
 from .cleaning import by_multipole, cleaned
 from .features import Feature, Features, in_headers, in_options, of_sky_count
 from .machine import Machine
@@ -52,6 +56,8 @@ _CHEAP_ORDER = 12_000
 _ALWAYS_DENSE = 16
 # Red noise is taken whole for at most so many pixel values, whose covariance takes some seconds.
 _MOST_DENSE_RED = 6200
+# So many simulations are checked before a cleaning uses them, and all once the job is planned.
+_FIRST_CHECKED = 20
 
 
 class Planned(NamedTuple):
@@ -75,10 +81,16 @@ def _least_budget(setup: Setup, count: int) -> Budget:
 def budget_of(setup: Setup, route: str) -> Budget:
     """What one pass over the maps takes on a route."""
     count = max(setup.dataset.count(), 1)
+    simulated = sum(setup.dataset.count(kind) for kind in KINDS[1:])
     reach = setup.lmax_signal if count == 1 and route != "iterative" else setup.lmax
     lmin = (setup.options.ell_range or [2])[0] if route == "iterative" else 2
     dl = setup.start(SkyModel(setup.camb))
-    return budget_for(setup.instruments, dl, reach, count, route, lmin)
+    return budget_for(setup.instruments, dl, reach, count + simulated, route, lmin)
+
+
+def seconds_of(setup: Setup, route: str) -> float:
+    """Collective. The time of that pass on this machine."""
+    return budget_of(setup, route).seconds(flop_rate(), setup.team.size)
 
 
 def as_given(
@@ -238,6 +250,22 @@ def _with_checked_matrix(setup: Setup, features: Features, method: Method) -> Se
     return replace(setup, dataset=dataset)
 
 
+def _with_own_transfers(given: Setup, planned: bool) -> Setup:
+    """Collective. The pure skies of each entry of `channels` give way to a transfer function."""
+    lmax, spectra = min(3 * given.dataset.nside - 1, LAST_MULTIPOLE), {}
+    for i, own in enumerate(given.options.maps):
+        if "pure_b" in own.harmonic_filter and not planned:
+            stated = own.harmonic_filter.get("pure_spectrum")
+            if stated is None:
+                dl = given.spectrum(SkyModel(given.camb), lmax)
+            else:
+                with given.team.agreed():
+                    dl = read_pure_spectrum(stated, lmax)
+            spectra[i] = diagonal(dl) * dl_to_cl(lmax)[:, None]
+    with given.team.agreed():
+        return replace(given, dataset=with_measured_transfers(given.dataset, spectra))
+
+
 def _with_red_noise(setup: Setup, features: Features) -> tuple[Setup, Features]:
     """A small map on a dense route takes it whole, unless a cleaning has changed its form."""
     small = max(one.pixels.size for one in setup.dataset.maps) <= _MOST_DENSE_RED
@@ -260,6 +288,8 @@ def make_plan(
 
     With `planned`, only the job's size is wanted: its maps need not exist, and are not checked.
     """
+    if Feature.OWN_PURE_SKIES in features:
+        given = _with_own_transfers(given, planned)
     options, team, setup = given.options, given.team, given
     machine = Machine(team, dense=options.route != "iterative")
     rules.check(_with_smoothed_covariance(given.dataset, features))
@@ -280,11 +310,13 @@ def make_plan(
         _check_values(given.dataset, team)
 
     if resolution:
-        dataset = stepped_down(given.dataset, resolution, team)
-        needed = stepping_bytes(given.dataset, dataset.nside)
+        dataset = stepped_down(given.dataset, resolution, Cache.at(options.cache, team))
+        needed = stepping_bytes(given.dataset)
         setup = replace(given, dataset=dataset, lmax=lmax, stepping_bytes=needed)
-    if not planned:
-        team.on_root(lambda: check_simulations(setup.dataset))
+    if not planned and setup.dataset.to_clean:
+        with taking_notes(), quiet_unless(False):  # any warning comes from the check of them all
+            team.on_root(lambda: check_simulations(setup.dataset, _FIRST_CHECKED))
+    uncleaned = setup.dataset
     if setup.dataset.to_clean:
         setup, features = cleaned(setup, features, selection, method, planned)
 
@@ -306,4 +338,7 @@ def make_plan(
     plan = Plan(features, nside, selection, top, bins, route, options.form, method)
     if options.shrinkage and not plan.simulated:
         log.warning("shrinkage does nothing without simulations or noise_simulations. Remove it.")
+    if not planned and plan.simulated:
+        with followed_by(seconds_of(setup, route)):
+            team.on_root(lambda: check_simulations(uncleaned))
     return Planned(plan, setup, machine)

@@ -16,7 +16,8 @@ from .features import Feature as F
 class Rule:
     """`feature` does not go with any of `others`; or with `needs`, does not go without them.
 
-    In `problem`, {0} and {1} stand for the user's words for the feature and for the other.
+    In `problem`, {0} and {1} stand for the user's words for the feature and for the other. A job
+    that has the feature `unless` is exempt.
     """
 
     feature: F
@@ -24,10 +25,11 @@ class Rule:
     problem: str
     mend: str
     needs: bool = False
+    unless: F | None = None
 
     def problem_of(self, features: Features) -> str | None:
         present = [features[other] for other in self.others if other in features]
-        if self.feature not in features or bool(present) == self.needs:
+        if self.feature not in features or self.unless in features or bool(present) == self.needs:
             return None
         return self.problem.format(features[self.feature], *present)
 
@@ -36,7 +38,11 @@ _PIXEL_FILTERS = (F.MATRIX, F.RING_FILTER, F.PURE_SKIES)
 _SIMULATED = (F.SIMULATIONS, F.NOISE_SIMULATIONS)
 _PURE_SKIES = (
     "filter: pure_e and pure_b need `simulations`, fields: EB and one map",
-    "Use them with one map of Q and U and its simulations, or give another kind of filter.",
+    "Use them with Q and U and their simulations. With several maps, put them in each entry.",
+)
+_OWN_PURE_SKIES = (
+    "{0} has pure skies, which need `simulations` and fields: EB",
+    "Give those, which show how much E the filter turns into B, or give a transfer function.",
 )
 RULES = (
     Rule(
@@ -60,8 +66,10 @@ RULES = (
     Rule(
         F.BANDS,
         (F.MATRIX, F.PURE_SKIES),
-        "This filter is not supported with cleaning",
-        "Describe the filter by a transfer function, or clean the maps elsewhere.",
+        "An observation matrix, or one set of pure skies for all bands, is not supported with "
+        "cleaning",
+        "Give each entry of `channels` a `filter` of its own, with its transfer function or its "
+        "pure skies, and its `simulations`. Or clean the maps elsewhere.",
     ),
     Rule(
         F.BANDS,
@@ -105,6 +113,7 @@ RULES = (
         (F.ROUGH_NOISE,),
         "nulls needs the exact noise, and with {1} these maps have only a stand-in",
         "Give noise_simulations.",
+        unless=F.BANDS,
     ),
     Rule(
         F.MANY_SKIES,
@@ -114,12 +123,14 @@ RULES = (
     ),
     Rule(
         F.SIMULATE,
-        (F.PURE_SKIES,),
+        (F.PURE_SKIES, F.OWN_PURE_SKIES),
         "simulate cannot apply a filter that only pure_e and pure_b describe",
         "Remove it, or give its matrix or its transfer function.",
     ),
     Rule(F.PURE_SKIES, (F.TEMPERATURE, F.CROSS), *_PURE_SKIES),
     Rule(F.PURE_SKIES, (F.SIMULATIONS,), *_PURE_SKIES, needs=True),
+    Rule(F.OWN_PURE_SKIES, (F.TEMPERATURE,), *_OWN_PURE_SKIES),
+    Rule(F.OWN_PURE_SKIES, (F.SIMULATIONS,), *_OWN_PURE_SKIES, needs=True),
     Rule(
         F.TEMPLATE_PRIOR,
         (F.CROSS,),
@@ -170,7 +181,7 @@ RULES = (
     ),
     Rule(
         F.NULLS,
-        (F.CROSS,),
+        (F.CROSS, F.BANDS),
         "nulls needs two maps or more",
         "Give map2, or `channels` with splits.",
         needs=True,

@@ -9,9 +9,10 @@ from ..cleaning.galaxy import galaxy_maps
 from ..engine.indexing import Pixels
 from ..engine.maps import Maps
 from ..files.maps import MAPS_PER_TABLE
+from ..files.storage.cache import digest
 from ..observation.dataset import Dataset
 from ..observation.map_data import MapData
-from ..observation.simulate import simulated_data
+from ..observation.simulate import simulated_data, simulated_maps
 from ..observation.skies import Skies
 
 
@@ -37,6 +38,9 @@ class _DrawnSkies(Skies):
             vectors = one.filter.apply(vectors) if one.filter else vectors
             yield from (one.pixels.paint(vector, np.nan) for vector in vectors.T)
 
+    def fingerprint(self, which: int) -> str:
+        return digest(*self.read(self.seen_by.pixels, slice(which, which + 1)))
+
     def names(self) -> list[str]:
         return [f"simulated sky {i + 1} of {self.seen_by.label('map')}" for i in range(len(self))]
 
@@ -52,9 +56,14 @@ def _on_the_whole_sky(bands: Dataset) -> Dataset:
 
 
 def simulated(
-    dataset: Dataset, dl: np.ndarray, count: int, seed: int, region: Pixels | None = None
+    dataset: Dataset,
+    dl: np.ndarray,
+    count: int,
+    seed: int,
+    region: Pixels | None = None,
+    noise: bool = True,
 ) -> Dataset:
-    """With `count` Gaussian skies of this D_l, which have each map's beam, noise and filter.
+    """With `count` Gaussian skies of this D_l, which have each map's beam, filter and any `noise`.
 
     Bands get a Galaxy too, and cover any `region` beyond their mask. The regularising noise is left
     out, since it is added when maps are read.
@@ -63,7 +72,10 @@ def simulated(
         drawn_on = replace(dataset, maps=[one.widened(region) for one in dataset.maps])
     else:
         drawn_on = _on_the_whole_sky(dataset) if dataset.to_clean else dataset
-    sets = simulated_data(drawn_on, dl, count, seed, regularised=False)
+    if noise:
+        sets = simulated_data(drawn_on, dl, count, seed, regularised=False)
+    else:
+        sets = simulated_maps(drawn_on.instruments(len(dl) - 1), dl, count, seed, noise=False)
     galaxies = galaxy_maps(drawn_on, seed) if dataset.to_clean else None
     maps = []
     for i, (one, seen_by) in enumerate(zip(dataset.maps, drawn_on.maps, strict=True)):

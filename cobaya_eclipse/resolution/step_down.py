@@ -1,8 +1,8 @@
 """The step down: from a data set to one with the same large scales, in larger pixels."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,18 @@ import numpy as np
 from ..engine.indexing import Pixels
 from ..errors import EclipseError
 from ..files.notes import Trait, note_trait
+from ..files.storage.cache import Cache
 from ..observation.dataset import Dataset, distinct_pixels
+from ..observation.made_skies import MadeSkies, Shelf
 from ..observation.map_data import MapData
 from ..observation.noise import AddedNoise, noise_of_blocks
 from ..observation.red_noise import RedNoise
 from ..observation.seeds import seed_from
-from ..observation.skies import KINDS, HeldSkies, Skies
+from ..observation.skies import HELD_VALUES, KINDS, HeldSkies, Skies
 from ..observation.templates import HeldTemplates
 from ..observation.windows import ARCMIN, gaussian_width, pixel_window
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import log, stage
-from ..runtime.team import SOLO, Team
 from ..spectra import outer
 from .averaging import Averaging
 from .choice import Resolution
@@ -69,7 +70,8 @@ class Stepper:
             if averaging.fwhm_arcmin and rms is not None:
                 part = averaging.lost_noise(len(part), rng)
                 white = np.atleast_2d(average(part, kept)) * averaging.parts**0.5
-                result[group, kept] += np.einsum("pij,jp->ip", rms[kept][:, group, group], white)
+                own = np.broadcast_to(rms, (self.low.npix, *rms.shape[-2:]))[kept][:, group, group]
+                result[group, kept] += np.einsum("pij,jp->ip", own, white)
         return result
 
     def noise(self, one: MapData) -> np.ndarray:
@@ -102,25 +104,35 @@ def _kernels(dataset: Dataset, resolution: Resolution) -> list[float]:
     ]
 
 
+@dataclass(frozen=True, eq=False)
+class _MapStep:
+    """The step down of the skies of a job's map number `which`.
+
+    `rms` is the root of the new pixels' noise, where a smoothing must be made up for.
+    """
+
+    stepper: Stepper
+    which: int
+    rms: np.ndarray | None
+    added: AddedNoise
+
+    def __call__(self, skies: Skies, kind: str, index: int) -> np.ndarray:
+        stepper, seed = self.stepper, [self.which, KINDS.index(kind), index]
+        (maps,) = skies.read(stepper.high, slice(index, index + 1))
+        if self.added.seeded_by_data and stepper.smooths:
+            seed = [seed_from([stepper.high.take(maps)])]
+        rng = np.random.default_rng([self.added.seed, *seed, 4])
+        return stepper.low.take(stepper.maps(maps, self.rms, rng))
+
+
 def _stepped_map(
     one: MapData, which: int, stepper: Stepper, low: Pixels, added: AddedNoise
-) -> MapData:
+) -> tuple[MapData, _MapStep]:
+    """The map without its skies, and the step that they take."""
     blocks, rms = stepper.noise(one), None
     if stepper.smooths:
         values, vectors = np.linalg.eigh(blocks)
         rms = (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2)
-        rms = np.broadcast_to(rms, (low.npix, *rms.shape[-2:]))
-    stepped: dict[str, Skies] = {}
-    for number, kind in enumerate(KINDS[:3]):
-        skies = np.empty((len(one.skies(kind)), len(low.kept), low.npix))
-        with stage("Stepping down", len(skies)) as advance:
-            for i, maps in enumerate(one.skies(kind).read(one.pixels)):
-                seed = [which, number, i]
-                if added.seeded_by_data and stepper.smooths:
-                    seed = [seed_from([one.pixels.take(maps)])]
-                skies[i] = stepper.maps(maps, rms, np.random.default_rng([added.seed, *seed, 4]))
-                advance(1)
-        stepped[kind] = HeldSkies(skies, one.skies(kind).names())
     window = stepper.window[: one.harmonics.end + 1]
     beam = one.harmonics.beam(len(window) - 1) * window
     spectrum = one.harmonics.noise_spectrum(len(window) - 1) * outer(window)
@@ -128,14 +140,15 @@ def _stepped_map(
     if one.red_noise:  # the white noise stays white, where this is smoothed as the sky is
         end = 3 * low.nside
         red = RedNoise(one.red_noise.excess[:end] * stepper.window[:end] ** 2)
-    return replace(
+    stepped = replace(
         one,
         red_noise=red,
         pixels=low,
-        skies_by_kind=stepped,
+        skies_by_kind={},
         harmonics=one.harmonics.replaced_by(beam, spectrum),
         pixel_noise=noise_of_blocks(blocks, low),
     )
+    return stepped, _MapStep(stepper, which, rms, added)
 
 
 def _stepped_templates(dataset: Dataset, steppers: Sequence[Stepper]) -> HeldTemplates:
@@ -159,11 +172,9 @@ def _stepped_templates(dataset: Dataset, steppers: Sequence[Stepper]) -> HeldTem
     return templates
 
 
-def stepping_bytes(dataset: Dataset, nside: int) -> float:
-    """The memory that it takes to bring all the maps and simulations to this Nside."""
-    high, stokes = dataset.pixels, len(dataset.pixels.kept)
-    skies = sum(len(one.skies(kind)) for one in dataset.maps for kind in KINDS[:3])
-    return high.npix * (32.0 + 16 * stokes) + 8.0 * skies * stokes * 12 * nside**2
+def stepping_bytes(dataset: Dataset) -> float:
+    """The memory that it takes to bring one sky to any lower Nside."""
+    return dataset.pixels.npix * (32.0 + 16 * len(dataset.pixels.kept)) + 8.0 * HELD_VALUES
 
 
 def _with_t_noise(dataset: Dataset, level: float) -> AddedNoise:
@@ -194,8 +205,12 @@ def _steppers(dataset: Dataset, resolution: Resolution) -> list[Stepper]:
     return steppers
 
 
-def stepped_down(dataset: Dataset, resolution: Resolution, team: Team = SOLO) -> Dataset:
-    """Collective. The same maps, simulations and templates at the working resolution."""
+def stepped_down(dataset: Dataset, resolution: Resolution, cache: Cache) -> Dataset:
+    """Collective. The same maps, simulations and templates at the working resolution.
+
+    Each simulation, and each of many skies, takes the step when it is first read.
+    """
+    team = cache.team
     with team.agreed():
         added, high, nside = (
             _with_t_noise(dataset, resolution.t_noise),
@@ -206,8 +221,8 @@ def stepped_down(dataset: Dataset, resolution: Resolution, team: Team = SOLO) ->
         log.info("Working at Nside %d, up to lmax = %d.", nside, resolution.lmax)
         return replace(dataset, added_noise=added)
 
-    def step() -> tuple[list[MapData], HeldTemplates]:
-        needed = stepping_bytes(dataset, nside)
+    def step() -> tuple[list[tuple[MapData, _MapStep]], HeldTemplates]:
+        needed = stepping_bytes(dataset)
         require_memory(needed, memory_limit(), "Stepping the maps down", "Lower their Nside first.")
         steppers = _steppers(dataset, resolution)
         lows = distinct_pixels([stepper.low for stepper in steppers])
@@ -217,7 +232,19 @@ def stepped_down(dataset: Dataset, resolution: Resolution, team: Team = SOLO) ->
         ]
         return maps, _stepped_templates(dataset, steppers)
 
-    maps, templates = team.on_root(step)
+    (steps, templates), shelf, maps = team.on_root(step), Shelf(cache), []
+    with stage("Stepping down", len(steps)) as advance:
+        for one, (stepped, take) in zip(dataset.maps, steps, strict=True):
+            skies: dict[str, Skies] = {
+                kind: MadeSkies(stepped.pixels, partial(take, own, kind), [own], shelf)
+                for kind in KINDS[:3]
+                if (own := one.skies(kind))
+            }
+            if len(data := one.skies()) == 1:  # one rank's memory is enough for it
+                vector = team.on_root(partial(take, data, "map", 0))
+                skies["map"] = HeldSkies(stepped.pixels.paint(vector, 0.0)[None], data.names())
+            maps.append(replace(stepped, skies_by_kind=skies))
+            advance(1)
     low = maps[0].pixels
     log.info(
         "Working at Nside %d, up to lmax = %d: pixels are averaged%s, and %.1f%% of the sky stays, "

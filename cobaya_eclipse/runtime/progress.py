@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from tqdm import tqdm
 
@@ -15,13 +16,37 @@ Advance = Callable[[float], None]
 SECONDS_BETWEEN_LINES = 20.0
 
 
+# The seconds that the job will take after the present stage, where they are known.
+_LATER: ContextVar[float | None] = ContextVar("later", default=None)
+
+
+def duration(seconds: float) -> str:
+    """In the unit that suits it."""
+    if seconds < 120:
+        return f"{seconds:.{int(seconds < 10)}f} s"
+    return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
 @contextmanager
-def stage(name: str, total: float = 1.0) -> Iterator[Advance]:
-    """Report a step. The yielded function takes the work done since its last call."""
+def followed_by(seconds: float) -> Iterator[None]:
+    """Tell the stages within how long the job will take after them."""
+    token = _LATER.set(seconds)
+    try:
+        yield
+    finally:
+        _LATER.reset(token)
+
+
+@contextmanager
+def stage(name: str, total: float = 1.0, later: float | None = None) -> Iterator[Advance]:
+    """Report a step. The yielded function takes the work done since its last call.
+
+    `later` is the work that the job has after this step, in the units of `total`.
+    """
     start = last = time.perf_counter()
-    done = 0.0
+    done, seconds_later = 0.0, _LATER.get()
     on_terminal = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
-    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
     bar = tqdm(
         desc=name, total=total, delay=1, leave=False, disable=not on_terminal, bar_format=layout
     )
@@ -30,17 +55,19 @@ def stage(name: str, total: float = 1.0) -> Iterator[Advance]:
         nonlocal done, last
         work = min(work, total - done)
         done += work
+        if not done:
+            return
+        spent = time.perf_counter() - start
+        left, after = spent * (total / done - 1), spent / done * (later or 0) + (seconds_later or 0)
+        whole = ""
+        if later is not None or seconds_later is not None:
+            whole = f"about {duration(left + after)} for the whole job"
+        bar.set_postfix_str(whole, refresh=False)
         bar.update(work)
-        if done and not on_terminal and time.perf_counter() - last > SECONDS_BETWEEN_LINES:
-            last = time.perf_counter()
-            spent, share = last - start, done / total
-            log.info(
-                "%s: %.0f%% after %.0f s, about %.0f s left",
-                name,
-                100 * share,
-                spent,
-                spent / share - spent,
-            )
+        if not on_terminal and start + spent - last > SECONDS_BETWEEN_LINES:
+            last = start + spent
+            own = f"{name}: {done / total:.0%} after {spent:.0f} s, about {left:.0f} s left"
+            log.info("%s", ", and ".join(filter(None, [own, whole])))
 
     with bar:
         yield advance

@@ -28,7 +28,7 @@ def read_pure_spectrum(given: Path | np.ndarray | PowerLaw, lmax: int) -> np.nda
         dl = np.atleast_2d(cl.T).T / dl_to_cl(lmax)[2 : len(cl) + 2, None]
     if dl.shape not in ((len(ell), 1), (len(ell), 2)) or not (np.isfinite(dl) & (dl > 0)).all():
         raise EclipseError(
-            f"{_OPTION} must have power in EE and in BB at every l from 2 to lmax_signal = {lmax}. "
+            f"{_OPTION} must have power in EE and in BB at every l from 2 to {lmax}. "
             "Extend it; an array is C_l from l = 0, in one column or in one for E and one for B."
         )
     return np.pad(dl, ((2, 0), (0, 0)))[:, :, None] * np.eye(2)

@@ -5,6 +5,7 @@ from functools import cache
 import healpy as hp
 import numpy as np
 import pytest
+from galactic_sky import KNOWN
 from ground_sky import BANDS, R, band_skies, in_bands, mask, noise, smoothed
 from inside import cleaned_recovery, job_of
 from plain_sky import camb_cl, median_r
@@ -148,9 +149,9 @@ def test_r_is_unbiased_and_its_intervals_cover(features):
 
 
 @pytest.mark.slow
-def test_validate_draws_the_stated_noise():
-    checked = eclipse.validate(
-        skies=20, **Experiment(2, "polynomial", "noise_simulations", 30).options()
-    )
-    assert abs(checked.r.posteriors.rank(R).mean() - 0.5) < 3 * (12 * 20) ** -0.5
-    assert 0.7 < checked.pulls.std() < 1.3
+def test_validate_takes_its_noise_from_the_simulations():
+    """The indices are known, since the residual of one Galaxy would not scatter from sky to sky."""
+    options = Experiment(2, "polynomial", "noise_simulations", 120).options()
+    checked = eclipse.validate(skies=40, foregrounds=KNOWN, **options)
+    assert abs(checked.r.estimates.mean() - R) < 3 * checked.r.error / 40**0.5
+    assert 0.85 < checked.pulls.std() < 1.15

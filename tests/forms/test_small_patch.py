@@ -10,6 +10,7 @@ from support import pixel_rms
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.compat.releases import release_of
 from cobaya_eclipse.forms.posteriors import Posteriors
+from cobaya_eclipse.options.options import Options
 
 R, FWHM, LEVEL = 0.05, 1300, 2.0
 THETA, PHI = hp.pix2ang(8, np.arange(768))
@@ -65,7 +66,7 @@ def test_a_chain_that_ran_away_is_refused_and_a_sound_one_resumes():
         built = release.ready(job, True, None, True)
         wrong = abs(Posteriors.of(built.of_r, R).quantile(0.5)[0] - right) > 2.5 * width
         try:
-            release.check_stored(built, [])
+            release.check_stored(built, [], Options.of({}))
             outcomes.add((wrong, "resumed"))
         except eclipse.EclipseError:
             outcomes.add((wrong, "refused"))

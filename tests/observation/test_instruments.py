@@ -1,16 +1,19 @@
 """Splits, null tests, filters and the user's own simulations."""
 
 import healpy as hp
+import hooks
 import numpy as np
+import plain_sky
 import pytest
 from cobaya.log import LoggedError
 from dense import assert_same_statistics, dense_twin
-from inside import posteriors_of
+from inside import job_of, posteriors_of
 from scipy import linalg, sparse, stats
 from support import (
     NAMES,
     as_matrix,
     assert_same_result,
+    assert_unbiased,
     band_mask,
     patch_mask,
     pixel_rms,
@@ -328,3 +331,30 @@ def test_bad_simulations_end_in_a_message_that_names_the_file(stripes, tmp_path)
     ):
         eclipse.estimate(**options | {"bins": None})
     assert eclipse.estimate(**options | {"bins": 3})["simulations"] == 39
+
+
+@pytest.mark.parametrize("route", ["pixel", "harmonic", "iterative"])
+@pytest.mark.parametrize("fields", ["EB", "TEB"])
+def test_the_sparse_shapes_of_a_large_map_give_what_dense_ones_do(
+    route, fields, tmp_path, monkeypatch
+):
+    options = small_case(tmp_path, fields, filter={"polynomial": 1}, route=route, cache=False)
+    options |= {"map": eclipse.simulate(**options).maps, "templates": [options["map"][0] ** 2]}
+    dense = eclipse.estimate(**options)
+    hooks.hold_at_most(monkeypatch, 1000)
+    assert sparse.issparse(job_of(options).source.whole.given[0].templates)
+    assert_same_result(eclipse.estimate(**options), dense, 1e-6)
+
+
+def test_simulations_give_the_bias_of_a_filter_that_turns_e_into_b():
+    """A transfer function knows nothing of that, and nor do the noise simulations."""
+    rings = np.unique(hp.pix2ang(4, np.arange(192))[0], return_inverse=True)[1]
+    means = (rings[:, None] == rings) / np.bincount(rings)[rings]
+
+    def observed(seed):
+        skies = plain_sky.sky(seed, 200)
+        return skies - skies @ means + plain_sky.noise(seed, 200)
+
+    options = plain_sky.instrument(map=observed(1), simulations=observed(2), filter=np.ones(20))
+    result = eclipse.estimate(**options, noise_simulations=plain_sky.noise(3, 200))
+    assert_unbiased(pulls(result, plain_sky.camb_cl()[:, :9] * np.cumsum(np.arange(9)) / np.pi))

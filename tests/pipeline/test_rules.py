@@ -60,6 +60,8 @@ CASES = [
     (eclipse.simulate, PURE | {"simulations": MANY}),
     (eclipse.estimate, PURE | {"map2": MAP, "simulations": MANY, "simulations2": MANY}),
     (eclipse.estimate, PURE),
+    (eclipse.estimate, {"map": None, "channels": [{"map": MAP} | PURE], "fields": "TEB"}),
+    (eclipse.estimate, bands(**PURE)),
     (eclipse.estimate, {"map2": MAP, "templates": [MAP], "template_widths": [1]}),
     (
         eclipse.estimate,

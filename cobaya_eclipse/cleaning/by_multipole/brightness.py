@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...observation.sphere import smoothed_on
 from ...observation.windows import ARCMIN
 from ..seds import ForegroundModel
 from .survey import BandMaps, Survey
@@ -41,7 +42,7 @@ class Brightness(NamedTuple):
 def _signal_over_noise(survey: Survey, packed: np.ndarray) -> np.ndarray:
     """Smooth in l and within the mask, for whitened harmonics whose noise has a C_l of 1."""
     transform, ell, mask = survey.transform, np.arange(survey.lmax + 1), np.tile(survey.apodised, 2)
-    masked = transform.analyse(transform.paint(mask * survey.synthesised(packed)))
+    masked = transform.analyse(transform.paint(mask * survey.transform.vector(packed)))
     sums = np.bincount(transform.ell, (masked**2).mean(axis=0)) * survey.region.area**2
     nearby = np.exp(-0.5 * ((ell - ell[:, None]) / (2 + 0.15 * ell[:, None])) ** 2) * (ell > 1)
     sky_share = (survey.apodised**2).sum() / survey.region.npix
@@ -54,10 +55,11 @@ def _median(survey: Survey, values: np.ndarray) -> float:
 
 def _local_power(survey: Survey, packed: np.ndarray, passed: np.ndarray, fwhm: float) -> np.ndarray:
     """Of those harmonics through a filter in l, less that of their noise. Its median is 1."""
-    squares = (survey.synthesised(packed * passed[survey.transform.ell]) ** 2).reshape(2, -1)
+    squares = (survey.transform.vector(packed * passed[survey.transform.ell]) ** 2).reshape(2, -1)
     excess = squares.sum(axis=0) - (2 * np.arange(len(passed)) + 1) @ passed**2 / (2 * np.pi)
     total, weight = (
-        survey.smoothed(survey.inside * values, fwhm) for values in (excess, 1 / survey.variance)
+        smoothed_on(survey.region, survey.inside * values, fwhm)
+        for values in (excess, 1 / survey.variance)
     )
     power = total / np.maximum(weight, 1e-3 * weight.max())
     power = np.maximum(power, _FAINTEST * _median(survey, np.abs(power)))

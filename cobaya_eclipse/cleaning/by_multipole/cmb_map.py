@@ -11,6 +11,7 @@ from ...files.storage.archive import Arrays
 from ...files.storage.cache import Cache
 from ...observation.dataset import Dataset, Leftover, UncertainResidual
 from ...observation.filtering import Filter
+from ...observation.made_skies import MadeSkies, Shelf
 from ...observation.map_data import MapData
 from ...observation.noise import BlockNoise
 from ...observation.simulate import simulated_leftover
@@ -25,7 +26,7 @@ from .forecast import Goal
 from .leaks import leak_modes
 from .region import clear_of_edges, common_pixels, usable_region
 from .report import report_fit, report_residual
-from .simulations import SIMULATED, CleanedSimulations, check_no_foregrounds, read_bands, read_sums
+from .simulations import SIMULATED, SimulationCleaning, check_no_foregrounds, read_bands, read_sums
 from .survey import BandMaps, Survey
 from .weights import Weights, to_cl
 
@@ -39,19 +40,15 @@ _ALIKE = 0.1
 _NOISE_SKIES = 20
 
 
-def _drawn(survey: Survey, split: int, seed: int) -> BandMaps:
-    shape = len(survey.rows[0]), 2, len(survey.transform.ell)
-    units = np.random.default_rng([seed, split]).standard_normal(shape)
-    return survey.drawn_noise(units, survey.split_noises[split])
-
-
 def _noise_skies(survey: Survey) -> Iterable[BandMaps] | None:
     """The user's simulations, or draws of the stated noise where a filter changes its spectrum."""
     first = survey.rows[0][0]
     if kind := next((kind for kind in SIMULATED if first.skies(kind)), None):
         return read_sums(survey, kind, slice(_NOISE_SKIES))
     return (
-        (_drawn(survey, 0, seed) for seed in range(1, _NOISE_SKIES + 1)) if first.filter else None
+        (survey.seeded_noise(0, seed) for seed in range(1, _NOISE_SKIES + 1))
+        if first.filter
+        else None
     )
 
 
@@ -133,7 +130,7 @@ class MultipoleCleaning:
         variance = self._weights.noise[self._weights.reference] / self.pixels.area
         return leftover.with_modes(leak_modes(self.fit, self.goal), len(self.fit.splits), variance)
 
-    def _split(self, which: int) -> MapData:
+    def _split(self, which: int, shelf: Shelf) -> MapData:
         """One split's cleaned map, with its noise and its simulations."""
         survey, weights, kept, pixels = (
             self.survey,
@@ -149,9 +146,9 @@ class MultipoleCleaning:
         for kind, gains in zip(SIMULATED, (1, self._gains), strict=True):
             if count := len(row[0].skies(kind)):
                 left = simulated_leftover(self._leftover, pixels, count, SIMULATED.index(kind))
-                skies[kind] = CleanedSimulations(
-                    survey, row, kind, weights.of_bands * gains, kept, left
-                )
+                clean = SimulationCleaning(survey, row, kind, weights.of_bands * gains, kept, left)
+                sources = [band.skies(kind) for band in row]
+                skies[kind] = MadeSkies(pixels, clean, sources, shelf, "the cleaned ")
         blocks = np.zeros((pixels.npix, 2, 2))
         blocks[pixels.kept[0]] = noise.blocks
         shortest = min(
@@ -174,9 +171,10 @@ class MultipoleCleaning:
         assert filter_, "It is asked for only if the bands have one."
         return filter_.within(self.pixels)
 
-    def dataset(self) -> Dataset:
+    def dataset(self, cache: Cache) -> Dataset:
         """The cleaned maps, with all that is known of their noise and their residual."""
-        maps = [self._split(which) for which in range(len(self.survey.rows))]
+        shelf = Shelf(cache)
+        maps = [self._split(which, shelf) for which in range(len(self.survey.rows))]
         return replace(
             self.bands, maps=maps, foregrounds=None, leftover=self._leftover, by_multipole=False
         )
@@ -228,12 +226,6 @@ class MultipoleCleaning:
         fit = fit_sky(splits, _noise_skies(survey), self.model, self.goal, Cache(None), like)
         return replace(self, fit=fit)
 
-    def without_simulations(self) -> "MultipoleCleaning":
-        """For the cleaning of skies that have the stated noise."""
-        maps = [replace(band, skies_by_kind={"map": band.skies()}) for band in self.bands.maps]
-        survey = Survey(by_split(maps), self.survey.pixels, self.region)
-        return replace(self, bands=replace(self.bands, maps=maps), survey=survey)
-
     def can_stand_for(self, other: "MultipoleCleaning") -> bool:
         """Whether its covariance would serve the other's map, whose pixels are the same."""
         own, theirs = (one._noise_dl + one._residuals[..., 1].mean(axis=0) for one in (self, other))
@@ -268,7 +260,9 @@ def clean_by_multipole(
         model = ForegroundModel.of(bands.foregrounds, bands_of(replace(bands, maps=rows[0])))
         if planned:
             survey = Survey(rows, pixels, pixels)
-            splits: Sequence[BandMaps] = [_drawn(survey, which, 0) for which in range(len(rows))]
+            splits: Sequence[BandMaps] = [
+                survey.seeded_noise(which, 0) for which in range(len(rows))
+            ]
         else:
             region = usable_region(bands, pixels, _first_skies(bands))
             survey = Survey(rows, clear_of_edges(bands, pixels, region), region)

@@ -5,13 +5,10 @@ which it does no harm that the mask mixes E with B, and one multipole with the n
 """
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
-from scipy import special
 
-from ...engine.indexing import Pixels
-from ...engine.transform import Transform, multipoles
+from ...engine.pseudo_spectra import coupled, window_spectrum
 from ...errors import EclipseError
 from ...spectra import dl_to_cl, outer
 from ..calibration import BandProducts
@@ -73,28 +70,6 @@ class BandSpectra:
         return BandProducts(products, self.noise, 2 * self.modes)
 
 
-@lru_cache(maxsize=1)
-def _quadrature(lmax: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Gauss-Legendre weights, and the (multipoles, nodes) P_l and Wigner d^l_22."""
-    nodes, weights = special.roots_legendre(3 * lmax // 2 + 2)
-    ell = np.arange(lmax + 1)[:, None]
-    d22 = ((1 + nodes) / 2) ** 2 * special.eval_jacobi(np.maximum(ell - 2, 0), 0, 4, nodes)
-    return weights, np.polynomial.legendre.legvander(nodes, lmax).T, d22 * (ell >= 2)
-
-
-def _coupled(cl: np.ndarray, window_cl: np.ndarray) -> np.ndarray:
-    """The mean pseudo-C_l of a field with this C_l in both E and B, under a window with that C_l.
-
-    The window multiplies the correlation function xi_+ by its own (Chon et al. 2004,
-    arXiv:astro-ph/0303414).
-    """
-    weights, legendre, d22 = _quadrature(len(cl) - 1)
-    density = (2 * np.arange(len(cl)) + 1) / (4 * np.pi)
-    return np.asarray(
-        2 * np.pi * d22 @ (weights * ((density * cl) @ d22) * ((density * window_cl) @ legendre))
-    )
-
-
 class SpectrumEstimator:
     """For the multipoles from `low` to `high` of one survey, under a (pixels,) window."""
 
@@ -139,20 +114,14 @@ class SpectrumEstimator:
     def _noise_of(self, band: int) -> np.ndarray:
         """(E and B, bins)."""
         survey = self.survey
-        scalar = Transform(Pixels(survey.region.nside, "T", survey.region.kept[:1]), survey.lmax)
         rms = self._window * np.sqrt(np.trace(survey.noise.blocks[band], axis1=1, axis2=2) / 2)
-        ell = np.arange(survey.lmax + 1)
-        power = (
-            np.abs(
-                scalar.scalar_alm(scalar.paint(rms)[0], np.ones(len(ell)))[0] * survey.region.area
-            )
-            ** 2
+        ell, window_cl = (
+            np.arange(survey.lmax + 1),
+            window_spectrum(survey.region, rms, survey.lmax),
         )
-        power[len(ell) :] *= 2  # each m above 0 stands for -m too
-        window_cl = np.bincount(multipoles(survey.lmax), power) / (2 * ell + 1)
         cl = survey.region.area * (1 + survey.noise.excess[:, band]) * self._filters[:, band] ** 2
-        coupled = [_coupled(cl * gain**2, window_cl) for gain in (survey.e_gains[:, band], 1)]
-        return np.asarray(coupled @ (self._binning * (2 * ell + 1)).T)
+        both = np.array([cl * survey.e_gains[:, band] ** 2, cl])
+        return np.asarray(coupled(both, window_cl) @ (self._binning * (2 * ell + 1)).T)
 
     def __call__(self, maps: BandMaps) -> BandSpectra:
         survey, transform = self.survey, self.survey.transform

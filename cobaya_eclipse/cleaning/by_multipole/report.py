@@ -31,7 +31,7 @@ def _false_chi2(fit: SkyFit, lowest: int) -> float:
     skies = rms * np.random.default_rng(0).standard_normal(rms.shape)
     bands = skies @ contamination.mixing[:, 1:].T * survey.beams[survey.transform.ell]
     bands[0] /= survey.e_gains[survey.transform.ell]
-    vectors = np.array([survey.synthesised(band) for band in bands.transpose(2, 0, 1).copy()])
+    vectors = np.array([survey.transform.vector(band) for band in bands.transpose(2, 0, 1).copy()])
     spectra = fit.estimator(BandMaps(survey, vectors))
     return constant_index_chi2(contamination.model, spectra, posterior.values)
 

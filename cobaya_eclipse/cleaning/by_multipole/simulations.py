@@ -6,11 +6,9 @@ from itertools import compress
 
 import numpy as np
 
-from ...engine.indexing import Pixels
 from ...engine.maps import Maps
 from ...errors import EclipseError
 from ...observation.map_data import MapData
-from ...observation.skies import Skies
 from ...spectra import outer
 from .cross_spectra import BandSpectra
 from .fit import SkyFit
@@ -38,8 +36,8 @@ def read_sums(survey: Survey, kind: str, span: slice) -> Iterator[BandMaps]:
 
 
 @dataclass(frozen=True, eq=False)
-class CleanedSimulations(Skies):
-    """Those of one split. They are cleaned each time that they are read, so none is held.
+class SimulationCleaning:
+    """Gives the cleaned data vector of each simulation of one split.
 
     Attributes
     ----------
@@ -56,17 +54,10 @@ class CleanedSimulations(Skies):
     kept: np.ndarray
     leftover: Maps
 
-    def __len__(self) -> int:
-        return self.leftover.count
-
-    def read(self, kept: Pixels, span: slice = slice(None)) -> Iterator[np.ndarray]:
-        skies = read_bands(self.survey, self.row, self.kind, span)
-        for i, maps in zip(range(len(self))[span], skies, strict=True):
-            left = self.leftover.read(slice(i, i + 1))[:, 0]
-            yield kept.paint(maps.filtered(self.weights, self.kept) + left, 0.0)
-
-    def names(self) -> list[str]:
-        return [f"the cleaned {name}" for name in self.row[0].skies(self.kind).names()]
+    def __call__(self, which: int) -> np.ndarray:
+        span = slice(which, which + 1)
+        (maps,) = read_bands(self.survey, self.row, self.kind, span)
+        return np.asarray(maps.filtered(self.weights, self.kept) + self.leftover.read(span)[:, 0])
 
 
 def _foreground_power(spectra: BandSpectra, mixing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,8 +16,7 @@ from ...engine.indexing import Pixels
 from ...engine.transform import Transform
 from ...errors import EclipseError
 from ...observation.map_data import MapData
-from ...observation.sphere import smoothed
-from ...observation.windows import ARCMIN, gaussian_beam
+from ...observation.sphere import apodised
 from ...spectra import diagonal, root
 from ..calibration import turned
 from ..matching import calibration_errors
@@ -25,8 +24,6 @@ from ..matching import calibration_errors
 # Beyond the mask, a pixel is faded out once its variance is this many times that of the noisiest
 # kept one. The strong large-scale noise then ends with no step.
 _FADED = 3.0
-# The mask is apodised over about this many pixels, and this many degrees, for the bands' spectra.
-_APODISED_PIXELS, _APODISED_DEGREES = 3.0, 3.0
 # A beam is taken as no less than this share of the narrowest one, and that as no less than this. A
 # band has no weight by then.
 _LEAST_BEAM = 1e-6
@@ -52,7 +49,8 @@ def _beams(rows: Sequence[Sequence[MapData]], lmax: int) -> np.ndarray:
     for split, band in np.argwhere(np.abs(beams - beams[0]).max(axis=2) > _SAME_BEAM):
         raise EclipseError(
             f"{rows[split][band].label('map')} and {rows[0][band].label('map')} are splits of one "
-            "band, and a cleaning by multipole needs them to have one beam. Smooth them to one."
+            "band, and a cleaning by multipole needs them to have one beam and one transfer "
+            "function. Bring them to one."
         )
     beams[0, :, :2] = beams[0, :, 2:3]
     return np.asarray(np.maximum(beams[0], _LEAST_BEAM * beams[0].max(axis=0).clip(_LEAST_BEAM)).T)
@@ -137,7 +135,8 @@ class Survey:
         self.variance = (variances / harmonic_means).mean(axis=0)
         fading = np.minimum(_FADED * self.variance[self.inside].max() / self.variance, 1)
         self._whitening = np.tile(fading / np.sqrt(self.variance), 2)
-        self.apodised = self._apodised_mask()
+        self.apodised = np.zeros(len(self.inside))
+        self.apodised[self.inside] = apodised(pixels)
         self.window = self.apodised / self.variance
         self.whitened_levels = pixels.area * (variances / self.variance)[:, self.inside].mean(
             axis=1
@@ -170,20 +169,6 @@ class Survey:
             for own in self.split_noises
         )
 
-    def smoothed(self, values: np.ndarray, fwhm_arcmin: float) -> np.ndarray:
-        """A (pixels,) scalar field through a Gaussian beam, with zeros beyond the region."""
-        whole = np.zeros((1, self.region.npix))
-        whole[0, self.region.kept[0]] = values
-        beam = gaussian_beam(fwhm_arcmin, self.lmax, "T")[:, 0]
-        return smoothed(whole, beam[beam > _LEAST_BEAM])[0, self.region.kept[0]].astype(float)
-
-    def _apodised_mask(self) -> np.ndarray:
-        width = max(_APODISED_PIXELS * np.sqrt(self.pixels.area) / ARCMIN, 60 * _APODISED_DEGREES)
-        coverage = self.smoothed(self.inside, 2 * width)
-        # It is one half at a straight edge, and a small patch may never reach one.
-        rise = np.clip(2 * coverage / coverage.max() - 1, 0, 1)
-        return np.asarray(self.inside * np.sin(np.pi / 2 * rise) ** 2)
-
     def maps_of(self, sky: np.ndarray) -> "BandMaps":
         """From (bands, Q and U, pixels) of the whole sky."""
         return BandMaps(self, np.array([self.region.take(maps) for maps in sky]))
@@ -200,18 +185,21 @@ class Survey:
             self.transform.paint(self._whitening * vector)
         )
 
-    def synthesised(self, packed: np.ndarray) -> np.ndarray:
-        return np.asarray(self.transform.synthesise(packed).ravel()[self.transform.place])
-
     def vector(self, packed: np.ndarray) -> np.ndarray:
         """The inverse of `harmonics`, which is exact inside the mask alone."""
-        return np.asarray(self.synthesised(packed) / self._whitening)
+        return np.asarray(self.transform.vector(packed) / self._whitening)
+
+    def seeded_noise(self, split: int, seed: int) -> "BandMaps":
+        """A draw of one split's stated noise."""
+        shape = len(self.rows[0]), 2, len(self.transform.ell)
+        units = np.random.default_rng([seed, split]).standard_normal(shape)
+        return self.drawn_noise(units, self.split_noises[split])
 
     def drawn_noise(self, units: np.ndarray, noise: BandNoise) -> "BandMaps":
         """The noise that (bands, E and B, packed) unit harmonics make, through any filter."""
         rms = np.sqrt(self.region.area * (1 + noise.excess))[self.transform.ell].T
         fields = [
-            self.synthesised(unit * own).reshape(2, -1)
+            self.transform.vector(unit * own).reshape(2, -1)
             for unit, own in zip(units, rms, strict=True)
         ]
         vectors = np.einsum("bpij,bjp->bip", noise.roots, fields).reshape(len(units), -1)

@@ -11,7 +11,7 @@ from ...errors import EclipseError
 from ...runtime.threads import safe_for
 from ...spectra import outer, root
 from ..indexing import Modes
-from ..instrument import Instrument
+from ..instrument import Instrument, as_array
 from .estimator import Engine
 from .pixel import PixelSolver, add_noise, fill_signal
 from .tiles import SERIAL, Tiles
@@ -79,7 +79,7 @@ def pencil(
         return diagonalise(matrix, filtered, modes, slope)
 
     # With C_0 = L L^T and the templates projected out, diagonalise L^-1 C_T L^-T.
-    size, templates = instrument.pixels.size, instrument.templates
+    size, templates = instrument.pixels.size, as_array(instrument.templates)
     factor, slope_matrix = Tiles(size), Tiles(size)
     fill_signal(factor, engine.basis, instrument.observed(base))
     add_noise(factor, instrument)

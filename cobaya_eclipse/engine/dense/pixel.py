@@ -7,7 +7,7 @@ from ...runtime import threads
 from ...runtime.progress import Advance, stage, unreported
 from ..basis import Basis
 from ..indexing import runs
-from ..instrument import Instrument
+from ..instrument import Instrument, as_array
 from .matrix import Backend, Block, Symmetric
 from .solver import Solver
 
@@ -78,7 +78,7 @@ class PixelSolver(Solver):
     ) -> None:
         self.modes, self.backend, self._basis = basis.modes, backend, basis
         self._scale = response[self.modes.ell].reshape(-1, 1)
-        self._templates = templates = instrument.templates
+        self._templates = templates = as_array(instrument.templates)
         self._matrix = matrix = backend.matrix(instrument.pixels.size)
         self._inverted = False
         self._folded: dict[int, np.ndarray] = {}

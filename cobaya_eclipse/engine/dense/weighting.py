@@ -7,7 +7,8 @@ from ...runtime import threads
 from ...runtime.progress import Advance, stage, unreported
 from ..basis import Basis
 from ..indexing import runs
-from ..instrument import Instrument
+from ..instrument import Instrument, as_array
+from ..maps import MAPS_AT_ONCE
 from .matrix import Backend, Block, Symmetric
 from .pixel import PixelSolver
 
@@ -64,7 +65,7 @@ class Weighting:
             self._dense.invert()
             return
         self._inverse = instrument.blockwise(np.linalg.inv)
-        self._templates, self._weighted = instrument.weighted_templates(self._inverse)
+        self._templates, self._free, self._uncertain = instrument.weighted_templates(self._inverse)
 
     def matrix(self) -> Symmetric:
         """A new copy of A."""
@@ -73,8 +74,13 @@ class Weighting:
         with stage("Noise matrix") as advance:
             if self._dense is None:
                 fill_weighted(matrix, basis, self._inverse, advance)
-                if self._weighted.size:
-                    matrix.add_outer(basis.analyse(self._weighted), -1.0)
+                images = [
+                    basis.analyse(as_array(vectors[:, first : first + MAPS_AT_ONCE]))
+                    for vectors in (self._free, self._uncertain)
+                    for first in range(0, vectors.shape[1], MAPS_AT_ONCE)
+                ]
+                if images:
+                    matrix.add_outer(np.hstack(images), -1.0)
             else:
                 for chunk in modes.chunks(modes.lmin, modes.lmax):
                     matrix.set_columns(modes.entries(chunk), self._dense.columns(chunk))
@@ -85,7 +91,7 @@ class Weighting:
         """d and x^T N^-1 x."""
         if self._dense is not None:
             return self._dense.filter(data)
-        free, uncertain = np.hsplit(self._weighted, [self._templates.shape[1]])
+        free, uncertain = self._free, self._uncertain
         if free.size:
             data = data - self._templates @ (free.T @ data)
         weighted = self._inverse @ data

@@ -11,7 +11,7 @@ from ...spectra import diagonal, to_vector
 from ..basis import count_lines
 from ..dense.cost import Cost
 from ..dense.estimator import Engine, measure
-from ..indexing import Modes
+from ..indexing import Modes, Pixels
 from ..instrument import Instrument
 from ..maps import Maps
 from ..statistics import LowBlock, Statistics
@@ -38,6 +38,10 @@ _HELD_PER_ENTRY, _HELD_PER_PIXEL, _HELD_PER_MODE = 48.0, 600 + 16 * DENSE_LMAX, 
 _WORK_PER_MODE, _WORK_PER_PIXEL = 80.0, 40.0
 
 
+def _probe_solves(pixels: Pixels, cross: bool) -> int:
+    return _PROBES_PER_PHASE * coupling_width(pixels) * len(pixels.fields) * (1 + cross)
+
+
 def iterative_cost(
     instrument: Instrument, dl: np.ndarray, maps: int, cross: bool, lmin: int
 ) -> Cost:
@@ -51,8 +55,7 @@ def iterative_cost(
     snr = (diagonal(instrument.observed(dl)) * weight / pixels.area)[DENSE_LMAX:]
     steps = _LEAST_STEPS + _STEPS_PER_ROOT_SNR * np.sqrt(snr.max(initial=0))
     steps *= _CUT_SLOWDOWN if lmin > 2 else 1
-    probe_solves = _PROBES_PER_PHASE * coupling_width(pixels) * modes.width * (1 + cross)
-    solves = _SOLVES_PER_MAP * maps + probe_solves
+    solves = _SOLVES_PER_MAP * maps + _probe_solves(pixels, cross)
     solves += low_block.MOST_SOLVES * (lmin == 2 and not cross)
     entries, rings = dense_modes(instrument, lmin).size ** 2, count_lines(pixels) / modes.width
     step_flops = (
@@ -68,6 +71,7 @@ def iterative_cost(
 def measure_iteratively(
     operators: Sequence[NoiseWeight],
     maps: Sequence[Maps],
+    data_count: int,
     dl: np.ndarray,
     noise_dl: np.ndarray,
     watched: np.ndarray,
@@ -81,6 +85,8 @@ def measure_iteratively(
     ----------
     operators, maps
         One of each for every split that is crossed, or a single one for an auto-spectrum.
+    data_count
+        How many of each split's maps are data. The rest are simulations, which need less accuracy.
     dl
         (multipoles, fields, fields): the fiducial.
     noise_dl
@@ -102,10 +108,11 @@ def measure_iteratively(
     probing = Probing(operators, dl, total, lmax)
     low_range = low and (low.lmin, low.lmax)
     tasks = {
-        ("sky", index, lmax, low_range): partial(probing.sky, maps, index, low)
+        ("sky", index, lmax, low_range): partial(probing.sky, maps, data_count, index, low)
         for index in range(maps[0].count)
     }
-    skies = run("Maps", dict(tasks))
+    probe_solves = len(set(operators)) * _probe_solves(operator.instrument.pixels, len(maps) > 1)
+    skies = run("Maps", dict(tasks), probe_solves / (_SOLVES_PER_MAP * len(maps)))
     if operator.all_dense and not operator.patterns.size:
         # The job is small enough for the dense engine to give the exact F and bias.
         engine_of = {split: Engine(split.instrument, lmax, route="harmonic") for split in operators}
@@ -139,7 +146,7 @@ def measure_iteratively(
     solves = errors.solves + len(steps)
     errors = replace(
         errors,
-        solver=float(np.sqrt(max(sky["error"] for sky in skies))),
+        solver=float(np.sqrt(max(sky["error"] for sky in skies[:data_count]))),
         solves=solves,
         steps=float(errors.steps * errors.solves + steps.sum()) / solves,
     )

@@ -15,7 +15,7 @@ from ..basis import Basis
 from ..dense.tiles import SERIAL
 from ..dense.weighting import Weighting
 from ..indexing import Modes
-from ..instrument import Instrument
+from ..instrument import Instrument, as_array
 from ..transform import Transform
 
 # The preconditioner inverts K = I + s^T A s directly up to this multipole. A higher one saves
@@ -97,10 +97,11 @@ class NoiseWeight:
             sparse.csr_array((off_diagonal.data, indices), shape) if correlated else None
         )
         # Marginalising the templates subtracts t t^T from N^-1 for each of these vectors t.
-        templates = instrument.weighted_templates(inverse_noise)[1]
+        free, uncertain = instrument.weighted_templates(inverse_noise)[1:]
         # Those of a filter along the rings are many, and each lies within one ring.
-        short = np.count_nonzero(templates, axis=0) < _SPARSE_SHARE * len(templates)
-        parts = np.ascontiguousarray(templates.T[~short]), sparse.csr_array(templates.T[short])
+        short = (free != 0).sum(axis=0) < _SPARSE_SHARE * pixels.size
+        long = np.vstack([as_array(free[:, ~short]).T, uncertain.T])
+        parts = np.ascontiguousarray(long), sparse.csr_array(free[:, short].T)
         self._weighted_templates = [part for part in parts if part.shape[0]]
         by_field = [inverse_noise.diagonal()[span] / pixels.area for span in pixels.spans]
         self.mean_weight = np.array([np.mean(weights) for weights in by_field])

@@ -34,6 +34,10 @@ Result = dict[str, Any]
 # sigma, which makes 0.001 and 0.17. The second is shared among all the modes, and so moves one band
 # far less. It serves for the probes, and for many maps in a job that is not cheap.
 FINE_TOLERANCE, COARSE_TOLERANCE = 1e-6, 3e-2
+# That of a simulation is this times the root of the number of pixel values. What it leaves lies
+# mostly in E under the mask's edge, and moves r or a band by some 0.02 sigma. The simulations' own
+# scatter moves them by more.
+_SIMULATION_TOLERANCE = 2e-3
 # A job whose signal ends by this multipole has quick solves, and so can afford more accuracy.
 CHEAP_LMAX = 128
 # Up to this many maps are always solved to FINE_TOLERANCE, since they cost little beside the
@@ -134,14 +138,22 @@ class Probing:
         ]
         return np.transpose(sums).reshape(-1, *values.shape[:-1])
 
-    def sky(self, maps: Sequence[Maps], index: int, low: Modes | None, threads: int) -> Result:
-        """Filter the map `index` of every split.
+    def _tolerance(self, index: int, data_count: int) -> float:
+        is_data = index < data_count
+        if self._transform.lmax <= CHEAP_LMAX or (is_data and data_count <= _FEW_MAPS):
+            return FINE_TOLERANCE
+        size = self._operators[0].instrument.pixels.size
+        return COARSE_TOLERANCE if is_data else _SIMULATION_TOLERANCE * size**0.5
+
+    def sky(
+        self, maps: Sequence[Maps], data_count: int, index: int, low: Modes | None, threads: int
+    ) -> Result:
+        """Filter the map `index` of every split. Those from `data_count` on are simulations.
 
         "power" is the (multipoles, fields, fields) sum over m of u u^T, or its mean over the pairs
         of splits. "low" is the first split's u at the modes `low`.
         """
-        affordable = maps[0].count <= _FEW_MAPS or self._transform.lmax <= CHEAP_LMAX
-        tolerance = FINE_TOLERANCE if affordable else COARSE_TOLERANCE
+        tolerance = self._tolerance(index, data_count)
         solutions = [
             solver.filter(split.read(slice(index, index + 1))[:, 0], tolerance, threads)
             for solver, split in zip(self.solvers, maps, strict=True)

@@ -54,10 +54,13 @@ class Runner(Protocol):
     """Runs tasks, in any order and on any rank, and returns their results in the order given.
 
     A task takes a number of threads. Its name, the key in `tasks`, identifies it among those of
-    one instrument and fiducial, and is hashed for the cache. `title` labels the progress.
+    one instrument and fiducial, and is hashed for the cache. `title` labels the progress, and
+    `later` is the work that is left after these tasks, as a number of them.
     """
 
-    def __call__(self, title: str, tasks: dict[Any, Callable[[int], Result]]) -> list[Result]: ...
+    def __call__(
+        self, title: str, tasks: dict[Any, Callable[[int], Result]], later: float | None = None
+    ) -> list[Result]: ...
 
 
 @dataclass(frozen=True)
@@ -207,7 +210,7 @@ def estimate_traces(
         new_rounds = range(len(rounds), n_rounds)
         probes = [(colouring, round_, colour) for round_ in new_rounds for colour in colours]
         tasks = {("probe", *probe): partial(probing.probe, *probe) for probe in probes}
-        results = iter(run("Probes", dict(tasks)))
+        results = iter(run("Probes", dict(tasks), None if rough else 0))
         rounds += [[(phase, next(results)) for phase, _ in colours] for _ in new_rounds]
         if effort is Effort.FULL:
             tasks = {("control", *probe): partial(probing.control, *probe) for probe in probes}

@@ -56,6 +56,17 @@ class Cache:
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
         return cls(Path(home, "cobaya_eclipse") if option else None, team)
 
+    def _entry(self, kind: str, depends_on: Callable[[], Any]) -> tuple[Path | None, str]:
+        if self.folder is None:
+            return None, ""
+        key = digest(kind, *REVISION, depends_on())
+        return self.folder / f"{kind}-{key[:32]}.npz", key
+
+    def holds(self, kind: str, depends_on: Callable[[], Any]) -> bool:
+        """Whether this rank sees such an entry, which may yet prove damaged."""
+        path = self._entry(kind, depends_on)[0]
+        return bool(path and os.path.exists(path))
+
     def fetch(
         self,
         kind: str,
@@ -69,10 +80,7 @@ class Cache:
 
         A stored result that lacks something, as `suffices` judges, is replaced.
         """
-        team, path, key = self.team, None, ""
-        if self.folder is not None:
-            key = digest(kind, *REVISION, depends_on())
-            path = self.folder / f"{kind}-{key[:32]}.npz"
+        team, (path, key) = self.team, self._entry(kind, depends_on)
         stored = team.on_root(lambda: _load(path, key, quiet))
         if stored is not None and suffices(stored):
             return stored

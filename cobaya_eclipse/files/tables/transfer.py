@@ -190,10 +190,10 @@ def _check_is_what_is_left(table: Table, labels: Sequence[str]) -> None:
         )
 
 
-def read_transfer(origin: Path | np.ndarray, fields: str) -> np.ndarray:
+def read_transfer(origin: Path | np.ndarray, fields: str, option: str = "filter") -> np.ndarray:
     """(multipoles, fields) from l = 0: the share of each auto-spectrum that the filter leaves."""
     table = read_only_table(
-        origin, "filter", "transfer function", lambda one: bool({*map(_role, one.names)} & {*_AUTO})
+        origin, option, "transfer function", lambda one: bool({*map(_role, one.names)} & {*_AUTO})
     )
     where, labels = table.where, column_labels(table, partial(_score, table.values))
     roles = [_role(label) for label in labels]

@@ -130,9 +130,6 @@ class _DifferencePower:
     def _to_modes(self, vector: np.ndarray) -> np.ndarray:
         return self._transform.analyse(self._transform.paint(vector))
 
-    def _to_pixels(self, packed: np.ndarray) -> np.ndarray:
-        return np.asarray(self._transform.synthesise(packed).ravel()[self._transform.place])
-
     def _weighted(self, vector: np.ndarray) -> np.ndarray:
         return np.asarray(
             self._by_mode * self._to_modes(self._by_pixel * self._without_templates(vector))
@@ -146,8 +143,10 @@ class _DifferencePower:
         rng, means, variances = np.random.default_rng(0), [], []
         for _ in range(_DRAWS):
             signs = rng.choice([-1.0, 1.0], self._by_mode.shape)
-            probe = self._without_templates(self._by_pixel * self._to_pixels(self._by_mode * signs))
-            image = self._instrument.noise @ probe + self._to_pixels(
+            probe = self._without_templates(
+                self._by_pixel * self._transform.vector(self._by_mode * signs)
+            )
+            image = self._instrument.noise @ probe + self._transform.vector(
                 self._spectrum(self._to_modes(probe))
             )
             means.append(probe @ image)

@@ -8,11 +8,11 @@ import numpy as np
 from ...errors import EclipseError
 from ...files.storage.cache import digest
 from ...runtime.doubts import doubt
-from ...runtime.progress import log
-from ..dataset import HELD_VALUES, Dataset
+from ...runtime.progress import Advance, log, stage
+from ..dataset import Dataset
 from ..difference import shared_pixels
 from ..map_data import MapData
-from ..skies import KINDS
+from ..skies import HELD_VALUES, KINDS
 from .maps import difference_shares
 
 # The correlation of two maps' noise simulations draws a warning from the first value, and is
@@ -42,8 +42,8 @@ class _Survey:
     shifted: np.ndarray
 
 
-def _surveyed(dataset: Dataset, kind: str) -> _Survey:
-    maps, count = dataset.maps, dataset.count(kind)
+def _surveyed(dataset: Dataset, kind: str, count: int, advance: Advance) -> _Survey:
+    maps = dataset.maps
     places = [np.zeros(0, int)] * len(maps)
     if maps[1:] and len({one.pixels.nside for one in maps}) == 1:
         places = shared_pixels([one.seen for one in maps])[1]
@@ -57,7 +57,7 @@ def _surveyed(dataset: Dataset, kind: str) -> _Survey:
     sizes, digests, paired, last = [], [], [], None
     shifted: list[np.ndarray] = []
     for start in range(0, count, at_once):
-        batch = [one.vectors(kind, slice(start, start + at_once)).T for one in maps]
+        batch = [one.vectors(kind, slice(start, min(start + at_once, count))).T for one in maps]
         for sky in zip(*batch, strict=True):
             sizes.append([one.std() for one in sky])
             digests.append([digest(one.astype(np.float32)) for one in sky])
@@ -65,6 +65,7 @@ def _surveyed(dataset: Dataset, kind: str) -> _Survey:
             paired.append(values @ values.T)
             shifted += [] if last is None else [values @ last.T]
             last = values
+            advance(1)
     return _Survey(np.transpose(sizes), np.transpose(digests), np.array(paired), np.array(shifted))
 
 
@@ -162,9 +163,11 @@ def _check_skies_are_paired(dataset: Dataset, survey: _Survey, a: int, b: int) -
         )
 
 
-def check_simulations(dataset: Dataset) -> None:
-    """Refuse simulations that cannot be what their option says."""
-    surveys = {kind: _surveyed(dataset, kind) for kind in KINDS[1:] if dataset.count(kind)}
+def check_simulations(dataset: Dataset, most: int | None = None) -> None:
+    """Refuse simulations that cannot be what their option says, or only the first of each kind."""
+    counts = {kind: len(range(dataset.count(kind))[:most]) for kind in KINDS[1:]}
+    with stage("Checking the simulations", sum(counts.values())) as advance:
+        surveys = {kind: _surveyed(dataset, kind, n, advance) for kind, n in counts.items() if n}
     for kind, survey in surveys.items():
         for one, sizes in zip(dataset.maps, survey.sizes, strict=True):
             _check_sizes(one, kind, sizes)

@@ -9,7 +9,7 @@ from ...errors import EclipseError
 from ...files.bandpass import Band
 from ...files.beams import read_beam, read_pixel_window
 from ...files.car.grid import Grid
-from ...files.filters import where_of
+from ...files.opening import where_is
 from ...files.spectrum import read_spectrum
 from ...files.tables.transfer import read_transfer
 from ...options.options import MapOptions, Options
@@ -95,8 +95,11 @@ def read_harmonics(
     windows = _pixel_windows(pixels, job.pixwin, top, grid)
     windows |= read_with_defaults(options, lambda own: _beam(own, pixels.fields, top))
     transfers = {}
-    if (transfer := job.filtering.get("transfer")) is not None:
-        transfers[where_of(transfer)] = np.sqrt(read_transfer(transfer, pixels.fields))
+    if (transfer := (options.harmonic_filter or job.filtering).get("transfer")) is not None:
+        label = options.label("filter") if options.harmonic_filter else "filter"
+        transfers[where_is(transfer, label)] = np.sqrt(
+            read_transfer(transfer, pixels.fields, label)
+        )
     noise = read_with_defaults(options, lambda own: _noise(own, pixels.fields, top, band))
     if grid and noise:
         window = outer(regridding_window(grid, pixels, top))

@@ -117,11 +117,17 @@ def _sky_sources(own: MapOptions, job: Options, planned: bool) -> dict[str, list
         "simulations": own.simulations,
         "noise_simulations": own.noise_simulations,
     }
-    of_filter = {"pure_e": job.filtering.get("pure_e"), "pure_b": job.filtering.get("pure_b")}
+    keys, label = (
+        (own.harmonic_filter, own.label("filter"))
+        if own.harmonic_filter
+        else (job.filtering, "filter")
+    )
+    of_filter = {"pure_e": keys.get("pure_e"), "pure_b": keys.get("pure_b")}
     return {
         **{k: _described(origins, own.label(k), job, planned) for k, origins in of_map.items()},
         **{
-            k: _described(origins, f"filter: {k}", job, planned) for k, origins in of_filter.items()
+            k: _described(origins, f"{label}: {k}", job, planned)
+            for k, origins in of_filter.items()
         },
     }
 

@@ -190,7 +190,12 @@ class Measurement:
                 for kind, (maps, sky) in simulations.at(dl, self.given).items()
             }
             products = with_simulations(
-                products, held, simulations.main, simulations.shrinkage, simulations.scaled
+                products,
+                held,
+                simulations.main,
+                simulations.of_bias,
+                simulations.shrinkage,
+                simulations.scaled,
             )
         statistics = products.statistics
         expansion = expand(

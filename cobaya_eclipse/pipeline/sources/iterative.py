@@ -98,6 +98,7 @@ class IterativeMeasurement(Measurement):
             statistics, block, errors = measure_iteratively(
                 operators,
                 self._maps(dl),
+                self.data.count if self.data.simulations else self._maps(dl)[0].count,
                 dl,
                 noise_dl(self.given, self._top),
                 self.watched(self._top),

@@ -16,9 +16,10 @@ from ...observation.checks.maps import check_independent, check_one_sky
 from ...options.options import Options
 from ...refresh.follow import TOLERATED_FORM_ERROR, Fit
 from ...runtime.doubts import doubt
-from ...runtime.progress import log
+from ...runtime.progress import followed_by, log
 from ...sky.model import SkyModel
-from ..planning import Planned, budget_of
+from ..features import Feature
+from ..planning import Planned, budget_of, seconds_of
 from ..setup import Setup
 from .dense import Measurement
 from .iterative import IterativeMeasurement
@@ -136,13 +137,14 @@ def measured(planned: Planned, sky: SkyModel, cache: Cache) -> Measured:
     """Collective. Read the data vectors, and hand them to the engine. Nothing is inverted yet."""
     plan, setup, machine = planned
     options, team, selection = setup.options, setup.team, plan.selection
+    size = setup.dataset.pixels.size
     with team.agreed():
         check_independent(setup.dataset.maps)
         maps = setup.dataset.data()
         setup.note_fiducial()
-    data = Data(maps, hashed(maps, team))
+    data = Data(maps, hashed(maps, team, size))
     if true_noise := setup.true_noise:
-        pairs = hashed(true_noise.pairs, team)
+        pairs = hashed(true_noise.pairs, team, size)
         data = replace(
             data, digest=digest(data.digest, true_noise.scatter, pairs), true_noise=true_noise
         )
@@ -151,7 +153,10 @@ def measured(planned: Planned, sky: SkyModel, cache: Cache) -> Measured:
         data = replace(data, digest=digest(data.digest, residuals), residuals=residuals)
     if plan.simulated:
         dl = setup.spectrum(replace(sky, residual=None), plan.lmax_signal)
-        data = replace(data, simulations=read_simulations(setup.dataset, options, dl, team))
+        with followed_by(seconds_of(setup, plan.route)):
+            transfer = Feature.TRANSFER in plan.features
+            simulations = read_simulations(setup.dataset, options, dl, team, transfer)
+        data = replace(data, simulations=simulations)
     bands = plan.bins, options.bin_weights
     common = setup.instruments, data, setup.lmax, machine, cache, plan.route, 2, options.exact_lmax
     whole: Measurement

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -22,41 +23,47 @@ class Solves:
     probes: dict[str, Result] = field(default_factory=dict)
 
     def run(
-        self, common: str, data: str, title: str, tasks: dict[Any, Callable[[int], Result]]
+        self,
+        common: str,
+        data: str,
+        title: str,
+        tasks: dict[Any, Callable[[int], Result]],
+        later: float | None = None,
     ) -> list[Result]:
         """Collective. `common` and `data` are hashes; data that have none are not stored."""
         team, alone = self.cache.team, replace(self.cache, team=SOLO)
-        folder = alone.folder and alone.folder / "solves"
-        mine, reused = list(tasks)[team.rank :: team.size], []
-        workers = min(threads.count(), max(len(mine), 1))
+        folder, mine = alone.folder and alone.folder / "solves", list(tasks)[team.rank :: team.size]
+
+        def entry(name: Any) -> tuple[Cache, str]:
+            of_sky = name[0] == "sky"
+            store = replace(alone, folder=folder if data or not of_sky else None)
+            return store, digest(common, name, data * of_sky)
+
+        def is_done(name: Any) -> bool:
+            store, key = entry(name)
+            return key in self.probes or store.holds("solve", lambda: key)
+
+        new = {name for name in mine if not is_done(name)}
+        if reused := len(mine) - len(new):
+            log.info("%s: %d of %d were done before, and are reused.", title, reused, len(mine))
+        workers = min(threads.count(), max(len(new), 1))
         each = threads.count() // workers
 
         def do(name: Any) -> Result:
-            of_sky = name[0] == "sky"
-            key = digest(common, name, data * of_sky)
-            store = replace(alone, folder=folder if data or not of_sky else None)
-            reused.append(name)
-
-            def compute() -> Result:
-                reused.remove(name)
-                return tasks[name](each)
-
+            (store, key), compute = entry(name), partial(tasks[name], each)
             found = self.probes.get(key) or store.fetch("solve", lambda: key, compute, quiet=True)
-            if not of_sky:
+            if name[0] != "sky":
                 self.probes[key] = found
             return found
 
-        with stage(title, len(mine)) as advance, team.agreed(), threadpool_limits(1, "blas"):
+        progress = stage(title, len(new), later and later / team.size)
+        with progress as advance, team.agreed(), threadpool_limits(1, "blas"):
             pool, done = ThreadPoolExecutor(workers), []
             try:
-                for result in pool.map(do, mine):
+                for name, result in zip(mine, pool.map(do, mine), strict=True):
                     done.append(result)
-                    advance(1)
+                    advance(name in new)
             finally:  # an error or an interrupt waits for no further solve
                 pool.shutdown(cancel_futures=True)
-        if reused:
-            log.info(
-                "%s: %d of %d were done before, and are reused.", title, len(reused), len(mine)
-            )
         parts = team.gather(done)
         return [parts[i % team.size][i // team.size] for i in range(len(tasks))]

@@ -8,10 +8,11 @@ import numpy as np
 from ...engine.instrument import Instrument
 from ...engine.maps import Maps, part_of, summed
 from ...estimates.residuals import Residuals
+from ...files.notes import Trait, note_trait
 from ...files.storage.cache import digest
 from ...observation.dataset import Dataset
 from ...observation.simulate import simulated_maps
-from ...observation.skies import KINDS
+from ...observation.skies import HELD_VALUES, KINDS
 from ...observation.stand_in import TrueNoise
 from ...options.options import Options
 from ...runtime.progress import log, stage
@@ -38,7 +39,8 @@ class Simulations:
     """For each option of `KINDS` that is set, its maps for each instrument.
 
     `sky` is the D_l that the user's skies were drawn from, and `pure` that of the pure skies,
-    where it is another. With `scaled`, their covariance is scaled up for a `residual`.
+    where it is another. With `scaled`, their covariance is scaled up for a `residual`. With
+    `leaks`, a filter may have turned E into B in a way that only they know.
     """
 
     sets: dict[str, Sequence[Maps]]
@@ -47,6 +49,13 @@ class Simulations:
     shrinkage: float
     pure: np.ndarray | None = None
     scaled: bool = False
+    leaks: bool = False
+
+    @property
+    def of_bias(self) -> str:
+        """The option that gives the bias. Noise alone does, where it is there and is all of it."""
+        plain = "noise_simulations" in self.sets and "pure_b" not in self.sets and not self.leaks
+        return "noise_simulations" if plain else self.main
 
     @property
     def main(self) -> str:
@@ -113,7 +122,7 @@ class Data:
         if not self.digest or not simulations:
             return self.digest
         stated: list[object] = [] if simulations.pure is None else [simulations.pure]
-        stated += ["scaled"] * simulations.scaled
+        stated += ["scaled"] * simulations.scaled + ["leaks"] * simulations.leaks
         return digest(
             self.digest, simulations.digest, simulations.sky, simulations.shrinkage, *stated
         )
@@ -130,21 +139,25 @@ class Data:
         )
 
 
-def hashed(maps: Sequence[Maps], team: Team) -> str:
-    """Collective. Reading every map is also what finds the bad ones."""
-    with stage("Reading"), team.agreed():
-        mine = [
-            (which, start, digest(one.read(slice(start, start + 50))))
-            for which, one in enumerate(maps)
-            for start in range(0, one.count, 50)[team.rank :: team.size]
-        ]
+def hashed(maps: Sequence[Maps], team: Team, size: int) -> str:
+    """Collective. Reading every map is also what finds the bad ones. Each has `size` values."""
+    mine, at_once = [], int(np.clip(HELD_VALUES // size, 1, 50))
+    with stage("Reading", sum(one.count for one in maps) / team.size) as advance, team.agreed():
+        for which, one in enumerate(maps):
+            for start in range(0, one.count, at_once)[team.rank :: team.size]:
+                batch = one.read(slice(start, start + at_once))
+                mine.append((which, start, digest(batch)))
+                advance(batch.shape[1])
     return digest(sorted(part for parts in team.gather(mine) for part in parts))
 
 
 def read_simulations(
-    dataset: Dataset, options: Options, sky: np.ndarray, team: Team
+    dataset: Dataset, options: Options, sky: np.ndarray, team: Team, transfer: bool
 ) -> Simulations | None:
-    """Collective. `sky` is the spectrum that they are taken to hold."""
+    """Collective. `sky` is the spectrum that they are taken to hold.
+
+    `transfer` says whether a transfer function describes the maps' filter.
+    """
     with team.agreed():
         sets = {kind: dataset.data(kind) for kind in KINDS[1:] if dataset.count(kind)}
         stated = options.filtering.get("pure_spectrum")
@@ -156,7 +169,10 @@ def read_simulations(
             "The simulations are taken to hold the fiducial's spectra. Any other sky in them "
             "biases the result."
         )
-    hashes = {kind: hashed(own, team) for kind, own in sets.items()}
+    leaks = transfer and {"simulations", "noise_simulations"} <= set(sets)
+    if leaks:
+        note_trait(Trait.LEAK_IN_SIMULATIONS)
+    hashes = {kind: hashed(own, team, dataset.pixels.size) for kind, own in sets.items()}
     return Simulations(
         dict(sets),
         digest(hashes),
@@ -164,4 +180,5 @@ def read_simulations(
         options.shrinkage,
         pure,
         "pure_b" in sets and bool(options.residual),
+        leaks,
     )

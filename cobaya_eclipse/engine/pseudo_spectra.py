@@ -1,0 +1,75 @@
+"""Pseudo-spectra: those of Q and U times a window, with the mask's coupling left in them.
+
+They take one transform and no solve. They serve the checks and the calibrations, and never r.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from .indexing import Pixels
+from .transform import Transform, multipoles
+
+
+@lru_cache(maxsize=1)
+def _quadrature(lmax: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gauss-Legendre weights, and the (multipoles, nodes) P_l and Wigner d^l_22."""
+    nodes, weights = special.roots_legendre(3 * lmax // 2 + 2)
+    ell = np.arange(lmax + 1)[:, None]
+    d22 = ((1 + nodes) / 2) ** 2 * special.eval_jacobi(np.maximum(ell - 2, 0), 0, 4, nodes)
+    return weights, np.polynomial.legendre.legvander(nodes, lmax).T, d22 * (ell >= 2)
+
+
+def window_spectrum(pixels: Pixels, window: np.ndarray, lmax: int) -> np.ndarray:
+    """The C_l of a scalar map that has these values at the pixels, and is zero elsewhere."""
+    scalar = Transform(Pixels(pixels.nside, "T", pixels.kept[-1:]), lmax)
+    alm = scalar.scalar_alm(scalar.paint(window)[0], np.ones(lmax + 1))[0]
+    power = np.abs(alm * pixels.area) ** 2
+    power[lmax + 1 :] *= 2  # each m above 0 stands for -m too
+    return np.asarray(np.bincount(multipoles(lmax), power) / (2 * np.arange(lmax + 1) + 1))
+
+
+def coupled(cl: np.ndarray, window_cl: np.ndarray, alone: bool = False) -> np.ndarray:
+    """The mean pseudo-C_l of a field with this (..., multipoles) C_l in both E and B.
+
+    If it is in one of them `alone`, the result is that one's. The window multiplies each
+    correlation function, xi_+ and xi_-, by its own (Chon et al. 2004, arXiv:astro-ph/0303414).
+    """
+    weights, legendre, d22 = _quadrature(len(window_cl) - 1)
+    ell = np.arange(len(window_cl))
+    density = (2 * ell + 1) / (4 * np.pi)
+    window_xi = (density * window_cl) @ legendre
+
+    def through(wigner: np.ndarray) -> np.ndarray:
+        return np.asarray(2 * np.pi * (weights * ((density * cl) @ wigner) * window_xi) @ wigner.T)
+
+    # d^l_2-2 is d^l_22 mirrored, times (-1)^l.
+    return (
+        (through(d22) + through((-1.0) ** ell[:, None] * d22[:, ::-1])) / 2
+        if alone
+        else through(d22)
+    )
+
+
+class PseudoSpectra:
+    """Up to `lmax`, for data vectors of Q and U. The (pixels,) window gets a mean square of 1."""
+
+    def __init__(self, pixels: Pixels, window: np.ndarray, lmax: int) -> None:
+        self._pixels, self._transform = pixels, Transform(pixels, lmax)
+        self._window = window / np.sqrt((window**2).sum() / pixels.npix)
+
+    @property
+    def window_cl(self) -> np.ndarray:
+        return window_spectrum(self._pixels, self._window, self._transform.lmax)
+
+    def harmonics(self, vector: np.ndarray) -> np.ndarray:
+        """The packed E and B."""
+        weighted = self._transform.paint(np.tile(self._window, 2) * vector)
+        return self._pixels.area * self._transform.analyse(weighted)
+
+    def power(self, harmonics: np.ndarray) -> np.ndarray:
+        """The (EE BB and EB, multipoles) C_l."""
+        (e, b), ell = harmonics, self._transform.ell
+        sums = np.array([np.bincount(ell, product) for product in (e * e, b * b, e * b)])
+        return np.asarray(sums / (2 * np.arange(sums.shape[1]) + 1))
