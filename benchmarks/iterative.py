@@ -35,8 +35,8 @@ from speed import floor_seconds, measured
 
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.engine.iterative.conjugate import ConjugateSolver
+from cobaya_eclipse.engine.iterative.effort import COARSE_TOLERANCE
 from cobaya_eclipse.engine.iterative.operator import NoiseWeight
-from cobaya_eclipse.engine.iterative.probes import COARSE_TOLERANCE
 from cobaya_eclipse.estimates.bandpowers import bandpowers
 from cobaya_eclipse.estimates.expansion import with_corrected_low_block
 from cobaya_eclipse.forms.hybrid import Hybrid

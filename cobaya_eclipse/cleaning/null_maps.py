@@ -61,6 +61,17 @@ class _Sky(NamedTuple):
     between: list[_Seen]
 
 
+def _remover(columns: np.ndarray, dimensions: int) -> np.ndarray:
+    """The Wiener filter that keeps unit noise, and takes out (multipoles, bands, columns) fields.
+
+    Where those fill all the `dimensions` of their space, the faintest direction is left whole.
+    """
+    axes, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    faintest = sizes[:, dimensions - 1 : dimensions].sum(axis=1, keepdims=True)
+    removed = np.maximum(1 - (1 + faintest**2) / (1 + sizes**2), 0)
+    return np.asarray(np.eye(columns.shape[1]) - axes * removed[:, None] @ axes.mT)
+
+
 def _neighbour_weights(
     model: ForegroundModel,
     values: np.ndarray,
@@ -74,10 +85,14 @@ def _neighbour_weights(
     bands). What the variation of the indices adds is removed too, as far as the bands allow.
     """
     spreads = np.array([max(index.spread, index.width / 10) for index in model.indices])
-    seds = np.hstack([model.mixing(list(values)), model.sed_derivatives(values) * spreads])
-    rms = np.sqrt(_OVERSTATED * np.hstack([power, power[:, model.mixing_columns]]))
-    sky, sizes, _ = np.linalg.svd((beams / np.sqrt(noise))[..., None] * seds * rms[:, None], False)
-    left = np.eye(len(seds)) - sky * (sizes**2 / (1 + sizes**2))[:, None] @ sky.mT
+    seen, rms = (beams / np.sqrt(noise))[..., None], np.sqrt(_OVERSTATED * power)[:, None]
+    seds, moments = model.mixing(list(values)), model.sed_derivatives(values) * spreads
+    left = _remover(seen * seds * rms, len(seds))
+    spare = len(seds) - seds.shape[1]
+    if moments.size and spare > 1:
+        left = (
+            left @ _remover(left @ (seen * moments * rms[..., model.mixing_columns]), spare) @ left
+        )
     residuals = (np.sqrt(noise) / beams)[..., None] * left / np.sqrt(noise)[:, None]
     for a, b in pairwise(range(len(seds))):
         beam = np.minimum(beams[:, a], beams[:, b])

@@ -36,7 +36,7 @@ def _impossible(what: str) -> EclipseError:
     return EclipseError(
         f"The cleaning finds {what}, which cannot be. The likely cause is noise that the options "
         "do not describe, such as 1/f noise (give noise_knee and noise_slope), or a band with the "
-        "wrong units, frequency or beam."
+        "wrong units, frequency, beam or gain (give gain_error)."
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..cleaning.by_multipole.cmb_map import MultipoleCleaning
 from ..cleaning.cleaned import Cleaning
 from ..cleaning.null_maps import null_spectra
-from ..engine.iterative.probes import coupling_width
+from ..engine.iterative.effort import coupling_width
 from ..engine.maps import joined
 from ..errors import EclipseError
 from ..estimates.bandpowers import bandpowers, binning_of

@@ -10,7 +10,8 @@ from ..options import checks
 from ..options.options import Options
 from ..pipeline.budget import flop_rate
 from ..pipeline.features import Feature
-from ..pipeline.planning import LARGEST_DENSE, as_given, budget_of, make_plan
+from ..pipeline.planning import LARGEST_DENSE, as_given, make_plan
+from ..pipeline.routing import budget_of
 from ..runtime import threads
 from ..runtime.memory import interpreter_bytes, memory_limit
 

@@ -299,6 +299,8 @@ def validation_of(job: Job, trial: Trial, model: ModelFitter | None = None) -> V
         _true_r(job, fiducial, trial),
     )
 
+    if r is not None:
+        job.selection.bands(job.binning(data))  # bins that r-hat cannot use are refused now
     true = job if trial.tau is None else _at_tau(job, trial.tau)
     sky = true_sky(measured.setup, true.sky, r, trial.lmax_sky)
     sources, groups, recoveries = _sources(job, sky, trial), [], []

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import __version__
-from ..engine.iterative.traces import Effort
+from ..engine.iterative.effort import Scheme
 from ..estimates.expansion import Expansion
 from ..estimates.far_terms import with_uncoupled_far_terms
 from ..files.notes import Trait
@@ -186,14 +186,15 @@ class _First(_Earlier):
         return dl, first_release.likelihood_of(job, dl)
 
 
-_BEFORE_0_3 = Method(
-    seeded_by_data=False, weights_follow_binning=False, far_terms=False, cleans_by_multipole=False
+_UP_TO_0_3 = Method(Scheme.EVEN, cleans_by_multipole=False, routes_by_time=False)
+_BEFORE_0_3 = replace(
+    _UP_TO_0_3, seeded_by_data=False, weights_follow_binning=False, far_terms=False
 )
 _EARLIER = (
     _First("0.1.0", _BEFORE_0_3),
-    _Earlier("0.2.0", replace(_BEFORE_0_3, probes=Effort.PLAIN, corrects_low_block=False)),
+    _Earlier("0.2.0", replace(_BEFORE_0_3, probes=Scheme.PLAIN, corrects_low_block=False)),
     _Earlier("0.2.1", _BEFORE_0_3),
-    _FirstToStore("0.3.0", Method(uncoupled_far_terms=False, cleans_by_multipole=False)),
+    _FirstToStore("0.3.0", replace(_UP_TO_0_3, uncoupled_far_terms=False)),
 )
 
 

@@ -59,9 +59,16 @@ class Basis:
 
         step = 2 * np.pi / geometry["nphi"][ring]
         phi = geometry["phi0"][ring] + step * (pixel - starts[ring])
-        angle = np.outer(phi, np.arange(modes.lmax + 1))
-        trig = np.stack([np.cos(angle), np.sin(angle)], axis=-1)
-        trig[stokes == 2] = trig[stokes == 2, :, ::-1]
+        trig = np.empty((len(pixel), modes.lmax + 1, 2))
+
+        def fill(line: slice) -> None:
+            angle, on_u = (
+                np.outer(phi[line], np.arange(modes.lmax + 1)),
+                int(stokes[line.start] == 2),
+            )
+            trig[line, :, on_u], trig[line, :, 1 - on_u] = np.cos(angle), np.sin(angle)
+
+        threads.parallel(fill, self.lines, trig.size)
         self.trig = trig.reshape(len(pixel), -1)
 
         is_b = np.array([field == "B" for field in modes.fields])

@@ -113,7 +113,8 @@ class SimulatedSky:
         padded = np.pad(sigmas, ((0, len(names(self._products.fields)) - len(sigmas)), (0, 0)))
         return self._spans.describe(padded, _SIGMAS)
 
-    def _check_pure_skies(self) -> None:
+    def check_pure_skies(self) -> None:
+        """Refuse those that are exchanged, or that have more power than before the filter."""
         shares = []
         for kind, own in (("pure_e", 0), ("pure_b", 1)):
             made = self._in_spans(self._moments.means[kind])
@@ -281,8 +282,6 @@ class SimulatedSky:
         `tensor` is the D_l of r = 1, if there are B modes. With `leaks`, a filter may have turned
         E into B in a way that only the simulations know.
         """
-        if self._pure:
-            self._check_pure_skies()
         if "noise_simulations" in self._moments.means:
             self._check_noise_simulations()
         if "simulations" in self._moments.means:

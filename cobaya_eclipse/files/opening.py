@@ -6,12 +6,16 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from threading import RLock
 from typing import Any
 
 import numpy as np
 
 from ..errors import EclipseError
 from ..options.checks import split_extension
+
+# The filters of warnings are shared by all threads.
+_FILTERING_WARNINGS = RLock()
 
 
 def where_is(origin: Any, option: str) -> str:
@@ -100,7 +104,7 @@ def reporting_damage(path: Path, option: str) -> Iterator[None]:
 
     first_bytes(path, option, 1)
     try:
-        with warnings.catch_warnings():
+        with _FILTERING_WARNINGS, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             warnings.filterwarnings("error", "(?s).*(truncated|Error validating header)")
             yield

@@ -17,7 +17,7 @@ from ..options.nested import ComponentOptions
 from .map_data import MapData
 from .noise import AddedNoise
 from .red_noise import RedNoiseModel
-from .skies import HELD_VALUES, KINDS, HeldSkies
+from .skies import HELD_VALUES, KINDS, PURE, HeldSkies
 from .templates import Templates, template_basis
 
 # A residual that mimics less r than this is rounding.
@@ -164,7 +164,7 @@ class Dataset:
         count, stream = self.count(kind), [1, *[KINDS.index(kind)] * (kind != "map")]
 
         def reader(which: int, one: MapData) -> Maps:
-            rms = self.added_noise.rms(one.seen) * (kind not in ("pure_e", "pure_b"))
+            rms = self.added_noise.rms(one.seen) * (kind not in PURE)
 
             def read(span: slice) -> np.ndarray:
                 data = one.vectors(kind, span)

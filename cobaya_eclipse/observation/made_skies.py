@@ -4,14 +4,15 @@ A step down or a cleaning is too slow to repeat at each reading, and hundreds of
 many to hold. So each is made when it is first read, and then put on a shelf.
 """
 
-import shutil
+import os
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from threading import Lock
+from typing import IO
 
 import numpy as np
 
@@ -29,35 +30,53 @@ class Shelf:
     """Holds the first data vectors of one step in memory, and stores the rest on disk.
 
     They go into the cache, where a job that was killed finds them again. If there is none, they go
-    into a temporary folder.
+    into a temporary file that has no name, and so ends with the process.
     """
 
     def __init__(self, cache: Cache) -> None:
         self._cache, self._room, self._lock = cache, HELD_VALUES, Lock()
         self._held: dict[object, np.ndarray] = {}
+        self._places: dict[object, int] = {}
 
     @cached_property
     def _store(self) -> Cache:
-        folder = self._cache.folder
-        if folder is None:
-            folder = Path(tempfile.mkdtemp(prefix="cobaya_eclipse_"))
-            weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        folder = folder / "simulations"
+        assert self._cache.folder
+        folder = self._cache.folder / "simulations"
         log.info("The prepared simulations are kept in %s.", folder)
         return replace(self._cache, folder=folder, team=SOLO)
+
+    @cached_property
+    def _scratch(self) -> IO[bytes]:
+        log.info("The prepared simulations are kept in %s for now.", tempfile.gettempdir())
+        file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115  (it lasts as long as the shelf)
+        weakref.finalize(self, file.close)
+        return file
+
+    def _in_scratch(self, name: object, size: int, make: Callable[[], np.ndarray]) -> np.ndarray:
+        if name in self._places:
+            return np.frombuffer(os.pread(self._scratch.fileno(), 8 * size, self._places[name]))
+        vector = np.ascontiguousarray(make(), float)
+        with self._lock, suppress(OSError):  # with no room on disk, it is made again when needed
+            place = self._scratch.seek(0, os.SEEK_END)
+            if self._scratch.write(vector.data) == vector.nbytes:
+                self._places[name] = place
+        return vector
 
     def fetch(
         self, name: object, size: int, inputs: Callable[[], object], make: Callable[[], np.ndarray]
     ) -> np.ndarray:
-        """The vector of `size` values that goes by `name` here, and by its `inputs` on disk."""
+        """The vector of `size` values that goes by `name` here, and by its `inputs` in a cache."""
         if name in self._held:
             return self._held[name]
         with self._lock:
             self._room -= size
-            store = None if self._room >= 0 else self._store
-        if store is None:
+            fits = self._room >= 0
+        if fits:
             return self._held.setdefault(name, make())
-        return np.asarray(store.fetch("sky", inputs, lambda: {"sky": make()}, quiet=True)["sky"])
+        if self._cache.folder is None:
+            return self._in_scratch(name, size, make)
+        stored = self._store.fetch("sky", inputs, lambda: {"sky": make()}, quiet=True)
+        return np.asarray(stored["sky"])
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,10 +3,14 @@
 A smooth function of l is fitted, such that the skies' spectrum times it and the beam gives their
 mean pseudo-spectrum. Every map has the same window. So if the bands' skies are the same before
 their filters, the sample variance is too, and the ratios on which a cleaning rests are free of it.
+
+That function serves the weights. A real filter depends on m too, so the skies stay with the maps
+where they can, and then measure what the estimator's response differs from it by.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,10 +22,9 @@ from ..runtime.progress import log, stage
 from .dataset import Dataset, equal_count
 from .difference import shared_pixels
 from .map_data import MapData
-from .skies import KINDS
+from .skies import KINDS, PURE
 from .sphere import apodised
 
-_PURE = KINDS[3:]
 # The skies are analysed up to this multipole, or to 3 Nside. The fit takes the first two thirds of
 # those, as far as the beam leaves this share of the power, and the function is flat from there on.
 LAST_MULTIPOLE, _LEAST_BEAM = 767, 0.01
@@ -29,6 +32,8 @@ LAST_MULTIPOLE, _LEAST_BEAM = 767, 0.01
 _NODE_SPACING, _NODE_GROWTH = 5.0, 0.4
 # The function is held above the first of these. More than the second is no filter's doing.
 _LEAST, _MOST = 1e-3, 1.3
+# Two pure skies are one, through other beams and filters, if their correlation is above this.
+_LEAST_CORRELATION = 0.4
 # A greater error than this in the ratio of two bands' amplitudes leaves foregrounds that matter.
 _MOST_GAIN_ERROR = 0.01
 
@@ -49,11 +54,17 @@ class _Fit:
         while self._nodes[-1] <= lmax:
             self._nodes.append(self._nodes[-1] + max(spacing, _NODE_GROWTH * self._nodes[-1]))
 
+    def first_sky(self, one: MapData) -> np.ndarray:
+        """The harmonics of its first pure sky of B, with a norm of 1."""
+        vector = one.skies("pure_b").vectors(self._pixels, slice(1))[:, 0]
+        harmonics = self._spectra.harmonics(vector).ravel()
+        return np.asarray(harmonics / np.linalg.norm(harmonics))
+
     def __call__(self, one: MapData, cl: np.ndarray, field: int) -> np.ndarray:
         """The (skies, multipoles) function as each of a map's pure skies of E, or of B, has it."""
         from scipy.interpolate import CubicSpline  # slow to import
 
-        ell, label = np.arange(len(cl)), f"{one.label('filter')}: {_PURE[field]}"
+        ell, label = np.arange(len(cl)), f"{one.label('filter')}: {PURE[field]}"
         beam = one.harmonics.beam(min(ell[-1], one.harmonics.end))[:, field]
         beam = np.pad(beam, (0, len(ell) - len(beam)))
         last = max(ell[(beam**2 >= _LEAST_BEAM) & (3 * ell <= 2 * len(ell))].max(initial=0), 3)
@@ -63,7 +74,7 @@ class _Fit:
         spectra = np.array(
             [
                 self._spectra.power(self._spectra.harmonics(self._pixels.take(sky)))[:2]
-                for sky in one.skies(_PURE[field]).read(one.pixels)
+                for sky in one.skies(PURE[field]).read(one.pixels)
             ]
         )
         used, expected = slice(2, last + 1), design.sum(axis=0)
@@ -96,14 +107,23 @@ def _check_ratios(maps: Sequence[MapData], each: Sequence[np.ndarray], kind: str
     if errors.max() > _MOST_GAIN_ERROR:
         doubt(
             "%s and %s give the ratio of their bands only to %.1f%%, which leaves foregrounds in "
-            "the map. Filter the same skies in every band, in the same order, or give more.",
+            "the map. Give more, and the same skies in the same order for every band.",
             *labels[errors.argmax() :][:2],
             100 * errors.max(),
         )
 
 
+def _are_alike(dataset: Dataset, spectra: Mapping[int, np.ndarray], fit: _Fit) -> bool:
+    """Whether every map has the same pure skies, but for its own beam and filter."""
+    maps = dataset.maps
+    kinds = {(one.pixels.nside, *(len(one.skies(kind)) for kind in PURE)) for one in maps}
+    if len(spectra) < len(maps) or len(kinds) > 1 or len(set(map(digest, spectra.values()))) > 1:
+        return False
+    return all(a @ b > _LEAST_CORRELATION for a, b in pairwise(map(fit.first_sky, maps)))
+
+
 def with_measured_transfers(dataset: Dataset, spectra: Mapping[int, np.ndarray]) -> Dataset:
-    """The same maps without their pure skies, and with the transfer functions that those show.
+    """The same maps, with the transfer functions that their pure skies show.
 
     `spectra` has, by a map's index, the (multipoles, E and B) C_l that its skies were drawn from.
     The splits of a band that is to be cleaned take the mean of theirs.
@@ -118,17 +138,25 @@ def with_measured_transfers(dataset: Dataset, spectra: Mapping[int, np.ndarray])
         nside: _Fit([one for one in given.values() if one.pixels.nside == nside], lmax)
         for nside in {one.pixels.nside for one in given.values()}
     }
+    if _are_alike(dataset, spectra, next(iter(fits.values()))):
+        maps = list(dataset.maps)
+    else:
+        doubt(
+            "The entries of `channels` do not all have the same pure skies, so those give only a "
+            "function of l. For a filter that depends on m, the response of the lowest bands can "
+            "then be off by half. Filter one set of skies for every entry, in one order."
+        )
     known: dict[str, list[np.ndarray]] = {}
     bands: dict[str, dict[int, list[np.ndarray]]] = {}
     with stage("Measuring transfer functions", len(given)) as advance:
         for i, one in given.items():
-            files = [[one.skies(k).fingerprint(n) for n in range(len(one.skies(k)))] for k in _PURE]
+            files = [[one.skies(k).fingerprint(n) for n in range(len(one.skies(k)))] for k in PURE]
             if (key := digest(files, one.harmonics.windows, spectra[i])) not in known:
                 known[key] = [fits[one.pixels.nside](one, spectra[i], field) for field in (0, 1)]
             bands.setdefault(digest(one.band if dataset.to_clean else i), {})[i] = known[key]
             advance(1)
     firsts = [next(iter(splits.items())) for splits in bands.values()]
-    for field, kind in enumerate(_PURE if dataset.to_clean else ()):
+    for field, kind in enumerate(PURE if dataset.to_clean else ()):
         each = [found[field][:, lmax // 6] for _, found in firsts]
         _check_ratios([given[i] for i, _ in firsts], each, kind)
     for splits in bands.values():

@@ -15,6 +15,8 @@ from .inheritance import DESCRIBES, beyond_groups, in_untouched_groups, inherite
 from .nested import FilterOptions
 from .table import ENTRY_ONLY, OPTIONS, PER_MAP, JobTable, MapTable
 
+_ON_PIXELS = {"matrix", "remove_m", "polynomial"}
+
 
 @dataclass(frozen=True, eq=False)
 class MapOptions(MapTable):
@@ -92,6 +94,11 @@ class Options(JobTable):
                     "Splits of one band can share one at the top level. Otherwise give each entry "
                     "its transfer function or its pure skies, with `simulations`."
                 )
+            if "pure_b" in own.harmonic_filter and set(self.filtering) & _ON_PIXELS:
+                raise EclipseError(
+                    f"{label} has pure skies, which show all that the map went through. The top "
+                    "level's filter would then count twice. Keep one."
+                )
             if own.harmonic_filter and "pure_b" in self.filtering:
                 raise EclipseError(f"{label} cannot follow the top level's pure skies. Keep one.")
             of_rings = [
@@ -148,6 +155,7 @@ class Options(JobTable):
         values |= {name: one for name, one in own.items() if one is not False}
         groups = {PER_MAP[name].group for name in own if name in PER_MAP}
         mine = {name for name in PER_MAP if PER_MAP[name].group in groups} - taken
+        mine |= {"simulations", "noise_simulations"} - taken
         labels = {name: label.format(name) for name in (*mine, *ENTRY_ONLY, "map") if label}
         borrowed = [name for name in DESCRIBES if name in taken and DESCRIBES[name] & set(own)]
         return MapOptions(values, labels, borrowed, beyond_groups(own, top))

@@ -11,7 +11,6 @@ from scipy.linalg import blas
 from ..engine.dense.cost import Cost
 from ..engine.dense.estimator import Engine
 from ..engine.instrument import Instrument
-from ..engine.iterative.estimator import iterative_cost
 from ..runtime import threads
 from ..runtime.memory import interpreter_bytes
 
@@ -56,10 +55,23 @@ class Budget:
         """For one pass, where each rank multiplies matrices at `rate`."""
         flops = sum(cost.flops + self.cross * cost.cross_flops for cost in self.costs)
         spread = ranks > 1 and self.costs[0].route != "iterative"
-        return flops / (rate * ranks * (DISTRIBUTED_EFFICIENCY if spread else 1))
+        shared = flops / (ranks * (DISTRIBUTED_EFFICIENCY if spread else 1))
+        return (shared + sum(cost.unshared_flops for cost in self.costs)) / rate
 
     def describe(self) -> str:
         return " and ".join(f"the {c.route} route at order {c.order:,}" for c in self.costs)
+
+
+def _besides(instruments: Sequence[Instrument], lmax: int, maps: int) -> float:
+    """The bytes of the noise, the templates and the statistics, on any route."""
+    distinct, width = (
+        {id(one): one for one in instruments}.values(),
+        len(instruments[0].pixels.fields),
+    )
+    held = sum(one.noise.nbytes for one in distinct if one.dense)
+    held += sum(32 * (one.templates.size + getattr(one.uncertain, "size", 0)) for one in distinct)
+    values = (min(lmax, instruments[0].lmax) + 1) * width * (width + 1) // 2
+    return float(held + 8.0 * values * (3 * maps + 8 * values))
 
 
 def budget_for(
@@ -70,17 +82,17 @@ def budget_for(
     route: str = "auto",
     lmin: int = 2,
 ) -> Budget:
-    distinct = list({id(one): one for one in instruments}.values())
-    if route == "iterative":
-        each = maps * len(instruments) // len(distinct)
-        costs = [iterative_cost(one, dl, each, len(instruments) > 1, lmin) for one in distinct]
-        lmax = min(lmax, instruments[0].lmax)
-    else:
-        engines = [Engine(one, lmax, lmin=lmin, route=route) for one in distinct]
-        costs = [cost for engine in engines for cost in engine.costs(dl, maps)]
-    dense = sum(one.noise.nbytes for one in distinct if one.dense)
-    dense += sum(32 * (one.templates.size + getattr(one.uncertain, "size", 0)) for one in distinct)
-    if len(distinct) == 1 < len(instruments):  # like splits hold a second matrix
-        dense += sum(cost.matrix_bytes(1) for cost in costs)
-    values = (lmax + 1) * len(dl[0]) * (len(dl[0]) + 1) // 2
-    return Budget(costs, len(instruments) > 1, dense + 8.0 * values * (3 * maps + 8 * values))
+    """For a dense route."""
+    engines = [
+        Engine(one, lmax, lmin=lmin, route=route)
+        for one in {id(one): one for one in instruments}.values()
+    ]
+    costs = [cost for engine in engines for cost in engine.costs(dl, maps)]
+    extra = _besides(instruments, lmax, maps)
+    if len(engines) == 1 < len(instruments):  # like splits hold a second matrix
+        extra += sum(cost.matrix_bytes(1) for cost in costs)
+    return Budget(costs, len(instruments) > 1, extra)
+
+
+def iterative_budget(instruments: Sequence[Instrument], cost: Cost, lmax: int, maps: int) -> Budget:
+    return Budget([cost], len(instruments) > 1, _besides(instruments, lmax, maps))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..engine.iterative.traces import Effort
+from ..engine.iterative.effort import Scheme
 from ..forms.selection import Selection
 from .features import Feature, Features
 
@@ -29,15 +29,18 @@ class Method:
         alone.
     cleans_by_multipole
         Whether bands with no 1/f noise may be cleaned by multipole.
+    routes_by_time
+        Whether a job that fits a dense route may leave it for a quicker one.
     """
 
-    probes: Effort = Effort.FULL
+    probes: Scheme = Scheme.BY_SIZE
     corrects_low_block: bool = True
     seeded_by_data: bool = True
     weights_follow_binning: bool = True
     far_terms: bool = True
     uncoupled_far_terms: bool = True
     cleans_by_multipole: bool = True
+    routes_by_time: bool = True
 
 
 CURRENT = Method()

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..cleaning.cleaned import check_bands
 from ..cleaning.matching import common_beam
-from ..engine.iterative.probes import coupling_width
+from ..engine.iterative.effort import coupling_width
 from ..errors import EclipseError
 from ..estimates.binning import upper_edges
 from ..estimates.simulated import require_enough
@@ -30,10 +30,9 @@ from ..observation.dataset import Dataset
 from ..observation.pure_transfer import LAST_MULTIPOLE, with_measured_transfers
 from ..observation.reading.headers import read_headers
 from ..observation.reading.reader import read_dataset
-from ..observation.skies import KINDS
 from ..options.options import Options
 from ..resolution.choice import MOST_CLEANED, Resolution, choose_resolution
-from ..resolution.step_down import stepped_down, stepping_bytes
+from ..resolution.step_down import stepped_down, stepping_bytes, with_t_noise
 from ..runtime.progress import followed_by, log, quiet_unless
 from ..runtime.team import SOLO, Team
 from ..sky.cosmology import LENSING_LMAX, CambSpectra
@@ -41,19 +40,25 @@ from ..sky.model import SkyModel
 from ..sky.pure_spectrum import read_pure_spectrum
 from ..spectra import diagonal, dl_to_cl, names, without_te
 from . import rules
-from .budget import Budget, budget_for, flop_rate
+from .budget import Budget, budget_for
 from .cleaning import by_multipole, cleaned
 from .features import Feature, Features, in_headers, in_options, of_sky_count
 from .machine import Machine
 from .plan import CURRENT, Method, Plan
+from .routing import (
+    ALWAYS_DENSE,
+    Bins,
+    are_resolved,
+    budget_of,
+    is_cheap,
+    is_much_quicker,
+    is_slow,
+    seconds_of,
+)
 from .setup import Setup, check_multipoles
 
 # The largest Nside of a map, and of one that a dense route may take as it is.
 LARGEST_NSIDE, LARGEST_DENSE = 4096, 256
-# A map that was stepped down takes a dense route only up to this order, which is some seconds.
-_CHEAP_ORDER = 12_000
-# Up to this Nside no other route needs less memory.
-_ALWAYS_DENSE = 16
 # Red noise is taken whole for at most so many pixel values, whose covariance takes some seconds.
 _MOST_DENSE_RED = 6200
 # So many simulations are checked before a cleaning uses them, and all once the job is planned.
@@ -76,21 +81,6 @@ def _least_budget(setup: Setup, count: int) -> Budget:
     dl = np.ones_like(instruments[0].noise_spectrum)
     dl = setup.as_fiducial(dl) if options.fiducial is None else without_te(dl)
     return budget_for(instruments, dl, setup.lmax, count, options.route)
-
-
-def budget_of(setup: Setup, route: str) -> Budget:
-    """What one pass over the maps takes on a route."""
-    count = max(setup.dataset.count(), 1)
-    simulated = sum(setup.dataset.count(kind) for kind in KINDS[1:])
-    reach = setup.lmax_signal if count == 1 and route != "iterative" else setup.lmax
-    lmin = (setup.options.ell_range or [2])[0] if route == "iterative" else 2
-    dl = setup.start(SkyModel(setup.camb))
-    return budget_for(setup.instruments, dl, reach, count + simulated, route, lmin)
-
-
-def seconds_of(setup: Setup, route: str) -> float:
-    """Collective. The time of that pass on this machine."""
-    return budget_of(setup, route).seconds(flop_rate(), setup.team.size)
 
 
 def as_given(
@@ -145,7 +135,7 @@ def _too_large(given: Setup, machine: Machine) -> bool:
     if max(one.pixels.nside for one in dataset.maps) > LARGEST_DENSE:
         return True
     dense_noise = any(one.pixel_noise.dense for one in dataset.maps)
-    if route != "auto" or dense_noise or dataset.nside <= _ALWAYS_DENSE:
+    if route != "auto" or dense_noise or dataset.nside <= ALWAYS_DENSE:
         return False
     count = max(dataset.count(), 1)
     if machine.fits(_least_budget(given, count)) and machine.fits(budget_of(given, route)):
@@ -179,17 +169,13 @@ def stated_bins(options: Options) -> int | list[int] | None:
     return read_edges(options.bins, "bins") if isinstance(options.bins, Path) else options.bins
 
 
-def require_enough_simulations(
-    count: int, bins: int | Sequence[int] | None, selection: Selection, option: str
-) -> None:
+def require_enough_simulations(count: int, bins: Bins, selection: Selection, option: str) -> None:
     """Refuse too few for the covariance of the bands from the start of `ell_range` on."""
     edges = upper_edges(bins, selection.lmax)
     require_enough(count, edges[edges >= selection.low], len(names(selection.fields)), option)
 
 
-def _check_simulation_counts(
-    given: Setup, bins: int | Sequence[int] | None, selection: Selection | None
-) -> None:
+def _check_simulation_counts(given: Setup, bins: Bins, selection: Selection | None) -> None:
     """Without a `selection` the bins are not settled yet, and nor is the number that they need."""
     dataset, shrinkage = given.dataset, given.options.shrinkage
     counts = {kind: dataset.count(kind) for kind in ("simulations", "noise_simulations")}
@@ -229,14 +215,31 @@ def _check_values(dataset: Dataset, team: Team) -> None:
     team.on_root(lambda: check_observed(dataset.maps))
 
 
-def _route(setup: Setup, machine: Machine, reduced: bool) -> str:
-    """A map that was `reduced` or cleaned takes a dense route only where that is cheap."""
+def _with_noise_for_solves(setup: Setup) -> Setup:
+    """Collective. T gets the seeded noise that a large map does."""
+    if "T" not in setup.options.fields:
+        return setup
+    level = working_resolution(setup, setup.lmax, 0, setup.dataset.nside).t_noise
+    with setup.team.agreed(), quiet_unless(False):
+        return replace(
+            setup, dataset=replace(setup.dataset, added_noise=with_t_noise(setup.dataset, level))
+        )
+
+
+def _route(
+    setup: Setup, machine: Machine, features: Features, bins: Bins, reduced: bool, method: Method
+) -> tuple[Setup, str]:
+    """Collective. A map that was `reduced` or cleaned stays dense only where that is cheap."""
     route, dense_noise = setup.options.route, any(m.pixel_noise.dense for m in setup.dataset.maps)
-    if route != "auto" or dense_noise or not (reduced or setup.cleaning):
-        return route
-    budget = budget_of(setup, route)
-    cheap = max(cost.order for cost in budget.costs) <= _CHEAP_ORDER and machine.fits(budget)
-    return route if cheap else "iterative"
+    if route != "auto" or dense_noise:
+        return setup, route
+    if reduced or setup.cleaning:
+        return setup, route if is_cheap(setup, machine) else "iterative"
+    if method.routes_by_time and setup.dataset.nside > ALWAYS_DENSE and is_slow(setup, features):
+        noisier = _with_noise_for_solves(setup)
+        if is_much_quicker(setup, noisier, features, bins):
+            return noisier, "iterative"
+    return setup, route
 
 
 def _with_checked_matrix(setup: Setup, features: Features, method: Method) -> Setup:
@@ -301,7 +304,10 @@ def make_plan(
     with team.agreed():
         bins = stated_bins(options)
         upper_edges(bins, lmax)
-        may_take_default_bins = resolution or given.dataset.to_clean or options.route == "iterative"
+        may_iterate = options.route == "auto" and given.dataset.nside > ALWAYS_DENSE
+        may_take_default_bins = (
+            may_iterate or resolution or given.dataset.to_clean or options.route == "iterative"
+        )
         if not planned:
             _check_simulation_counts(
                 given, bins, selection if bins or not may_take_default_bins else None
@@ -320,8 +326,12 @@ def make_plan(
     if setup.dataset.to_clean:
         setup, features = cleaned(setup, features, selection, method, planned)
 
-    route = _route(setup, machine, resolution is not None)
+    setup, route = _route(setup, machine, features, bins, resolution is not None, method)
     if route == "iterative":
+        if options.route == "auto" and not (
+            resolution or setup.cleaning or are_resolved(bins, setup)
+        ):
+            bins = None  # the job can do without them
         features = features | {Feature.ITERATIVE: "route: iterative"}
         machine, bins = Machine(team, dense=False), bins or _default_bins(setup.dataset, selection)
         if not planned:

@@ -48,4 +48,7 @@ def check_simulated_sky(job: Job, products: Products) -> None:
     tensor = job.sky.line(selection.lmax)[1] if "BB" in selection.spectra else None
     leaks = Feature.TRANSFER in job.plan.features or Feature.PURE_SKIES in job.plan.features
     with job.team.agreed():
-        _sky_in(job, products).check(tensor, leaks)
+        sky = _sky_in(job, products)
+        if "pure_b" in products.simulated.means and Feature.OWN_PURE_SKIES not in job.plan.features:
+            sky.check_pure_skies()
+        sky.check(tensor, leaks)

@@ -14,6 +14,8 @@ from ..runtime import threads
 # The most of a kept pixel's smoothing kernel that may fall on masked sky.
 MOST_LEAK = 0.003
 _AT_ONCE = 2**20
+# Up to this Nside, the turns of the pixels are kept for the next sky. They take 24 bytes each.
+_LARGEST_KEPT = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,16 +77,26 @@ class Averaging:
         white -= smoothed(white, 1 - np.sqrt(1 - self._kernel**2))
         return white
 
+    @cached_property
+    def _transports(self) -> dict[bytes, tuple[np.ndarray, np.ndarray]]:
+        return {}
+
+    def _transport(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The children of some new pixels, and the factors that carry their Q + iU there."""
+        if (key := pixels.tobytes()) in self._transports:
+            return self._transports[key]
+        coarse, fine = (ducc0.healpix.Healpix_Base(n, "RING") for n in (self.low, self.high))
+        children = self._children(pixels)
+        turn = meridian_turn(coarse.pix2ang(pixels)[:, None], fine.pix2ang(children))
+        found = children, np.exp(2j * turn)
+        return self._transports.setdefault(key, found) if self.high <= _LARGEST_KEPT else found
+
     def polarisation(self, maps: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         """The (2, pixels) mean of Q and U, each part carried along a great circle to the centre."""
-        coarse, fine = (ducc0.healpix.Healpix_Base(n, "RING") for n in (self.low, self.high))
 
         def average(part: np.ndarray) -> np.ndarray:
-            children = self._children(part)
-            turn = meridian_turn(coarse.pix2ang(part)[:, None], fine.pix2ang(children))
-            return np.asarray(
-                ((maps[0, children] + 1j * maps[1, children]) * np.exp(2j * turn)).mean(axis=1)
-            )
+            children, phases = self._transport(part)
+            return np.asarray(((maps[0, children] + 1j * maps[1, children]) * phases).mean(axis=1))
 
         mean = np.concatenate(
             threads.parallel(average, self._chunks(pixels), len(pixels) * self.parts)

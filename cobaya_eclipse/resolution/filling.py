@@ -8,8 +8,8 @@ import numpy as np
 from ..engine.indexing import Pixels
 from ..engine.instrument import Instrument
 from ..engine.iterative.conjugate import ConjugateSolver
+from ..engine.iterative.effort import COARSE_TOLERANCE
 from ..engine.iterative.operator import NoiseWeight
-from ..engine.iterative.probes import COARSE_TOLERANCE
 from ..engine.maps import Maps
 from ..engine.transform import ByMultipole, Transform
 from ..observation.seeds import seed_from

@@ -17,7 +17,7 @@ from ..observation.map_data import MapData
 from ..observation.noise import AddedNoise, noise_of_blocks
 from ..observation.red_noise import RedNoise
 from ..observation.seeds import seed_from
-from ..observation.skies import HELD_VALUES, KINDS, HeldSkies, Skies
+from ..observation.skies import HELD_VALUES, KINDS, PURE, HeldSkies, Skies
 from ..observation.templates import HeldTemplates
 from ..observation.windows import ARCMIN, gaussian_width, pixel_window
 from ..runtime.memory import memory_limit, require_memory
@@ -122,7 +122,7 @@ class _MapStep:
         if self.added.seeded_by_data and stepper.smooths:
             seed = [seed_from([stepper.high.take(maps)])]
         rng = np.random.default_rng([self.added.seed, *seed, 4])
-        return stepper.low.take(stepper.maps(maps, self.rms, rng))
+        return stepper.low.take(stepper.maps(maps, None if kind in PURE else self.rms, rng))
 
 
 def _stepped_map(
@@ -177,7 +177,8 @@ def stepping_bytes(dataset: Dataset) -> float:
     return dataset.pixels.npix * (32.0 + 16 * len(dataset.pixels.kept)) + 8.0 * HELD_VALUES
 
 
-def _with_t_noise(dataset: Dataset, level: float) -> AddedNoise:
+def with_t_noise(dataset: Dataset, level: float) -> AddedNoise:
+    """The noise to add, with at least this much in T, in uK arcmin."""
     added = dataset.added_noise
     if level <= added.regularising.level:
         return added
@@ -213,7 +214,7 @@ def stepped_down(dataset: Dataset, resolution: Resolution, cache: Cache) -> Data
     team = cache.team
     with team.agreed():
         added, high, nside = (
-            _with_t_noise(dataset, resolution.t_noise),
+            with_t_noise(dataset, resolution.t_noise),
             dataset.pixels,
             resolution.nside,
         )
@@ -237,7 +238,7 @@ def stepped_down(dataset: Dataset, resolution: Resolution, cache: Cache) -> Data
         for one, (stepped, take) in zip(dataset.maps, steps, strict=True):
             skies: dict[str, Skies] = {
                 kind: MadeSkies(stepped.pixels, partial(take, own, kind), [own], shelf)
-                for kind in KINDS[:3]
+                for kind in KINDS
                 if (own := one.skies(kind))
             }
             if len(data := one.skies()) == 1:  # one rank's memory is enough for it

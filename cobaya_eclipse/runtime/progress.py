@@ -38,13 +38,10 @@ def followed_by(seconds: float) -> Iterator[None]:
 
 
 @contextmanager
-def stage(name: str, total: float = 1.0, later: float | None = None) -> Iterator[Advance]:
-    """Report a step. The yielded function takes the work done since its last call.
-
-    `later` is the work that the job has after this step, in the units of `total`.
-    """
+def stage(name: str, total: float = 1.0) -> Iterator[Advance]:
+    """Report a step. The yielded function takes the work done since its last call."""
     start = last = time.perf_counter()
-    done, seconds_later = 0.0, _LATER.get()
+    done, later = 0.0, _LATER.get()
     on_terminal = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
     bar = tqdm(
@@ -58,10 +55,8 @@ def stage(name: str, total: float = 1.0, later: float | None = None) -> Iterator
         if not done:
             return
         spent = time.perf_counter() - start
-        left, after = spent * (total / done - 1), spent / done * (later or 0) + (seconds_later or 0)
-        whole = ""
-        if later is not None or seconds_later is not None:
-            whole = f"about {duration(left + after)} for the whole job"
+        left = spent * (total / done - 1)
+        whole = "" if later is None else f"{duration(left + later)} left of the whole job"
         bar.set_postfix_str(whole, refresh=False)
         bar.update(work)
         if not on_terminal and start + spent - last > SECONDS_BETWEEN_LINES:

@@ -86,6 +86,15 @@ def test_bands_with_no_splits_are_tested_against_each_other():
         eclipse.nulls(**options | {"channels": options["channels"][::2]})
 
 
+@pytest.mark.slow
+def test_four_bands_with_constant_indices_pass():
+    four = [(39, 20.0), (93, 3.0), (145, 3.5), (280, 15.0)]
+    skies = (observed(toy_dl(24), NSIDE, four, seed) for seed in range(12))
+    found = [probabilities(options)["39 GHz - 93 GHz"] for options in skies]
+    assert min(found) > 0.002
+    assert np.mean(found) > 0.3
+
+
 @pytest.mark.parametrize("correlated", [True, False])
 def test_few_simulations_can_fail_a_test_and_seldom_do_by_chance(correlated):
     def probability(dl):

@@ -114,7 +114,30 @@ def test_faulty_pure_skies_are_named():
         job_with(pure_e=own["pure_b"], pure_b=own["pure_e"])
     with pytest.raises(eclipse.EclipseError, match=r"channels\[3\].filter: pure_b.*pure_spectrum"):
         job_with(pure_b=3 * own["pure_b"])
-    assert "same order" in job_with(pure_e=own["pure_e"][::-1]).notes.doubts[0]
+    assert "ratio of their bands" in job_with(pure_e=own["pure_e"][::-1]).notes.doubts[0]
+    assert "only a function of l" in job_with(pure_b=own["pure_b"][::-1]).notes.doubts[0]
+
+
+def test_the_pure_skies_of_splits_measure_the_response_of_a_filter_in_m():
+    """The data have ten times the simulations' r, so that a wrong response shows."""
+    theta, phi = hp.pix2ang(8, np.arange(768))
+    means = np.equal.outer(theta, theta) / np.equal.outer(theta, theta).sum(axis=1)
+    kept = np.eye(768) - means * (1 + 2 * np.cos(phi[:, None] - phi))
+
+    def skies(seed, count, cl):
+        return sky(seed, count, cl, nside=8) @ kept
+
+    e, b = (skies(k, 100, camb_cl(R) * np.eye(4)[k, :, None]) for k in (1, 2))
+    data, simulations = skies(3, 300, camb_cl(10 * R)), skies(4, 300, camb_cl(R))
+    channels = [
+        {"map": data + white_noise(i, 300, nside=8), "filter": {"pure_e": e, "pure_b": b}}
+        | {"simulations": simulations + white_noise(9 + i, 300, nside=8)}
+        for i in (0, 1)
+    ]
+    result = eclipse.estimate(**instrument(8, channels=channels, bins=[7, 16]))
+    truth = camb_cl(10 * R)[1:3, 2:17] * np.cumsum(ELL)[2:17] / np.pi
+    expected = result["windows"] @ np.r_[truth.ravel(), np.zeros(15)]
+    np.testing.assert_allclose(result["dl"].mean(axis=0)[2:4], expected[2:4], rtol=0.1)
 
 
 def test_other_filters_must_be_shared():
@@ -129,6 +152,9 @@ def test_other_filters_must_be_shared():
             job_of(entries(*filters))
     with pytest.raises(eclipse.EclipseError, match=r"channels\[2\].filter.*matrix.*pure skies"):
         job_of(entries(None, np.eye(384)))
+    pure = dict.fromkeys(("pure_e", "pure_b"), white_noise(0, 3))
+    with pytest.raises(eclipse.EclipseError, match="count twice"):
+        job_of(entries(pure, pure) | {"filter": rings})
 
 
 @pytest.mark.slow

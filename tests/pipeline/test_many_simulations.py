@@ -98,9 +98,9 @@ def test_the_progress_tells_of_the_whole_job(tmp_path, monkeypatch, caplog):
     hooks.report_every_step(monkeypatch)
     with caplog.at_level(logging.INFO, "eclipse"):
         eclipse.estimate(**on_disk(tmp_path, 20, 4), route="iterative")
-    for title in ("Checking the simulations", "Reading", "Maps"):
+    for title in ("Checking the simulations", "Reading", "Solves"):
         assert re.search(
-            rf"{title}: \d+% after .* left, and about \S+ s for the whole job", caplog.text
+            rf"{title}: \d+% after .* left, and \S+ s left of the whole job", caplog.text
         )
 
 

@@ -15,7 +15,7 @@ from ...observation.made_skies import MadeSkies, Shelf
 from ...observation.map_data import MapData
 from ...observation.noise import BlockNoise
 from ...observation.simulate import simulated_leftover
-from ...observation.skies import HeldSkies, Skies
+from ...observation.skies import KINDS, HeldSkies, Skies
 from ...spectra import diagonal, dl_to_cl
 from ..matching import bands_of, by_split
 from ..result_keys import cleaning_arrays
@@ -143,9 +143,11 @@ class MultipoleCleaning:
         vector = self.fit.splits[which].filtered(weights.of_bands, kept)
         skies: dict[str, Skies] = {"map": HeldSkies(pixels.paint(vector, 0.0)[None], [name])}
         # The simulated CMB has the gains as they are stated.
-        for kind, gains in zip(SIMULATED, (1, self._gains), strict=True):
+        for kind in KINDS[1:]:
             if count := len(row[0].skies(kind)):
-                left = simulated_leftover(self._leftover, pixels, count, SIMULATED.index(kind))
+                gains, left = 1 if kind == "noise_simulations" else self._gains, None
+                if kind in SIMULATED:
+                    left = simulated_leftover(self._leftover, pixels, count, SIMULATED.index(kind))
                 clean = SimulationCleaning(survey, row, kind, weights.of_bands * gains, kept, left)
                 sources = [band.skies(kind) for band in row]
                 skies[kind] = MadeSkies(pixels, clean, sources, shelf, "the cleaned ")
@@ -247,7 +249,7 @@ class MultipoleCleaning:
 
 def _first_skies(bands: Dataset) -> Iterable[np.ndarray]:
     for band in bands.maps:
-        for kind in ("map", *SIMULATED):
+        for kind in KINDS:
             yield from band.skies(kind).read(band.pixels, slice(1))
 
 

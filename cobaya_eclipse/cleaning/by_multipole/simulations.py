@@ -44,7 +44,8 @@ class SimulationCleaning:
     weights, kept
         As `BandMaps.filtered` takes them.
     leftover
-        Draws of what the cleaning leaves of the foregrounds, which the simulations lack.
+        Draws of what the cleaning leaves of the foregrounds, which the simulations lack. Pure skies
+        get none.
     """
 
     survey: Survey
@@ -52,12 +53,13 @@ class SimulationCleaning:
     kind: str
     weights: np.ndarray
     kept: np.ndarray
-    leftover: Maps
+    leftover: Maps | None
 
     def __call__(self, which: int) -> np.ndarray:
         span = slice(which, which + 1)
         (maps,) = read_bands(self.survey, self.row, self.kind, span)
-        return np.asarray(maps.filtered(self.weights, self.kept) + self.leftover.read(span)[:, 0])
+        vector = maps.filtered(self.weights, self.kept)
+        return vector + self.leftover.read(span)[:, 0] if self.leftover else vector
 
 
 def _foreground_power(spectra: BandSpectra, mixing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -24,6 +24,7 @@ class Cost:
     held: float
     work: float
     other_order: int = 0
+    unshared_flops: float = 0.0  # what every rank does for itself
 
     def matrix_bytes(self, ranks: int) -> float:
         """On each rank. ScaLAPACK stores both triangles."""

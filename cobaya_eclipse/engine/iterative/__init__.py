@@ -6,6 +6,7 @@ matrix come from Hutchinson estimators. The entry point is `estimator.measure_it
     operator          the noise weight of the harmonics, A = Y^T N^-1 Y
     conjugate         the solver, which gives u = Y^T C^-1 x and products with M = Y^T C^-1 Y
     multilevel        the part of its preconditioner that follows the mask
+    effort, cost      how many solves a pass takes and how accurate they are, and their forecast
     probes            the single solves, each a task that can be stored and shared among ranks
     traces            the bias and the Fisher matrix from the probes, with their errors
     control_variate   a correction that lowers the scatter of the traces

@@ -12,7 +12,7 @@ If the lowest multipoles are cut, the first entries of v are the amplitudes of t
 patterns. There the patterns take the place of s, and their weak prior takes the place of I.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -65,12 +65,18 @@ class Solution:
         An estimate of e^T K e, where e is the error left in v. It is in units of chi2.
     chi2
         x^T C^-1 x, if the solve was of a data vector x.
+    left, right
+        For M a, each is two packed vectors. The product of those for b with those for a is the
+        first-order error of b^T M a, with the sign that corrects it. Its error is then of second
+        order in the solves'.
     """
 
     filtered: np.ndarray
     steps: int
     error: float
     chi2: float = np.nan
+    left: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    right: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 def _remaining_error(gains: list[float]) -> float:
@@ -207,8 +213,8 @@ class ConjugateSolver:
             "the units of the noise, or set regularising_noise_uK_arcmin to bring that under 1e4."
         )
 
-    def _filtered(self, v: np.ndarray, residual: np.ndarray) -> np.ndarray:
-        """Return s^-T v times the instrument's response, after one last correction to v.
+    def _last_step(self, residual: np.ndarray) -> np.ndarray:
+        """One last correction to v.
 
         The tolerance hardly constrains modes of faint signal, whose errors s^-T then magnifies.
         K is nearly I for those, so a Jacobi step restores their digits. The modes of the dense
@@ -216,7 +222,11 @@ class ConjugateSolver:
         """
         step = self._jacobi * residual
         step[self._in_block] = self._dense_step(residual)
-        return np.asarray(self._response * self._inverse_s(v + step, True))
+        return np.asarray(step)
+
+    def _filtered(self, v: np.ndarray) -> np.ndarray:
+        """Return s^-T v times the instrument's response."""
+        return np.asarray(self._response * self._inverse_s(v, True))
 
     def _solve_for_data(
         self, data: np.ndarray, tolerance: float, threads: int
@@ -235,7 +245,7 @@ class ConjugateSolver:
     def filter(self, data: np.ndarray, tolerance: float, threads: int = 1) -> Solution:
         """Compute u = Y^T C^-1 x and chi2 for one data vector x."""
         v, residual, steps, error, chi2 = self._solve_for_data(data, tolerance, threads)
-        return Solution(self._filtered(v, residual), steps, error, chi2)
+        return Solution(self._filtered(v + self._last_step(residual)), steps, error, chi2)
 
     def wiener_filter(self, data: np.ndarray, tolerance: float, threads: int = 1) -> np.ndarray:
         """Compute the Wiener-filtered sky S Y^T C^-1 x, packed and still smoothed by the beam."""
@@ -247,10 +257,17 @@ class ConjugateSolver:
         This filters the noiseless map Y a. The solve starts from its answer for a full sky.
         """
         sky = self._response * packed
-        v = self._full_sky_wiener * self._inverse_s(sky)
+        whitened = self._inverse_s(sky)
+        v = self._full_sky_wiener * whitened
         residual = self._times_s_transposed(self.operator(sky - self._times_s(v), threads)) - v
         steps, error = self._solve(v, residual, tolerance, threads)
-        return Solution(self._filtered(v, residual), steps, error)
+        # The exact v is v + K^-1 residual, and K^-1 whitened is about whitened - v.
+        step = self._last_step(residual)
+        left, right = (
+            np.array([whitened - v, -whitened], np.float32),
+            np.array([residual, step], np.float32),
+        )
+        return Solution(self._filtered(v + step), steps, error, left=left, right=right)
 
     def low_matrix(self, low: Modes) -> np.ndarray:
         """Compute M between the modes `low` from the dense block, with no solve.

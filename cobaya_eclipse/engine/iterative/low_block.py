@@ -10,10 +10,7 @@ import numpy as np
 
 from ...spectra import outer
 
-# This many modes get a full solve each. More of them correct more of M_0, at the cost of their
-# solves. The number was tuned on benchmarks/iterative.py.
-MOST_SOLVES = 24
-# The squared error left in each of those solves. The modes are normalised to a^T M_0 a = 1, so
+# The squared error left in each of the solves. The modes are normalised to a^T M_0 a = 1, so
 # this is relative to their weight.
 TOLERANCE = 1e-3
 # An eigenvalue of the measured excess is divided by, so it must stand well above the solves' error.
@@ -25,7 +22,9 @@ _LEAST_HIDDEN = 0.05
 _LEAST_IMPORTANCE = 1e-6
 
 
-def modes_to_solve(matrix: np.ndarray, total: np.ndarray, watched: np.ndarray) -> np.ndarray:
+def modes_to_solve(
+    matrix: np.ndarray, total: np.ndarray, watched: np.ndarray, most: int
+) -> np.ndarray:
     """Choose the partly observed modes that carry the most of the watched spectrum.
 
     With tau the signal plus noise, an eigenvalue lambda of tau^1/2 M_0 tau^1/2 is about 1 for an
@@ -42,13 +41,13 @@ def modes_to_solve(matrix: np.ndarray, total: np.ndarray, watched: np.ndarray) -
 
     Returns
     -------
-    (vectors, size): up to MOST_SOLVES vectors a, each with a^T M_0 a = 1.
+    (vectors, size): up to `most` vectors a, each with a^T M_0 a = 1.
     """
     observed, eigenmodes = np.linalg.eigh(matrix * outer(np.sqrt(total)))
     eigenmodes *= np.sqrt(np.maximum(watched, 0) / total)[:, None]
     at_edge = np.maximum(observed, 0) * np.maximum(1 - observed, _LEAST_HIDDEN)
     importance, components = np.linalg.eigh((eigenmodes * at_edge) @ eigenmodes.T)
-    chosen = components[:, importance > _LEAST_IMPORTANCE * importance[-1]][:, -MOST_SOLVES:]
+    chosen = components[:, importance > _LEAST_IMPORTANCE * importance[-1]][:, -most:]
     chosen = chosen.T * np.sqrt(np.maximum(watched, 0))
     return np.asarray(chosen / np.sqrt((chosen @ matrix * chosen).sum(axis=1))[:, None])
 

@@ -11,51 +11,46 @@ modes M z then gives the diagonal of M, and around each it gives a column, whose
 Fisher matrix. A *round* is one probe of every colour. The scatter between rounds gives the error.
 """
 
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from threading import Lock
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...spectra import outer
 from ..dense.splits import Term, response_terms, variance_terms
-from ..indexing import Modes, Pixels
+from ..indexing import Modes
+from ..instrument import Instrument
 from ..maps import Maps
 from ..statistics import mean_power, pair_count
 from ..transform import ByMultipole
 from . import low_block
-from .conjugate import ConjugateSolver
+from .conjugate import ConjugateSolver, Solution
 from .control_variate import ControlVariate
+from .effort import COARSE_TOLERANCE
 from .operator import NoiseWeight
 
 # What a task returns. It is stored in the cache, so its keys must not change.
 Result = dict[str, Any]
-# The squared error left in a solve, in units of chi2. Its root bounds the error of any estimate in
-# sigma, which makes 0.001 and 0.17. The second is shared among all the modes, and so moves one band
-# far less. It serves for the probes, and for many maps in a job that is not cheap.
-FINE_TOLERANCE, COARSE_TOLERANCE = 1e-6, 3e-2
-# That of a simulation is this times the root of the number of pixel values. What it leaves lies
-# mostly in E under the mask's edge, and moves r or a band by some 0.02 sigma. The simulations' own
-# scatter moves them by more.
-_SIMULATION_TOLERANCE = 2e-3
-# A job whose signal ends by this multipole has quick solves, and so can afford more accuracy.
-CHEAP_LMAX = 128
-# Up to this many maps are always solved to FINE_TOLERANCE, since they cost little beside the
-# probes.
-_FEW_MAPS = 4
-# A mask couples multipoles over about 1 / sqrt(f_sky), and the probes resolve this many times that
-# to either side. A wider reach makes F more accurate, and the number of probes grows in proportion.
-# The reach, and the limits on the half width that it gives, were tuned on benchmarks/iterative.py.
-_COUPLING_REACH, _HALF_WIDTH_RANGE = 3, (3, 15)
 # The last word of the probes' seed, which parts them from the package's other random numbers.
 _SEED_TAG = 3
 _BUILDING_SOLVERS = Lock()
 
 
-def coupling_width(pixels: Pixels) -> int:
-    """The odd number of neighbouring multipoles that holds nearly all of the mask's coupling."""
-    f_sky = min(map(len, pixels.kept)) / pixels.npix
-    return 2 * int(np.clip(round(_COUPLING_REACH / f_sky**0.5), *_HALF_WIDTH_RANGE)) + 1
+class Task(NamedTuple):
+    """`run` takes a number of threads. `work` is the expected number of steps."""
+
+    work: float
+    run: Callable[[int], Result]
+
+
+def solves_per_probe(instruments: Sequence[Instrument]) -> int:
+    """One for each field and each kind of split, and more for each two that are crossed."""
+    counts = Counter(map(id, instruments)).values()
+    crossed = len(counts) * (len(counts) - 1) + sum(count > 1 for count in counts)
+    return len(instruments[0].pixels.fields) * (len(counts) + crossed)
 
 
 @dataclass(frozen=True)
@@ -138,22 +133,14 @@ class Probing:
         ]
         return np.transpose(sums).reshape(-1, *values.shape[:-1])
 
-    def _tolerance(self, index: int, data_count: int) -> float:
-        is_data = index < data_count
-        if self._transform.lmax <= CHEAP_LMAX or (is_data and data_count <= _FEW_MAPS):
-            return FINE_TOLERANCE
-        size = self._operators[0].instrument.pixels.size
-        return COARSE_TOLERANCE if is_data else _SIMULATION_TOLERANCE * size**0.5
-
     def sky(
-        self, maps: Sequence[Maps], data_count: int, index: int, low: Modes | None, threads: int
+        self, maps: Sequence[Maps], index: int, low: Modes | None, tolerance: float, threads: int
     ) -> Result:
-        """Filter the map `index` of every split. Those from `data_count` on are simulations.
+        """Filter the map `index` of every split.
 
         "power" is the (multipoles, fields, fields) sum over m of u u^T, or its mean over the pairs
         of splits. "low" is the first split's u at the modes `low`.
         """
-        tolerance = self._tolerance(index, data_count)
         solutions = [
             solver.filter(split.read(slice(index, index + 1))[:, 0], tolerance, threads)
             for solver, split in zip(self.solvers, maps, strict=True)
@@ -192,10 +179,35 @@ class Probing:
         """Compute one probe's share of its round's control variate. This takes no solve."""
         return {"shares": self._control(self._signs(colouring, round_, colour), threads)}
 
+    def _solves_error(
+        self, of_rows: Sequence[Solution], of_columns: Sequence[Solution], nearest: np.ndarray
+    ) -> np.ndarray:
+        """The (multipoles, fields, fields) that mend a probe's traces for its solves' errors.
+
+        Each multipole's share is credited to the `nearest` probed one. That is exact for a sum of
+        the traces with weights that change little over the mask's coupling.
+        """
+        probed = nearest[np.minimum(self._transform.ell, self.lmax)]
+        sums = [
+            [
+                np.bincount(probed, np.einsum("kfi,kfi->i", a.left, b.right), self.lmax + 1)
+                for b in of_columns
+            ]
+            for a in of_rows
+        ]
+        return np.asarray(np.moveaxis(np.array(sums), -1, 0) / outer(self._amplitude))
+
     def probe(
-        self, colouring: Colouring, round_: int, colour: tuple[int, int], threads: int
+        self,
+        colouring: Colouring,
+        round_: int,
+        colour: tuple[int, int],
+        tolerance: float,
+        threads: int,
     ) -> Result:
         """Apply M to one probe z, placed in each field in turn, and sum the products over m.
+
+        Above the coarse tolerance, the traces are mended for the solves' errors.
 
         Returns
         -------
@@ -218,16 +230,21 @@ class Probing:
         counts, groups = [self.solvers.count(solver) for solver in solvers], range(len(solvers))
         steps: list[int] = []
         # Each entry of M z is credited to the nearest probed multipole, and has its amplitude.
-        amplitude = self._amplitude[colouring.nearest(colour[0])][self._ell].T
+        nearest = colouring.nearest(colour[0])
+        amplitude = self._amplitude[nearest][self._ell].T
 
-        def times_m(solver: ConjugateSolver, vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
-            solutions = [solver.apply(vector, COARSE_TOLERANCE, threads) for vector in vectors]
+        def times_m(solver: ConjugateSolver, vectors: Iterable[np.ndarray]) -> list[Solution]:
+            solutions = [solver.apply(vector, tolerance, threads) for vector in vectors]
             steps.extend(solution.steps for solution in solutions)
-            return [solution.filtered for solution in solutions]
+            return solutions
 
-        def columns(images: Sequence[np.ndarray]) -> np.ndarray:
+        def columns(solutions: Sequence[Solution]) -> np.ndarray:
             """Stack as (fields, probe's field, probed modes), for a probe of unit amplitude."""
-            return np.asarray(np.stack([image[:, rows] for image in images], axis=1) / amplitude)
+            images = [solution.filtered[:, rows] for solution in solutions]
+            return np.asarray(np.stack(images, axis=1) / amplitude)
+
+        def mended(of_rows: Sequence[Solution], of_columns: Sequence[Solution]) -> np.ndarray:
+            return self._solves_error(of_rows, of_columns, nearest) * (tolerance > COARSE_TOLERANCE)
 
         def products(terms: Iterable[Term]) -> np.ndarray:
             """Sum weight * a * b over the terms and m, as (multipoles, fields^2, fields^2)."""
@@ -245,7 +262,10 @@ class Probing:
         filtered = [times_m(solver, list(probes)) for solver in solvers]
         m_columns = [columns(images) for images in filtered]
         group_of_split = [solvers.index(solver) for solver in self.solvers]
-        traces = [self._sum_over_m(mz * signs) for mz in m_columns]
+        traces = [
+            self._sum_over_m(mz * signs) + mended(own, own)
+            for mz, own in zip(m_columns, filtered, strict=True)
+        ]
         autos = [products([(1, mz, mz)]) for mz in m_columns]
         result: Result = {
             "traces": np.array(traces)[group_of_split],
@@ -256,20 +276,27 @@ class Probing:
             return result | {"mean": traces[0]}
         signal = ByMultipole(self._dl + self._operators[0].instrument.common_dl, transform.ell)
         # M_a S M_b z for the groups a and b. A split is never crossed with itself.
+        pairs = {(a, b): counts[a] * (counts[b] - (a == b)) for a in groups for b in groups}
+        twice = {
+            (a, b): times_m(solvers[a], (signal(one.filtered) for one in filtered[b]))
+            for (a, b), count in pairs.items()
+            if count
+        }
         x_columns = [
-            [
-                columns(times_m(solvers[a], list(map(signal, filtered[b]))))
-                if a != b or counts[a] > 1
-                else 0 * m_columns[a]
-                for b in groups
-            ]
+            [columns(twice[a, b]) if pairs[a, b] else 0 * m_columns[a] for b in groups]
             for a in groups
         ]
         over_pairs = sum(
-            counts[a] * (counts[b] - (a == b)) * x_columns[a][b] for a in groups for b in groups
+            pairs[a, b]
+            * (
+                self._sum_over_m(x_columns[a][b] * signs)
+                + mended(filtered[a], twice[a, b])
+                + mended(twice[b, a], filtered[b])
+            )
+            for a, b in twice
         )
         return result | {
-            "mean": self._sum_over_m(over_pairs * signs) / (2 * pair_count(counts)),
+            "mean": over_pairs / (2 * pair_count(counts)),
             "response": products(response_terms(m_columns, counts)),
             "variance": products(variance_terms(m_columns, x_columns, counts)),
         }

@@ -8,10 +8,10 @@ and the bias is b = t - F f. Rounds are added until the error of t hardly moves 
 one *watched* spectrum, which is r wherever B is measured.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from enum import Enum
 from functools import partial
+from itertools import product
 from typing import Any, Protocol
 
 import numpy as np
@@ -21,46 +21,22 @@ from ..indexing import Modes
 from ..reduction import Reduction
 from ..statistics import Statistics
 from .control_variate import subtract_control
-from .operator import NoiseWeight
-from .probes import CHEAP_LMAX, Colouring, Probing, Result, coupling_width
+from .effort import COARSE_TOLERANCE, Effort
+from .probes import Colouring, Probing, Result, Task
 
-# Each pair is the probes' error in the watched amplitude, in sigma, at which no more rounds are
-# added, and the most rounds. The second pair is for signal that ends by CHEAP_LMAX. Added in
-# quadrature, 0.07 sigma widens an error by 0.25%. The error falls as the root of the rounds, so
-# the limits on them trade accuracy against time.
-_COSTLY, _CHEAP = (0.07, 8), (0.03, 24)
-# It takes two rounds to measure a scatter.
-_FIRST_ROUNDS = 2
-# Two classes of m are the fewest that part each mode from its nearest neighbours in m.
-_M_CLASSES = 2
-# A rough pass only places the fiducial. It takes one round of this period, with one class of m.
-_ROUGH_PERIOD = 5
 # This factor turns the far entries of F into the error that `_aliasing_error` estimates. It was
 # fitted to the dense routes' F in the default bins.
 _ALIASING_FACTOR = 0.2
 
 
-class Effort(Enum):
-    """How much work goes into the traces.
-
-    ROUGH is one round of a few probes, which is enough to place the fiducial. PLAIN takes all the
-    probes, but no control variates and no low-block solves. FULL takes those as well.
-    """
-
-    ROUGH, PLAIN, FULL = range(3)
-
-
 class Runner(Protocol):
-    """Runs tasks, in any order and on any rank, and returns their results in the order given.
+    """Runs tasks, in any order and on any rank, and returns their results by their names.
 
-    A task takes a number of threads. Its name, the key in `tasks`, identifies it among those of
-    one instrument and fiducial, and is hashed for the cache. `title` labels the progress, and
-    `later` is the work that is left after these tasks, as a number of them.
+    A name identifies a task among those of one instrument and fiducial, and is hashed for the
+    cache.
     """
 
-    def __call__(
-        self, title: str, tasks: dict[Any, Callable[[int], Result]], later: float | None = None
-    ) -> list[Result]: ...
+    def __call__(self, tasks: Mapping[Any, Task]) -> Mapping[Any, Result]: ...
 
 
 @dataclass(frozen=True)
@@ -186,43 +162,75 @@ def _probe_errors(
     return float(np.sqrt(amplitude)), float(np.sqrt(relative.mean()))
 
 
-def estimate_traces(
-    probing: Probing,
-    operator: NoiseWeight,
-    dl: np.ndarray,
-    watched: np.ndarray,
-    run: Runner,
-    effort: Effort,
-) -> tuple[Statistics, Errors]:
-    """Estimate the Fisher matrix and the bias, with as many rounds as the watched amplitude needs.
+class Rounds:
+    """The rounds of probes of one pass, from the multipole `lmin`. Each probe takes `steps`."""
 
-    `operator` is the first split's, whose mask sets the colouring, and `watched` is the watched
-    spectrum as a (values,) vector. The data's power and chi2 are left empty in the result.
-    """
-    pixels, rough = operator.instrument.pixels, effort is Effort.ROUGH
-    period, m_classes = (_ROUGH_PERIOD, 1) if rough else (coupling_width(pixels), _M_CLASSES)
-    colouring = Colouring(period, m_classes, operator.lmin, probing.lmax)
-    target, most_rounds = _CHEAP if operator.instrument.lmax <= CHEAP_LMAX else _COSTLY
-    rounds: list[list[tuple[int, Result]]] = []
-    controls: list[np.ndarray] = []
-    n_rounds, colours = 1 if rough else _FIRST_ROUNDS, colouring.colours()
-    while len(rounds) < n_rounds:
-        new_rounds = range(len(rounds), n_rounds)
-        probes = [(colouring, round_, colour) for round_ in new_rounds for colour in colours]
-        tasks = {("probe", *probe): partial(probing.probe, *probe) for probe in probes}
-        results = iter(run("Probes", dict(tasks), None if rough else 0))
-        rounds += [[(phase, next(results)) for phase, _ in colours] for _ in new_rounds]
-        if effort is Effort.FULL:
-            tasks = {("control", *probe): partial(probing.control, *probe) for probe in probes}
-            shares = np.array([result["shares"] for result in run("Controls", dict(tasks))])
-            controls += list(shares.reshape(-1, len(colours), *shares.shape[1:]).sum(axis=1))
-        statistics, means = _fisher_and_bias(rounds, controls, colouring, dl, pixels.fields)
-        error, band_error = _probe_errors(statistics, means, colouring, watched)
-        if not rough and error > target:
+    def __init__(self, probing: Probing, effort: Effort, lmin: int, steps: float) -> None:
+        self._probing, self._effort, self._steps = probing, effort, steps
+        self._colouring = Colouring(effort.period, effort.m_classes, lmin, probing.lmax)
+        self._rounds: list[list[tuple[int, Result]]] = []
+        self._controls: list[np.ndarray] = []
+
+    def _name(self, round_: int, colour: tuple[int, int]) -> tuple[object, ...]:
+        tolerance = self._effort.of_probes
+        return (
+            "probe",
+            self._colouring,
+            round_,
+            colour,
+            *[tolerance] * (tolerance > COARSE_TOLERANCE),
+        )
+
+    def tasks(self, count: int) -> dict[Any, Task]:
+        """Those that bring the rounds to this many."""
+        probing, colouring, tasks = self._probing, self._colouring, dict[Any, Task]()
+        for probe in product(range(len(self._rounds), count), colouring.colours()):
+            run = partial(probing.probe, colouring, *probe, self._effort.of_probes)
+            tasks[self._name(*probe)] = Task(self._steps, run)
+            if self._effort.controlled:
+                tasks["control", colouring, *probe] = Task(
+                    0, partial(probing.control, colouring, *probe)
+                )
+        return tasks
+
+    def _add(self, count: int, results: Mapping[Any, Result]) -> None:
+        colours = self._colouring.colours()
+        for round_ in range(len(self._rounds), count):
+            self._rounds.append(
+                [(colour[0], results[self._name(round_, colour)]) for colour in colours]
+            )
+            if self._effort.controlled:
+                controls = (
+                    results["control", self._colouring, round_, colour] for colour in colours
+                )
+                self._controls.append(np.sum([one["shares"] for one in controls], axis=0))
+
+    def statistics(
+        self,
+        first: Mapping[Any, Result],
+        dl: np.ndarray,
+        fields: str,
+        watched: np.ndarray,
+        run: Runner,
+    ) -> tuple[Statistics, Errors]:
+        """The Fisher matrix and the bias, with as many rounds as the watched amplitude needs.
+
+        `first` has the results of the least number of rounds, and `watched` is the watched spectrum
+        as a (values,) vector. The data's power and chi2 are left empty.
+        """
+        colouring, target, (count, most) = self._colouring, self._effort.target, self._effort.rounds
+        self._add(count, first)
+        while True:
+            statistics, means = _fisher_and_bias(
+                self._rounds, self._controls, colouring, dl, fields
+            )
+            error, band_error = _probe_errors(statistics, means, colouring, watched)
+            if error <= target or count == most:
+                break
             # Only half of the rounds that seem needed are added, since the error is uncertain.
-            more_rounds = int(min(np.ceil(n_rounds * ((error / target) ** 2 - 1) / 2), most_rounds))
-            n_rounds = min(most_rounds, n_rounds + more_rounds)
-    steps = np.concatenate([result["steps"] for round_ in rounds for _, result in round_])
-    aliasing = _aliasing_error(statistics.fisher, colouring, len(pixels.fields))
-    band_error = float(np.hypot(band_error, aliasing))
-    return statistics, Errors(error, band_error, 0.0, len(steps), float(steps.mean()))
+            count = int(min(count + np.ceil(count * ((error / target) ** 2 - 1) / 2), most))
+            self._add(count, run(self.tasks(count)))
+        steps = np.concatenate([result["steps"] for round_ in self._rounds for _, result in round_])
+        aliasing = _aliasing_error(statistics.fisher, colouring, len(fields))
+        band_error = float(np.hypot(band_error, aliasing))
+        return statistics, Errors(error, band_error, 0.0, len(steps), float(steps.mean()))

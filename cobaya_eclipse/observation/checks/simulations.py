@@ -12,7 +12,7 @@ from ...runtime.progress import Advance, log, stage
 from ..dataset import Dataset
 from ..difference import shared_pixels
 from ..map_data import MapData
-from ..skies import HELD_VALUES, KINDS
+from ..skies import HELD_VALUES, KINDS, PURE
 from .maps import difference_shares
 
 # The correlation of two maps' noise simulations draws a warning from the first value, and is
@@ -102,10 +102,11 @@ def _check_sizes(one: MapData, kind: str, sizes: np.ndarray) -> None:
 
 
 def _check_distinct(dataset: Dataset, surveys: dict[str, _Survey]) -> None:
-    first: dict[str, tuple[MapData, str, int]] = {}
+    first: dict[object, tuple[MapData, str, int]] = {}
     for kind, survey in surveys.items():
         for (which, sky), key in np.ndenumerate(survey.digests):
             here = dataset.maps[which], kind, sky
+            key = (key, which) if kind in PURE else key  # splits may share their pure skies
             if first.setdefault(key, here) is not here:
                 raise EclipseError(
                     f"{_name(*first[key])} and {_name(*here)} hold the same values. Simulations "

@@ -9,10 +9,10 @@ import numpy as np
 from ...engine.indexing import Modes
 from ...engine.instrument import Instrument, shared
 from ...engine.iterative.conjugate import ConjugateSolver
+from ...engine.iterative.effort import FINE_TOLERANCE, Effort, Scheme, coupling_width
 from ...engine.iterative.estimator import measure_iteratively
 from ...engine.iterative.operator import DENSE_LMAX, NoiseWeight, dense_modes
-from ...engine.iterative.probes import FINE_TOLERANCE, Result, coupling_width
-from ...engine.iterative.traces import Effort
+from ...engine.iterative.probes import Result, Task
 from ...engine.maps import Maps
 from ...errors import EclipseError
 from ...estimates.expansion import Expansion
@@ -23,7 +23,7 @@ from ...observation.depth import noise_dl
 from ...refresh.follow import TOLERATED_FORM_ERROR, Fit
 from ...runtime import threads
 from ...runtime.doubts import doubt
-from ...runtime.progress import log
+from ...runtime.progress import followed_by, log
 from .dense import Measurement, Weighting
 from .solves import Solves
 
@@ -35,11 +35,15 @@ MOST_ERROR = 0.1
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class IterativeMeasurement(Measurement):
-    """`watched` gives the spectrum, up to a multipole, whose amplitude the probes must not move."""
+    """`watched` gives the spectrum, up to a multipole, whose amplitude the probes must not move.
+
+    `seconds` is the forecast of a true pass.
+    """
 
     solves: Solves
     watched: Callable[[int], np.ndarray]
-    effort: Effort = Effort.FULL
+    seconds: float
+    scheme: Scheme = Scheme.BY_SIZE
 
     @cached_property
     def instruments(self) -> Sequence[Instrument]:
@@ -94,17 +98,20 @@ class IterativeMeasurement(Measurement):
             log.info(
                 "Computing y and F of %d pixel values by the iterative route.", first.pixels.size
             )
-        with threads.shared_by(self.machine.neighbours):
+        maps = self._maps(dl)
+        skies = self.data.count if self.data.simulations else maps[0].count
+        title, later = ("Rough pass", self.seconds) if rough else ("Solves", 0.0)
+        with threads.shared_by(self.machine.neighbours), followed_by(later):
             statistics, block, errors = measure_iteratively(
                 operators,
-                self._maps(dl),
-                self.data.count if self.data.simulations else self._maps(dl)[0].count,
+                maps,
+                skies,
                 dl,
                 noise_dl(self.given, self._top),
                 self.watched(self._top),
-                partial(self.solves.run, common, self.data.key),
+                partial(self.solves.run, common, self.data.key, title),
                 self.low_modes,
-                Effort.ROUGH if rough else self.effort,
+                Effort.of(first, skies, self.scheme, rough),
             )
         products = self._assembled(
             statistics, block, dl, [one.patterns.shape[1] for one in operators]
@@ -153,9 +160,9 @@ class IterativeMeasurement(Measurement):
                 vector = maps.read(slice(which, which + 1))[:, 0]
                 return {"u": solver.filter(vector, FINE_TOLERANCE, workers).filtered[:, places].T}
 
-            tasks = {("sky", which): partial(solve, which) for which in range(maps.count)}
+            tasks = {("sky", which): Task(1, partial(solve, which)) for which in range(maps.count)}
             with threads.shared_by(self.machine.neighbours):
-                solutions = self.solves.run("", "", "Maps", dict(tasks))
-            return np.stack([solution["u"] for solution in solutions], axis=-1)
+                solutions = self.solves.run("", "", "Maps", tasks)
+            return np.stack([solutions[name]["u"] for name in tasks], axis=-1)
 
         return weigh

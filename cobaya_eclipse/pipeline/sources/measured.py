@@ -19,7 +19,8 @@ from ...runtime.doubts import doubt
 from ...runtime.progress import followed_by, log
 from ...sky.model import SkyModel
 from ..features import Feature
-from ..planning import Planned, budget_of, seconds_of
+from ..planning import Planned
+from ..routing import budget_of, seconds_of
 from ..setup import Setup
 from .dense import Measurement
 from .iterative import IterativeMeasurement
@@ -169,7 +170,8 @@ def measured(planned: Planned, sky: SkyModel, cache: Cache) -> Measured:
             bands=bands,
             solves=Solves(cache),
             watched=setup.watched,
-            effort=plan.method.probes,
+            seconds=seconds_of(setup, plan.route),
+            scheme=plan.method.probes,
         )
         if replace(whole, lmin=selection.low).cuts_several_masks:
             note_trait(Trait.CUT_OF_SEVERAL_MASKS)

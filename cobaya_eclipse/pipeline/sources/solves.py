@@ -1,18 +1,30 @@
 """Sharing solves among threads and ranks, and keeping each so that a killed job goes on."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from ...engine.iterative.probes import Result
+from ...engine.iterative.probes import Result, Task
 from ...files.storage.cache import Cache, digest
 from ...runtime import threads
 from ...runtime.progress import log, stage
 from ...runtime.team import SOLO
+
+
+def _shares(tasks: Mapping[Any, Task], ranks: int) -> list[list[Any]]:
+    """The names of each rank's tasks. The longest go first, each to the rank that has least."""
+    shares: list[list[Any]] = [[] for _ in range(ranks)]
+    loads = [(0.0, 0)] * ranks
+    for name in sorted(tasks, key=lambda name: -tasks[name].work):
+        rank = loads.index(min(loads))
+        shares[rank].append(name)
+        loads[rank] = loads[rank][0] + tasks[name].work, len(shares[rank])
+    return shares
 
 
 @dataclass(frozen=True)
@@ -23,16 +35,12 @@ class Solves:
     probes: dict[str, Result] = field(default_factory=dict)
 
     def run(
-        self,
-        common: str,
-        data: str,
-        title: str,
-        tasks: dict[Any, Callable[[int], Result]],
-        later: float | None = None,
-    ) -> list[Result]:
+        self, common: str, data: str, title: str, tasks: Mapping[Any, Task]
+    ) -> dict[Any, Result]:
         """Collective. `common` and `data` are hashes; data that have none are not stored."""
         team, alone = self.cache.team, replace(self.cache, team=SOLO)
-        folder, mine = alone.folder and alone.folder / "solves", list(tasks)[team.rank :: team.size]
+        folder, shares = alone.folder and alone.folder / "solves", _shares(tasks, team.size)
+        mine = shares[team.rank]
 
         def entry(name: Any) -> tuple[Cache, str]:
             of_sky = name[0] == "sky"
@@ -43,27 +51,29 @@ class Solves:
             store, key = entry(name)
             return key in self.probes or store.holds("solve", lambda: key)
 
-        new = {name for name in mine if not is_done(name)}
+        new = {name: tasks[name].work for name in mine if not is_done(name)}
         if reused := len(mine) - len(new):
             log.info("%s: %d of %d were done before, and are reused.", title, reused, len(mine))
         workers = min(threads.count(), max(len(new), 1))
         each = threads.count() // workers
 
         def do(name: Any) -> Result:
-            (store, key), compute = entry(name), partial(tasks[name], each)
+            (store, key), compute = entry(name), partial(tasks[name].run, each)
             found = self.probes.get(key) or store.fetch("solve", lambda: key, compute, quiet=True)
             if name[0] != "sky":
                 self.probes[key] = found
             return found
 
-        progress = stage(title, len(new), later and later / team.size)
-        with progress as advance, team.agreed(), threadpool_limits(1, "blas"):
+        with (
+            stage(title, sum(new.values())) as advance,
+            team.agreed(),
+            threadpool_limits(1, "blas"),
+        ):
             pool, done = ThreadPoolExecutor(workers), []
             try:
                 for name, result in zip(mine, pool.map(do, mine), strict=True):
                     done.append(result)
-                    advance(name in new)
+                    advance(new.get(name, 0))
             finally:  # an error or an interrupt waits for no further solve
                 pool.shutdown(cancel_futures=True)
-        parts = team.gather(done)
-        return [parts[i % team.size][i // team.size] for i in range(len(tasks))]
+        return dict(zip(chain(*shares), chain(*team.gather(done)), strict=True))

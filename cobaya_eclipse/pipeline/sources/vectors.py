@@ -160,8 +160,12 @@ def read_simulations(
     """
     with team.agreed():
         sets = {kind: dataset.data(kind) for kind in KINDS[1:] if dataset.count(kind)}
-        stated = options.filtering.get("pure_spectrum")
-        pure = None if stated is None else read_pure_spectrum(stated, len(sky) - 1)
+        stated = (options.maps[0].harmonic_filter or options.filtering).get("pure_spectrum")
+        pure = (
+            None
+            if stated is None or "pure_b" not in sets
+            else read_pure_spectrum(stated, len(sky) - 1)
+        )
     if not sets:
         return None
     if "simulations" in sets:

@@ -1,0 +1,113 @@
+"""A forecast of the time and memory of the iterative route.
+
+It serves to choose a route and to plan a job, and enters no estimate. Its constants are fitted to
+benchmarks/iterative.py and benchmarks/whole_analysis.py.
+"""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...runtime import threads
+from ...spectra import diagonal
+from ..basis import ring_starts
+from ..dense.cost import Cost
+from ..indexing import Modes
+from ..instrument import Instrument
+from ..transform import Transform
+from .effort import Effort
+from .operator import DENSE_LMAX, dense_modes
+from .probes import solves_per_probe
+
+# A map's solve first takes a few steps, which leave this error for each pixel value. It then takes
+# a + b sqrt(signal-to-noise ratio) for each factor of e, and a cut in l multiplies that.
+_FIRST_STEPS, _FIRST_ERROR, _LEAST_STEPS = 5, 0.015, 8
+_STEPS_PER_FOLD, _STEPS_PER_FOLD_ROOT_SNR, _CUT_SLOWDOWN = 0.8, 0.08, 2.1
+# A probe starts with this share of the error that its modes would have in a map, in the mean over
+# the fields. The second solve of a crossed one takes this share of the steps of the first.
+_PROBE_ERROR, _SECOND_SOLVE = 0.03, 0.55
+# The probes' error in sigma after one round with one class of m, times the root of the period.
+_ROUND_ERROR = 0.15
+# The operations of a pair of transforms, for each mode on each pair of rings and for each pixel.
+_FLOPS_PER_MODE_RING, _FLOPS_PER_PIXEL = 6.0, 1200.0
+# The rest of a step: for each mode, and for each entry of the dense block.
+_FLOPS_PER_MODE, _FLOPS_PER_ENTRY = 1500.0, 15.0
+# Setting up a solver takes as long as so many steps, and this times the cube of the block's order.
+_SET_UP_STEPS, _SET_UP_CUBES = 15, 5.0
+# The bytes that a rank holds for each entry of the dense block, each pixel value and each mode.
+_HELD_PER_ENTRY, _HELD_PER_PIXEL, _HELD_PER_MODE = 48.0, 600 + 16 * DENSE_LMAX, 60.0
+# The bytes that each thread needs for its solve.
+_WORK_PER_MODE, _WORK_PER_PIXEL = 150.0, 40.0
+
+
+def _pair_flops(instrument: Instrument) -> float:
+    """A ring and its mirror image in the equator share their Legendre functions."""
+    pixels, starts = instrument.pixels, ring_starts(instrument.pixels.nside)
+    rings = np.unique(np.searchsorted(starts, pixels.union, "right") - 1)
+    pairs = len(np.unique(np.minimum(rings, 4 * pixels.nside - 2 - rings)))
+    on_rings = np.diff(starts, append=pixels.npix)[rings].sum()
+    each = (instrument.lmax + 1) ** 2 * pairs * _FLOPS_PER_MODE_RING + on_rings * _FLOPS_PER_PIXEL
+    return float(len(pixels.fields) * each)
+
+
+def transform_rate(instrument: Instrument) -> float:
+    """The operations a second, as `_pair_flops` counts them, of one thread of this machine."""
+    transform, best = Transform(instrument.pixels, instrument.lmax), np.inf
+    packed = np.zeros((len(transform.fields), len(transform.ell)))
+    for _ in range(3):
+        start = time.perf_counter()
+        transform.analyse(transform.synthesise(packed))
+        best = min(best, time.perf_counter() - start)
+    return float(_pair_flops(instrument) / best)
+
+
+class Forecast:
+    """For the splits that are crossed, or one instrument, with the multipoles below `lmin` cut."""
+
+    def __init__(self, instruments: Sequence[Instrument], dl: np.ndarray, lmin: int) -> None:
+        self._instruments, self._lmin, first = instruments, lmin, instruments[0]
+        self._pixels = pixels = first.pixels
+        weight = np.array([np.mean(1 / first.noise.diagonal()[span]) for span in pixels.spans])
+        snr = (diagonal(first.observed(dl)) * weight / pixels.area)[DENSE_LMAX:].max(initial=0)
+        self._per_fold = _STEPS_PER_FOLD + _STEPS_PER_FOLD_ROOT_SNR * float(np.sqrt(snr))
+        self._per_fold *= _CUT_SLOWDOWN if lmin > 2 else 1
+
+    def map_steps(self, tolerance: float) -> float:
+        folds = float(np.log(_FIRST_ERROR * self._pixels.size / tolerance))
+        return max(_LEAST_STEPS, _FIRST_STEPS + self._per_fold * folds)
+
+    def probe_steps(self, effort: Effort) -> float:
+        """Those of all the solves of one probe."""
+        colours = effort.period * effort.m_classes
+        first = len(set(map(id, self._instruments))) * len(self._pixels.fields)
+        solves = first + _SECOND_SOLVE * (solves_per_probe(self._instruments) - first)
+        return solves * self.map_steps(effort.of_probes * colours / _PROBE_ERROR)
+
+    def column_steps(self) -> float:
+        """Those of one mode of the hybrid's low block."""
+        return _FIRST_STEPS + 3 * self._per_fold
+
+    def cost(self, effort: Effort, skies: int, simulations: int, low_block: bool) -> Cost:
+        """That of one pass."""
+        first, kinds = self._instruments[0], len(set(map(id, self._instruments)))
+        modes, order = (
+            Modes(self._pixels.fields, 2, first.lmax),
+            dense_modes(first, self._lmin).size,
+        )
+        needed = _ROUND_ERROR**2 / (effort.period * effort.m_classes * effort.target**2)
+        colours = effort.period * effort.m_classes * np.clip(np.ceil(needed), *effort.rounds)
+        steps = skies * self.map_steps(effort.of_data)
+        steps += simulations * self.map_steps(effort.of_simulations)
+        steps = steps * len(self._instruments) + colours * self.probe_steps(effort)
+        steps += low_block * effort.low_solves * self.column_steps()
+        step = _pair_flops(first) + _FLOPS_PER_MODE * modes.size + _FLOPS_PER_ENTRY * order**2
+        set_up = kinds * (_SET_UP_STEPS * step + _SET_UP_CUBES * float(order) ** 3)
+        size = self._pixels.size
+        held = kinds * (
+            _HELD_PER_ENTRY * order**2 + _HELD_PER_PIXEL * size + _HELD_PER_MODE * modes.size
+        )
+        work = threads.count() * (_WORK_PER_MODE * modes.size + _WORK_PER_PIXEL * size)
+        return Cost(
+            "iterative", modes.size, float(steps * step), 0.0, held, work, unshared_flops=set_up
+        )
