@@ -13,6 +13,7 @@ from cobaya_eclipse.cli.demo import NOISE, toy_mask
 from cobaya_eclipse.files.storage.cache import Cache
 from cobaya_eclipse.forms.posteriors import Posteriors
 from cobaya_eclipse.options.options import Options
+from cobaya_eclipse.pipeline.features import Feature
 from cobaya_eclipse.pipeline.job import Job, open_job
 from cobaya_eclipse.pipeline.likelihood import likelihoods
 from cobaya_eclipse.sky.cosmology import PLANCK_2018, CambSpectra
@@ -115,9 +116,9 @@ def with_noise(options: dict, maps: np.ndarray, seed: int) -> np.ndarray:
     return maps + pixel_rms(options) * np.random.default_rng(seed).normal(size=maps.shape)
 
 
-def job_of(options: dict) -> Job:
+def job_of(options: dict, *commands: Feature) -> Job:
     """Inside the package, for what its public functions do not offer: many skies' posteriors."""
-    return open_job(Options.of(options))
+    return open_job(Options.of(options), *commands)
 
 
 def posteriors(options: dict, form: str) -> Posteriors:

@@ -11,7 +11,6 @@ run       one sky through cobaya-run
 """
 
 import argparse
-import sys
 import tempfile
 import time
 from dataclasses import replace
@@ -24,7 +23,7 @@ import yaml
 from common import FIGURES, camb_cl, job_of
 from recovery import HEADER, below_zero, means_of, row_of
 from scipy import constants
-from speed import measured
+from speed import planned_and_run
 
 from cobaya_eclipse.commands.validate import cleaned_alike
 from cobaya_eclipse.spectra import from_columns, restrict
@@ -238,15 +237,15 @@ def through_cobaya(folder: Path, options: dict) -> None:
     """Print the log, the time and the memory of cobaya-run, with a new cache."""
     with tempfile.TemporaryDirectory() as scratch:
         r = {"prior": {"min": -0.02, "max": 0.1}, "ref": 0.001, "proposal": 0.002}
-        block = {"cobaya_eclipse.RLikelihood": written(folder, options) | {"cache": scratch}}
+        block = {
+            "cobaya_eclipse.RLikelihood": written(folder, options) | {"cache": f"{scratch}/cache"}
+        }
         info = {"likelihood": block, "params": {"r": r}, "sampler": {"mcmc": {"seed": 1}}}
         (folder / "case.yaml").write_text(yaml.safe_dump(info | {"output": f"{scratch}/r"}))
-        text, seconds, gb = measured(sys.executable, "-m", "cobaya", "run", folder / "case.yaml")
+        planned_and_run(folder / "case.yaml")
         weights, r = np.loadtxt(f"{scratch}/r.1.txt")[100:, [0, 2]].T
-    print(*(line for line in text.splitlines() if "[eclipse]" in line), sep="\n")
     mean, width = np.average(r, weights=weights), np.cov(r, aweights=weights) ** 0.5
     print(f"The chain has 1000 r = {1e3 * mean:.2f} +- {1e3 * width:.2f}.")
-    print(f"{seconds:.0f} s, {gb:.2f} GB")
 
 
 def run(experiment: Experiment, args: argparse.Namespace) -> None:

@@ -4,6 +4,8 @@ space, hits, planck   one map through cobaya-run: r, time by stage, and memory
 bias-space, bias-hits many skies at Nside 128 and 70 arcmin
 namaster              the skies of bias-space through NaMaster (the extra `benchmarks`)
 dense                 against the dense routes, at Nside 16 and 32
+default               the same at Nside 64
+simulations           the time of each further one, of --skies in all
 prepare               a mask with holes, taken to Nside 32
 steps                 a solve against Nside, and against the bare transforms
 ranks                 two MPI ranks against one
@@ -29,14 +31,17 @@ from common import (
     job_of,
     mask,
     parser,
+    posteriors,
     with_noise,
 )
-from speed import floor_seconds, measured
+from speed import measured, planned_and_run
+from threadpoolctl import threadpool_limits
 
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.engine.iterative.conjugate import ConjugateSolver
 from cobaya_eclipse.engine.iterative.effort import COARSE_TOLERANCE
 from cobaya_eclipse.engine.iterative.operator import NoiseWeight
+from cobaya_eclipse.engine.transform import Transform
 from cobaya_eclipse.estimates.bandpowers import bandpowers
 from cobaya_eclipse.estimates.expansion import with_corrected_low_block
 from cobaya_eclipse.forms.hybrid import Hybrid
@@ -104,7 +109,13 @@ def write_input(folder: Path, options: dict, **blocks) -> Path:
     return path
 
 
-def one_map(masks, kind: str, keep: Path | None) -> None:
+def write_chain_input(folder: Path, options: dict) -> Path:
+    r = {"prior": {"min": 0, "max": 2}, "ref": 0.003, "proposal": 0.001}
+    blocks = {"params": {"r": r}, "sampler": {"mcmc": {"seed": 1, "learn_every": "2000d"}}}
+    return write_input(folder, options, **blocks, output=str(folder / "r"))
+
+
+def one_map(masks, kind: str, keep: Path | None, seed: int) -> None:
     """The map is made by a child, whose memory would otherwise count as cobaya-run's."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = keep or Path(scratch)
@@ -112,22 +123,48 @@ def one_map(masks, kind: str, keep: Path | None) -> None:
         if not os.fork():
             options = instrument(masks, kind, *((2048, 5.0) if kind == "planck" else (512, 30.0)))
             options["noise_uK_arcmin"] = 60.0 if kind == "planck" else 2.5
-            r = {"prior": {"min": 0, "max": 2}, "ref": 0.003, "proposal": 0.001}
-            blocks = {"params": {"r": r}, "sampler": {"mcmc": {"seed": 1, "learn_every": "2000d"}}}
-            write_input(
-                folder, options | {"map": observed(options, 1)}, **blocks, output=str(folder / "r")
-            )
+            write_chain_input(folder, options | {"map": observed(options, seed + 1)})
             os._exit(0)
         os.wait()
-        text, seconds, gb = measured(sys.executable, "-m", "cobaya", "run", f"{folder}/case.yaml")
-    print(
-        *(line for line in text.splitlines() if "[eclipse]" in line and "left" not in line),
-        sep="\n",
+        planned_and_run(folder / "case.yaml")
+
+
+def simulations(masks, count: int) -> None:
+    """What each further noise simulation adds to the job `space`, on one thread."""
+    options = instrument(masks, "space", 512, 30.0) | {"fiducial_r": TRUE_R, "shrinkage": 0.5}
+    options |= {"map": observed(options, 1)}
+    noise = with_noise(options, np.zeros((count, *options["map"].shape)), 2).astype(np.float32)
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+        seconds = 0.0  # the first job leaves the probes in the cache
+        for number in (2, 3, count):
+            before, start = seconds, time.perf_counter()
+            job = job_of(options | {"noise_simulations": noise[:number], "cache": folder})
+            job.products(job.start)
+            seconds = time.perf_counter() - start
+    first, pairs = job.source.whole.given[0], []
+    transform = Transform(first.pixels, first.lmax)
+    for _ in range(5):
+        start = time.perf_counter()
+        transform.analyse(transform.synthesise(np.ones((2, len(transform.ell)))))
+        pairs.append(time.perf_counter() - start)
+    each = (seconds - before) / (count - 3)
+    print(f"{each:.2f} s each, which is {each / min(pairs):.0f} pairs of transforms")
+
+
+def default(masks, count: int) -> None:
+    """The README's input at Nside 64 by both routes. The signal ends at l = 130, to fit in 6 GB."""
+    options = experiment(masks, "space", 64, lmax_signal=130, fiducial_r=TRUE_R)
+    maps = with_noise(options, healpy_skies(options, camb_cl(TRUE_R), count, 1, 130), 1)
+    options |= {"map": maps, "units": "uK", "pixwin": False, "cache": False}
+    found, dense = (
+        posteriors(options | {"route": one}, "hybrid") for one in ("iterative", "harmonic")
     )
-    print(
-        f"{seconds:.0f} s, {seconds / floor_seconds(33_274):.2f} floors of order 33,274, {gb:.2f} "
-        "GB"
-    )
+    for name, share in (("median", 0.5), ("95% limit", 0.95)):
+        gaps = (found.quantile(share) - dense.quantile(share)) / dense.width()
+        print(
+            f"{name}: {gaps.mean():+.3f} sigma, {rms(gaps):.3f} rms, {np.abs(gaps).max():.3f} at "
+            "most"
+        )
 
 
 def namaster(masks, count: int) -> None:
@@ -279,27 +316,25 @@ def steps(masks, count: int) -> None:
 
 
 def ranks(masks, count: int) -> None:
-    """The whole of `estimate`, with one thread for each rank."""
+    """The job `space` through cobaya-run --test, with one thread for each rank."""
     launcher = ["mpirun", "--bind-to", "none", *["--allow-run-as-root"] * (os.geteuid() == 0), "-n"]
     os.environ["OMP_NUM_THREADS"] = "1"
     one, two = (measured(*launcher, n, sys.executable, "-c", BARE % (160 // n))[1] for n in (1, 2))
     print(f"bare transforms: {one:.0f} s and {two:.0f} s, a ratio of {two / one:.2f}", flush=True)
-    for nside, fwhm, lmax in ((512, 30.0, None), (128, 70.0, 150)):
-        options = instrument(masks, "space", nside, fwhm) | {"route": "iterative", "lmax": lmax}
-        seconds = []
-        for number in (1, 2):
-            with tempfile.TemporaryDirectory() as folder:
-                path = write_input(Path(folder), options | {"map": observed(options, 1)})
-                command = ["-m", "cobaya_eclipse", "estimate", path, "--out", f"{folder}/o.npz"]
-                seconds.append(measured(*launcher, number, sys.executable, *command)[1])
-        one, two = seconds
-        print(f"Nside {nside}: {one:.0f} s and {two:.0f} s, a ratio of {two / one:.2f}", flush=True)
+    options, seconds = instrument(masks, "space", 512, 30.0), []
+    for number in (1, 2):
+        with tempfile.TemporaryDirectory() as folder:
+            path = write_chain_input(Path(folder), options | {"map": observed(options, 1)})
+            command = [sys.executable, "-m", "cobaya", "run", path, "--test"]
+            seconds.append(measured(*launcher, number, *command)[1])
+    one, two = seconds
+    print(f"{one:.0f} s and {two:.0f} s, a ratio of {two / one:.2f}", flush=True)
 
 
 if __name__ == "__main__":
-    known = {f.__name__: f for f in (dense, namaster, prepare, steps, ranks)}
+    known = {f.__name__: f for f in (default, dense, namaster, prepare, simulations, steps, ranks)}
     known |= {
-        kind: lambda masks, _, k=kind: one_map(masks, k, args.keep)
+        kind: lambda masks, _, k=kind: one_map(masks, k, args.keep, args.seed)
         for kind in ("space", "hits", "planck")
     }
     known |= {
@@ -309,7 +344,7 @@ if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("experiment", choices=known)
     arguments.add_argument("--skies", type=int, default=300)
-    arguments.add_argument("--seed", type=int, default=0, help="of a bias run's first sky")
+    arguments.add_argument("--seed", type=int, default=0, help="of the first sky")
     arguments.add_argument("--keep", type=Path, help="a new folder for one map's files and chain")
     args = arguments.parse_args()
     logging.basicConfig(format="%(relativeCreated)8d %(message)s")

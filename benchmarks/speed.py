@@ -7,6 +7,7 @@ are added to WORK/speed.json, and the plot is drawn from all that it holds.
 import json
 import logging
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -39,6 +40,17 @@ def measured(*command: object) -> tuple[str, float, float]:
     if status:
         sys.exit(f"{command} failed")
     return text, time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+
+
+def planned_and_run(path: Path) -> float:
+    """Print the log of cobaya-run, and its time and memory beside `plan`'s. Return the time."""
+    planned = measured(sys.executable, "-m", "cobaya_eclipse", "plan", path, "--quiet")[0]
+    (block,) = yaml.safe_load(path.read_text())["likelihood"].values()
+    shutil.rmtree(block["cache"], ignore_errors=True)
+    text, seconds, gb = measured(sys.executable, "-m", "cobaya", "run", path)
+    lines = [line for line in text.splitlines() if "[eclipse]" in line and "left" not in line]
+    print(*lines, planned + f"cobaya-run: {seconds:.0f} s, {gb:.2f} GB", sep="\n", flush=True)
+    return seconds
 
 
 def floor(order: str) -> None:

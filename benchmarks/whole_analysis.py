@@ -21,6 +21,7 @@ from ground import BANDS, NSIDE, Experiment, gaussian_galaxy, public_galaxy, thr
 from recovery import HEADER, below_zero, means_of, row_of
 
 from cobaya_eclipse.commands.validate import cleaned_alike
+from cobaya_eclipse.pipeline.features import Feature
 
 SPLITS, SIMULATIONS, ORDER = 4, 200, 2
 # A stripe's length in degrees of longitude, and the stripes' power along a ring over the white
@@ -140,7 +141,10 @@ def skies(args: argparse.Namespace) -> None:
     for first in range(1000 * args.seed, 1000 * (args.seed + args.skies // each), 1000):
         simulations = np.array([scans.maps(first + k) for k in range(SIMULATIONS)]).swapaxes(0, 1)
         options = scans.options(scans.maps(first, r), list(simulations))
-        job = job_of(options | {"fiducial_r": r, "cache": False})
+        job = job_of(
+            options | {"fiducial_r": r, "lmax_signal": scans.lmax, "cache": False},
+            Feature.LIKELIHOOD,
+        )
         maps = (scans.maps(first + 1 + k, r) for k in range(each))
         source = cleaned_alike(job, job.cleaning, maps, each)
         found = below_zero(replace(job, source=source).in_form("score"), np.linspace(-0.1, 0.3, 81))

@@ -20,11 +20,19 @@ def run(args: argparse.Namespace) -> None:
     print(
         f"memory:  {found.memory_gb:.2f} GB{each} (this machine allows {found.available_gb:.1f} GB)"
     )
+    command = "cobaya-run" if found.maps == 1 else "estimate"
     print(
-        f"time:    {duration(found.seconds)} for y and F, on {found.cores} cores like this "
+        f"time:    {duration(found.seconds)} for {command}, on {found.cores} cores like this "
         "machine's"
     )
+    if dense := found.estimate:
+        print(
+            f"estimate: with these bins, {duration(dense.seconds)} and {dense.memory_gb:.2f} "
+            f"GB{each}, by the {' + '.join(dense.routes)} route"
+        )
     if given.options.iterations:
-        print(f"refresh: up to {given.options.iterations} further passes of that length")
-    if 1 < ranks < found.fewest_ranks:
-        print(f"limit:   ScaLAPACK's 32-bit indices need at least {found.fewest_ranks} ranks")
+        print(
+            f"refresh: up to {given.options.iterations} further passes, each of nearly that length"
+        )
+    if 1 < ranks < (fewest := (found.estimate or found).fewest_ranks):
+        print(f"limit:   ScaLAPACK's 32-bit indices need at least {fewest} ranks")

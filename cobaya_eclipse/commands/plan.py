@@ -1,24 +1,38 @@
 """`plan`: what a job will cost, without doing it."""
 
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from ..engine.dense.scalapack import fewest_ranks
+from ..observation.skies import KINDS
 from ..options import checks
 from ..options.options import Options
 from ..pipeline.budget import flop_rate
 from ..pipeline.features import Feature
 from ..pipeline.planning import LARGEST_DENSE, as_given, make_plan
-from ..pipeline.routing import budget_of
+from ..pipeline.routing import budget_of, is_likelihood, seconds_of
+from ..pipeline.setup import Setup
 from ..runtime import threads
 from ..runtime.memory import interpreter_bytes, memory_limit
+from ..runtime.progress import quiet_unless
+
+# The constants of the forecast are fitted to benchmarks/ladder.py and to the other benchmarks that
+# run Cobaya. Python, Cobaya and a chain of r take so many seconds.
+_AROUND_SECONDS = 4.0
+# The operations of a matrix product that take as long as each pixel value of a sky does: to be
+# read and checked, to take a job's first step down and any further one, to be smoothed before that,
+# and to be cleaned by multipole.
+_READING, _FIRST_STEP, _STEP, _SMOOTHING, _CLEANING = 1500.0, 7000.0, 1500.0, 20_000.0, 4000.0
+# A likelihood on a dense route takes this many times one pass.
+_DENSE_LIKELIHOOD = 1.1
 
 
 @dataclass(frozen=True)
 class Costs:
-    """The cost of y and F under one fiducial.
+    """Those of `cobaya-run`, or where there are many skies, of `estimate`.
 
     Attributes
     ----------
@@ -32,6 +46,8 @@ class Costs:
         That ScaLAPACK's 32-bit indices allow.
     nside
         The working resolution.
+    estimate
+        The costs of `estimate`, where its bins keep it on a dense route that a likelihood leaves.
     """
 
     routes: list[str]
@@ -45,10 +61,77 @@ class Costs:
     cores: int
     fewest_ranks: int
     nside: int
+    estimate: "Costs | None" = None
+
+
+def _preparing_seconds(given: Setup, setup: Setup) -> float:
+    """What the maps and their simulations take before they are measured."""
+    dataset, flops = given.dataset, 0.0
+    for one, working in zip(
+        dataset.maps, (setup.cleaning.bands if setup.cleaning else setup.dataset).maps, strict=True
+    ):
+        values, simulations = (
+            one.pixels.npix * len(one.pixels.kept),
+            sum(len(one.skies(kind)) for kind in KINDS[1:]),
+        )
+        skies, shared = max(len(one.skies()), 1) + simulations, 0.0
+        if working.pixels.nside < one.pixels.nside:
+            shared += values * (_FIRST_STEP + skies * (_STEP + _SMOOTHING * setup.smoothed))
+        if setup.cleaning:
+            shared += simulations * _CLEANING * 2 * working.pixels.npix
+        flops += skies * values * _READING * threads.count() + shared
+    return flops / flop_rate()
+
+
+def _costs(
+    options: Options, commands: list[Feature], ranks: int, nside: int | None
+) -> tuple[Costs, bool]:
+    """The costs, and whether the maps must be stepped down or cleaned on any machine.
+
+    Planning does a job's own set-up but for the maps' values, and so times that itself.
+    """
+    given, features = as_given(options, commands, planned=True, nside=nside)
+    if options.cache:  # the job will find them there
+        _ = given.camb.arrays
+    start, setup, route, likelihood = (
+        time.perf_counter(),
+        given,
+        options.route,
+        is_likelihood(given, features),
+    )
+    large = given.dataset.nside > LARGEST_DENSE or given.dataset.to_clean
+    # The ranks' memory together is not this machine's, so that cannot decide their route.
+    if ranks == 1 or route != "auto" or large or likelihood:
+        decided, setup, _ = make_plan(given, features, planned=True)
+        route = decided.route
+    budget = budget_of(setup, route)
+    seconds = time.perf_counter() - start
+    with threadpool_limits(1 if ranks > 1 else None):
+        passes, cores = seconds_of(setup, route, ranks), threads.count() * ranks
+        if likelihood and route != "iterative":
+            passes *= _DENSE_LIKELIHOOD
+        elif likelihood and not any(map(setup.dataset.count, KINDS[1:])) and not setup.true_noise:
+            passes += seconds_of(setup, route, ranks, rough=True)
+        seconds += passes + _preparing_seconds(given, setup) + _AROUND_SECONDS * likelihood
+    orders = [cost.order for cost in budget.costs]
+    memory = max(budget.memory(ranks), interpreter_bytes() + setup.stepping_bytes)
+    return Costs(
+        [cost.route for cost in budget.costs],
+        orders,
+        max(1, setup.dataset.count()),
+        setup.lmax,
+        setup.lmax_signal,
+        (memory + likelihood * (interpreter_bytes(cobaya=True) - interpreter_bytes())) / 1e9,
+        memory_limit() / 1e9,
+        seconds,
+        cores,
+        1 if route == "iterative" else fewest_ranks(max(orders)),
+        setup.dataset.nside,
+    ), large
 
 
 def plan(*, ranks: int = 1, nside: int | None = None, **options: Any) -> Costs:
-    """Work out the route, order, memory and time of `estimate`, as `cobaya-eclipse plan` does.
+    """Work out the route, order, memory and time of a job, as `cobaya-eclipse plan` does.
 
     Parameters
     ----------
@@ -71,26 +154,10 @@ def plan(*, ranks: int = 1, nside: int | None = None, **options: Any) -> Costs:
     (['harmonic'], [8442])
     """
     ranks = checks.checked("ranks", ranks, checks.whole_number(1))
-    setup, features = as_given(Options.of(options), [Feature.PLAN], planned=True, nside=nside)
-    route, large = setup.options.route, setup.dataset.nside > LARGEST_DENSE
-    # The ranks' memory together is not this machine's, so that cannot decide their route.
-    if ranks == 1 or route != "auto" or large or setup.dataset.to_clean:
-        decided, setup, _ = make_plan(setup, features, planned=True)
-        route = decided.route
-    dataset, budget = setup.dataset, budget_of(setup, route)
-    with threadpool_limits(1 if ranks > 1 else None):
-        seconds, cores = budget.seconds(flop_rate(), ranks), threads.count() * ranks
-    orders = [cost.order for cost in budget.costs]
-    return Costs(
-        [cost.route for cost in budget.costs],
-        orders,
-        max(1, dataset.count()),
-        setup.lmax,
-        setup.lmax_signal,
-        max(budget.memory(ranks), interpreter_bytes() + setup.stepping_bytes) / 1e9,
-        memory_limit() / 1e9,
-        seconds,
-        cores,
-        1 if route == "iterative" else fewest_ranks(max(orders)),
-        dataset.nside,
-    )
+    checked = Options.of(options)
+    found, reduced = _costs(checked, [Feature.PLAN], ranks, nside)
+    if found.routes != ["iterative"] or checked.route != "auto" or reduced:
+        return found
+    with quiet_unless(False):
+        of_estimate, _ = _costs(checked, [Feature.PLAN, Feature.ESTIMATE], ranks, nside)
+    return found if of_estimate.routes == found.routes else replace(found, estimate=of_estimate)

@@ -186,7 +186,9 @@ class _First(_Earlier):
         return dl, first_release.likelihood_of(job, dl)
 
 
-_UP_TO_0_3 = Method(Scheme.EVEN, cleans_by_multipole=False, routes_by_time=False)
+_UP_TO_0_3 = Method(
+    Scheme.EVEN, cleans_by_multipole=False, routes_by_time=False, bins_follow_simulations=False
+)
 _BEFORE_0_3 = replace(
     _UP_TO_0_3, seeded_by_data=False, weights_follow_binning=False, far_terms=False
 )

@@ -76,3 +76,12 @@ def make_binning(
     factor = np.where(flat, 1, dl / np.where(flat, 1, spread))
     matrix = np.kron(np.eye(len(dl)), member) * factor.reshape(-1, 1)
     return Binning(low, edges, matrix, centres.ravel(), bandpower.ravel())
+
+
+def even_edges(ends: Sequence[int], width: int) -> list[int]:
+    """Upper edges of bins that are at least so wide, as far as those among them, `ends`, allow."""
+    edges: list[int] = []
+    for start, stop in pairwise(sorted({1, *ends})):
+        count = max(1, (stop - start) // width)
+        edges += np.linspace(start, stop, count + 1)[1:].round().astype(int).tolist()
+    return edges

@@ -13,9 +13,8 @@ expansion also holds the low block, M = Y^T C^-1 Y and u = Y^T C^-1 x, where Y t
 coefficients of those multipoles to the map. They give the likelihood of those multipoles exactly.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from functools import partial
 
 import numpy as np
 
@@ -24,6 +23,7 @@ from ..engine.reduction import coupled_power, half_traces
 from ..engine.statistics import LowBlock, Statistics
 from ..files.storage.archive import Arrays
 from ..spectra import diagonal, names, outer, quotient, root, to_matrix, to_vector
+from .effective_noise import cross_spectrum_noise, effective_noise, smooth_effective_noise
 
 # The stored keys are this prefix and a name. They are a released format, and must not change.
 _PREFIX = "expansion_"
@@ -31,19 +31,9 @@ _REQUIRED_ARRAYS = ("fiducial", "score", "fisher", "noise", "chi2")
 # When an approximate low block is rescaled, each multipole keeps at least this share of its trace.
 # The target is a noisy estimate, which could otherwise take a weak multipole to zero or below.
 _LEAST_KEPT = 0.05
-# What must stay positive is held above this share of its largest value. That is far below anything
-# that a beam leaves measurable, and yet its fourth power does not underflow.
-_LEAST_SHARE = 1e-70
 # Cross-spectra of maps with no noise get this share of the signal as their noise, so that signal
 # plus noise has an inverse even where the fields are fully correlated.
 _LEAST_OFFSET = 1e-12
-# The effective noise is found by this many iterations, each of which costs one product with F. It
-# shapes the likelihood's tails, but not its slope or its mean curvature at the fiducial, so it need
-# not converge fully.
-_NOISE_ITERATIONS = 200
-# It stays above this share of its first guess. Where the mask couples multipoles strongly, the
-# exact solution of F n = b can oscillate and turn negative.
-_LEAST_NOISE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -232,50 +222,6 @@ def score_beyond_low_block(expansion: Expansion, low: LowBlock) -> np.ndarray:
     return score
 
 
-def _effective_noise(
-    fisher: np.ndarray, bias: np.ndarray, fiducial: np.ndarray, fields: str
-) -> np.ndarray:
-    """The (multipoles, fields) noise spectrum n > 0 for which F n is close to the noise bias b.
-
-    QML's own noise spectrum is F^-1 b, but on a small patch F has no usable inverse. So with the
-    fiducial signal s, each auto-spectrum is instead iterated as
-
-        s + n  <-  (s + n) sqrt((F s + b) / (F s + F n)),
-
-    whose fixed point is F n = b. The square root damps the steps.
-    """
-    count = len(fields) * len(fiducial)  # the auto-spectra come first
-    signal, auto_fisher = diagonal(fiducial).T.ravel(), fisher[:count, :count]
-    signal_power = fisher[:count] @ to_vector(fiducial, fields)
-    same_field = np.kron(np.eye(len(fields)), np.ones((len(fiducial),) * 2))
-    response, total_power = (auto_fisher * same_field).sum(axis=1), signal_power + bias[:count]
-    least_response = _LEAST_SHARE * np.abs(response).max()
-    least_power = _LEAST_SHARE * np.abs(total_power).max()
-    # The first guess is right if the noise is flat across the multipoles that the mask couples.
-    noise = np.maximum(bias[:count], least_power) / np.maximum(response, least_response)
-    least_noise, target = _LEAST_NOISE_SHARE * noise, np.maximum(total_power, least_power)
-    for _ in range(_NOISE_ITERATIONS):
-        ratio = target / np.maximum(signal_power + auto_fisher @ noise, least_power)
-        noise = np.maximum((signal + noise) * np.sqrt(ratio) - signal, least_noise)
-    return np.asarray(noise.reshape(len(fields), -1).T)
-
-
-def cross_spectrum_noise(signal: np.ndarray, noises: Sequence[np.ndarray]) -> np.ndarray:
-    """The noise N for which an auto-spectrum has the variance of these maps' mean cross-spectrum.
-
-    An auto-spectrum has the variance 2 (S + N)^2 per mode. For k maps with noise spectra N_a, and
-    with means taken over the maps and over their pairs,
-
-        (S + N)^2 = S^2 + 2 S mean(N_a) / k + mean(N_a N_b) / (k (k - 1)).
-    """
-    count = len(noises)
-    pairs = np.mean([a * b for a, b in combinations(noises, 2)], axis=0)
-    variance = (
-        signal**2 + 2 * signal * np.mean(noises, axis=0) / count + pairs / (count * (count - 1))
-    )
-    return np.asarray(np.sqrt(variance) - signal)
-
-
 def expand(
     statistics: Statistics,
     fields: str,
@@ -284,16 +230,19 @@ def expand(
     lmin: int = 2,
     low: LowBlock | None = None,
     rough: bool = False,
+    resolved: int = 1,
 ) -> Expansion:
     """The expansion that QML's y, F and b give at their fiducial, as far in l as they go.
 
-    `rough` says that the weights were not those of the true noise.
+    `rough` says that the weights were not those of the true noise. F and b hold in sums over
+    `resolved` multipoles.
     """
     multipoles = len(statistics.fisher) * 2 // (len(fields) * (len(fields) + 1))
     estimated, fisher = fiducial[2 : multipoles + 2], statistics.fisher
     score = statistics.y - fisher @ to_vector(estimated, fields)
+    noise_of = effective_noise if resolved == 1 else partial(smooth_effective_noise, width=resolved)
     noises = [
-        _effective_noise(auto_fisher, auto_bias, estimated, fields)
+        noise_of(auto_fisher, auto_bias, estimated, fields)
         for auto_fisher, auto_bias in zip(statistics.auto_fisher, statistics.auto_bias, strict=True)
     ]
     noise = noises[0]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import EclipseError
 from ..estimates.bandpowers import Bandpowers, whitener
-from ..estimates.expansion import cross_spectrum_noise
+from ..estimates.effective_noise import cross_spectrum_noise
 from ..estimates.products import Products
 from ..estimates.simulated import tail_of, widened
 from ..spectra import diagonal, names, nearest_physical, restrict, to_matrix, to_vector

@@ -31,6 +31,8 @@ class Method:
         Whether bands with no 1/f noise may be cleaned by multipole.
     routes_by_time
         Whether a job that fits a dense route may leave it for a quicker one.
+    bins_follow_simulations
+        Whether a likelihood's default bins widen where its simulations are few.
     """
 
     probes: Scheme = Scheme.BY_SIZE
@@ -41,6 +43,7 @@ class Method:
     uncoupled_far_terms: bool = True
     cleans_by_multipole: bool = True
     routes_by_time: bool = True
+    bins_follow_simulations: bool = True
 
 
 CURRENT = Method()

@@ -6,7 +6,6 @@ cleaned. The rules are checked before each of those steps.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from ..cleaning.cleaned import check_bands
 from ..cleaning.matching import common_beam
 from ..engine.iterative.effort import coupling_width
 from ..errors import EclipseError
-from ..estimates.binning import upper_edges
+from ..estimates.binning import even_edges, upper_edges
 from ..estimates.simulated import require_enough
 from ..files.filters import where_of
 from ..files.notes import taking_notes
@@ -51,6 +50,7 @@ from .routing import (
     are_resolved,
     budget_of,
     is_cheap,
+    is_likelihood,
     is_much_quicker,
     is_slow,
     seconds_of,
@@ -63,6 +63,9 @@ LARGEST_NSIDE, LARGEST_DENSE = 4096, 256
 _MOST_DENSE_RED = 6200
 # So many simulations are checked before a cleaning uses them, and all once the job is planned.
 _FIRST_CHECKED = 20
+# A likelihood's default bins leave this many simulations for each band. The noise of their
+# covariance then widens the posterior by a tenth.
+_SIMULATIONS_PER_BAND = 6
 
 
 class Planned(NamedTuple):
@@ -187,15 +190,24 @@ def _check_simulation_counts(given: Setup, bins: Bins, selection: Selection | No
         require_enough_simulations(counts[main], bins, selection, label)
 
 
-def _default_bins(dataset: Dataset, selection: Selection) -> list[int]:
-    """For the iterative route: as wide as the mask resolves, and ending with the selection."""
-    width = coupling_width(dataset.pixels)
-    edges: list[int] = []
-    for start, stop in pairwise(sorted({1, selection.low - 1, selection.high, selection.lmax})):
-        count = max(1, (stop - start) // width)
-        edges += np.linspace(start, stop, count + 1)[1:].round().astype(int).tolist()
+def _default_bins(
+    setup: Setup, selection: Selection, iterative: bool, simulations: int
+) -> list[int] | None:
+    """As wide as the route resolves, and as so many simulations need, if that is not 0."""
+    width = coupling_width(setup.dataset.pixels) if iterative else 1
+    ends, spectra = (
+        (selection.low - 1, selection.high, selection.lmax),
+        len(names(selection.fields)),
+    )
+    while simulations and width < selection.lmax:
+        bands = spectra * sum(edge >= selection.low for edge in even_edges(ends, width))
+        if _SIMULATIONS_PER_BAND * bands <= simulations:
+            break
+        width += 1
+    if width == 1:
+        return None
     log.info("Bandpowers take bins of about %d multipoles.", width)
-    return edges
+    return even_edges(ends, width)
 
 
 def _with_smoothed_covariance(dataset: Dataset, features: Features) -> Features:
@@ -302,23 +314,32 @@ def make_plan(
     lmax = resolution.lmax if resolution else given.lmax
     selection = Selection.of(options.fields, lmax, options.spectra, options.ell_range)
     with team.agreed():
+        free_bins = (
+            method.bins_follow_simulations
+            and is_likelihood(given, features)
+            and not options.shrinkage
+        )
         bins = stated_bins(options)
         upper_edges(bins, lmax)
-        may_iterate = options.route == "auto" and given.dataset.nside > ALWAYS_DENSE
-        may_take_default_bins = (
-            may_iterate or resolution or given.dataset.to_clean or options.route == "iterative"
+        may_iterate = options.route == "iterative" or (
+            options.route == "auto" and given.dataset.nside > ALWAYS_DENSE
         )
+        unsettled = not bins and (may_iterate or free_bins or resolution or given.dataset.to_clean)
         if not planned:
-            _check_simulation_counts(
-                given, bins, selection if bins or not may_take_default_bins else None
-            )
+            _check_simulation_counts(given, bins, None if unsettled else selection)
     if not planned:
         _check_values(given.dataset, team)
 
     if resolution:
         dataset = stepped_down(given.dataset, resolution, Cache.at(options.cache, team))
         needed = stepping_bytes(given.dataset)
-        setup = replace(given, dataset=dataset, lmax=lmax, stepping_bytes=needed)
+        setup = replace(
+            given,
+            dataset=dataset,
+            lmax=lmax,
+            stepping_bytes=needed,
+            smoothed=bool(resolution.fwhm_arcmin),
+        )
     if not planned and setup.dataset.to_clean:
         with taking_notes(), quiet_unless(False):  # any warning comes from the check of them all
             team.on_root(lambda: check_simulations(setup.dataset, _FIRST_CHECKED))
@@ -333,9 +354,11 @@ def make_plan(
         ):
             bins = None  # the job can do without them
         features = features | {Feature.ITERATIVE: "route: iterative"}
-        machine, bins = Machine(team, dense=False), bins or _default_bins(setup.dataset, selection)
+        machine = Machine(team, dense=False)
         if not planned:
             rules.check(features)
+    simulations = setup.dataset.count("simulations") or setup.dataset.count("noise_simulations")
+    bins = bins or _default_bins(setup, selection, route == "iterative", simulations * free_bins)
     if setup.dataset.has_red_noise:
         setup, features = _with_red_noise(setup, features)
     if not planned:

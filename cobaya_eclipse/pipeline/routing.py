@@ -74,8 +74,17 @@ def are_resolved(bins: Bins, setup: Setup) -> bool:
     return bool((widths[:-1] >= coupling_width(setup.dataset.pixels)).all())
 
 
+def is_likelihood(setup: Setup, features: Features) -> bool:
+    """Whether the job is that of a likelihood, or tries or plans one."""
+    return (
+        bool(_LIKELIHOODS & set(features))
+        and Feature.ESTIMATE not in features
+        and setup.dataset.count() <= 1
+    )
+
+
 def _can_iterate(setup: Setup, features: Features) -> bool:
-    options, likelihood = setup.options, bool(_LIKELIHOODS & set(features))
+    options, likelihood = setup.options, is_likelihood(setup, features)
     if Feature.MATRIX in features or not all(one.noisy for one in setup.instruments):
         return False
     if (likelihood and options.form == "exact") or (options.exact_lmax or 0) > DENSE_LMAX:
@@ -89,7 +98,7 @@ def _needs_resolved_bins(setup: Setup, features: Features, bins: object) -> bool
     options = setup.options
     if Feature.NULLS in features:
         return False
-    if not _LIKELIHOODS & set(features) or Feature.MANY_SKIES in features:
+    if not is_likelihood(setup, features):
         return True
     if options.form in ("hl", "gaussian") or (options.iterations and options.refresh == "smooth"):
         return True
@@ -100,7 +109,7 @@ def _needs_resolved_bins(setup: Setup, features: Features, bins: object) -> bool
 def _reference_seconds(setup: Setup, features: Features, route: str) -> float:
     passes = _ITERATIVE_PASSES if route == "iterative" else _DENSE_PASSES
     seconds = budget_of(setup, route).seconds(_REFERENCE_RATE * max(setup.team.size / 2, 1))
-    return seconds * (passes if _LIKELIHOODS & set(features) else 1)
+    return seconds * (passes if is_likelihood(setup, features) else 1)
 
 
 def is_slow(setup: Setup, features: Features) -> bool:

@@ -48,8 +48,8 @@ class Setup:
         The last estimated multipole, and the last in the covariance if that is not to be chosen.
     cleaning
         That which made the data set, if it came from several bands.
-    stepping_bytes
-        The memory that it took to come to this resolution.
+    stepping_bytes, smoothed
+        The memory that it took to come to this resolution, and whether that smoothed the maps.
     dense_red_noise
         Whether any red noise is taken whole, in a dense covariance.
     """
@@ -62,6 +62,7 @@ class Setup:
     team: Team = SOLO
     cleaning: Cleaning | None = None
     stepping_bytes: float = 0.0
+    smoothed: bool = False
     dense_red_noise: bool = False
 
     def __post_init__(self) -> None:

@@ -50,9 +50,9 @@ def memory_limit(
     return min(min(limits) / ranks_here, own if own > 0 else np.inf)
 
 
-def interpreter_bytes() -> float:
+def interpreter_bytes(cobaya: bool = False) -> float:
     """Python with NumPy, SciPy, Astropy and the buffers of BLAS, and Cobaya if it runs."""
-    return 0.2e9 if "cobaya" in sys.modules else 0.12e9
+    return 0.2e9 if cobaya or "cobaya" in sys.modules else 0.12e9
 
 
 def require_memory(needed: float, limit: float, job: str, mend: str) -> None:

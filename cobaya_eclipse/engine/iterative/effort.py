@@ -46,7 +46,8 @@ def coupling_width(pixels: Pixels) -> int:
 class Scheme(Enum):
     """The efforts of today, and those that the chains of earlier releases were begun with.
 
-    EVEN spends on a large job what it does on a middling one. PLAIN does that too, and takes no
+    EVEN spends on a large job what it does on a middling one, and does not smooth the effective
+    noise. PLAIN does that too, and takes no
     control variates and no solves for the low block.
     """
 
@@ -94,7 +95,7 @@ class Effort:
         """For so many skies of data. A `rough` pass only places the fiducial."""
         period, cheap = coupling_width(instrument.pixels), instrument.lmax <= CHEAP_LMAX
         maps = FINE_TOLERANCE if cheap or skies <= _FEW_MAPS else COARSE_TOLERANCE
-        many = FINE_TOLERANCE if cheap else COARSE_TOLERANCE
+        many = FINE_TOLERANCE if cheap and scheme is not Scheme.BY_SIZE else COARSE_TOLERANCE
         rounds, target = ((2, 24), 0.03) if cheap else ((2, 8), 0.07)
         effort = cls(period, 2, rounds, target, True, LOW_SOLVES, maps, many, COARSE_TOLERANCE)
         if scheme is Scheme.PLAIN:

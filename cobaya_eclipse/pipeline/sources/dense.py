@@ -104,6 +104,11 @@ class Measurement:
         last = self.exact_lmax or default_exact_lmax(first, self.lmin)
         return Modes(first.pixels.fields, self.lmin, min(max(last, self.lmin), first.lmax))
 
+    @property
+    def resolved(self) -> int:
+        """The number of multipoles over whose sums F and b hold."""
+        return 1
+
     def _engines(self, dl: np.ndarray, lmax: int) -> list[Engine]:
         if ("engines", lmax) not in self._held:
             budget = budget_for(self.instruments, dl, lmax, self._maps(dl)[0].count, self.route)
@@ -199,7 +204,14 @@ class Measurement:
             )
         statistics = products.statistics
         expansion = expand(
-            statistics, fields, dl, products.chi2_dof, self.lmin, block, bool(true_noise)
+            statistics,
+            fields,
+            dl,
+            products.chi2_dof,
+            self.lmin,
+            block,
+            bool(true_noise),
+            self.resolved,
         )
         ell = np.arange(2, expansion.lmax + 1)
         inside = np.tile(ell <= self.lmax, len(names(fields)))

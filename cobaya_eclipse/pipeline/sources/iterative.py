@@ -82,6 +82,17 @@ class IterativeMeasurement(Measurement):
         return replace(modes, lmax=max(min(modes.lmax, self._top, close), self.lmin))
 
     @property
+    def resolved(self) -> int:
+        """Earlier releases took the probes' single multipoles as exact."""
+        first = self._operators()[0]
+        exact = first.all_dense and not first.patterns.size
+        return (
+            1
+            if exact or self.scheme is not Scheme.BY_SIZE
+            else coupling_width(first.instrument.pixels)
+        )
+
+    @property
     def _top(self) -> int:
         """The last multipole that the mask couples to the estimated ones."""
         first = self.given[0]

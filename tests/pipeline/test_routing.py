@@ -1,0 +1,81 @@
+"""`route: auto` takes the quicker route, where the job allows. Nothing is inverted or solved."""
+
+import logging
+
+import numpy as np
+import pytest
+from plain_sky import instrument, noise, sky
+
+import cobaya_eclipse as eclipse
+from cobaya_eclipse.compat.releases import release_of
+from cobaya_eclipse.options.options import Options
+from cobaya_eclipse.pipeline.features import Feature
+from cobaya_eclipse.pipeline.job import open_job
+from cobaya_eclipse.pipeline.plan import CURRENT
+
+
+def options_of(nside=32, stokes=slice(1, 3), **changes):
+    maps = sky(0, nside=nside, stokes=stokes)
+    maps += noise(1, nside=nside, stokes=len(maps))
+    return instrument(nside, map=maps, bins=None) | changes
+
+
+def job_of(command=Feature.LIKELIHOOD, method=CURRENT, **changes):
+    return open_job(Options.of(options_of(**changes)), command, method=method)
+
+
+def test_a_slow_likelihood_leaves_the_dense_route_and_says_why(caplog):
+    with caplog.at_level(logging.INFO, "eclipse"):
+        plan = job_of().plan
+    assert (plan.iterative, plan.selection.lmax) == (True, 64)
+    assert "on a dense one. The price is a random error of about 0.03 sigma" in caplog.text
+    assert job_of(Feature.VALIDATE).plan.iterative
+    assert min(np.diff(job_of(bins=2).plan.bins)) > 5  # the route's own
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"lmax_signal": 64},
+        {"form": "exact"},
+        {"form": "hl"},
+        {"exact_lmax": 40},
+        {"route": "pixel"},
+        {"iterations": 2, "bins": 2},
+        {"noise_uK_arcmin": 0, "lmax_signal": 128},
+        {"method": release_of("0.3.0").method},
+        {"method": release_of("0.2.1").method},
+    ],
+    ids=str,
+)
+def test_these_stay_dense(changes):
+    assert not job_of(**changes).plan.iterative
+
+
+def test_estimate_keeps_its_bins_and_says_what_wider_ones_would_take(caplog):
+    with caplog.at_level(logging.INFO, "eclipse"):
+        plan = job_of(Feature.ESTIMATE).plan
+    assert (plan.iterative, plan.bins) == (False, None)
+    assert "With bins: 7 or wider, the iterative route would take" in caplog.text
+    plan = job_of(Feature.ESTIMATE, bins=7).plan
+    assert (plan.iterative, plan.bins) == (True, 7)
+
+
+def test_t_gets_the_noise_that_its_solves_need():
+    job = job_of(stokes=slice(3), fields="TEB")
+    assert job.plan.iterative
+    assert job.source.setup.dataset.added_noise.regularising.level > 0
+
+
+def test_plan_tells_of_both_commands():
+    found = eclipse.plan(**options_of())
+    assert (found.routes, found.estimate.routes) == (["iterative"], ["pixel"])
+    assert found.memory_gb < found.estimate.memory_gb
+    assert eclipse.plan(**options_of(bins=7)).estimate is None
+
+
+def test_a_likelihood_s_bins_widen_for_few_simulations():
+    few, many = ({"nside": 4, "noise_simulations": noise(2, count)} for count in (40, 200))
+    assert job_of(**few).plan.bins == [4, 8]
+    assert job_of(**many).plan.bins is None
+    assert job_of(Feature.ESTIMATE, **few).plan.bins is None
