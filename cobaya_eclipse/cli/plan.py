@@ -2,14 +2,12 @@
 
 import argparse
 
-from ..commands.plan import plan
+from ..commands.plan import Costs, plan
 from ..runtime.progress import duration
 from .inputs import read_input
 
 
-def run(args: argparse.Namespace) -> None:
-    given, ranks = read_input(args), args.ranks
-    found = plan(ranks=ranks, **given.keywords)
+def _show(found: Costs, command: str, ranks: int) -> None:
     each = f" on each of {ranks} ranks" if ranks > 1 else ""
     print(f"route:   {' + '.join(found.routes)}")
     print(f"order:   {' + '.join(f'{order:,}' for order in found.orders)}")
@@ -20,19 +18,20 @@ def run(args: argparse.Namespace) -> None:
     print(
         f"memory:  {found.memory_gb:.2f} GB{each} (this machine allows {found.available_gb:.1f} GB)"
     )
-    command = "cobaya-run" if found.maps == 1 else "estimate"
     print(
         f"time:    {duration(found.seconds)} for {command}, on {found.cores} cores like this "
         "machine's"
     )
-    if dense := found.estimate:
-        print(
-            f"estimate: with these bins, {duration(dense.seconds)} and {dense.memory_gb:.2f} "
-            f"GB{each}, by the {' + '.join(dense.routes)} route"
-        )
+    if 1 < ranks < found.fewest_ranks:
+        print(f"limit:   ScaLAPACK's 32-bit indices need at least {found.fewest_ranks} ranks")
+
+
+def run(args: argparse.Namespace) -> None:
+    given = read_input(args)
+    found = plan(ranks=args.ranks, **given.keywords)
+    _show(found, "cobaya-run" if found.maps == 1 else "estimate", args.ranks)
     if given.options.iterations:
-        print(
-            f"refresh: up to {given.options.iterations} further passes, each of nearly that length"
-        )
-    if 1 < ranks < (fewest := (found.estimate or found).fewest_ranks):
-        print(f"limit:   ScaLAPACK's 32-bit indices need at least {fewest} ranks")
+        print(f"refresh: up to {given.options.iterations} further passes, of nearly that length")
+    if found.estimate:
+        print("\nWith these bins, estimate takes another route.")
+        _show(found.estimate, "estimate", args.ranks)

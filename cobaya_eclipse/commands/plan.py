@@ -21,7 +21,9 @@ from ..runtime.progress import quiet_unless
 
 # The constants of the forecast are fitted to benchmarks/ladder.py and to the other benchmarks that
 # run Cobaya. Python, Cobaya and a chain of r take so many seconds.
-_AROUND_SECONDS = 4.0
+_AROUND_SECONDS = 8.0
+# Those that CAMB takes where the cache lacks its spectra, and the bytes that it leaves.
+_CAMB_SECONDS, _CAMB_BYTES = 4.0, 0.42e9
 # The operations of a matrix product that take as long as each pixel value of a sky does: to be
 # read and checked, to take a job's first step down and any further one, to be smoothed before that,
 # and to be cleaned by multipole.
@@ -91,7 +93,10 @@ def _costs(
     Planning does a job's own set-up but for the maps' values, and so times that itself.
     """
     given, features = as_given(options, commands, planned=True, nside=nside)
-    if options.cache:  # the job will find them there
+    runs_camb = (
+        options.fiducial is None or is_likelihood(given, features)
+    ) and not given.camb.in_cache
+    if options.fiducial is None:
         _ = given.camb.arrays
     start, setup, route, likelihood = (
         time.perf_counter(),
@@ -105,7 +110,7 @@ def _costs(
         decided, setup, _ = make_plan(given, features, planned=True)
         route = decided.route
     budget = budget_of(setup, route)
-    seconds = time.perf_counter() - start
+    seconds = time.perf_counter() - start + _CAMB_SECONDS * runs_camb
     with threadpool_limits(1 if ranks > 1 else None):
         passes, cores = seconds_of(setup, route, ranks), threads.count() * ranks
         if likelihood and route != "iterative":
@@ -115,6 +120,7 @@ def _costs(
         seconds += passes + _preparing_seconds(given, setup) + _AROUND_SECONDS * likelihood
     orders = [cost.order for cost in budget.costs]
     memory = max(budget.memory(ranks), interpreter_bytes() + setup.stepping_bytes)
+    memory += _CAMB_BYTES * runs_camb
     return Costs(
         [cost.route for cost in budget.costs],
         orders,

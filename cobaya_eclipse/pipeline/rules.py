@@ -66,8 +66,7 @@ RULES = (
     Rule(
         F.BANDS,
         (F.MATRIX, F.PURE_SKIES),
-        "An observation matrix, or one set of pure skies for all bands, is not supported with "
-        "cleaning",
+        "This filter is not supported with cleaning: a matrix, or one set of pure skies for all",
         "Give each entry of `channels` a `filter` of its own, with its transfer function or its "
         "pure skies, and its `simulations`. Or clean the maps elsewhere.",
     ),

@@ -89,6 +89,14 @@ def _is_plain(value: Any) -> bool:
     return value is None or isinstance(value, str | int | float | np.ndarray)
 
 
+def _key(parameters: Mapping[str, Any], kind: str) -> str | None:
+    """None if a parameter is a function or an object, which cannot be hashed."""
+    if not all(map(_is_plain, parameters.values())):
+        return None
+    tables = [v for v in parameters.values() if isinstance(v, str) and os.path.isfile(v)]
+    return digest(kind, dict(parameters), _camb_in_use(), [_contents(Path(t)) for t in tables])
+
+
 def _stored(parameters: Mapping[str, Any], cache: Cache, kind: str, work: Any) -> Arrays:
     """What `work` makes of the camb module, from the cache where the inputs can be hashed."""
 
@@ -104,10 +112,8 @@ def _stored(parameters: Mapping[str, Any], cache: Cache, kind: str, work: Any) -
                 "camb.set_params."
             ) from None
 
-    if not all(map(_is_plain, parameters.values())):  # a function or an object
+    if not (key := _key(parameters, kind)):
         return cache.team.on_root(compute)
-    tables = [v for v in parameters.values() if isinstance(v, str) and os.path.isfile(v)]
-    key = digest(kind, dict(parameters), _camb_in_use(), [_contents(Path(t)) for t in tables])
     arrays = cache.fetch("camb", lambda: key, lambda: _COMPUTED.get(key) or compute())
     if len(_COMPUTED) < 64:
         _COMPUTED[key] = arrays
@@ -139,6 +145,12 @@ class CambSpectra:
             return camb_spectra(camb.get_results(camb_settings(given)), given.get("lmax", 0))
 
         return self.known or _stored(given, self.cache, "templates", work)
+
+    @property
+    def in_cache(self) -> bool:
+        """Whether a new process would find the results, and so not run CAMB."""
+        key = _key(self.cosmology or {}, "templates")
+        return bool(key) and self.cache.holds("camb", lambda: key)
 
     def _matrix(self, table: np.ndarray) -> np.ndarray:
         columns = dict(zip(CAMB_COLUMNS, table.T, strict=True))

@@ -133,8 +133,10 @@ def test_plan_does_no_work_and_imports_little(tmp_path):
     out = subprocess.run(
         [sys.executable, "-c", code, "plan", path], capture_output=True, text=True
     ).stdout
-    assert re.search(r"route: +harmonic\norder: +33,274", out)
-    assert 4.5 < float(re.search(r"memory: +([\d.]+) GB", out)[1]) < 7
+    assert re.search(r"(?s)route: +iterative.*cobaya-run.*route: +harmonic\norder: +33,274", out)
+    of_likelihood, of_estimate = map(float, re.findall(r"memory: +([\d.]+) GB", out))
+    assert of_likelihood < 1.2
+    assert 4.5 < of_estimate < 7
     assert not {"camb", "matplotlib", "cobaya", "healpy"} & set(out.split())
 
 

@@ -9,7 +9,7 @@ from support import as_matrix, band_mask, patch_mask, pixel_rms, pulls, skies, s
 
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.compat.releases import release_of
-from cobaya_eclipse.engine.iterative import conjugate, multilevel, operator, traces
+from cobaya_eclipse.engine.iterative import conjugate, effort, multilevel, operator
 from cobaya_eclipse.resolution import choice
 from cobaya_eclipse.resolution.averaging import Averaging
 
@@ -118,7 +118,7 @@ def test_the_multilevel_term_spares_steps_and_the_error_left_is_known(
 
 
 def test_the_control_cuts_the_error_on_a_patch_and_adds_no_bias(tmp_path, small_block, monkeypatch):
-    monkeypatch.setattr(traces, "_CHEAP", (1e-3, 4))
+    monkeypatch.setattr(effort, "_CHEAP", (1e-3, 4))
     hits = 1.1 + hp.pix2vec(16, np.arange(3072))[1]
     noise = {"noise_map": hits, "noise_type": "hits", "noise_pol_uK_arcmin": 30}
     options = small_case(tmp_path, nside=16, mask=patch_mask(16, 0.4), bins=10, **noise)

@@ -70,7 +70,7 @@ def test_bandpowers_and_error_bars_are_the_dense_ones(results):
     ("form", "r", "level"), [("gaussian", 0.02, LEVEL), ("hybrid", 0.02, LEVEL), ("hybrid", 0, 20)]
 )
 def test_the_posterior_of_r_is_the_dense_one_for_each_sky(form, r, level):
-    """Under strong noise it rests on the effective noise, which must not follow the probes' errors."""
+    """Under strong noise it rests on an effective noise that does not follow the probes."""
     options = case(r, level) | {"lmax": 128 if form == "hybrid" else 81}
     found, dense = (posteriors_of(options | {"route": one}, form) for one in ("iterative", "pixel"))
     assert rms((found.quantile(0.5) - dense.quantile(0.5)) / dense.width()) < 0.06

@@ -54,10 +54,10 @@ def test_these_stay_dense(changes):
 
 def test_estimate_keeps_its_bins_and_says_what_wider_ones_would_take(caplog):
     with caplog.at_level(logging.INFO, "eclipse"):
-        plan = job_of(Feature.ESTIMATE).plan
+        plan = job_of(Feature.ESTIMATE, nside=64, lmax_signal=128).plan
     assert (plan.iterative, plan.bins) == (False, None)
     assert "With bins: 7 or wider, the iterative route would take" in caplog.text
-    plan = job_of(Feature.ESTIMATE, bins=7).plan
+    plan = job_of(Feature.ESTIMATE, nside=64, lmax_signal=128, bins=7).plan
     assert (plan.iterative, plan.bins) == (True, 7)
 
 
@@ -69,9 +69,9 @@ def test_t_gets_the_noise_that_its_solves_need():
 
 def test_plan_tells_of_both_commands():
     found = eclipse.plan(**options_of())
-    assert (found.routes, found.estimate.routes) == (["iterative"], ["pixel"])
+    assert (found.routes, found.estimate.routes) == (["iterative"], ["harmonic"])
     assert found.memory_gb < found.estimate.memory_gb
-    assert eclipse.plan(**options_of(bins=7)).estimate is None
+    assert eclipse.plan(**options_of(64, bins=7, lmax_signal=128)).estimate is None
 
 
 def test_a_likelihood_s_bins_widen_for_few_simulations():

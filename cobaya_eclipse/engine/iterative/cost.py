@@ -32,13 +32,13 @@ _ROUND_ERROR = 0.15
 # The operations of a pair of transforms, for each mode on each pair of rings and for each pixel.
 _FLOPS_PER_MODE_RING, _FLOPS_PER_PIXEL = 6.0, 1200.0
 # The rest of a step: for each mode, and for each entry of the dense block.
-_FLOPS_PER_MODE, _FLOPS_PER_ENTRY = 1500.0, 15.0
+_FLOPS_PER_MODE, _FLOPS_PER_ENTRY = 2200.0, 15.0
 # Setting up a solver takes as long as so many steps, and this times the cube of the block's order.
 _SET_UP_STEPS, _SET_UP_CUBES = 15, 5.0
 # The bytes that a rank holds for each entry of the dense block, each pixel value and each mode.
-_HELD_PER_ENTRY, _HELD_PER_PIXEL, _HELD_PER_MODE = 48.0, 600 + 16 * DENSE_LMAX, 60.0
-# The bytes that each thread needs for its solve.
-_WORK_PER_MODE, _WORK_PER_PIXEL = 150.0, 40.0
+_HELD_PER_ENTRY, _HELD_PER_PIXEL, _HELD_PER_MODE = 48.0, 120.0, 100.0
+# The bytes that each thread needs for its solve, and before that, those of the set-up.
+_WORK_PER_MODE, _WORK_PER_PIXEL, _SET_UP_PER_PIXEL = 150.0, 40.0, 16.0 * (DENSE_LMAX + 1)
 
 
 def _pair_flops(instrument: Instrument) -> float:
@@ -108,6 +108,7 @@ class Forecast:
             _HELD_PER_ENTRY * order**2 + _HELD_PER_PIXEL * size + _HELD_PER_MODE * modes.size
         )
         work = threads.count() * (_WORK_PER_MODE * modes.size + _WORK_PER_PIXEL * size)
+        work = max(work, _SET_UP_PER_PIXEL * size)
         return Cost(
             "iterative", modes.size, float(steps * step), 0.0, held, work, unshared_flops=set_up
         )

@@ -17,6 +17,9 @@ FINE_TOLERANCE, COARSE_TOLERANCE = 1e-6, 3e-2
 # A job whose signal ends by the first of these multipoles has quick solves, and can afford more
 # accuracy. One that goes past the second must save where it can.
 CHEAP_LMAX, _COSTLY_LMAX = 128, 256
+# The probes' error in sigma at which no more rounds are added, and the most rounds with two classes
+# of m. Added in quadrature, 0.07 sigma widens an error by 0.25%.
+_CHEAP, _COSTLY = (0.03, 24), (0.07, 8)
 # Up to this many maps are solved finely, since they cost little beside the probes.
 _FEW_MAPS = 4
 # What a whole sky's worth of modes may keep, over the root of the number of pixel values. The first
@@ -96,8 +99,8 @@ class Effort:
         period, cheap = coupling_width(instrument.pixels), instrument.lmax <= CHEAP_LMAX
         maps = FINE_TOLERANCE if cheap or skies <= _FEW_MAPS else COARSE_TOLERANCE
         many = FINE_TOLERANCE if cheap and scheme is not Scheme.BY_SIZE else COARSE_TOLERANCE
-        rounds, target = ((2, 24), 0.03) if cheap else ((2, 8), 0.07)
-        effort = cls(period, 2, rounds, target, True, LOW_SOLVES, maps, many, COARSE_TOLERANCE)
+        target, most = _CHEAP if cheap else _COSTLY
+        effort = cls(period, 2, (2, most), target, True, LOW_SOLVES, maps, many, COARSE_TOLERANCE)
         if scheme is Scheme.PLAIN:
             effort = replace(effort, controlled=False, low_solves=0)
         if rough:
@@ -117,5 +120,5 @@ class Effort:
         if rough:
             return replace(effort, of_data=whole)
         if instrument.lmax <= _COSTLY_LMAX:
-            return replace(effort, rounds=(4, 16), target=0.03)
-        return replace(effort, rounds=(2, 16), of_data=max(maps, _COSTLY_TOLERANCE))
+            return replace(effort, rounds=(4, 2 * most), target=_CHEAP[0])
+        return replace(effort, rounds=(2, 2 * most), of_data=max(maps, _COSTLY_TOLERANCE))
