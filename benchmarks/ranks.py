@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 
 from cobaya_eclipse import plan
 from cobaya_eclipse.engine.dense.estimator import Engine, measure
-from cobaya_eclipse.pipeline.budget import flop_rate
-from cobaya_eclipse.pipeline.machine import Machine
+from cobaya_eclipse.pipeline.resources.budget import flop_rate
+from cobaya_eclipse.pipeline.resources.machine import Machine
 from cobaya_eclipse.runtime.team import world
 
 

@@ -15,8 +15,8 @@ from ..files.storage.atomic import check_outputs, drafts
 from ..files.text import read_edges
 from ..observation.depth import noise_dl
 from ..observation.reading.fortran import FortranCase
-from ..pipeline.budget import budget_for
-from ..pipeline.machine import Machine
+from ..pipeline.resources.budget import budget_for
+from ..pipeline.resources.machine import Machine
 from ..runtime.progress import log
 from ..runtime.team import Team
 from ..spectra import names

@@ -10,9 +10,9 @@ from ..engine.dense.scalapack import fewest_ranks
 from ..observation.skies import KINDS
 from ..options import checks
 from ..options.options import Options
-from ..pipeline.budget import flop_rate
 from ..pipeline.features import Feature
 from ..pipeline.planning import LARGEST_DENSE, as_given, make_plan
+from ..pipeline.resources.budget import flop_rate
 from ..pipeline.routing import budget_of, is_likelihood, seconds_of
 from ..pipeline.setup import Setup
 from ..runtime import threads
@@ -27,7 +27,7 @@ _CAMB_SECONDS, _CAMB_BYTES = 4.0, 0.42e9
 # The operations of a matrix product that take as long as each pixel value of a sky does: to be
 # read and checked, to take a job's first step down and any further one, to be smoothed before that,
 # and to be cleaned by multipole.
-_READING, _FIRST_STEP, _STEP, _SMOOTHING, _CLEANING = 1500.0, 7000.0, 1500.0, 20_000.0, 4000.0
+_READING, _FIRST_STEP, _STEP, _SMOOTHING, _CLEANING = 1500.0, 4000.0, 1500.0, 8000.0, 4000.0
 # A likelihood on a dense route takes this many times one pass.
 _DENSE_LIKELIHOOD = 1.1
 
@@ -119,8 +119,9 @@ def _costs(
             passes += seconds_of(setup, route, ranks, rough=True)
         seconds += passes + _preparing_seconds(given, setup) + _AROUND_SECONDS * likelihood
     orders = [cost.order for cost in budget.costs]
-    memory = max(budget.memory(ranks), interpreter_bytes() + setup.stepping_bytes)
-    memory += _CAMB_BYTES * runs_camb
+    memory = max(
+        budget.memory(ranks) + _CAMB_BYTES * runs_camb, interpreter_bytes() + setup.stepping_bytes
+    )
     return Costs(
         [cost.route for cost in budget.costs],
         orders,

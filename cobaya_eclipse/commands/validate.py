@@ -21,12 +21,13 @@ from ..observation.skies import HELD_VALUES
 from ..options import checks
 from ..options.options import Options
 from ..pipeline import diagnostics
+from ..pipeline.bins import require_enough_simulations
 from ..pipeline.choice import PIXEL_FORMS, choose
 from ..pipeline.features import Feature
 from ..pipeline.fiducial import ModelFitter, refreshed
 from ..pipeline.job import Job, open_job
 from ..pipeline.likelihood import likelihoods, usable_binning
-from ..pipeline.planning import Planned, require_enough_simulations
+from ..pipeline.planning import Planned
 from ..pipeline.simulations import with_residual_placed
 from ..pipeline.simulator import simulated
 from ..pipeline.sources.measured import Measured

@@ -23,9 +23,10 @@ from ..sky.cosmology import CambSpectra
 from ..sky.model import SkyModel
 from ..sky.residual import Residual
 from . import rules
+from .bins import require_enough_simulations, stated_bins
 from .features import Feature, in_options
 from .plan import CURRENT, Method, Plan
-from .planning import as_given, make_plan, require_enough_simulations, stated_bins
+from .planning import as_given, make_plan
 from .sources.measured import measured
 from .sources.saved import read_saved, residual_of
 from .sources.source import Source

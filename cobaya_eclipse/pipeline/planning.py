@@ -1,26 +1,22 @@
 """From options to a plan: the resolution and the route, and the data set as they need it.
 
-A map that a dense route can take as it is, is taken so. Any other is stepped down. Bands are
-cleaned. The rules are checked before each of those steps.
+A map that fits a dense route as it is keeps its pixels, whichever route is quicker. Any other is
+stepped down. Bands are cleaned. The rules are checked before each of those steps.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ..cleaning.cleaned import check_bands
 from ..cleaning.matching import common_beam
-from ..engine.iterative.effort import coupling_width
 from ..errors import EclipseError
-from ..estimates.binning import even_edges, upper_edges
-from ..estimates.simulated import require_enough
+from ..estimates.binning import upper_edges
 from ..files.filters import where_of
 from ..files.notes import taking_notes
 from ..files.storage.cache import Cache
-from ..files.text import read_edges
 from ..forms.selection import Selection
 from ..observation.checks.filters import check_filtered, with_checked_matrix
 from ..observation.checks.maps import check_observed
@@ -37,17 +33,16 @@ from ..runtime.team import SOLO, Team
 from ..sky.cosmology import LENSING_LMAX, CambSpectra
 from ..sky.model import SkyModel
 from ..sky.pure_spectrum import read_pure_spectrum
-from ..spectra import diagonal, dl_to_cl, names, without_te
+from ..spectra import diagonal, dl_to_cl, without_te
 from . import rules
-from .budget import Budget, budget_for
+from .bins import Bins, are_resolved, check_simulation_counts, default_bins, stated_bins
 from .cleaning import by_multipole, cleaned
 from .features import Feature, Features, in_headers, in_options, of_sky_count
-from .machine import Machine
 from .plan import CURRENT, Method, Plan
+from .resources.budget import Budget, budget_for
+from .resources.machine import Machine
 from .routing import (
     ALWAYS_DENSE,
-    Bins,
-    are_resolved,
     budget_of,
     is_cheap,
     is_likelihood,
@@ -63,9 +58,6 @@ LARGEST_NSIDE, LARGEST_DENSE = 4096, 256
 _MOST_DENSE_RED = 6200
 # So many simulations are checked before a cleaning uses them, and all once the job is planned.
 _FIRST_CHECKED = 20
-# A likelihood's default bins leave this many simulations for each band. The noise of their
-# covariance then widens the posterior by a tenth.
-_SIMULATIONS_PER_BAND = 6
 
 
 class Planned(NamedTuple):
@@ -167,49 +159,6 @@ def _resolution(given: Setup, features: Features) -> tuple[Resolution, Features]
     return resolution, rules.check(features)
 
 
-def stated_bins(options: Options) -> int | list[int] | None:
-    """The option `bins`, with any file of edges read."""
-    return read_edges(options.bins, "bins") if isinstance(options.bins, Path) else options.bins
-
-
-def require_enough_simulations(count: int, bins: Bins, selection: Selection, option: str) -> None:
-    """Refuse too few for the covariance of the bands from the start of `ell_range` on."""
-    edges = upper_edges(bins, selection.lmax)
-    require_enough(count, edges[edges >= selection.low], len(names(selection.fields)), option)
-
-
-def _check_simulation_counts(given: Setup, bins: Bins, selection: Selection | None) -> None:
-    """Without a `selection` the bins are not settled yet, and nor is the number that they need."""
-    dataset, shrinkage = given.dataset, given.options.shrinkage
-    counts = {kind: dataset.count(kind) for kind in ("simulations", "noise_simulations")}
-    for kind in (kind for kind, count in counts.items() if count == 1):
-        raise EclipseError(f"{dataset.maps[0].label(kind)} holds one sky. Give many.")
-    main = next((kind for kind, count in counts.items() if count), None)
-    if main and selection and not shrinkage:
-        label = (given.cleaning.bands if given.cleaning else dataset).maps[0].label(main)
-        require_enough_simulations(counts[main], bins, selection, label)
-
-
-def _default_bins(
-    setup: Setup, selection: Selection, iterative: bool, simulations: int
-) -> list[int] | None:
-    """As wide as the route resolves, and as so many simulations need, if that is not 0."""
-    width = coupling_width(setup.dataset.pixels) if iterative else 1
-    ends, spectra = (
-        (selection.low - 1, selection.high, selection.lmax),
-        len(names(selection.fields)),
-    )
-    while simulations and width < selection.lmax:
-        bands = spectra * sum(edge >= selection.low for edge in even_edges(ends, width))
-        if _SIMULATIONS_PER_BAND * bands <= simulations:
-            break
-        width += 1
-    if width == 1:
-        return None
-    log.info("Bandpowers take bins of about %d multipoles.", width)
-    return even_edges(ends, width)
-
-
 def _with_smoothed_covariance(dataset: Dataset, features: Features) -> Features:
     """A band whose beam is not the widest is smoothed, which dense noise cannot follow."""
     if not dataset.to_clean or Feature.NOISE_COVARIANCE not in features:
@@ -238,6 +187,11 @@ def _with_noise_for_solves(setup: Setup) -> Setup:
         )
 
 
+def _is_small(setup: Setup) -> bool:
+    """Whether a dense route would take its red noise whole."""
+    return max(one.pixels.size for one in setup.dataset.maps) <= _MOST_DENSE_RED
+
+
 def _route(
     setup: Setup, machine: Machine, features: Features, bins: Bins, reduced: bool, method: Method
 ) -> tuple[Setup, str]:
@@ -247,7 +201,10 @@ def _route(
         return setup, route
     if reduced or setup.cleaning:
         return setup, route if is_cheap(setup, machine) else "iterative"
-    if method.routes_by_time and setup.dataset.nside > ALWAYS_DENSE and is_slow(setup, features):
+    stays = setup.dataset.nside <= ALWAYS_DENSE or (
+        setup.dataset.has_red_noise and _is_small(setup)
+    )
+    if method.routes_by_time and not stays and is_slow(setup, features):
         noisier = _with_noise_for_solves(setup)
         if is_much_quicker(setup, noisier, features, bins):
             return noisier, "iterative"
@@ -283,8 +240,7 @@ def _with_own_transfers(given: Setup, planned: bool) -> Setup:
 
 def _with_red_noise(setup: Setup, features: Features) -> tuple[Setup, Features]:
     """A small map on a dense route takes it whole, unless a cleaning has changed its form."""
-    small = max(one.pixels.size for one in setup.dataset.maps) <= _MOST_DENSE_RED
-    if small and not setup.cleaning and Feature.ITERATIVE not in features:
+    if _is_small(setup) and not setup.cleaning and Feature.ITERATIVE not in features:
         return replace(setup, dense_red_noise=True), features
     if setup.true_noise:
         log.info(
@@ -326,7 +282,7 @@ def make_plan(
         )
         unsettled = not bins and (may_iterate or free_bins or resolution or given.dataset.to_clean)
         if not planned:
-            _check_simulation_counts(given, bins, None if unsettled else selection)
+            check_simulation_counts(given, bins, None if unsettled else selection)
     if not planned:
         _check_values(given.dataset, team)
 
@@ -358,11 +314,11 @@ def make_plan(
         if not planned:
             rules.check(features)
     simulations = setup.dataset.count("simulations") or setup.dataset.count("noise_simulations")
-    bins = bins or _default_bins(setup, selection, route == "iterative", simulations * free_bins)
+    bins = bins or default_bins(setup, selection, route == "iterative", simulations * free_bins)
     if setup.dataset.has_red_noise:
         setup, features = _with_red_noise(setup, features)
     if not planned:
-        _check_simulation_counts(setup, bins, selection)
+        check_simulation_counts(setup, bins, selection)
     if Feature.MATRIX in features:
         setup = _with_checked_matrix(setup, features, method)
     if not planned and route != "iterative":

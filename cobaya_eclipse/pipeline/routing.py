@@ -1,25 +1,18 @@
 """Which route a job takes where the option is `auto`, and what each route would cost."""
 
-from collections.abc import Sequence
-from typing import TypeAlias
-
-import numpy as np
-
 from ..engine.iterative.conjugate import MOST_STEPS
 from ..engine.iterative.cost import Forecast, transform_rate
 from ..engine.iterative.effort import FINE_TOLERANCE, Effort, coupling_width
 from ..engine.iterative.operator import DENSE_LMAX
-from ..estimates.binning import upper_edges
 from ..observation.skies import KINDS
 from ..runtime import threads
 from ..runtime.progress import duration, log
 from ..sky.model import SkyModel
-from .budget import Budget, budget_for, flop_rate, iterative_budget
+from .bins import Bins, are_resolved
 from .features import Feature, Features
-from .machine import Machine
+from .resources.budget import Budget, budget_for, flop_rate, iterative_budget
+from .resources.machine import Machine
 from .setup import Setup
-
-Bins: TypeAlias = int | Sequence[int] | None
 
 # Up to this Nside no other route needs less memory, or much less time.
 ALWAYS_DENSE = 16
@@ -66,12 +59,6 @@ def is_cheap(setup: Setup, machine: Machine) -> bool:
     """Collective. Whether a map that was stepped down or cleaned stays on a dense route."""
     budget = budget_of(setup, "auto")
     return max(cost.order for cost in budget.costs) <= _CHEAP_ORDER and machine.fits(budget)
-
-
-def are_resolved(bins: Bins, setup: Setup) -> bool:
-    """Whether these bins, but for the last, are as wide as the iterative route resolves F."""
-    widths = np.diff(upper_edges(bins, setup.lmax), prepend=1)
-    return bool((widths[:-1] >= coupling_width(setup.dataset.pixels)).all())
 
 
 def is_likelihood(setup: Setup, features: Features) -> bool:
@@ -150,8 +137,7 @@ def is_much_quicker(dense: Setup, iterative: Setup, features: Features, bins: Bi
         target,
         budget_of(dense, "auto").costs[0].route,
     )
-    if (
-        level := iterative.dataset.added_noise.regularising.level
-    ) > dense.options.regularising_noise_uK_arcmin:
+    level = iterative.dataset.added_noise.regularising.level
+    if level > dense.options.regularising_noise_uK_arcmin:
         log.info("T also gets %.3g uK arcmin of seeded noise, which the solves need.", level)
     return True

@@ -1,8 +1,8 @@
 """How many solves a pass of the iterative route takes, and how accurate each is.
 
 A tolerance is the squared error that may be left in a solve, in units of chi2. Its root bounds the
-error of any estimate in sigma. The true error is some thirty times less, since it is shared among
-all the modes, and lies mostly in E under the mask's edge.
+error of any estimate in sigma. The true error is far less, since it is shared among all the modes,
+and lies mostly in E under the mask's edge.
 """
 
 from dataclasses import dataclass, replace
@@ -34,8 +34,8 @@ _COSTLY_TOLERANCE = 1e-4
 # to either side. A wider reach makes F more accurate, and the number of probes grows in proportion.
 # The reach, and the limits on the half width that it gives, were tuned on benchmarks/iterative.py.
 _COUPLING_REACH, _HALF_WIDTH_RANGE = 3, (3, 15)
-# So many modes of the hybrid's low block get a solve each, unless the job can afford more.
-LOW_SOLVES = 24
+# So many modes of the hybrid's low block get a solve each.
+_LOW_SOLVES = 24
 # The period of the probes of a rough pass.
 _ROUGH_PERIOD = 5
 
@@ -50,8 +50,7 @@ class Scheme(Enum):
     """The efforts of today, and those that the chains of earlier releases were begun with.
 
     EVEN spends on a large job what it does on a middling one, and does not smooth the effective
-    noise. PLAIN does that too, and takes no
-    control variates and no solves for the low block.
+    noise. PLAIN also takes no control variates and no solves for the low block.
     """
 
     BY_SIZE, EVEN, PLAIN = auto(), auto(), auto()
@@ -100,7 +99,7 @@ class Effort:
         maps = FINE_TOLERANCE if cheap or skies <= _FEW_MAPS else COARSE_TOLERANCE
         many = FINE_TOLERANCE if cheap and scheme is not Scheme.BY_SIZE else COARSE_TOLERANCE
         target, most = _CHEAP if cheap else _COSTLY
-        effort = cls(period, 2, (2, most), target, True, LOW_SOLVES, maps, many, COARSE_TOLERANCE)
+        effort = cls(period, 2, (2, most), target, True, _LOW_SOLVES, maps, many, COARSE_TOLERANCE)
         if scheme is Scheme.PLAIN:
             effort = replace(effort, controlled=False, low_solves=0)
         if rough:

@@ -14,7 +14,7 @@ from ..maps import Maps
 from ..statistics import LowBlock, Statistics
 from . import low_block
 from .cost import Forecast
-from .effort import COARSE_TOLERANCE, LOW_SOLVES, Effort
+from .effort import COARSE_TOLERANCE, Effort
 from .operator import NoiseWeight
 from .probes import Probing, Task
 from .traces import Errors, Rounds, Runner, half_traces_of_sums
@@ -51,9 +51,7 @@ def _column_tasks(
     powers = (spectrum[low.ell].ravel() for spectrum in (total, diagonal(watched)))
     vectors = low_block.modes_to_solve(block.matrix, next(powers), next(powers), most)
     return {
-        ("column", (low.lmin, low.lmax), index + LOW_SOLVES - most): Task(
-            steps, partial(probing.column, low, vector)
-        )
+        ("column", (low.lmin, low.lmax), index): Task(steps, partial(probing.column, low, vector))
         for index, vector in enumerate(vectors)
     }
 

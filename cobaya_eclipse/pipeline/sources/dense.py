@@ -30,8 +30,8 @@ from ...observation.depth import noise_dl
 from ...refresh.follow import Fit
 from ...runtime.progress import log, stage
 from ...spectra import names, to_vector
-from ..budget import budget_for
-from ..machine import Machine
+from ..resources.budget import budget_for
+from ..resources.machine import Machine
 from .vectors import Data
 
 # Collective. From maps to their (modes from l = 2, fields, maps) u = Y^T C^-1 x.

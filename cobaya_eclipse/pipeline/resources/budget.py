@@ -8,11 +8,11 @@ from functools import cache
 import numpy as np
 from scipy.linalg import blas
 
-from ..engine.dense.cost import Cost
-from ..engine.dense.estimator import Engine
-from ..engine.instrument import Instrument
-from ..runtime import threads
-from ..runtime.memory import interpreter_bytes
+from ...engine.dense.cost import Cost
+from ...engine.dense.estimator import Engine
+from ...engine.instrument import Instrument
+from ...runtime import threads
+from ...runtime.memory import interpreter_bytes
 
 # ScaLAPACK's rate on each core, relative to a serial matrix product (benchmarks/ranks.py).
 DISTRIBUTED_EFFICIENCY = 0.6

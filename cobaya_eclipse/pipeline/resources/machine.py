@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..engine.dense.tiles import SERIAL
-from ..runtime import threads
-from ..runtime.memory import interpreter_bytes, memory_limit, require_memory
-from ..runtime.progress import log
-from ..runtime.team import Team
+from ...engine.dense.tiles import SERIAL
+from ...runtime import threads
+from ...runtime.memory import interpreter_bytes, memory_limit, require_memory
+from ...runtime.progress import log
+from ...runtime.team import Team
 from .budget import Budget
 
 
