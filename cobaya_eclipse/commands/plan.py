@@ -7,7 +7,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ..engine.dense.scalapack import fewest_ranks
-from ..observation.skies import KINDS
+from ..observation.skies import HELD_VALUES, KINDS
 from ..options import checks
 from ..options.options import Options
 from ..pipeline.features import Feature
@@ -28,6 +28,9 @@ _CAMB_SECONDS, _CAMB_BYTES = 4.0, 0.42e9
 # read and checked, to take a job's first step down and any further one, to be smoothed before that,
 # and to be cleaned by multipole.
 _READING, _FIRST_STEP, _STEP, _SMOOTHING, _CLEANING = 1500.0, 4000.0, 1500.0, 8000.0, 4000.0
+# The bytes that a cleaning holds for each pixel value of a band, and the batches of simulations
+# that are in memory at once.
+_PER_BAND_VALUE, _BATCHES = 60.0, 3
 # A likelihood on a dense route takes this many times one pass.
 _DENSE_LIKELIHOOD = 1.1
 
@@ -85,6 +88,17 @@ def _preparing_seconds(given: Setup, setup: Setup) -> float:
     return flops / flop_rate()
 
 
+def _held_bytes(setup: Setup) -> float:
+    """What a cleaning keeps of its bands, and what any simulations take on their way."""
+    bands = setup.cleaning.bands.maps if setup.cleaning else []
+    simulated = sum(
+        one.pixels.size * len(one.skies(kind)) for one in setup.dataset.maps for kind in KINDS[1:]
+    )
+    return _PER_BAND_VALUE * sum(one.pixels.size for one in bands) + _BATCHES * 8.0 * min(
+        simulated, HELD_VALUES
+    )
+
+
 def _costs(
     options: Options, commands: list[Feature], ranks: int, nside: int | None
 ) -> tuple[Costs, bool]:
@@ -120,7 +134,8 @@ def _costs(
         seconds += passes + _preparing_seconds(given, setup) + _AROUND_SECONDS * likelihood
     orders = [cost.order for cost in budget.costs]
     memory = max(
-        budget.memory(ranks) + _CAMB_BYTES * runs_camb, interpreter_bytes() + setup.stepping_bytes
+        budget.memory(ranks) + _held_bytes(setup) + _CAMB_BYTES * runs_camb,
+        interpreter_bytes() + setup.stepping_bytes,
     )
     return Costs(
         [cost.route for cost in budget.costs],

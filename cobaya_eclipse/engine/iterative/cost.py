@@ -21,12 +21,14 @@ from .operator import DENSE_LMAX, dense_modes
 from .probes import solves_per_probe
 
 # A map's solve first takes a few steps, which leave this error for each pixel value. It then takes
-# a + b sqrt(signal-to-noise ratio) for each factor of e, and a cut in l multiplies that.
+# a + b sqrt(signal-to-noise ratio) for each factor of e, and a cut in l adds the last number.
 _FIRST_STEPS, _FIRST_ERROR, _LEAST_STEPS = 5, 0.015, 8
-_STEPS_PER_FOLD, _STEPS_PER_FOLD_ROOT_SNR, _CUT_SLOWDOWN = 0.8, 0.08, 2.1
+_STEPS_PER_FOLD, _STEPS_PER_FOLD_ROOT_SNR, _STEPS_OF_CUT = 0.8, 0.08, 2.0
 # A probe starts with this share of the error that its modes would have in a map, in the mean over
-# the fields. The second solve of a crossed one takes this share of the steps of the first.
-_PROBE_ERROR, _SECOND_SOLVE = 0.03, 0.55
+# the fields: with no cut, and with one.
+_PROBE_ERRORS = 0.03, 0.12
+# The second solve of a crossed probe takes this share of the steps of the first.
+_SECOND_SOLVE = 0.55
 # The probes' error in sigma after one round with one class of m, times the root of the period.
 _ROUND_ERROR = 0.15
 # The operations of a pair of transforms, for each mode on each pair of rings and for each pixel.
@@ -71,7 +73,7 @@ class Forecast:
         weight = np.array([np.mean(1 / first.noise.diagonal()[span]) for span in pixels.spans])
         snr = (diagonal(first.observed(dl)) * weight / pixels.area)[DENSE_LMAX:].max(initial=0)
         self._per_fold = _STEPS_PER_FOLD + _STEPS_PER_FOLD_ROOT_SNR * float(np.sqrt(snr))
-        self._per_fold *= _CUT_SLOWDOWN if lmin > 2 else 1
+        self._per_fold += _STEPS_OF_CUT * (lmin > 2)
 
     def map_steps(self, tolerance: float) -> float:
         folds = float(np.log(_FIRST_ERROR * self._pixels.size / tolerance))
@@ -82,7 +84,7 @@ class Forecast:
         colours = effort.period * effort.m_classes
         first = len(set(map(id, self._instruments))) * len(self._pixels.fields)
         solves = first + _SECOND_SOLVE * (solves_per_probe(self._instruments) - first)
-        return solves * self.map_steps(effort.of_probes * colours / _PROBE_ERROR)
+        return solves * self.map_steps(effort.of_probes * colours / _PROBE_ERRORS[self._lmin > 2])
 
     def column_steps(self) -> float:
         """Those of one mode of the hybrid's low block."""
