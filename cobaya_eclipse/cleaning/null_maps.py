@@ -90,9 +90,8 @@ def _neighbour_weights(
     left = _remover(seen * seds * rms, len(seds))
     spare = len(seds) - seds.shape[1]
     if moments.size and spare > 1:
-        left = (
-            left @ _remover(left @ (seen * moments * rms[..., model.mixing_columns]), spare) @ left
-        )
+        moments = left @ (seen * moments * rms[..., model.mixing_columns])
+        left = left @ _remover(moments, spare) @ left
     residuals = (np.sqrt(noise) / beams)[..., None] * left / np.sqrt(noise)[:, None]
     for a, b in pairwise(range(len(seds))):
         beam = np.minimum(beams[:, a], beams[:, b])
@@ -105,10 +104,8 @@ class _ByPixel:
     def __init__(self, cleaning: PixelCleaning, draws: int) -> None:
         self._cleaning, rows = cleaning, cleaning.channels
         instruments = [channel.instrument for row in rows for channel in row]
-        self.simulations, self.splits = (
-            len(rows[0][0].noise_simulations),
-            [row[0].split for row in rows],
-        )
+        self.simulations = len(rows[0][0].noise_simulations)
+        self.splits = [row[0].split for row in rows]
         self.variance, self._beam = cleaning.variance, instruments[0].beam[:, 1]
         no_sky = 0 * instruments[0].noise_spectrum
         self._drawn = [] if self.simulations else simulated_maps(instruments, no_sky, draws, 0)
@@ -131,9 +128,8 @@ class _ByPixel:
             vectors = [channel.simulated_noise(span) for channel in channels]
         else:
             vectors = [maps.read(span) for maps in self._drawn]
-        splits = np.reshape(vectors, (len(self.splits), len(cleaning.model.bands), -1, 1)).swapaxes(
-            0, 1
-        )
+        shape = len(self.splits), len(cleaning.model.bands), -1, 1
+        splits = np.reshape(vectors, shape).swapaxes(0, 1)
         bands = np.hstack([cleaning.band(i, own) for i, own in enumerate(splits)])
         each = [[_Seen(vector, self._beam) for vector in own] for own in splits[..., 0]]
         return _Sky(each, [], [_Seen(bands @ own, self._beam) for own in self._weights])
@@ -197,10 +193,8 @@ def null_spectra(
     skies = (
         _ByPixel(cleaning, draws) if isinstance(cleaning, PixelCleaning) else _ByMultipole(cleaning)
     )
-    spectra, ell = (
-        PseudoSpectra(pixels, apodised(pixels) / skies.variance, lmax),
-        np.arange(lmax + 1),
-    )
+    spectra = PseudoSpectra(pixels, apodised(pixels) / skies.variance, lmax)
+    ell = np.arange(lmax + 1)
     bins = np.array([(ell > low) & (ell <= high) for low, high in pairwise(edges)]) * (2 * ell + 1)
     bands = [f"{band.centre:.4g} GHz" for band in model.bands]
     bands = [name + f" ({i})" * (bands.count(name) > 1) for i, name in enumerate(bands, 1)]

@@ -7,10 +7,11 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ..engine.dense.scalapack import fewest_ranks
+from ..observation.map_data import MapData
 from ..observation.skies import HELD_VALUES, KINDS
 from ..options import checks
 from ..options.options import Options
-from ..pipeline.features import Feature
+from ..pipeline.features import Feature, Features
 from ..pipeline.planning import LARGEST_DENSE, as_given, make_plan
 from ..pipeline.resources.budget import flop_rate
 from ..pipeline.routing import budget_of, is_likelihood, seconds_of
@@ -69,87 +70,80 @@ class Costs:
     estimate: "Costs | None" = None
 
 
+def _simulations(one: MapData) -> int:
+    return sum(len(one.skies(kind)) for kind in KINDS[1:])
+
+
 def _preparing_seconds(given: Setup, setup: Setup) -> float:
     """What the maps and their simulations take before they are measured."""
-    dataset, flops = given.dataset, 0.0
-    for one, working in zip(
-        dataset.maps, (setup.cleaning.bands if setup.cleaning else setup.dataset).maps, strict=True
-    ):
-        values, simulations = (
-            one.pixels.npix * len(one.pixels.kept),
-            sum(len(one.skies(kind)) for kind in KINDS[1:]),
-        )
-        skies, shared = max(len(one.skies()), 1) + simulations, 0.0
+    stepped, flops = setup.cleaning.bands if setup.cleaning else setup.dataset, 0.0
+    for one, working in zip(given.dataset.maps, stepped.maps, strict=True):
+        values = one.pixels.npix * len(one.pixels.kept)
+        skies = max(len(one.skies()), 1) + _simulations(one)
+        flops += skies * values * _READING * threads.count()  # one thread does it
         if working.pixels.nside < one.pixels.nside:
-            shared += values * (_FIRST_STEP + skies * (_STEP + _SMOOTHING * setup.smoothed))
+            flops += values * (_FIRST_STEP + skies * (_STEP + _SMOOTHING * setup.smoothed))
         if setup.cleaning:
-            shared += simulations * _CLEANING * 2 * working.pixels.npix
-        flops += skies * values * _READING * threads.count() + shared
+            flops += _simulations(one) * _CLEANING * 2 * working.pixels.npix
     return flops / flop_rate()
+
+
+def _measuring_seconds(setup: Setup, route: str, ranks: int, likelihood: bool) -> float:
+    seconds = seconds_of(setup, route, ranks)
+    if not likelihood:
+        return seconds
+    if route != "iterative":
+        return _DENSE_LIKELIHOOD * seconds
+    piloted = not _simulations(setup.dataset.maps[0]) and not setup.true_noise
+    return seconds + piloted * seconds_of(setup, route, ranks, rough=True)
 
 
 def _held_bytes(setup: Setup) -> float:
     """What a cleaning keeps of its bands, and what any simulations take on their way."""
-    bands = setup.cleaning.bands.maps if setup.cleaning else []
-    simulated = sum(
-        one.pixels.size * len(one.skies(kind)) for one in setup.dataset.maps for kind in KINDS[1:]
-    )
-    return _PER_BAND_VALUE * sum(one.pixels.size for one in bands) + _BATCHES * 8.0 * min(
-        simulated, HELD_VALUES
-    )
+    bands = sum(one.pixels.size for one in setup.cleaning.bands.maps) if setup.cleaning else 0
+    simulated = sum(one.pixels.size * _simulations(one) for one in setup.dataset.maps)
+    return _PER_BAND_VALUE * bands + _BATCHES * 8.0 * min(simulated, HELD_VALUES)
 
 
-def _costs(
-    options: Options, commands: list[Feature], ranks: int, nside: int | None
-) -> tuple[Costs, bool]:
-    """The costs, and whether the maps must be stepped down or cleaned on any machine.
+def _is_reduced(given: Setup) -> bool:
+    """Whether the maps must be stepped down or cleaned, on any machine."""
+    return given.dataset.nside > LARGEST_DENSE or given.dataset.to_clean
 
-    Planning does a job's own set-up but for the maps' values, and so times that itself.
-    """
-    given, features = as_given(options, commands, planned=True, nside=nside)
-    runs_camb = (
-        options.fiducial is None or is_likelihood(given, features)
-    ) and not given.camb.in_cache
+
+def _costs(given: Setup, features: Features, ranks: int) -> Costs:
+    """Planning does a job's own set-up but for the maps' values, and so times that itself."""
+    options, likelihood = given.options, is_likelihood(given, features)
+    runs_camb = (options.fiducial is None or likelihood) and not given.camb.in_cache
     if options.fiducial is None:
         _ = given.camb.arrays
-    start, setup, route, likelihood = (
-        time.perf_counter(),
-        given,
-        options.route,
-        is_likelihood(given, features),
-    )
-    large = given.dataset.nside > LARGEST_DENSE or given.dataset.to_clean
+    start, setup, route = time.perf_counter(), given, options.route
     # The ranks' memory together is not this machine's, so that cannot decide their route.
-    if ranks == 1 or route != "auto" or large or likelihood:
+    if ranks == 1 or route != "auto" or _is_reduced(given) or likelihood:
         decided, setup, _ = make_plan(given, features, planned=True)
         route = decided.route
     budget = budget_of(setup, route)
-    seconds = time.perf_counter() - start + _CAMB_SECONDS * runs_camb
+    seconds = time.perf_counter() - start + _CAMB_SECONDS * runs_camb + _AROUND_SECONDS * likelihood
     with threadpool_limits(1 if ranks > 1 else None):
-        passes, cores = seconds_of(setup, route, ranks), threads.count() * ranks
-        if likelihood and route != "iterative":
-            passes *= _DENSE_LIKELIHOOD
-        elif likelihood and not any(map(setup.dataset.count, KINDS[1:])) and not setup.true_noise:
-            passes += seconds_of(setup, route, ranks, rough=True)
-        seconds += passes + _preparing_seconds(given, setup) + _AROUND_SECONDS * likelihood
+        seconds += _preparing_seconds(given, setup)
+        seconds += _measuring_seconds(setup, route, ranks, likelihood)
+        cores = threads.count() * ranks
+    measuring = budget.memory(ranks) + _held_bytes(setup) + _CAMB_BYTES * runs_camb
+    memory = max(measuring, interpreter_bytes() + setup.stepping_bytes)
+    memory += interpreter_bytes(cobaya=likelihood) - interpreter_bytes()
     orders = [cost.order for cost in budget.costs]
-    memory = max(
-        budget.memory(ranks) + _held_bytes(setup) + _CAMB_BYTES * runs_camb,
-        interpreter_bytes() + setup.stepping_bytes,
-    )
     return Costs(
         [cost.route for cost in budget.costs],
         orders,
         max(1, setup.dataset.count()),
         setup.lmax,
         setup.lmax_signal,
-        (memory + likelihood * (interpreter_bytes(cobaya=True) - interpreter_bytes())) / 1e9,
+        memory / 1e9,
         memory_limit() / 1e9,
         seconds,
         cores,
         1 if route == "iterative" else fewest_ranks(max(orders)),
         setup.dataset.nside,
-    ), large
+    )
 
 
 def plan(*, ranks: int = 1, nside: int | None = None, **options: Any) -> Costs:
@@ -176,10 +170,10 @@ def plan(*, ranks: int = 1, nside: int | None = None, **options: Any) -> Costs:
     (['harmonic'], [8442])
     """
     ranks = checks.checked("ranks", ranks, checks.whole_number(1))
-    checked = Options.of(options)
-    found, reduced = _costs(checked, [Feature.PLAN], ranks, nside)
-    if found.routes != ["iterative"] or checked.route != "auto" or reduced:
+    given, features = as_given(Options.of(options), [Feature.PLAN], planned=True, nside=nside)
+    found = _costs(given, features, ranks)
+    if found.routes != ["iterative"] or given.options.route != "auto" or _is_reduced(given):
         return found
     with quiet_unless(False):
-        of_estimate, _ = _costs(checked, [Feature.PLAN, Feature.ESTIMATE], ranks, nside)
+        of_estimate = _costs(given, features | {Feature.ESTIMATE: "estimate"}, ranks)
     return found if of_estimate.routes == found.routes else replace(found, estimate=of_estimate)

@@ -5,7 +5,7 @@ mean pseudo-spectrum. Every map has the same window. So if the bands' skies are 
 their filters, the sample variance is too, and the ratios on which a cleaning rests are free of it.
 
 That function serves the weights. A real filter depends on m too, so the skies stay with the maps
-where they can, and then measure what the estimator's response differs from it by.
+where they can, and then measure the estimator's own response.
 """
 
 from collections.abc import Mapping, Sequence
