@@ -86,6 +86,7 @@ def likelihood(folder: str) -> None:
     from cobaya_eclipse import RLikelihood
 
     block = _block(folder) | {"map_columns": [1, 2], "cache": str(Path(folder, "cache"))}
+    block["route"] = "harmonic"
     for entry in Path(block["cache"]).glob("products*"):
         entry.unlink()
     start = time.perf_counter()

@@ -33,5 +33,5 @@ def run(args: argparse.Namespace) -> None:
     if given.options.iterations:
         print(f"refresh: up to {given.options.iterations} further passes, of nearly that length")
     if found.estimate:
-        print("\nWith these bins, estimate takes another route.")
+        print("\nestimate stays on a dense route.")
         _show(found.estimate, "estimate", args.ranks)

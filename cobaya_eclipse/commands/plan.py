@@ -53,7 +53,7 @@ class Costs:
     nside
         The working resolution.
     estimate
-        The costs of `estimate`, where its bins keep it on a dense route that a likelihood leaves.
+        The costs of `estimate`, where it stays on a dense route that a likelihood leaves.
     """
 
     routes: list[str]

@@ -23,6 +23,8 @@ from ..runtime.progress import log
 from ..runtime.team import Team
 
 _RECORDED = ("version", "input_hash")
+# A stored likelihood that does not name its release is of this one.
+_FIRST_TO_STORE = "0.3.0"
 
 
 def _variables_of_run(block: str) -> dict[str, Any]:
@@ -85,7 +87,8 @@ class ChainFile:
 
     @cached_property
     def _arrays(self) -> Arrays | str:
-        return self.team.on_root(lambda: stored.read(self.path))
+        arrays = self.team.on_root(lambda: stored.read(self.path))
+        return arrays if isinstance(arrays, str) else {"release": _FIRST_TO_STORE} | arrays
 
     def version(self, stated: object) -> object:
         """The release that began the chain. Cobaya forgets it after --test and --allow-changes."""

@@ -298,9 +298,9 @@ class JobTable(Values):
         c.choice("auto", "harmonic", "pixel", "iterative"),
         "auto",
         "auto, harmonic, pixel or iterative. The first two invert a matrix, and give the same "
-        "numbers. auto takes the last where no matrix fits in memory, or where one would take over "
-        "a minute and thrice as long. For a map that is stepped down or cleaned, it does wherever "
-        "the matrix would pass order 12,000.",
+        "numbers. auto takes the last where no matrix fits in memory, or where a likelihood would "
+        "take over a minute and thrice as long. For a map that is stepped down or cleaned, it does "
+        "wherever the matrix would pass order 12,000.",
         heads="Running",
     )
     cache = defaulted(

@@ -27,7 +27,7 @@ from ..observation.reading.headers import read_headers
 from ..observation.reading.reader import read_dataset
 from ..options.options import Options
 from ..resolution.choice import MOST_CLEANED, Resolution, choose_resolution
-from ..resolution.step_down import stepped_down, stepping_bytes, with_t_noise
+from ..resolution.step_down import stepped_down, stepping_bytes
 from ..runtime.progress import followed_by, log, quiet_unless
 from ..runtime.team import SOLO, Team
 from ..sky.cosmology import LENSING_LMAX, CambSpectra
@@ -35,21 +35,13 @@ from ..sky.model import SkyModel
 from ..sky.pure_spectrum import read_pure_spectrum
 from ..spectra import diagonal, dl_to_cl, without_te
 from . import rules
-from .bins import Bins, are_resolved, check_simulation_counts, default_bins, stated_bins
+from .bins import Bins, check_simulation_counts, default_bins, stated_bins
 from .cleaning import by_multipole, cleaned
 from .features import Feature, Features, in_headers, in_options, of_sky_count
 from .plan import CURRENT, Method, Plan
 from .resources.budget import Budget, budget_for
 from .resources.machine import Machine
-from .routing import (
-    ALWAYS_DENSE,
-    budget_of,
-    is_cheap,
-    is_likelihood,
-    is_much_quicker,
-    is_slow,
-    seconds_of,
-)
+from .routing import ALWAYS_DENSE, budget_of, is_cheap, is_likelihood, is_much_quicker, seconds_of
 from .setup import Setup, check_multipoles
 
 # The largest Nside of a map, and of one that a dense route may take as it is.
@@ -176,17 +168,6 @@ def _check_values(dataset: Dataset, team: Team) -> None:
     team.on_root(lambda: check_observed(dataset.maps))
 
 
-def _with_noise_for_solves(setup: Setup) -> Setup:
-    """Collective. T gets the seeded noise that a large map does."""
-    if "T" not in setup.options.fields:
-        return setup
-    level = working_resolution(setup, setup.lmax, 0, setup.dataset.nside).t_noise
-    with setup.team.agreed(), quiet_unless(False):
-        return replace(
-            setup, dataset=replace(setup.dataset, added_noise=with_t_noise(setup.dataset, level))
-        )
-
-
 def _is_small(setup: Setup) -> bool:
     """Whether a dense route would take its red noise whole."""
     return max(one.pixels.size for one in setup.dataset.maps) <= _MOST_DENSE_RED
@@ -194,21 +175,18 @@ def _is_small(setup: Setup) -> bool:
 
 def _route(
     setup: Setup, machine: Machine, features: Features, bins: Bins, reduced: bool, method: Method
-) -> tuple[Setup, str]:
+) -> str:
     """Collective. A map that was `reduced` or cleaned stays dense only where that is cheap."""
     route, dense_noise = setup.options.route, any(m.pixel_noise.dense for m in setup.dataset.maps)
     if route != "auto" or dense_noise:
-        return setup, route
+        return route
     if reduced or setup.cleaning:
-        return setup, route if is_cheap(setup, machine) else "iterative"
+        return route if is_cheap(setup, machine) else "iterative"
     stays = setup.dataset.nside <= ALWAYS_DENSE or (
         setup.dataset.has_red_noise and _is_small(setup)
     )
-    if method.routes_by_time and not stays and is_slow(setup, features):
-        noisier = _with_noise_for_solves(setup)
-        if is_much_quicker(setup, noisier, features, bins):
-            return noisier, "iterative"
-    return setup, route
+    quicker = method.routes_by_time and not stays and is_much_quicker(setup, features, bins)
+    return "iterative" if quicker else route
 
 
 def _with_checked_matrix(setup: Setup, features: Features, method: Method) -> Setup:
@@ -303,12 +281,8 @@ def make_plan(
     if setup.dataset.to_clean:
         setup, features = cleaned(setup, features, selection, method, planned)
 
-    setup, route = _route(setup, machine, features, bins, resolution is not None, method)
+    route = _route(setup, machine, features, bins, resolution is not None, method)
     if route == "iterative":
-        if options.route == "auto" and not (
-            resolution or setup.cleaning or are_resolved(bins, setup)
-        ):
-            bins = None  # the job can do without them
         features = features | {Feature.ITERATIVE: "route: iterative"}
         machine = Machine(team, dense=False)
         if not planned:

@@ -4,10 +4,12 @@ from ..engine.iterative.conjugate import MOST_STEPS
 from ..engine.iterative.cost import Forecast, transform_rate
 from ..engine.iterative.effort import FINE_TOLERANCE, Effort, coupling_width
 from ..engine.iterative.operator import DENSE_LMAX
+from ..observation.depth import noise_dl
 from ..observation.skies import KINDS
 from ..runtime import threads
 from ..runtime.progress import duration, log
 from ..sky.model import SkyModel
+from ..spectra import diagonal
 from .bins import Bins, are_resolved
 from .features import Feature, Features
 from .resources.budget import Budget, budget_for, flop_rate, iterative_budget
@@ -21,11 +23,14 @@ _CHEAP_ORDER = 12_000
 # Any other leaves it if that takes over so many seconds, and so many times the iterative route's.
 _SLOW_SECONDS, _SLOWER = 60.0, 3.0
 # Those times are for two cores with this many operations a second in all, or for as many such cores
-# as there are ranks. So one input gives one likelihood, whichever machine it runs on.
+# as there are ranks. So the choice does not depend on the speed of the machine.
 _REFERENCE_RATE = 8e10
 # A likelihood's fiducial often has to move. That repeats a dense pass, and adds a rough one to an
 # iterative pass.
 _DENSE_PASSES, _ITERATIVE_PASSES = 2.0, 1.2
+# The iterative route uses no data far above lmax. It is chosen only if the signal there is at most
+# this many times the noise.
+_MOST_LEFT_OUT = 10.0
 _LIKELIHOODS = {Feature.LIKELIHOOD, Feature.VALIDATE, Feature.PLAN}
 
 
@@ -70,27 +75,30 @@ def is_likelihood(setup: Setup, features: Features) -> bool:
     )
 
 
+def _signal_to_noise(setup: Setup, ell: int) -> float:
+    """The greatest from this multipole on."""
+    signal = diagonal(setup.start(SkyModel(setup.camb)))
+    noise = noise_dl(setup.instruments, setup.lmax_signal)
+    return float((signal[ell:] / noise[ell:]).max(initial=0))
+
+
 def _can_iterate(setup: Setup, features: Features) -> bool:
-    options, likelihood = setup.options, is_likelihood(setup, features)
-    if Feature.MATRIX in features or not all(one.noisy for one in setup.instruments):
-        return False
-    if (likelihood and options.form == "exact") or (options.exact_lmax or 0) > DENSE_LMAX:
-        return False
-    lmin, dl = (options.ell_range or [2])[0], setup.start(SkyModel(setup.camb))
-    return Forecast(setup.instruments, dl, lmin).map_steps(FINE_TOLERANCE) < MOST_STEPS / 3
-
-
-def _needs_resolved_bins(setup: Setup, features: Features, bins: object) -> bool:
-    """A likelihood of the pixels can do without the bins that are given, unless it uses them."""
+    """Whether the iterative route would give this job what a dense one does."""
     options = setup.options
-    if Feature.NULLS in features:
+    # With any of these, the forms, the bins or the multipoles of the two routes can differ.
+    narrowed = options.spectra or options.ell_range or options.exact_lmax or options.iterations
+    if narrowed or options.fields != "EB" or {Feature.MATRIX, Feature.NULLS} & set(features):
         return False
-    if not is_likelihood(setup, features):
-        return True
-    if options.form in ("hl", "gaussian") or (options.iterations and options.refresh == "smooth"):
-        return True
-    simulated = Feature.SIMULATIONS in features or Feature.NOISE_SIMULATIONS in features
-    return bins is not None and bool(simulated or options.iterations)
+    if not all(one.noisy for one in setup.instruments):
+        return False
+    if _signal_to_noise(setup, _last_probed(setup) + 1) > _MOST_LEFT_OUT:
+        return False
+    dl = setup.start(SkyModel(setup.camb))
+    return Forecast(setup.instruments, dl, 2).map_steps(FINE_TOLERANCE) < MOST_STEPS / 3
+
+
+def _last_probed(setup: Setup) -> int:
+    return min(setup.lmax + coupling_width(setup.dataset.pixels), setup.lmax_signal)
 
 
 def _reference_seconds(setup: Setup, features: Features, route: str) -> float:
@@ -99,45 +107,32 @@ def _reference_seconds(setup: Setup, features: Features, route: str) -> float:
     return seconds * (passes if is_likelihood(setup, features) else 1)
 
 
-def is_slow(setup: Setup, features: Features) -> bool:
-    """Collective. Whether a dense route is worth leaving, if another is much quicker."""
-    return _reference_seconds(setup, features, "auto") > _SLOW_SECONDS
-
-
-def is_much_quicker(dense: Setup, iterative: Setup, features: Features, bins: Bins) -> bool:
-    """Collective. Whether a job that fits a dense route should leave it. The log says why.
-
-    `iterative` is the same job with any noise that the solves need.
-    """
-    if not _can_iterate(iterative, features):
+def is_much_quicker(setup: Setup, features: Features, bins: Bins) -> bool:
+    """Collective. Whether a job that fits a dense route should leave it. The log says why."""
+    slow = _reference_seconds(setup, features, "auto")
+    if slow < _SLOW_SECONDS or not _can_iterate(setup, features):
         return False
-    slow, quick = (
-        _reference_seconds(dense, features, "auto"),
-        _reference_seconds(iterative, features, "iterative"),
-    )
-    if slow < _SLOWER * quick:
+    if slow < _SLOWER * _reference_seconds(setup, features, "iterative"):
         return False
-    there, here = duration(seconds_of(dense, "auto")), duration(seconds_of(iterative, "iterative"))
-    if _needs_resolved_bins(dense, features, bins) and not are_resolved(bins, dense):
+    there, here = duration(seconds_of(setup, "auto")), duration(seconds_of(setup, "iterative"))
+    of_pixels = is_likelihood(setup, features) and setup.options.form in ("auto", "hybrid", "score")
+    if not of_pixels or (bins is not None and not are_resolved(bins, setup)):
         log.info(
-            "Bins this narrow need a dense route, which takes about %s. With bins: %d or wider, "
-            "the iterative route would take about %s.",
+            "This job stays on a dense route, which takes about %s. With route: iterative and "
+            "bins: %d or wider, it would take about %s.",
             there,
-            coupling_width(dense.dataset.pixels),
+            coupling_width(setup.dataset.pixels),
             here,
         )
         return False
-    target = Effort.of(iterative.instruments[0], 1).target
     log.info(
         "Taking the iterative route: a pass takes about %s, and %s on a dense one. The price is a "
-        "random error of about %.2f sigma in r, and a few percent in the error bars of the bands. "
-        "For none, set route: %s.",
+        "random error of about %.2f sigma in r, a few percent in the error bars of the bands, and "
+        "the data above l = %d. For none, set route: %s.",
         here,
         there,
-        target,
-        budget_of(dense, "auto").costs[0].route,
+        Effort.of(setup.instruments[0], 1).target,
+        _last_probed(setup),
+        budget_of(setup, "auto").costs[0].route,
     )
-    level = iterative.dataset.added_noise.regularising.level
-    if level > dense.options.regularising_noise_uK_arcmin:
-        log.info("T also gets %.3g uK arcmin of seeded noise, which the solves need.", level)
     return True

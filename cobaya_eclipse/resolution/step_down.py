@@ -177,7 +177,7 @@ def stepping_bytes(dataset: Dataset) -> float:
     return dataset.pixels.npix * (32.0 + 16 * len(dataset.pixels.kept)) + 8.0 * HELD_VALUES
 
 
-def with_t_noise(dataset: Dataset, level: float) -> AddedNoise:
+def _with_t_noise(dataset: Dataset, level: float) -> AddedNoise:
     """The noise to add, with at least this much in T, in uK arcmin."""
     added = dataset.added_noise
     if level <= added.regularising.level:
@@ -214,7 +214,7 @@ def stepped_down(dataset: Dataset, resolution: Resolution, cache: Cache) -> Data
     team = cache.team
     with team.agreed():
         added, high, nside = (
-            with_t_noise(dataset, resolution.t_noise),
+            _with_t_noise(dataset, resolution.t_noise),
             dataset.pixels,
             resolution.nside,
         )

@@ -2,7 +2,6 @@
 
 import logging
 
-import numpy as np
 import pytest
 from plain_sky import instrument, noise, sky
 
@@ -30,7 +29,8 @@ def test_a_slow_likelihood_leaves_the_dense_route_and_says_why(caplog):
     assert (plan.iterative, plan.selection.lmax) == (True, 64)
     assert "on a dense one. The price is a random error of about 0.03 sigma" in caplog.text
     assert job_of(Feature.VALIDATE).plan.iterative
-    assert min(np.diff(job_of(bins=2).plan.bins)) > 5  # the route's own
+    plan = job_of(bins=8).plan
+    assert (plan.iterative, plan.bins) == (True, 8)
 
 
 @pytest.mark.parametrize(
@@ -41,7 +41,12 @@ def test_a_slow_likelihood_leaves_the_dense_route_and_says_why(caplog):
         {"form": "hl"},
         {"exact_lmax": 40},
         {"route": "pixel"},
-        {"iterations": 2, "bins": 2},
+        {"iterations": 2},
+        {"bins": 2},
+        {"lmax": 32},
+        {"ell_range": [30, 64]},
+        {"spectra": ["BB"]},
+        {"stokes": slice(3), "fields": "TEB"},
         {"noise_uK_arcmin": 0, "lmax_signal": 128},
         {"method": release_of("0.3.0").method},
         {"method": release_of("0.2.1").method},
@@ -56,22 +61,14 @@ def test_estimate_keeps_its_bins_and_says_what_wider_ones_would_take(caplog):
     with caplog.at_level(logging.INFO, "eclipse"):
         plan = job_of(Feature.ESTIMATE, nside=64, lmax_signal=128).plan
     assert (plan.iterative, plan.bins) == (False, None)
-    assert "With bins: 7 or wider, the iterative route would take" in caplog.text
-    plan = job_of(Feature.ESTIMATE, nside=64, lmax_signal=128, bins=7).plan
-    assert (plan.iterative, plan.bins) == (True, 7)
-
-
-def test_t_gets_the_noise_that_its_solves_need():
-    job = job_of(stokes=slice(3), fields="TEB")
-    assert job.plan.iterative
-    assert job.source.setup.dataset.added_noise.regularising.level > 0
+    assert "With route: iterative and bins: 7 or wider, it would take" in caplog.text
 
 
 def test_plan_tells_of_both_commands():
     found = eclipse.plan(**options_of())
     assert (found.routes, found.estimate.routes) == (["iterative"], ["harmonic"])
     assert found.memory_gb < found.estimate.memory_gb
-    assert eclipse.plan(**options_of(64, bins=7, lmax_signal=128)).estimate is None
+    assert eclipse.plan(**options_of(bins=2)).estimate is None
 
 
 def test_a_likelihood_s_bins_widen_for_few_simulations():
