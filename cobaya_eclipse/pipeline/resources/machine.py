@@ -18,7 +18,7 @@ class Machine:
         self.team, self.backend = team, SERIAL
         self.neighbours = team.neighbours()
         if team.size > 1 and dense:
-            from ..engine.dense.scalapack import distributed
+            from ...engine.dense.scalapack import distributed
 
             self.backend = distributed(team) or SERIAL
             if self.distributed:
