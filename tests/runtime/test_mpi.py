@@ -156,7 +156,8 @@ def test_chains_share_one_product(form, tmp_path, planck):
     }
     blocks = {
         "params": {"r": {"prior": {"min": 0, "max": 1}, "proposal": 0.02}},
-        "sampler": {"mcmc": {"max_samples": 100, "seed": 1}},
+        # Cobaya can hang if one chain ends at max_samples while another checks their convergence.
+        "sampler": {"mcmc": {"max_samples": 100, "seed": 1, "learn_every": 1000}},
         "output": str(tmp_path / "c"),
     }
     path = write_input(tmp_path, options, "RLikelihood", **blocks)
