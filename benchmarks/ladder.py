@@ -73,7 +73,8 @@ if __name__ == "__main__":
     arguments.add_argument("--peers", metavar="PYTHON", help="that has qube-qml and pymaster")
     args, rows = arguments.parse_args(), {}
     floor = floor_seconds(33_274) if args.peers else np.nan
-    print(f"The floor of order 33,274 is {floor:.0f} s.")
+    if args.peers:
+        print(f"The floor of order 33,274 is {floor:.0f} s.")
     for nside in args.nsides:
         with tempfile.TemporaryDirectory() as scratch:
             write_case(Path(scratch), args.masks, nside)

@@ -18,9 +18,9 @@ from ..runtime import threads
 from ..runtime.progress import stage
 from ..spectra import dl_to_cl
 from .by_multipole.cmb_map import MultipoleCleaning
-from .by_multipole.simulations import SIMULATED, read_bands
+from .by_multipole.simulations import read_bands, simulated_kind
 from .by_multipole.survey import BandMaps
-from .by_multipole.weights import levelled, to_cl
+from .by_multipole.weights import levelled, levelled_noise, to_cl
 from .cleaned import Cleaning
 from .outcome import PixelCleaning
 from .seds import ForegroundModel
@@ -53,12 +53,13 @@ class _Sky(NamedTuple):
     cleaned
         The cleaned splits, unless their own estimator tests those.
     between
-        Half the difference of each two neighbouring bands, less the foregrounds.
+        Half the difference of each two neighbouring bands, less the foregrounds. Each is made
+        only when it is asked for.
     """
 
     bands: list[list[_Seen]]
     cleaned: list[_Seen]
-    between: list[_Seen]
+    between: Iterator[_Seen]
 
 
 def _remover(columns: np.ndarray, dimensions: int) -> np.ndarray:
@@ -132,7 +133,7 @@ class _ByPixel:
         splits = np.reshape(vectors, shape).swapaxes(0, 1)
         bands = np.hstack([cleaning.band(i, own) for i, own in enumerate(splits)])
         each = [[_Seen(vector, self._beam) for vector in own] for own in splits[..., 0]]
-        return _Sky(each, [], [_Seen(bands @ own, self._beam) for own in self._weights])
+        return _Sky(each, [], (_Seen(bands @ own, self._beam) for own in self._weights))
 
 
 class _ByMultipole:
@@ -140,7 +141,7 @@ class _ByMultipole:
 
     def __init__(self, cleaning: MultipoleCleaning) -> None:
         self._cleaning, survey, self._kept = cleaning, cleaning.survey, cleaning.fit.forecast.kept
-        self._kind = next((kind for kind in SIMULATED if survey.rows[0][0].skies(kind)), None)
+        self._kind = simulated_kind(survey)
         self.simulations = len(survey.rows[0][0].skies(self._kind)) if self._kind else 0
         self.splits = [row[0].split for row in survey.rows]
         self.variance = survey.variance[self._kept]
@@ -149,9 +150,8 @@ class _ByMultipole:
 
     def _of_beams(self, beams: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         cleaning, ell = self._cleaning, levelled(self._cleaning.survey.lmax)
-        posterior, cl = cleaning.fit.contamination.posterior, cleaning.survey.noise.cl
+        posterior, noise = cleaning.fit.contamination.posterior, levelled_noise(cleaning.survey)
         dl = np.c_[np.full(len(ell), _CMB_DL), posterior.laws.at(ell).max(axis=0)]
-        noise = np.transpose([np.interp(ell, np.arange(2, len(cl)), own[2:]) for own in cl.T])
         power = dl * to_cl(ell)[:, None]
         return list(_neighbour_weights(cleaning.model, posterior.values, power, beams, noise))
 
@@ -172,7 +172,7 @@ class _ByMultipole:
             for split in splits
             if splits[1:]
         ]
-        between = [_Seen(total.filtered(own, kept), beam) for own, beam in self._weights[which < 0]]
+        between = (_Seen(total.filtered(own, kept), beam) for own, beam in self._weights[which < 0])
         each = [
             [_Seen(split.vectors[band, np.tile(kept, 2)], beam) for split in splits]
             for band, beam in enumerate(self._cleaning.survey.beams.T)

@@ -148,6 +148,11 @@ class Dataset:
         counts = [len(one.skies(kind)) for one in self.maps]
         return equal_count(counts, [one.label(kind) for one in self.maps])
 
+    @property
+    def simulation_count(self) -> int:
+        """How many simulations each map has: of the whole sky, or else of the noise alone."""
+        return self.count("simulations") or self.count("noise_simulations")
+
     def of_sky(self, which: int) -> "Dataset":
         """With one of its many skies as the data, and with that sky's own seed for added noise."""
 

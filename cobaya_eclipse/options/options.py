@@ -85,9 +85,16 @@ class Options(JobTable):
         first = self.maps[0]
         return self.filter or ({} if first.harmonic_filter else first.filter or {})
 
+    def filter_of(self, own: MapOptions) -> tuple[FilterOptions, str]:
+        """A map's own transfer function or pure skies, or else the shared filter, with its name."""
+        if own.harmonic_filter:
+            return own.harmonic_filter, own.label("filter")
+        return self.filtering, "filter"
+
     def _check_own_filters(self) -> None:
+        shared = [self.filter] if self.filter else [one.filter for one in self.maps]
         for own in (own for own in self.maps if own.filter):
-            label, others = own.label("filter"), [self.filter, *(one.filter for one in self.maps)]
+            label = own.label("filter")
             if "matrix" in (own.filter or {}):
                 raise EclipseError(
                     f"{label} is an observation matrix, and a map cannot have one of its own. "
@@ -101,12 +108,7 @@ class Options(JobTable):
                 )
             if own.harmonic_filter and "pure_b" in self.filtering:
                 raise EclipseError(f"{label} cannot follow the top level's pure skies. Keep one.")
-            of_rings = [
-                set(one or {}) == set(own.filter or {}) and one == own.filter
-                for one in others
-                if not own.harmonic_filter
-            ]
-            if of_rings and not (of_rings[0] if self.filter else all(of_rings[1:])):
+            if not own.harmonic_filter and any(one != own.filter for one in shared):
                 raise EclipseError(
                     f"{label} acts along the rings, and so must be the same for all maps. Put it "
                     "at the top level, or give each entry its transfer function or its pure skies."

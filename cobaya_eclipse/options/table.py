@@ -361,7 +361,8 @@ class MapTable(Values):
     filter = optional(
         nested.filter_,
         "This map's own transfer function or pure skies, written as at the top level. It replaces "
-        "a transfer function there, and holds beside any other filter.",
+        "a transfer function there. Beside a matrix or a filter along the rings, a transfer "
+        "function holds too, and pure skies are refused.",
     )
 
 

@@ -201,7 +201,7 @@ def _with_checked_matrix(setup: Setup, features: Features, method: Method) -> Se
 
 
 def _with_own_transfers(given: Setup, planned: bool) -> Setup:
-    """Collective. The pure skies of each entry of `channels` give way to a transfer function."""
+    """Collective. Measure a transfer function from the pure skies of each entry that has them."""
     lmax, spectra = min(3 * given.dataset.nside - 1, LAST_MULTIPOLE), {}
     for i, own in enumerate(given.options.maps):
         if "pure_b" in own.harmonic_filter and not planned:
@@ -287,7 +287,7 @@ def make_plan(
         machine = Machine(team, dense=False)
         if not planned:
             rules.check(features)
-    simulations = setup.dataset.count("simulations") or setup.dataset.count("noise_simulations")
+    simulations = setup.dataset.simulation_count
     bins = bins or default_bins(setup, selection, route == "iterative", simulations * free_bins)
     if setup.dataset.has_red_noise:
         setup, features = _with_red_noise(setup, features)

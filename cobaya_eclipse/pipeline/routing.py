@@ -1,7 +1,7 @@
 """Which route a job takes where the option is `auto`, and what each route would cost."""
 
 from ..engine.iterative.conjugate import MOST_STEPS
-from ..engine.iterative.cost import Forecast, transform_rate
+from ..engine.iterative.cost import Forecast
 from ..engine.iterative.effort import FINE_TOLERANCE, Effort, coupling_width
 from ..engine.iterative.operator import DENSE_LMAX
 from ..observation.depth import noise_dl
@@ -52,11 +52,7 @@ def budget_of(setup: Setup, route: str, rough: bool = False) -> Budget:
 
 def seconds_of(setup: Setup, route: str, ranks: int | None = None, rough: bool = False) -> float:
     """Collective. The time of that pass on this machine, with the threads in force on each rank."""
-    rate = (
-        transform_rate(setup.instruments[0]) * threads.count()
-        if route == "iterative"
-        else flop_rate()
-    )
+    rate = setup.transform_rate * threads.count() if route == "iterative" else flop_rate()
     return budget_of(setup, route, rough).seconds(rate, ranks or setup.team.size)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..cleaning.by_multipole.forecast import Goal
 from ..cleaning.cleaned import Cleaning
 from ..engine.instrument import Instrument
+from ..engine.iterative.cost import transform_rate
 from ..errors import EclipseError
 from ..files.notes import note
 from ..files.spectrum import read_spectrum
@@ -144,8 +145,13 @@ class Setup:
             instruments = dataset.instruments(end)
             if dl is None:
                 return instruments, None
-            simulated = dataset.count("simulations") or dataset.count("noise_simulations")
-            return with_red_noise(dataset, instruments, dl, self.dense_red_noise, bool(simulated))
+            simulated = dataset.simulation_count > 0
+            return with_red_noise(dataset, instruments, dl, self.dense_red_noise, simulated)
+
+    @cached_property
+    def transform_rate(self) -> float:
+        """The operations a second of one thread in this job's transforms, which are timed once."""
+        return transform_rate(self.instruments[0])
 
     @property
     def instruments(self) -> list[Instrument]:

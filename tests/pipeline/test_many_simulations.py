@@ -18,8 +18,8 @@ from cobaya_eclipse.engine.iterative.conjugate import ConjugateSolver
 from cobaya_eclipse.resolution.step_down import Stepper
 
 
-def on_disk(folder, count, nside=16, first=0):
-    for k in range(first, count):
+def on_disk(folder, count, nside=16):
+    for k in range(count):
         path = folder / f"noise_{k:03}.fits"
         hp.write_map(
             path, noise(k + 1, nside=nside), column_names=["Q", "U"], dtype=float, overwrite=True

@@ -26,7 +26,14 @@ from .forecast import Goal
 from .leaks import leak_modes
 from .region import clear_of_edges, common_pixels, usable_region
 from .report import report_fit, report_residual
-from .simulations import SIMULATED, SimulationCleaning, check_no_foregrounds, read_bands, read_sums
+from .simulations import (
+    SIMULATED,
+    SimulationCleaning,
+    check_no_foregrounds,
+    read_bands,
+    read_sums,
+    simulated_kind,
+)
 from .survey import BandMaps, Survey
 from .weights import Weights, to_cl
 
@@ -43,7 +50,7 @@ _NOISE_SKIES = 20
 def _noise_skies(survey: Survey) -> Iterable[BandMaps] | None:
     """The user's simulations, or draws of the stated noise where a filter changes its spectrum."""
     first = survey.rows[0][0]
-    if kind := next((kind for kind in SIMULATED if first.skies(kind)), None):
+    if kind := simulated_kind(survey):
         return read_sums(survey, kind, slice(_NOISE_SKIES))
     return (
         (survey.seeded_noise(0, seed) for seed in range(1, _NOISE_SKIES + 1))

@@ -21,6 +21,11 @@ SIMULATED = ("noise_simulations", "simulations")
 _MOST_FOREGROUND, _SIGMAS = 0.3, 10.0
 
 
+def simulated_kind(survey: Survey) -> str | None:
+    """The first of `SIMULATED` that the bands have, if they have any."""
+    return next((kind for kind in SIMULATED if survey.rows[0][0].skies(kind)), None)
+
+
 def read_bands(
     survey: Survey, row: Sequence[MapData], kind: str, span: slice
 ) -> Iterator[BandMaps]:

@@ -30,6 +30,12 @@ def to_cl(ell: np.ndarray) -> np.ndarray:
     return np.asarray(2 * np.pi / np.maximum(ell * (ell + 1), 6))
 
 
+def levelled_noise(survey: Survey) -> np.ndarray:
+    """The (multipoles, bands) C_l of the noise, taken at the `levelled` multipoles."""
+    ell, level = np.arange(2, survey.lmax + 1), levelled(survey.lmax)
+    return np.transpose([np.interp(level, ell, cl[2:]) for cl in survey.noise.cl.T])
+
+
 def separation(
     survey: Survey, mixing: np.ndarray, unwanted: np.ndarray | float = 0.0
 ) -> np.ndarray:
@@ -37,8 +43,7 @@ def separation(
 
     `unwanted` is the (multipoles, bands, bands) C_l of any further sky, which counts as noise.
     """
-    beams, ell, level = survey.beams, np.arange(2, survey.lmax + 1), levelled(survey.lmax)
-    rms = np.sqrt(np.transpose([np.interp(level, ell, cl[2:]) for cl in survey.noise.cl.T]))
+    beams, rms = survey.beams, np.sqrt(levelled_noise(survey))
     total = np.eye(beams.shape[1]) + unwanted * outer(beams / rms)
     whitening = np.linalg.inv(np.linalg.cholesky(total)) / rms[:, None]
     whitened = whitening @ (beams[..., None] * mixing)

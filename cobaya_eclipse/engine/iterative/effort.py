@@ -40,6 +40,16 @@ _LOW_SOLVES = 24
 _ROUGH_PERIOD = 5
 
 
+def is_loose(tolerance: float) -> bool:
+    """Whether it is above the coarse tolerance."""
+    return tolerance > COARSE_TOLERANCE
+
+
+def task_name(*parts: object, tolerance: float) -> tuple[object, ...]:
+    """A solve's name in the cache. Only a loose tolerance is in it, so that older names hold."""
+    return (*parts, tolerance) if is_loose(tolerance) else parts
+
+
 def coupling_width(pixels: Pixels) -> int:
     """The odd number of neighbouring multipoles that holds nearly all of the mask's coupling."""
     f_sky = min(map(len, pixels.kept)) / pixels.npix

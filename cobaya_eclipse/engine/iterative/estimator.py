@@ -14,7 +14,7 @@ from ..maps import Maps
 from ..statistics import LowBlock, Statistics
 from . import low_block
 from .cost import Forecast
-from .effort import COARSE_TOLERANCE, Effort
+from .effort import Effort, task_name
 from .operator import NoiseWeight
 from .probes import Probing, Task
 from .traces import Errors, Rounds, Runner, half_traces_of_sums
@@ -32,7 +32,7 @@ def _sky_tasks(
     for index in range(maps[0].count):
         tolerance = effort.of_data if index < skies else effort.of_simulations
         name = "sky", index, probing.lmax, low and (low.lmin, low.lmax)
-        tasks[*name, *[tolerance] * (tolerance > COARSE_TOLERANCE)] = Task(
+        tasks[task_name(*name, tolerance=tolerance)] = Task(
             len(maps) * forecast.map_steps(tolerance),
             partial(probing.sky, maps, index, low, tolerance),
         )
@@ -94,7 +94,7 @@ def measure_iteratively(
     operator, lmax = operators[0], len(noise_dl) - 1
     fields, total = operator.instrument.pixels.fields, diagonal(dl[: lmax + 1]) + noise_dl
     probing = Probing(operators, dl, total, lmax)
-    exact = operator.all_dense and not operator.patterns.size
+    exact = operator.exact
     forecast, block = Forecast([split.instrument for split in operators], dl, operator.lmin), None
     if low:
         block = LowBlock(low, probing.solvers[0].low_matrix(low), np.zeros(0), operator.all_dense)

@@ -112,6 +112,11 @@ class NoiseWeight:
         """Whether the dense block holds every mode, so that the preconditioner is exact."""
         return self.dense.lmax == self.instrument.lmax
 
+    @property
+    def exact(self) -> bool:
+        """Whether the dense block gives the traces and F whole, so that no probes are needed."""
+        return self.all_dense and not self.patterns.size
+
     def weigh(self, maps: np.ndarray) -> np.ndarray:
         """Apply N^-1 to (Stokes, ring pixels) maps, with the templates marginalised."""
         weighted, place = maps * self.weights, self.transform.place

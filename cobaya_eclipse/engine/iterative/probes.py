@@ -29,7 +29,7 @@ from ..transform import ByMultipole
 from . import low_block
 from .conjugate import ConjugateSolver, Solution
 from .control_variate import ControlVariate
-from .effort import COARSE_TOLERANCE
+from .effort import is_loose
 from .operator import NoiseWeight
 
 # What a task returns. It is stored in the cache, so its keys must not change.
@@ -244,7 +244,9 @@ class Probing:
             return np.asarray(np.stack(images, axis=1) / amplitude)
 
         def mended(of_rows: Sequence[Solution], of_columns: Sequence[Solution]) -> np.ndarray:
-            return self._solves_error(of_rows, of_columns, nearest) * (tolerance > COARSE_TOLERANCE)
+            if not is_loose(tolerance):
+                return np.zeros((self.lmax + 1, n_fields, n_fields))
+            return self._solves_error(of_rows, of_columns, nearest)
 
         def products(terms: Iterable[Term]) -> np.ndarray:
             """Sum weight * a * b over the terms and m, as (multipoles, fields^2, fields^2)."""

@@ -21,7 +21,7 @@ from ..indexing import Modes
 from ..reduction import Reduction
 from ..statistics import Statistics
 from .control_variate import subtract_control
-from .effort import COARSE_TOLERANCE, Effort
+from .effort import Effort, task_name
 from .probes import Colouring, Probing, Result, Task
 
 # This factor turns the far entries of F into the error that `_aliasing_error` estimates. It was
@@ -172,14 +172,7 @@ class Rounds:
         self._controls: list[np.ndarray] = []
 
     def _name(self, round_: int, colour: tuple[int, int]) -> tuple[object, ...]:
-        tolerance = self._effort.of_probes
-        return (
-            "probe",
-            self._colouring,
-            round_,
-            colour,
-            *[tolerance] * (tolerance > COARSE_TOLERANCE),
-        )
+        return task_name("probe", self._colouring, round_, colour, tolerance=self._effort.of_probes)
 
     def tasks(self, count: int) -> dict[Any, Task]:
         """Those that bring the rounds to this many."""

@@ -95,8 +95,8 @@ def read_harmonics(
     windows = _pixel_windows(pixels, job.pixwin, top, grid)
     windows |= read_with_defaults(options, lambda own: _beam(own, pixels.fields, top))
     transfers = {}
-    if (transfer := (options.harmonic_filter or job.filtering).get("transfer")) is not None:
-        label = options.label("filter") if options.harmonic_filter else "filter"
+    keys, label = job.filter_of(options)
+    if (transfer := keys.get("transfer")) is not None:
         transfers[where_is(transfer, label)] = np.sqrt(
             read_transfer(transfer, pixels.fields, label)
         )

@@ -117,11 +117,7 @@ def _sky_sources(own: MapOptions, job: Options, planned: bool) -> dict[str, list
         "simulations": own.simulations,
         "noise_simulations": own.noise_simulations,
     }
-    keys, label = (
-        (own.harmonic_filter, own.label("filter"))
-        if own.harmonic_filter
-        else (job.filtering, "filter")
-    )
+    keys, label = job.filter_of(own)
     of_filter = {"pure_e": keys.get("pure_e"), "pure_b": keys.get("pure_b")}
     return {
         **{k: _described(origins, own.label(k), job, planned) for k, origins in of_map.items()},

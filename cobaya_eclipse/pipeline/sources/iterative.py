@@ -85,12 +85,9 @@ class IterativeMeasurement(Measurement):
     def resolved(self) -> int:
         """Earlier releases took the probes' single multipoles as exact."""
         first = self._operators()[0]
-        exact = first.all_dense and not first.patterns.size
-        return (
-            1
-            if exact or self.scheme is not Scheme.BY_SIZE
-            else coupling_width(first.instrument.pixels)
-        )
+        if first.exact or self.scheme is not Scheme.BY_SIZE:
+            return 1
+        return coupling_width(first.instrument.pixels)
 
     @property
     def _top(self) -> int:

@@ -160,7 +160,8 @@ def read_simulations(
     """
     with team.agreed():
         sets = {kind: dataset.data(kind) for kind in KINDS[1:] if dataset.count(kind)}
-        stated = (options.maps[0].harmonic_filter or options.filtering).get("pure_spectrum")
+        keys, _ = options.filter_of(options.maps[0])
+        stated = keys.get("pure_spectrum")
         pure = (
             None
             if stated is None or "pure_b" not in sets
