@@ -316,7 +316,7 @@ def steps(masks, count: int) -> None:
 
 
 def ranks(masks, count: int) -> None:
-    """The job `space` through cobaya-run --test, with one thread for each rank."""
+    """The job `space` through cobaya-run, with one thread for each rank."""
     launcher = ["mpirun", "--bind-to", "none", *["--allow-run-as-root"] * (os.geteuid() == 0), "-n"]
     os.environ["OMP_NUM_THREADS"] = "1"
     one, two = (measured(*launcher, n, sys.executable, "-c", BARE % (160 // n))[1] for n in (1, 2))
@@ -325,7 +325,7 @@ def ranks(masks, count: int) -> None:
     for number in (1, 2):
         with tempfile.TemporaryDirectory() as folder:
             path = write_chain_input(Path(folder), options | {"map": observed(options, 1)})
-            command = [sys.executable, "-m", "cobaya", "run", path, "--test"]
+            command = [sys.executable, "-m", "cobaya", "run", path]
             seconds.append(measured(*launcher, number, *command)[1])
     one, two = seconds
     print(f"{one:.0f} s and {two:.0f} s, a ratio of {two / one:.2f}", flush=True)

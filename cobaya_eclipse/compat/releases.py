@@ -197,6 +197,7 @@ _EARLIER = (
     _Earlier("0.2.0", replace(_BEFORE_0_3, probes=Scheme.PLAIN, corrects_low_block=False)),
     _Earlier("0.2.1", _BEFORE_0_3),
     _FirstToStore("0.3.0", replace(_UP_TO_0_3, uncoupled_far_terms=False)),
+    Release("0.3.1", Method(Scheme.BY_SIZE, probes_all_signal=False)),
 )
 
 

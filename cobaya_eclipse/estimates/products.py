@@ -79,7 +79,7 @@ class Products:
     residuals
         Those of a cleaning. Their mean is already out of y.
     errors
-        Of the iterative route, under the names of `engine.rounds.Errors`.
+        Of the iterative route, under the names of `engine.iterative.traces.Errors`.
     """
 
     fields: str
@@ -98,6 +98,11 @@ class Products:
     chi2_scatter: float = 0.0
     rough_weights: bool = False
     residuals: Residuals | None = None
+
+    @property
+    def resolved(self) -> int:
+        """The width in l to which F is resolved, if it comes from probes and that is recorded."""
+        return int(self.errors.get("width", 1))
 
     @property
     def effective_simulations(self) -> int:

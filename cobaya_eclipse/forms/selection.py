@@ -73,6 +73,15 @@ class Selection:
         chosen[value_index(self.fields, self.spectra, (ell >= self.low) & (ell <= self.high))] = 1
         return to_matrix(chosen, self.fields) > 0
 
+    def held_cross_spectrum(self, fiducial: np.ndarray) -> str | None:
+        """A spectrum of this fiducial that is not selected, though one of its fields is."""
+        own, varied = fiducial[self.low : self.high + 1], set("".join(self.spectra))
+        for name in names(self.fields):
+            present = own[:, self.fields.index(name[0]), self.fields.index(name[1])].any()
+            if name not in self.spectra and present and set(name) & varied:
+                return name
+        return None
+
     def merge(self, dl: np.ndarray, fiducial: np.ndarray) -> np.ndarray:
         """`dl` where it is given and selected, and the fiducial elsewhere, to its end."""
         merged, given = fiducial.copy(), slice(min(len(dl), self.lmax + 1))

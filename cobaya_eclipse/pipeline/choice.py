@@ -3,7 +3,6 @@
 from ..engine.dense import exact
 from ..errors import EclipseError
 from ..forms.selection import Selection
-from ..spectra import names
 from . import rules
 from .job import Job
 
@@ -16,18 +15,9 @@ CHEAP_PER_SAMPLE = 1300
 
 
 def _held_spectrum(job: Job) -> str | None:
-    selection, fields = job.selection, job.selection.fields
     # Without the nuisance parameters: a turned sky's EB never outgrows its own BB.
-    fiducial = job.with_nuisance({}).start[selection.low : selection.high + 1]
-    for name in names(fields):
-        present = fiducial[:, fields.index(name[0]), fields.index(name[1])].any()
-        if (
-            name not in selection.spectra
-            and present
-            and set(name) & set("".join(selection.spectra))
-        ):
-            return f"holding {name} fixed while its fields vary can make C indefinite"
-    return None
+    name = job.selection.held_cross_spectrum(job.with_nuisance({}).start)
+    return name and f"holding {name} fixed while its fields vary can make C indefinite"
 
 
 def obstacle(job: Job, form: str) -> str | None:

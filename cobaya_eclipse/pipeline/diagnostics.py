@@ -90,7 +90,9 @@ def check_fit(job: Job, products: Products, expansion: Expansion, of_r: bool, cu
     power, marginalised = CoupledPower.of(products, expansion), not cut
     if not cut and expansion.lmin > 2 and not expansion.tail:  # as a saved product has it
         power, marginalised = CoupledPower.of_expansion(expansion, job.plan.cross), False
-    sound = fits_by_multipole(job, power, of_r, bool(products.errors), marginalised)
+    sound = fits_by_multipole(
+        job, power, of_r, products.resolved * bool(products.errors), marginalised
+    )
     # What `ell_range` cuts may well differ between splits, so then only a failed fit accuses them.
     if job.plan.cross and (job.selection.low == 2 or not sound):
         job.source.check_splits(products.fiducial)

@@ -31,11 +31,13 @@ class Method:
         Whether bands with no 1/f noise may be cleaned by multipole.
     routes_by_time
         Whether a job that fits a dense route may leave it for a quicker one.
+    probes_all_signal
+        Whether it then keeps its data up to lmax_signal. If not, only the plainest jobs leave.
     bins_follow_simulations
         Whether a likelihood's default bins widen where its simulations are few.
     """
 
-    probes: Scheme = Scheme.BY_SIZE
+    probes: Scheme = Scheme.EARLY_STOPS
     corrects_low_block: bool = True
     seeded_by_data: bool = True
     weights_follow_binning: bool = True
@@ -43,6 +45,7 @@ class Method:
     uncoupled_far_terms: bool = True
     cleans_by_multipole: bool = True
     routes_by_time: bool = True
+    probes_all_signal: bool = True
     bins_follow_simulations: bool = True
 
 
@@ -67,6 +70,8 @@ class Plan:
         "iterative", or as the option has it for the dense engine, which then takes the cheaper one.
     form
         As the option has it, until it is known which parameters vary, and `choice` settles it.
+    lmax_probed
+        The last multipole of the data that the iterative route uses, if a job takes that.
     """
 
     features: Features
@@ -77,6 +82,7 @@ class Plan:
     route: str
     form: str
     method: Method = CURRENT
+    lmax_probed: int = 0
 
     @property
     def iterative(self) -> bool:

@@ -41,7 +41,15 @@ from .features import Feature, Features, in_headers, in_options, of_sky_count
 from .plan import CURRENT, Method, Plan
 from .resources.budget import Budget, budget_for
 from .resources.machine import Machine
-from .routing import ALWAYS_DENSE, budget_of, is_cheap, is_likelihood, is_much_quicker, seconds_of
+from .routing import (
+    ALWAYS_DENSE,
+    budget_of,
+    is_cheap,
+    is_likelihood,
+    is_much_quicker,
+    last_coupled,
+    seconds_of,
+)
 from .setup import Setup, check_multipoles
 
 # The largest Nside of a map, and of one that a dense route may take as it is.
@@ -174,7 +182,13 @@ def _is_small(setup: Setup) -> bool:
 
 
 def _route(
-    setup: Setup, machine: Machine, features: Features, bins: Bins, reduced: bool, method: Method
+    setup: Setup,
+    machine: Machine,
+    features: Features,
+    selection: Selection,
+    bins: Bins,
+    reduced: bool,
+    method: Method,
 ) -> str:
     """Collective. A map that was `reduced` or cleaned stays dense only where that is cheap."""
     route, dense_noise = setup.options.route, any(m.pixel_noise.dense for m in setup.dataset.maps)
@@ -185,7 +199,11 @@ def _route(
     stays = setup.dataset.nside <= ALWAYS_DENSE or (
         setup.dataset.has_red_noise and _is_small(setup)
     )
-    quicker = method.routes_by_time and not stays and is_much_quicker(setup, features, bins)
+    quicker = (
+        method.routes_by_time
+        and not stays
+        and is_much_quicker(setup, features, selection, bins, method)
+    )
     return "iterative" if quicker else route
 
 
@@ -281,7 +299,7 @@ def make_plan(
     if setup.dataset.to_clean:
         setup, features = cleaned(setup, features, selection, method, planned)
 
-    route = _route(setup, machine, features, bins, resolution is not None, method)
+    route = _route(setup, machine, features, selection, bins, resolution is not None, method)
     if route == "iterative":
         features = features | {Feature.ITERATIVE: "route: iterative"}
         machine = Machine(team, dense=False)
@@ -298,7 +316,10 @@ def make_plan(
     if not planned and route != "iterative":
         machine.require(_least_budget(setup, setup.dataset.count()))
     nside, top = setup.dataset.nside, setup.lmax_signal
-    plan = Plan(features, nside, selection, top, bins, route, options.form, method)
+    # A job that has left a dense route keeps all the data that it would have had there.
+    by_time = options.route == "auto" and not resolution and not setup.cleaning
+    probed = top if by_time and method.probes_all_signal else last_coupled(setup)
+    plan = Plan(features, nside, selection, top, bins, route, options.form, method, probed)
     if options.shrinkage and not plan.simulated:
         log.warning("shrinkage does nothing without simulations or noise_simulations. Remove it.")
     if not planned and plan.simulated:

@@ -4,6 +4,7 @@ from ..engine.iterative.conjugate import MOST_STEPS
 from ..engine.iterative.cost import Forecast
 from ..engine.iterative.effort import FINE_TOLERANCE, Effort, coupling_width
 from ..engine.iterative.operator import DENSE_LMAX
+from ..forms.selection import Selection
 from ..observation.depth import noise_dl
 from ..observation.skies import KINDS
 from ..runtime import threads
@@ -12,6 +13,7 @@ from ..sky.model import SkyModel
 from ..spectra import diagonal
 from .bins import Bins, are_resolved
 from .features import Feature, Features
+from .plan import Method
 from .resources.budget import Budget, budget_for, flop_rate, iterative_budget
 from .resources.machine import Machine
 from .setup import Setup
@@ -28,8 +30,11 @@ _REFERENCE_RATE = 8e10
 # A likelihood's fiducial often has to move. That repeats a dense pass, and adds a rough one to an
 # iterative pass.
 _DENSE_PASSES, _ITERATIVE_PASSES = 2.0, 1.2
-# The iterative route uses no data far above lmax. It is chosen only if the signal there is at most
-# this many times the noise.
+# That route places a sharp end in l only roughly. So a job that takes it by choice has an ell_range
+# of at least so many times the mask's coupling width.
+_LEAST_RANGE = 3
+# Release 0.3.1 left a dense route only if the signal that it did not probe was at most this many
+# times the noise.
 _MOST_LEFT_OUT = 10.0
 _LIKELIHOODS = {Feature.LIKELIHOOD, Feature.VALIDATE, Feature.PLAN}
 
@@ -37,7 +42,8 @@ _LIKELIHOODS = {Feature.LIKELIHOOD, Feature.VALIDATE, Feature.PLAN}
 def budget_of(setup: Setup, route: str, rough: bool = False) -> Budget:
     """Collective. What one pass over the maps takes on a route, or a `rough` one."""
     count, instruments = max(setup.dataset.count(), 1), setup.instruments
-    simulations = sum(setup.dataset.count(kind) for kind in KINDS[1:])
+    sets = [setup.dataset.count(kind) for kind in KINDS[1:]]
+    simulations = sum(sets)
     dl = setup.start(SkyModel(setup.camb))
     if route != "iterative":
         reach = setup.lmax_signal if count == 1 else setup.lmax
@@ -46,7 +52,7 @@ def budget_of(setup: Setup, route: str, rough: bool = False) -> Budget:
     count += sum(maps.count for maps in true_noise.pairs) if true_noise else 0
     effort = Effort.of(instruments[0], count, rough=rough)
     low_block = lmin < DENSE_LMAX / 2 and not (instruments[1:] or simulations or true_noise)
-    cost = Forecast(instruments, dl, lmin).cost(effort, count, simulations, low_block)
+    cost = Forecast(instruments, dl, lmin).cost(effort, count, sets, low_block)
     return iterative_budget(instruments, cost, setup.lmax, count + simulations)
 
 
@@ -71,29 +77,51 @@ def is_likelihood(setup: Setup, features: Features) -> bool:
     )
 
 
-def _signal_to_noise(setup: Setup, ell: int) -> float:
-    """The greatest from this multipole on."""
-    signal = diagonal(setup.start(SkyModel(setup.camb)))
-    noise = noise_dl(setup.instruments, setup.lmax_signal)
-    return float((signal[ell:] / noise[ell:]).max(initial=0))
+def _is_plain(setup: Setup, bins: Bins) -> bool:
+    """Whether a job may leave a dense route, if it is not then probed up to lmax_signal."""
+    options, above = setup.options, slice(last_coupled(setup) + 1, None)
+    whole = Selection.of(options.fields, setup.lmax)
+    signal = diagonal(setup.start(SkyModel(setup.camb)))[above]
+    noise = noise_dl(setup.instruments, setup.lmax_signal)[above]
+    return (
+        not (options.spectra or options.ell_range or options.iterations)
+        and options.fields == "EB"
+        and (signal / noise).max(initial=0) <= _MOST_LEFT_OUT
+        and (bins is None or are_resolved(bins, whole, coupling_width(setup.dataset.pixels)))
+    )
 
 
 def _can_iterate(setup: Setup, features: Features) -> bool:
-    """Whether the iterative route would give this job what a dense one does."""
-    options = setup.options
-    # With any of these, the forms, the bins or the multipoles of the two routes can differ.
-    narrowed = options.spectra or options.ell_range or options.exact_lmax or options.iterations
-    if narrowed or options.fields != "EB" or {Feature.MATRIX, Feature.NULLS} & set(features):
+    """Whether the iterative route takes this job, and its solves converge in good time."""
+    if {Feature.MATRIX, Feature.NULLS} & set(features):
         return False
     if not all(one.noisy for one in setup.instruments):
-        return False
-    if _signal_to_noise(setup, _last_probed(setup) + 1) > _MOST_LEFT_OUT:
         return False
     dl = setup.start(SkyModel(setup.camb))
     return Forecast(setup.instruments, dl, 2).map_steps(FINE_TOLERANCE) < MOST_STEPS / 3
 
 
-def _last_probed(setup: Setup) -> int:
+def _needs_dense(setup: Setup, features: Features, selection: Selection, bins: Bins) -> str | None:
+    """What this job has that the iterative route would not give as a dense one does."""
+    options, width = setup.options, coupling_width(setup.dataset.pixels)
+    if not is_likelihood(setup, features):
+        return "its bandpowers"
+    if options.form not in ("auto", "hybrid", "score"):
+        return f"form: {options.form}"
+    if options.exact_lmax:
+        return "exact_lmax"
+    if selection.held_cross_spectrum(setup.start(SkyModel(setup.camb))):
+        return "the form that these `spectra` need"
+    if options.ell_range and selection.high - selection.low + 1 < _LEAST_RANGE * width:
+        return "so narrow an ell_range"
+    bins_enter = setup.dataset.simulation_count or options.iterations
+    if bins_enter and bins is not None and not are_resolved(bins, selection, width):
+        return "such narrow bins"
+    return None
+
+
+def last_coupled(setup: Setup) -> int:
+    """The last multipole that the mask couples to the estimated ones."""
     return min(setup.lmax + coupling_width(setup.dataset.pixels), setup.lmax_signal)
 
 
@@ -103,19 +131,23 @@ def _reference_seconds(setup: Setup, features: Features, route: str) -> float:
     return seconds * (passes if is_likelihood(setup, features) else 1)
 
 
-def is_much_quicker(setup: Setup, features: Features, bins: Bins) -> bool:
+def is_much_quicker(
+    setup: Setup, features: Features, selection: Selection, bins: Bins, method: Method
+) -> bool:
     """Collective. Whether a job that fits a dense route should leave it. The log says why."""
     slow = _reference_seconds(setup, features, "auto")
     if slow < _SLOW_SECONDS or not _can_iterate(setup, features):
         return False
     if slow < _SLOWER * _reference_seconds(setup, features, "iterative"):
         return False
+    if not method.probes_all_signal and not _is_plain(setup, bins):
+        return False
     there, here = duration(seconds_of(setup, "auto")), duration(seconds_of(setup, "iterative"))
-    of_pixels = is_likelihood(setup, features) and setup.options.form in ("auto", "hybrid", "score")
-    if not of_pixels or (bins is not None and not are_resolved(bins, setup)):
+    if need := _needs_dense(setup, features, selection, bins):
         log.info(
-            "This job stays on a dense route, which takes about %s. With route: iterative and "
+            "This job stays on a dense route for %s, and takes about %s. With route: iterative and "
             "bins: %d or wider, it would take about %s.",
+            need,
             there,
             coupling_width(setup.dataset.pixels),
             here,
@@ -123,12 +155,11 @@ def is_much_quicker(setup: Setup, features: Features, bins: Bins) -> bool:
         return False
     log.info(
         "Taking the iterative route: a pass takes about %s, and %s on a dense one. The price is a "
-        "random error of about %.2f sigma in r, a few percent in the error bars of the bands, and "
-        "the data above l = %d. For none, set route: %s.",
+        "random error of about %.2f sigma in r and up to 0.1 sigma at the lowest multipoles, and a "
+        "few percent in the error bars. For none, set route: %s.",
         here,
         there,
         Effort.of(setup.instruments[0], 1).target,
-        _last_probed(setup),
         budget_of(setup, "auto").costs[0].route,
     )
     return True

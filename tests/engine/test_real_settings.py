@@ -4,6 +4,9 @@ A job whose signal passes l = 128 takes coarser solves, for its probes and for a
 needs Nside 64, where only a small patch keeps the dense route cheap. No constant is patched.
 """
 
+import logging
+import re
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -12,7 +15,9 @@ from plain_sky import camb_cl, noise, sky
 from support import band_mask, patch_mask
 
 import cobaya_eclipse as eclipse
+from cobaya_eclipse.compat.releases import release_of
 from cobaya_eclipse.engine.iterative import effort
+from cobaya_eclipse.pipeline.plan import CURRENT
 
 pytestmark = pytest.mark.slow
 
@@ -111,3 +116,28 @@ def test_loose_solves_give_the_traces_of_tight_ones(splits, monkeypatch):
     tensor = products.vector(job.sky.line(81)[1])
     gap = (loose - tight)[0] @ tensor / np.sqrt(tensor @ products.statistics.variance @ tensor)
     assert 0 < abs(gap) < 0.03
+
+
+@pytest.mark.parametrize("splits", [1, 2])
+def test_simulations_that_stop_early_give_the_bias_and_errors_of_full_solves(splits, caplog):
+    """The bounds are three times the error that the correction should have, and a few percent."""
+    options = case() | {"mask": band_mask(NSIDE), "route": "iterative", "bins": 10}
+    skies = sky(5, 41, camb_cl(0.02), NSIDE, FWHM)
+    maps = [skies + noise(6 + k, 41, nside=NSIDE, level=LEVEL) for k in range(splits)]
+    channels = [{"map": own[0], "simulations": own[1:], "split": k} for k, own in enumerate(maps)]
+    options = {name: value for name, value in options.items() if name != "map"}
+
+    def products(method):
+        job = job_of(options | {"channels": channels}, method=method)
+        return job.products(job.start), job
+
+    with caplog.at_level(logging.INFO, "eclipse"):
+        (early, job), (full, _) = products(CURRENT), products(release_of("0.3.1").method)
+    ((needed, taken),) = re.findall(r"took (\d+) steps .* other 32 need at most (\d+)", caplog.text)
+    assert int(taken) < 0.75 * int(needed)
+    sums = np.c_[job.binning(full).matrix, full.vector(job.sky.line(81)[1])]
+    errors = [np.sqrt(np.diag(sums.T @ one.statistics.variance @ sums)) for one in (early, full)]
+    gaps = (early.statistics.y - full.statistics.y)[0] @ sums / errors[1]
+    assert 0 < rms(gaps) < 0.1 and abs(gaps[-1]) < 0.075
+    assert rms(errors[0] / errors[1] - 1) < 0.03
+    np.testing.assert_allclose(early.statistics.chi2, full.statistics.chi2, rtol=1e-4)

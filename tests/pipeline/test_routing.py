@@ -33,20 +33,55 @@ def test_a_slow_likelihood_leaves_the_dense_route_and_says_why(caplog):
     assert (plan.iterative, plan.bins) == (True, 8)
 
 
+WITH_T = {"stokes": slice(3), "fields": "TEB"}
+NOISY_T = WITH_T | {"noise_uK_arcmin": 300, "noise_pol_uK_arcmin": 4}
+NOT_PLAIN = [
+    {"iterations": 2},
+    {"bins": 2},
+    {"lmax": 32},
+    {"ell_range": [2, 30]},
+    {"spectra": ["BB"]},
+    NOISY_T,
+]
+
+
+@pytest.mark.parametrize("changes", NOT_PLAIN, ids=str)
+def test_these_leave_it_with_all_their_data_but_not_in_an_old_chain(changes):
+    plan = job_of(**changes).plan
+    assert plan.iterative
+    assert plan.lmax_probed == plan.lmax_signal > plan.selection.lmax + 7
+    assert not job_of(method=release_of("0.3.1").method, **changes).plan.iterative
+
+
+def test_a_named_route_and_an_old_chain_end_one_bin_above_lmax():
+    for plan in (job_of(route="iterative").plan, job_of(method=release_of("0.3.1").method).plan):
+        assert (plan.iterative, plan.lmax_probed) == (True, 64 + 7)
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({"form": "exact"}, "form: exact"),
+        ({"form": "hl"}, "form: hl"),
+        ({"exact_lmax": 40}, "exact_lmax"),
+        ({"ell_range": [2, 12]}, "so narrow an ell_range"),
+        ({"iterations": 2, "bins": 2}, "such narrow bins"),
+        (NOISY_T | {"spectra": ["EE", "BB"]}, "the form that these `spectra` need"),
+    ],
+    ids=str,
+)
+def test_these_stay_dense_and_say_why(changes, reason, caplog):
+    with caplog.at_level(logging.INFO, "eclipse"):
+        assert not job_of(**changes).plan.iterative
+    assert f"stays on a dense route for {reason}," in caplog.text
+
+
 @pytest.mark.parametrize(
     "changes",
     [
         {"lmax_signal": 64},
-        {"form": "exact"},
-        {"form": "hl"},
-        {"exact_lmax": 40},
         {"route": "pixel"},
-        {"iterations": 2},
-        {"bins": 2},
-        {"lmax": 32},
-        {"ell_range": [30, 64]},
-        {"spectra": ["BB"]},
-        {"stokes": slice(3), "fields": "TEB"},
+        WITH_T,
         {"noise_uK_arcmin": 0, "lmax_signal": 128},
         {"method": release_of("0.3.0").method},
         {"method": release_of("0.2.1").method},
@@ -68,7 +103,7 @@ def test_plan_tells_of_both_commands():
     found = eclipse.plan(**options_of())
     assert (found.routes, found.estimate.routes) == (["iterative"], ["harmonic"])
     assert found.memory_gb < found.estimate.memory_gb
-    assert eclipse.plan(**options_of(bins=2)).estimate is None
+    assert eclipse.plan(**options_of(form="exact")).estimate is None
 
 
 def test_a_likelihood_s_bins_widen_for_few_simulations():

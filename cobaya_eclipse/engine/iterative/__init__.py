@@ -8,6 +8,7 @@ matrix come from Hutchinson estimators. The entry point is `estimator.measure_it
     multilevel        the part of its preconditioner that follows the mask
     effort, cost      how many solves a pass takes and how accurate they are, and their forecast
     probes            the single solves, each a task that can be stored and shared among ranks
+    skies             the solves of the data, and those of simulations, which can stop early
     traces            the bias and the Fisher matrix from the probes, with their errors
     control_variate   a correction that lowers the scatter of the traces
     low_block         a correction to M at the low multipoles, for the hybrid likelihood

@@ -12,6 +12,7 @@ If the lowest multipoles are cut, the first entries of v are the amplitudes of t
 patterns. There the patterns take the place of s, and their weak prior takes the place of I.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -183,23 +184,34 @@ class ConjugateSolver:
         return np.asarray(result)
 
     def _solve(
-        self, v: np.ndarray, residual: np.ndarray, tolerance: float, threads: int
-    ) -> tuple[int, float]:
-        """Iterate on `v` and its residual in place. Return the steps and the squared error left."""
+        self,
+        v: np.ndarray,
+        residual: np.ndarray,
+        tolerance: float,
+        threads: int,
+        stops: Sequence[int] = (),
+    ) -> Iterator[tuple[int, float]]:
+        """Iterate on `v` and its residual in place.
+
+        Yield the steps and the squared error left: after each of the `stops`, and on convergence.
+        """
         direction = self._precondition(residual, threads)
         # In the usual notation, rho = r^T P r and alpha is the length of the step.
         rho, gains = float(np.vdot(residual, direction)), []
         for step in range(1, MOST_STEPS + 1):
             if rho < _NEGLIGIBLE_RESIDUAL * tolerance:  # as after one step, if all of K is dense
-                return step - 1, rho
+                yield step - 1, rho
+                return
             k_direction = self._times_k(direction, threads)
             alpha = rho / float(np.vdot(direction, k_direction))
             v += alpha * direction
             residual -= alpha * k_direction
             # Each step lowers e^T K e by alpha rho (Hestenes and Stiefel 1952).
             gains.append(alpha * rho)
-            if (error := _remaining_error(gains)) < tolerance:
-                return step, error
+            if (error := _remaining_error(gains)) < tolerance or step in stops:
+                yield step, error
+            if error < tolerance:
+                return
             preconditioned, previous_rho = self._precondition(residual, threads), rho
             rho = float(np.vdot(residual, preconditioned))
             if not rho >= 0:  # P is positive definite, so the arithmetic has broken down
@@ -228,28 +240,36 @@ class ConjugateSolver:
         """Return s^-T v times the instrument's response."""
         return np.asarray(self._response * self._inverse_s(v, True))
 
-    def _solve_for_data(
-        self, data: np.ndarray, tolerance: float, threads: int
-    ) -> tuple[np.ndarray, np.ndarray, int, float, float]:
-        """Solve K v = s^T Y^T N^-1 x. Return v, its residual, the steps, the error and chi2."""
+    def _right_side(self, data: np.ndarray, threads: int) -> tuple[np.ndarray, float]:
+        """Compute s^T Y^T N^-1 x and x^T N^-1 x."""
         operator = self.operator
         maps = operator.without_templates(operator.transform.paint(data))
         weighted = operator.weigh(maps)
         right_side = self._times_s_transposed(operator.transform.analyse(weighted, threads))
+        return right_side, float(np.vdot(maps, weighted))
+
+    def filter_in_stages(
+        self, data: np.ndarray, tolerance: float, stops: Sequence[int], threads: int = 1
+    ) -> Iterator[Solution]:
+        """Yield u = Y^T C^-1 x and chi2 after these numbers of steps, and on convergence."""
+        right_side, noise_chi2 = self._right_side(data, threads)
         v, residual = np.zeros_like(right_side), right_side.copy()
-        steps, error = self._solve(v, residual, tolerance, threads)
-        # With the residual in it, this exceeds x^T C^-1 x by only e^T K e.
-        chi2 = float(np.vdot(maps, weighted) - np.vdot(v, right_side + residual))
-        return v, residual, steps, error, chi2
+        for steps, error in self._solve(v, residual, tolerance, threads, stops):
+            # With the residual in it, this exceeds x^T C^-1 x by only e^T K e.
+            chi2 = noise_chi2 - float(np.vdot(v, right_side + residual))
+            yield Solution(self._filtered(v + self._last_step(residual)), steps, error, chi2)
 
     def filter(self, data: np.ndarray, tolerance: float, threads: int = 1) -> Solution:
         """Compute u = Y^T C^-1 x and chi2 for one data vector x."""
-        v, residual, steps, error, chi2 = self._solve_for_data(data, tolerance, threads)
-        return Solution(self._filtered(v + self._last_step(residual)), steps, error, chi2)
+        (solution,) = self.filter_in_stages(data, tolerance, (), threads)
+        return solution
 
     def wiener_filter(self, data: np.ndarray, tolerance: float, threads: int = 1) -> np.ndarray:
         """Compute the Wiener-filtered sky S Y^T C^-1 x, packed and still smoothed by the beam."""
-        return self._times_s(self._solve_for_data(data, tolerance, threads)[0])
+        residual = self._right_side(data, threads)[0]
+        v = np.zeros_like(residual)
+        next(self._solve(v, residual, tolerance, threads))
+        return self._times_s(v)
 
     def apply(self, packed: np.ndarray, tolerance: float, threads: int = 1) -> Solution:
         """Compute M a = Y^T C^-1 Y a, for a packed vector a in units of the root of D_l.
@@ -260,7 +280,7 @@ class ConjugateSolver:
         whitened = self._inverse_s(sky)
         v = self._full_sky_wiener * whitened
         residual = self._times_s_transposed(self.operator(sky - self._times_s(v), threads)) - v
-        steps, error = self._solve(v, residual, tolerance, threads)
+        steps, error = next(self._solve(v, residual, tolerance, threads))
         # The exact v is v + K^-1 residual, and K^-1 whitened is about whitened - v.
         step = self._last_step(residual)
         left, right = (

@@ -27,6 +27,8 @@ _STEPS_PER_FOLD, _STEPS_PER_FOLD_ROOT_SNR, _STEPS_OF_CUT = 0.8, 0.08, 2.0
 # A probe starts with this share of the error that its modes would have in a map, in the mean over
 # the fields: with no cut, and with one.
 _PROBE_ERRORS = 0.03, 0.12
+# A simulation that stops early keeps this many times the error of one that does not.
+_EARLY_SLACK = 100.0
 # The second solve of a crossed probe takes this share of the steps of the first.
 _SECOND_SOLVE = 0.55
 # The probes' error in sigma after one round with one class of m, times the root of the period.
@@ -86,12 +88,17 @@ class Forecast:
         solves = first + _SECOND_SOLVE * (solves_per_probe(self._instruments) - first)
         return solves * self.map_steps(effort.of_probes * colours / _PROBE_ERRORS[self._lmin > 2])
 
+    def _simulation_steps(self, effort: Effort, count: int) -> float:
+        in_full, tolerance = effort.solved_in_full(count), effort.of_simulations
+        early = self.map_steps(_EARLY_SLACK * tolerance)
+        return in_full * self.map_steps(tolerance) + (count - in_full) * early
+
     def column_steps(self) -> float:
         """Those of one mode of the hybrid's low block."""
         return _FIRST_STEPS + 3 * self._per_fold
 
-    def cost(self, effort: Effort, skies: int, simulations: int, low_block: bool) -> Cost:
-        """That of one pass."""
+    def cost(self, effort: Effort, skies: int, simulations: Sequence[int], low_block: bool) -> Cost:
+        """That of one pass, with so many simulations of each kind."""
         first, kinds = self._instruments[0], len(set(map(id, self._instruments)))
         modes, order = (
             Modes(self._pixels.fields, 2, first.lmax),
@@ -100,7 +107,7 @@ class Forecast:
         needed = _ROUND_ERROR**2 / (effort.period * effort.m_classes * effort.target**2)
         colours = effort.period * effort.m_classes * np.clip(np.ceil(needed), *effort.rounds)
         steps = skies * self.map_steps(effort.of_data)
-        steps += simulations * self.map_steps(effort.of_simulations)
+        steps += sum(self._simulation_steps(effort, count) for count in simulations)
         steps = steps * len(self._instruments) + colours * self.probe_steps(effort)
         steps += low_block * effort.low_solves * self.column_steps()
         step = _pair_flops(first) + _FLOPS_PER_MODE * modes.size + _FLOPS_PER_ENTRY * order**2

@@ -6,7 +6,7 @@ and lies mostly in E under the mask's edge.
 """
 
 from dataclasses import dataclass, replace
-from enum import Enum, auto
+from enum import IntEnum, auto
 
 import numpy as np
 
@@ -38,6 +38,8 @@ _COUPLING_REACH, _HALF_WIDTH_RANGE = 3, (3, 15)
 _LOW_SOLVES = 24
 # The period of the probes of a rough pass.
 _ROUGH_PERIOD = 5
+# So many simulations of each kind are solved in full, to show where the others may stop.
+_IN_FULL = 8
 
 
 def is_loose(tolerance: float) -> bool:
@@ -56,14 +58,15 @@ def coupling_width(pixels: Pixels) -> int:
     return 2 * int(np.clip(round(_COUPLING_REACH / f_sky**0.5), *_HALF_WIDTH_RANGE)) + 1
 
 
-class Scheme(Enum):
-    """The efforts of today, and those that the chains of earlier releases were begun with.
+class Scheme(IntEnum):
+    """The efforts that the chains of earlier releases were begun with, and last that of today.
 
-    EVEN spends on a large job what it does on a middling one, and does not smooth the effective
-    noise. PLAIN also takes no control variates and no solves for the low block.
+    BY_SIZE solves every simulation in full. EVEN also spends on a large job what it does on a
+    middling one, and does not smooth the effective noise. PLAIN also takes no control variates and
+    no solves for the low block.
     """
 
-    BY_SIZE, EVEN, PLAIN = auto(), auto(), auto()
+    PLAIN, EVEN, BY_SIZE, EARLY_STOPS = auto(), auto(), auto(), auto()
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,8 @@ class Effort:
         The most modes of the hybrid's low block that get a solve.
     of_data, of_simulations, of_probes
         The tolerances.
+    stops_early
+        Whether most solves of a large set of simulations are cut short.
     """
 
     period: int
@@ -95,19 +100,24 @@ class Effort:
     of_data: float
     of_simulations: float
     of_probes: float
+    stops_early: bool = False
+
+    def solved_in_full(self, simulations: int) -> int:
+        """How many of a set of simulations are."""
+        return _IN_FULL if self.stops_early and simulations > 2 * _IN_FULL else simulations
 
     @classmethod
     def of(
         cls,
         instrument: Instrument,
         skies: int,
-        scheme: Scheme = Scheme.BY_SIZE,
+        scheme: Scheme = Scheme.EARLY_STOPS,
         rough: bool = False,
     ) -> "Effort":
         """For so many skies of data. A `rough` pass only places the fiducial."""
         period, cheap = coupling_width(instrument.pixels), instrument.lmax <= CHEAP_LMAX
         maps = FINE_TOLERANCE if cheap or skies <= _FEW_MAPS else COARSE_TOLERANCE
-        many = FINE_TOLERANCE if cheap and scheme is not Scheme.BY_SIZE else COARSE_TOLERANCE
+        many = FINE_TOLERANCE if cheap and scheme < Scheme.BY_SIZE else COARSE_TOLERANCE
         target, most = _CHEAP if cheap else _COSTLY
         effort = cls(period, 2, (2, most), target, True, _LOW_SOLVES, maps, many, COARSE_TOLERANCE)
         if scheme is Scheme.PLAIN:
@@ -121,11 +131,12 @@ class Effort:
                 controlled=False,
                 low_solves=0,
             )
-        if cheap or scheme is not Scheme.BY_SIZE:
+        if cheap or scheme < Scheme.BY_SIZE:
             return effort
         whole = (_ROUGH_SHARE if rough else _SHARE) * instrument.pixels.size**0.5
         of_probes = max(_MENDED_SLACK * whole / effort.period, COARSE_TOLERANCE)
         effort = replace(effort, m_classes=1, of_simulations=whole, of_probes=of_probes)
+        effort = replace(effort, stops_early=scheme is Scheme.EARLY_STOPS)
         if rough:
             return replace(effort, of_data=whole)
         if instrument.lmax <= _COSTLY_LMAX:

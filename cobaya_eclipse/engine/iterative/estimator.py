@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -14,29 +15,11 @@ from ..maps import Maps
 from ..statistics import LowBlock, Statistics
 from . import low_block
 from .cost import Forecast
-from .effort import Effort, task_name
+from .effort import Effort
 from .operator import NoiseWeight
 from .probes import Probing, Task
+from .skies import Gauge, SimulationSet, sky_tasks
 from .traces import Errors, Rounds, Runner, half_traces_of_sums
-
-
-def _sky_tasks(
-    probing: Probing,
-    maps: Sequence[Maps],
-    skies: int,
-    low: Modes | None,
-    effort: Effort,
-    forecast: Forecast,
-) -> dict[Any, Task]:
-    tasks = {}
-    for index in range(maps[0].count):
-        tolerance = effort.of_data if index < skies else effort.of_simulations
-        name = "sky", index, probing.lmax, low and (low.lmin, low.lmax)
-        tasks[task_name(*name, tolerance=tolerance)] = Task(
-            len(maps) * forecast.map_steps(tolerance),
-            partial(probing.sky, maps, index, low, tolerance),
-        )
-    return tasks
 
 
 def _column_tasks(
@@ -59,7 +42,7 @@ def _column_tasks(
 def measure_iteratively(
     operators: Sequence[NoiseWeight],
     maps: Sequence[Maps],
-    skies: int,
+    counts: Sequence[int],
     dl: np.ndarray,
     noise_dl: np.ndarray,
     watched: np.ndarray,
@@ -73,8 +56,8 @@ def measure_iteratively(
     ----------
     operators, maps
         One of each for every split that is crossed, or a single one for an auto-spectrum.
-    skies
-        How many of each split's maps are data. The rest are simulations, which need less accuracy.
+    counts
+        How many of each split's maps are data, and then how many are simulations of each kind.
     dl
         (multipoles, fields, fields): the fiducial.
     noise_dl
@@ -98,15 +81,24 @@ def measure_iteratively(
     forecast, block = Forecast([split.instrument for split in operators], dl, operator.lmin), None
     if low:
         block = LowBlock(low, probing.solvers[0].low_matrix(low), np.zeros(0), operator.all_dense)
-    of_skies, of_columns = _sky_tasks(probing, maps, skies, low, effort, forecast), {}
+    skies, of_columns = counts[0], {}
+    gauge = Gauge(fields, total, watched[: lmax + 1], operator.lmin, effort.period)
+    sets = [
+        SimulationSet(probing, maps, range(*ends), effort, forecast, gauge)
+        for ends in pairwise(accumulate(counts))
+    ]
+    results = dict(run({name: task for one in sets for name, task in one.first_tasks().items()}))
+    of_skies = sky_tasks(probing, maps, range(skies), low, effort.of_data, forecast)
+    of_sets = {name: task for one in sets for name, task in one.other_tasks(results).items()}
     if block and "B" in fields and effort.low_solves and not block.exact:
         of_columns = _column_tasks(
             probing, block, total, watched, effort.low_solves, forecast.column_steps()
         )
     # All that is known to be needed runs as one batch, which keeps every core busy.
     rounds = Rounds(probing, effort, operator.lmin, forecast.probe_steps(effort))
-    results = run(of_skies | rounds.tasks(0 if exact else effort.rounds[0]) | of_columns)
+    results |= run(of_skies | of_sets | rounds.tasks(0 if exact else effort.rounds[0]) | of_columns)
     solved, columns = ([results[name] for name in own] for own in (of_skies, of_columns))
+    solved += [result for one in sets for result in one.solved(results)]
     if exact:
         # The job is small enough for the dense engine to give the exact F and bias.
         engine_of = {split: Engine(split.instrument, lmax, route="harmonic") for split in operators}

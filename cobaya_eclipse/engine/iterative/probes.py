@@ -133,30 +133,46 @@ class Probing:
         ]
         return np.transpose(sums).reshape(-1, *values.shape[:-1])
 
+    def _power(self, solutions: Sequence[Solution]) -> np.ndarray:
+        """The (multipoles, fields, fields) sum over m of u u^T, or its mean over crossed splits."""
+        filtered = [solution.filtered[:, self._rows] for solution in solutions]
+        return self._sum_over_m(mean_power(filtered, lambda u_a, u_b: u_a[:, None] * u_b))
+
     def sky(
         self, maps: Sequence[Maps], index: int, low: Modes | None, tolerance: float, threads: int
     ) -> Result:
-        """Filter the map `index` of every split.
-
-        "power" is the (multipoles, fields, fields) sum over m of u u^T, or its mean over the pairs
-        of splits. "low" is the first split's u at the modes `low`.
-        """
+        """Filter the map `index` of every split. "low" is the first one's u at the modes `low`."""
         solutions = [
             solver.filter(split.read(slice(index, index + 1))[:, 0], tolerance, threads)
             for solver, split in zip(self.solvers, maps, strict=True)
         ]
         u = solutions[0].filtered
-        power = mean_power(
-            [solution.filtered[:, self._rows] for solution in solutions],
-            lambda u_a, u_b: u_a[:, None] * u_b,
-        )
         return {
-            "power": self._sum_over_m(power),
+            "power": self._power(solutions),
             "chi2": [solution.chi2 for solution in solutions],
             "low": u[:, self._transform.places(low)].T.ravel() if low else np.zeros(0),
             "error": max(solution.error for solution in solutions),
             "steps": [solution.steps for solution in solutions],
         }
+
+    def sky_at_stops(
+        self, maps: Sequence[Maps], tolerance: float, stops: Sequence[int], index: int, threads: int
+    ) -> Result:
+        """Give its "power" and "chi2" at each stop, until every split has converged."""
+        stages = [
+            solver.filter_in_stages(
+                split.read(slice(index, index + 1))[:, 0], tolerance, stops, threads
+            )
+            for solver, split in zip(self.solvers, maps, strict=True)
+        ]
+        solutions, powers, chi2 = [next(own) for own in stages], [], []
+        for stop in stops:
+            powers.append(self._power(solutions))
+            chi2.append([solution.chi2 for solution in solutions])
+            if stop == stops[-1] or all(solution.error < tolerance for solution in solutions):
+                break
+            solutions = [next(own, last) for own, last in zip(stages, solutions, strict=True)]
+        return {"power": powers, "chi2": chi2, "steps": [one.steps for one in solutions]}
 
     def column(self, low: Modes, vector: np.ndarray, threads: int) -> Result:
         """Compute the "image" M a at the modes `low`, for a `vector` a with a^T M a near 1."""

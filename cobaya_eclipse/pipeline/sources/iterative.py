@@ -37,13 +37,14 @@ MOST_ERROR = 0.1
 class IterativeMeasurement(Measurement):
     """`watched` gives the spectrum, up to a multipole, whose amplitude the probes must not move.
 
-    `seconds` is the forecast of a true pass.
+    `seconds` is the forecast of a true pass, and `lmax_probed` the last multipole of y and F.
     """
 
     solves: Solves
     watched: Callable[[int], np.ndarray]
     seconds: float
-    scheme: Scheme = Scheme.BY_SIZE
+    lmax_probed: int
+    scheme: Scheme
 
     @cached_property
     def instruments(self) -> Sequence[Instrument]:
@@ -79,21 +80,15 @@ class IterativeMeasurement(Measurement):
         close = dense if dense == self.given[0].lmax or self.exact_lmax else int(_CLOSE * dense)
         if modes is None or self.lmin > close:
             return None
-        return replace(modes, lmax=max(min(modes.lmax, self._top, close), self.lmin))
+        return replace(modes, lmax=max(min(modes.lmax, self.lmax_probed, close), self.lmin))
 
     @property
     def resolved(self) -> int:
         """Earlier releases took the probes' single multipoles as exact."""
         first = self._operators()[0]
-        if first.exact or self.scheme is not Scheme.BY_SIZE:
+        if first.exact or self.scheme < Scheme.BY_SIZE:
             return 1
         return coupling_width(first.instrument.pixels)
-
-    @property
-    def _top(self) -> int:
-        """The last multipole that the mask couples to the estimated ones."""
-        first = self.given[0]
-        return min(first.lmax, self.lmax + coupling_width(first.pixels))
 
     def _measure(self, dl: np.ndarray, rough: bool) -> Products:
         key = digest(dl, rough)
@@ -107,16 +102,18 @@ class IterativeMeasurement(Measurement):
                 "Computing y and F of %d pixel values by the iterative route.", first.pixels.size
             )
         maps = self._maps(dl)
-        skies = self.data.count if self.data.simulations else maps[0].count
+        sets = self.data.simulations.sets.values() if self.data.simulations else ()
+        simulations = [own[0].count for own in sets]
+        skies = maps[0].count - sum(simulations)
         title, later = ("Rough pass", self.seconds) if rough else ("Solves", 0.0)
         with threads.shared_by(self.machine.neighbours), followed_by(later):
             statistics, block, errors = measure_iteratively(
                 operators,
                 maps,
-                skies,
+                [skies, *simulations],
                 dl,
-                noise_dl(self.given, self._top),
-                self.watched(self._top),
+                noise_dl(self.given, self.lmax_probed),
+                self.watched(self.lmax_probed),
                 partial(self.solves.run, common, self.data.key, title),
                 self.low_modes,
                 Effort.of(first, skies, self.scheme, rough),

@@ -171,6 +171,7 @@ def measured(planned: Planned, sky: SkyModel, cache: Cache) -> Measured:
             solves=Solves(cache),
             watched=setup.watched,
             seconds=seconds_of(setup, plan.route),
+            lmax_probed=plan.lmax_probed,
             scheme=plan.method.probes,
         )
         if replace(whole, lmin=selection.low).cuts_several_masks:

@@ -38,6 +38,8 @@ class Solves:
         self, common: str, data: str, title: str, tasks: Mapping[Any, Task]
     ) -> dict[Any, Result]:
         """Collective. `common` and `data` are hashes; data that have none are not stored."""
+        if not tasks:
+            return {}
         team, alone = self.cache.team, replace(self.cache, team=SOLO)
         folder, shares = alone.folder and alone.folder / "solves", _shares(tasks, team.size)
         mine = shares[team.rank]
