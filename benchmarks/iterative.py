@@ -5,7 +5,7 @@ bias-space, bias-hits many skies at Nside 128 and 70 arcmin
 namaster              the skies of bias-space through NaMaster (the extra `benchmarks`)
 dense                 against the dense routes, at Nside 16 and 32
 default               the same at Nside 64
-simulations           the time of each further one, of --skies in all
+simulations           the time of each further one, from 20 to --skies in all
 prepare               a mask with holes, taken to Nside 32
 steps                 a solve against Nside, and against the bare transforms
 ranks                 two MPI ranks against one
@@ -14,6 +14,7 @@ ranks                 two MPI ranks against one
 import logging
 import os
 import resource
+import shutil
 import sys
 import tempfile
 import time
@@ -130,25 +131,36 @@ def one_map(masks, kind: str, keep: Path | None, seed: int) -> None:
 
 
 def simulations(masks, count: int) -> None:
-    """What each further noise simulation adds to the job `space`, on one thread."""
+    """What each further noise simulation adds to the job `space`, on one thread.
+
+    It is the slope of the time, from 20 of them to `count`. Each job has a cache of its own, with
+    the probes of a job that had none.
+    """
     options = instrument(masks, "space", 512, 30.0) | {"fiducial_r": TRUE_R, "shrinkage": 0.5}
     options |= {"map": observed(options, 1)}
-    noise = with_noise(options, np.zeros((count, *options["map"].shape)), 2).astype(np.float32)
-    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
-        seconds = 0.0  # the first job leaves the probes in the cache
-        for number in (2, 3, count):
-            before, start = seconds, time.perf_counter()
-            job = job_of(options | {"noise_simulations": noise[:number], "cache": folder})
-            job.products(job.start)
-            seconds = time.perf_counter() - start
-    first, pairs = job.source.whole.given[0], []
-    transform = Transform(first.pixels, first.lmax)
-    for _ in range(5):
-        start = time.perf_counter()
-        transform.analyse(transform.synthesise(np.ones((2, len(transform.ell)))))
-        pairs.append(time.perf_counter() - start)
-    each = (seconds - before) / (count - 3)
-    print(f"{each:.2f} s each, which is {each / min(pairs):.0f} pairs of transforms")
+    noise = [
+        with_noise(options, 0 * options["map"], 2 + k).astype(np.float32) for k in range(count)
+    ]
+    seconds, pairs = [], []
+    with tempfile.TemporaryDirectory() as scratch:
+        job = job_of(options | {"shrinkage": 0, "cache": Path(scratch, "0")})
+        job.products(job.start)
+        first = job.source.whole.given[0]
+        transform = Transform(first.pixels, first.lmax)
+        for number in (20, count):
+            folder = shutil.copytree(Path(scratch, "0"), Path(scratch, str(number)))
+            own = options | {"noise_simulations": np.array(noise[:number]), "cache": folder}
+            with threadpool_limits(1):
+                start = time.perf_counter()
+                job = job_of(own)
+                job.products(job.start)
+                seconds.append(time.perf_counter() - start)
+            for _ in range(10):
+                start = time.perf_counter()
+                transform.analyse(transform.synthesise(np.ones((2, len(transform.ell)))))
+                pairs.append(time.perf_counter() - start)
+    each = (seconds[1] - seconds[0]) / (count - 20)
+    print(f"{each:.2f} s each, which is {each / np.median(pairs):.0f} pairs of transforms")
 
 
 def default(masks, count: int) -> None:

@@ -17,7 +17,6 @@ from ..files.storage.bandpower_files import write_frequency_sacc
 from ..options import checks
 from ..options.options import Options
 from ..pipeline import diagnostics
-from ..pipeline.bins import check_resolved
 from ..pipeline.features import Feature
 from ..pipeline.fiducial import ModelFitter, refreshed
 from ..pipeline.job import Job, open_job
@@ -42,8 +41,7 @@ def result_of(job: Job, model: ModelFitter | None = None) -> Arrays:
     """Refresh the fiducial, measure the maps and bin the result."""
     with taking_notes(job.notes):
         products, options = _judged_products(job, model), job.options
-        if options.bins is not None:
-            check_resolved(job.plan.bins, job.selection, products.resolved)
+        diagnostics.check_bins(job, products)
     binning = job.binning(products)
     statistics, matrix = products.statistics, binning.matrix
     bands = bandpowers(products, binning, options.bin_weights)

@@ -48,19 +48,21 @@ def binning_of(
     )
 
 
-def well_separated(products: Products, binning: Binning) -> bool:
-    """Whether the bands can be estimated without large errors from their coupling."""
+def well_separated(products: Products, binning: Binning, most: float = MOST_INFLATION) -> bool:
+    """Whether the bands' coupling multiplies each one's variance by less than this."""
     fisher = binning.matrix.T @ products.statistics.fisher @ binning.matrix
     inverse = invert(fisher)
-    return inverse is not None and (inverse.diagonal() * fisher.diagonal()).max() < MOST_INFLATION
+    return inverse is not None and (inverse.diagonal() * fisher.diagonal()).max() < most
 
 
-def propose_bins(products: Products, weights: str = "fiducial") -> list[int] | None:
-    """Upper edges of the narrowest even bins that the mask supports."""
+def propose_bins(
+    products: Products, weights: str = "fiducial", most: float = MOST_INFLATION
+) -> list[int] | None:
+    """Upper edges of the narrowest even bins that are `well_separated`."""
     lmax, width = products.lmax, 2
     while width < 2 * lmax:
         edges = [*range(1 + width, lmax - width // 2, width), lmax]
-        if well_separated(products, binning_of(products, edges, weights)):
+        if well_separated(products, binning_of(products, edges, weights), most):
             return edges
         width += max(1, width // 4)
     return None

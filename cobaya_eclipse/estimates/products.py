@@ -100,11 +100,6 @@ class Products:
     residuals: Residuals | None = None
 
     @property
-    def resolved(self) -> int:
-        """The width in l to which F is resolved, if it comes from probes and that is recorded."""
-        return int(self.errors.get("width", 1))
-
-    @property
     def effective_simulations(self) -> int:
         """Shrinking the errors of a sample covariance is like having more simulations."""
         return round(self.simulations / max(1 - self.shrinkage, 0.01) ** 2)

@@ -13,7 +13,6 @@ from ..estimates.simulated import require_enough
 from ..files.text import read_edges
 from ..forms.selection import Selection
 from ..options.options import Options
-from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from ..spectra import names
 from .setup import Setup
@@ -23,8 +22,6 @@ Bins: TypeAlias = int | Sequence[int] | None
 # A likelihood's default bins leave this many simulations for each band. The noise of their
 # covariance then widens the posterior by a tenth.
 _SIMULATIONS_PER_BAND = 6
-# The iterative route's F serves bins down to this share of the width to which it is resolved.
-_LEAST_SHARE_OF_WIDTH = 0.5
 
 
 def stated_bins(options: Options) -> int | list[int] | None:
@@ -70,33 +67,7 @@ def default_bins(
     return even_edges(ends, width)
 
 
-def _narrowest(bins: Bins, selection: Selection) -> int:
-    """The width of the narrowest selected bin. The last, which is what is left over, is ignored."""
-    edges = upper_edges(bins, selection.lmax)
-    selected = (edges >= selection.low) & (edges <= selection.high) & (edges < selection.lmax)
-    return int(np.diff(edges, prepend=1)[selected].min(initial=selection.lmax))
-
-
-def are_resolved(bins: Bins, selection: Selection, width: float) -> bool:
-    """Whether the selected bins are at least so wide."""
-    return _narrowest(bins, selection) >= min(width, selection.lmax)
-
-
-def resolved_bins(bins: Bins, selection: Selection, width: int) -> Bins:
-    """These bins, or others of this width if an F that is resolved to it cannot serve them."""
-    if are_resolved(bins, selection, _LEAST_SHARE_OF_WIDTH * width):
-        return bins
-    return even_edges((selection.low - 1, selection.high, selection.lmax), width)
-
-
-def check_resolved(bins: Bins, selection: Selection, width: int) -> None:
-    """Warn of bins that are too narrow for an F that is resolved to this width."""
-    if not are_resolved(bins, selection, _LEAST_SHARE_OF_WIDTH * width):
-        doubt(
-            "bins: the narrowest holds %d multipole(s), but on this mask the iterative route "
-            "resolves only %d. Bandpowers in such bins, and an r that is fitted to them, can be "
-            "off by 0.3 sigma or more. Set bins: %d, or measure the maps on a dense route.",
-            _narrowest(bins, selection),
-            width,
-            width,
-        )
+def are_resolved(bins: Bins, setup: Setup) -> bool:
+    """Whether these bins, but for the last, are as wide as the iterative route resolves F."""
+    widths = np.diff(upper_edges(bins, setup.lmax), prepend=1)
+    return bool((widths[:-1] >= coupling_width(setup.dataset.pixels)).all())

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..estimates.bandpowers import propose_bins, well_separated
 from ..estimates.expansion import Expansion, with_corrected_low_block
 from ..estimates.misfit import CoupledPower
 from ..estimates.products import Products
@@ -23,6 +24,9 @@ from .simulations import check_simulated_sky
 
 # Of a file of many maps, this many are fitted for the chi2 check.
 _MOST_FITTED = 25
+# The inverse of F magnifies the errors of the iterative route's probes. They stay near the stated
+# ones while the bands' coupling multiplies no variance by more than this.
+_MOST_INFLATION_OF_PROBES = 1.6
 
 
 def _change_at_best_fit(expansion: Expansion, sky: SkyModel) -> float:
@@ -90,12 +94,25 @@ def check_fit(job: Job, products: Products, expansion: Expansion, of_r: bool, cu
     power, marginalised = CoupledPower.of(products, expansion), not cut
     if not cut and expansion.lmin > 2 and not expansion.tail:  # as a saved product has it
         power, marginalised = CoupledPower.of_expansion(expansion, job.plan.cross), False
-    sound = fits_by_multipole(
-        job, power, of_r, products.resolved * bool(products.errors), marginalised
-    )
+    sound = fits_by_multipole(job, power, of_r, bool(products.errors), marginalised)
     # What `ell_range` cuts may well differ between splits, so then only a failed fit accuses them.
     if job.plan.cross and (job.selection.low == 2 or not sound):
         job.source.check_splits(products.fiducial)
+
+
+def check_bins(job: Job, products: Products) -> None:
+    """Warn of the user's bins, if they are too narrow for an F that comes from probes."""
+    if job.options.bins is None or not products.errors.get("amplitude"):
+        return
+    if well_separated(products, job.binning(products), _MOST_INFLATION_OF_PROBES):
+        return
+    edges = propose_bins(products, job.options.bin_weights, _MOST_INFLATION_OF_PROBES)
+    doubt(
+        "bins: on this mask, these are narrower than the iterative route resolves. Single "
+        "bandpowers can be off by 0.3 sigma or more, and their errors by a tenth. Set %s, or "
+        "measure the maps on a dense route.",
+        f"bins: {edges}" if edges else "wider ones",
+    )
 
 
 def report_r(

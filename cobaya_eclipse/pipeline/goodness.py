@@ -11,7 +11,6 @@ from ..refresh.follow import SkyPoint
 from ..refresh.rules import BOUNDS
 from ..runtime.doubts import doubt
 from ..sky.model import NEUTRAL, SkyModel
-from .bins import resolved_bins
 from .job import Job
 
 # About three times the 95% limit of BICEP/Keck 2018 (arXiv:2110.00483). A fiducial r raises it, as
@@ -56,10 +55,10 @@ def _file_model(sky: SkyModel, given: np.ndarray) -> _Model:
 
 
 class _Judge:
-    def __init__(self, job: Job, power: CoupledPower, resolved: int, marginalised: bool) -> None:
+    def __init__(self, job: Job, power: CoupledPower, iterative: bool, marginalised: bool) -> None:
         selection = job.selection
-        bins = resolved_bins(job.plan.bins, selection, resolved) if resolved else None
-        edges = upper_edges(bins, selection.high)
+        # The iterative route resolves F no more finely than its bins.
+        edges = upper_edges(job.plan.bins if iterative else None, selection.high)
         spectra = [*selection.spectra, *["EB"] * ("BB" in selection.spectra)]
         self.misfit = Misfit(
             power, spectra, selection.low, edges[edges >= selection.low].tolist(), marginalised
@@ -115,7 +114,7 @@ def _nuisance_that_mends(job: Job, judge: _Judge, of_r: bool) -> str:
 
 
 def fits_by_multipole(
-    job: Job, power: CoupledPower, of_r: bool, resolved: int, marginalised: bool
+    job: Job, power: CoupledPower, of_r: bool, iterative: bool, marginalised: bool
 ) -> bool:
     """Warn of the multipoles at which no model fits, and of an r that cannot be.
 
@@ -123,13 +122,11 @@ def fits_by_multipole(
     ----------
     of_r
         Whether the likelihood's model is the job's own. If not, it may also be the fiducial file.
-    resolved
-        The width in l to which the iterative route has resolved F, or 0 on a dense route.
-    marginalised
-        Whether the power still holds what lies outside `ell_range`.
+    iterative, marginalised
+        Whether the power is the iterative route's, and still holds what lies outside `ell_range`.
     """
     judge, has_file = (
-        _Judge(job, power, resolved, marginalised),
+        _Judge(job, power, iterative, marginalised),
         not of_r and job.has_fiducial_file,
     )
     lmax = judge.misfit.lmax

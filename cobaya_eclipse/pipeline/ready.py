@@ -8,9 +8,7 @@ import numpy as np
 from ..forms.recipes import AlongR, FromEigenvalues, OfR, OfSky, RRecipe, SkyRecipe
 from ..runtime.progress import log
 from . import diagnostics
-from .bins import check_resolved
 from .choice import PIXEL_FORMS, choose
-from .features import Feature
 from .fiducial import ModelFitter, refreshed
 from .job import Job, Scope
 from .likelihood import Likelihood, likelihoods
@@ -69,11 +67,8 @@ def _judge(job: Job, dl: np.ndarray, likelihood: Likelihood, built: Ready, of_r:
     else:
         products = source.products(dl)
         expansion = products.expanded()
-    of_bands = form not in PIXEL_FORMS or (
-        job.plan.simulated and Feature.PRODUCT not in job.plan.features
-    )
-    if of_bands and job.options.bins is not None:
-        check_resolved(job.plan.bins, job.selection, products.resolved)
+    if form not in PIXEL_FORMS:
+        diagnostics.check_bins(job, products)
     diagnostics.check_fit(
         job, products, expansion, of_r, bool(placement) and source.cuts_low_multipoles
     )

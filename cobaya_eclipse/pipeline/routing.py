@@ -80,14 +80,13 @@ def is_likelihood(setup: Setup, features: Features) -> bool:
 def _is_plain(setup: Setup, bins: Bins) -> bool:
     """Whether a job may leave a dense route, if it is not then probed up to lmax_signal."""
     options, above = setup.options, slice(last_coupled(setup) + 1, None)
-    whole = Selection.of(options.fields, setup.lmax)
     signal = diagonal(setup.start(SkyModel(setup.camb)))[above]
     noise = noise_dl(setup.instruments, setup.lmax_signal)[above]
     return (
         not (options.spectra or options.ell_range or options.iterations)
         and options.fields == "EB"
         and (signal / noise).max(initial=0) <= _MOST_LEFT_OUT
-        and (bins is None or are_resolved(bins, whole, coupling_width(setup.dataset.pixels)))
+        and (bins is None or are_resolved(bins, setup))
     )
 
 
@@ -115,7 +114,7 @@ def _needs_dense(setup: Setup, features: Features, selection: Selection, bins: B
     if options.ell_range and selection.high - selection.low + 1 < _LEAST_RANGE * width:
         return "so narrow an ell_range"
     bins_enter = setup.dataset.simulation_count or options.iterations
-    if bins_enter and bins is not None and not are_resolved(bins, selection, width):
+    if bins_enter and bins is not None and not are_resolved(bins, setup):
         return "such narrow bins"
     return None
 

@@ -1,5 +1,8 @@
 """The iterative route against the dense ones, and maps that are stepped down."""
 
+import json
+import re
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -191,6 +194,26 @@ def test_both_classes_the_refresh_and_a_product(tmp_path, planck, wider_block, c
     np.testing.assert_allclose(
         *(np.diff([one.logp(r=r) for r in points]) for one in (saved, refreshed)), atol=1e-6
     )
+
+
+def test_bins_that_magnify_the_probes_errors_draw_a_warning(tmp_path, small_block):
+    """They do so wherever bandpowers are used, from the maps or from a product."""
+    options = small_case(tmp_path, nside=8, route="iterative", mask=patch_mask(8, 0.5), bins=5)
+    wide = eclipse.estimate(**options)
+    np.savez(tmp_path / "p.npz", **wide, format_version=2)
+    saved = {"product": tmp_path / "p.npz", "bins": 2}
+
+    def warned(warnings):
+        return "narrower than the iterative route resolves" in " ".join(warnings)
+
+    narrow = eclipse.estimate(**options | {"bins": 2})["warnings"]
+    assert warned(narrow) and not warned(wide["warnings"])
+    assert not warned(eclipse.estimate(**options | {"bins": 2, "route": "pixel"})["warnings"])
+    assert warned(eclipse.RLikelihood(saved | {"form": "gaussian"}).warnings)
+    assert warned(eclipse.ClLikelihood(saved | {"form": "hl"}).warnings)
+    assert not warned(eclipse.RLikelihood(saved).warnings)
+    advised = json.loads(re.search(r"Set bins: (\[.*?\])", " ".join(narrow))[1])
+    assert not warned(eclipse.estimate(**options | {"bins": advised})["warnings"])
 
 
 def test_a_stopped_job_keeps_its_solves(tmp_path, small_block, monkeypatch):

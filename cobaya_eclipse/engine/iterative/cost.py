@@ -16,23 +16,25 @@ from ..dense.cost import Cost
 from ..indexing import Modes
 from ..instrument import Instrument
 from ..transform import Transform
-from .effort import Effort
+from .effort import Effort, coupling_width
 from .operator import DENSE_LMAX, dense_modes
 from .probes import solves_per_probe
 
 # A map's solve first takes a few steps, which leave this error for each pixel value. It then takes
-# a + b sqrt(signal-to-noise ratio) for each factor of e, and a cut in l adds the last number.
+# a + b sqrt(signal-to-noise ratio) for each factor of e.
 _FIRST_STEPS, _FIRST_ERROR, _LEAST_STEPS = 5, 0.015, 8
-_STEPS_PER_FOLD, _STEPS_PER_FOLD_ROOT_SNR, _STEPS_OF_CUT = 0.8, 0.08, 2.0
-# A probe starts with this share of the error that its modes would have in a map, in the mean over
-# the fields: with no cut, and with one.
-_PROBE_ERRORS = 0.03, 0.12
+_STEPS_PER_FOLD, _STEPS_PER_FOLD_ROOT_SNR = 0.8, 0.08
+# A cut in l multiplies those by a + b x, if that is over 1. Here x is the mask's coupling width,
+# over the number of multipoles that the dense block has above the cut.
+_CUT_FACTOR, _CUT_FACTOR_SLOPE = 0.75, 0.7
+# A probe starts with this share of the error that its modes would have in a map of the whole sky.
+_PROBE_ERROR = 0.025
 # A simulation that stops early keeps this many times the error of one that does not.
 _EARLY_SLACK = 100.0
 # The second solve of a crossed probe takes this share of the steps of the first.
 _SECOND_SOLVE = 0.55
-# The probes' error in sigma after one round with one class of m, times the root of the period.
-_ROUND_ERROR = 0.15
+# The probes' error in sigma after one round, times the root of f_sky and of the number of colours.
+_ROUND_ERROR = 0.13
 # The operations of a pair of transforms, for each mode on each pair of rings and for each pixel.
 _FLOPS_PER_MODE_RING, _FLOPS_PER_PIXEL = 6.0, 1200.0
 # The rest of a step: for each mode, and for each entry of the dense block.
@@ -75,7 +77,12 @@ class Forecast:
         weight = np.array([np.mean(1 / first.noise.diagonal()[span]) for span in pixels.spans])
         snr = (diagonal(first.observed(dl)) * weight / pixels.area)[DENSE_LMAX:].max(initial=0)
         self._per_fold = _STEPS_PER_FOLD + _STEPS_PER_FOLD_ROOT_SNR * float(np.sqrt(snr))
-        self._per_fold += _STEPS_OF_CUT * (lmin > 2)
+        self._f_sky = pixels.size / len(pixels.fields) / pixels.npix
+        if lmin > 2:
+            margin = max(dense_modes(first, lmin).lmax - lmin, 1)
+            self._per_fold *= max(
+                1, _CUT_FACTOR + _CUT_FACTOR_SLOPE * coupling_width(pixels) / margin
+            )
 
     def map_steps(self, tolerance: float) -> float:
         folds = float(np.log(_FIRST_ERROR * self._pixels.size / tolerance))
@@ -86,7 +93,7 @@ class Forecast:
         colours = effort.period * effort.m_classes
         first = len(set(map(id, self._instruments))) * len(self._pixels.fields)
         solves = first + _SECOND_SOLVE * (solves_per_probe(self._instruments) - first)
-        return solves * self.map_steps(effort.of_probes * colours / _PROBE_ERRORS[self._lmin > 2])
+        return solves * self.map_steps(effort.of_probes * colours * self._f_sky / _PROBE_ERROR)
 
     def _simulation_steps(self, effort: Effort, count: int) -> float:
         in_full, tolerance = effort.solved_in_full(count), effort.of_simulations
@@ -104,7 +111,9 @@ class Forecast:
             Modes(self._pixels.fields, 2, first.lmax),
             dense_modes(first, self._lmin).size,
         )
-        needed = _ROUND_ERROR**2 / (effort.period * effort.m_classes * effort.target**2)
+        needed = _ROUND_ERROR**2 / (
+            self._f_sky * effort.period * effort.m_classes * effort.target**2
+        )
         colours = effort.period * effort.m_classes * np.clip(np.ceil(needed), *effort.rounds)
         steps = skies * self.map_steps(effort.of_data)
         steps += sum(self._simulation_steps(effort, count) for count in simulations)

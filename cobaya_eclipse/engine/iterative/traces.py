@@ -53,8 +53,6 @@ class Errors:
         The estimated bound on the error that the maps' solves leave in any estimate.
     solves, steps
         The number of solves, and their mean number of iterations.
-    width
-        The number of multipoles to which the probes resolve F.
     """
 
     amplitude: float
@@ -62,7 +60,6 @@ class Errors:
     solver: float
     solves: int
     steps: float
-    width: int = 1
 
 
 def half_traces_of_sums(sums: np.ndarray, fields: str) -> np.ndarray:
@@ -229,6 +226,4 @@ class Rounds:
         steps = np.concatenate([result["steps"] for round_ in self._rounds for _, result in round_])
         aliasing = _aliasing_error(statistics.fisher, colouring, len(fields))
         band_error = float(np.hypot(band_error, aliasing))
-        return statistics, Errors(
-            error, band_error, 0.0, len(steps), float(steps.mean()), colouring.period
-        )
+        return statistics, Errors(error, band_error, 0.0, len(steps), float(steps.mean()))

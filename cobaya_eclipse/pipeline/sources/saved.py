@@ -167,14 +167,6 @@ def _migrated(products: Products, edges: np.ndarray, path: Path) -> Products:
     return products
 
 
-def _with_width(products: Products, arrays: Arrays) -> Products:
-    """Before release 0.3.2 the width that F resolves was not stored. The usual bin stands in."""
-    if not products.errors.get("amplitude"):
-        return products
-    width = float(np.median(arrays["ell_high"] - arrays["ell_low"] + 1))
-    return replace(products, errors={"width": width} | products.errors)
-
-
 def _check_residual(arrays: Arrays, path: Path) -> None:
     """Earlier releases' cleaning could take rounding for a residual far above the foregrounds."""
     ell = np.arange(2, len(arrays["residual_dl"]))
@@ -196,7 +188,7 @@ def read_saved(path: Path, exact_lmax: int | None) -> Saved:
         binned = (arrays["ell_low"] != arrays["ell_high"]).any()
         saved = Saved(
             path,
-            _migrated(_with_width(Products.from_arrays(arrays), arrays), arrays["ell_high"], path),
+            _migrated(Products.from_arrays(arrays), arrays["ell_high"], path),
             arrays["ell_high"].tolist() if binned else None,
             json.loads(str(arrays["provenance"]))["options"],
             arrays.get("model_residual"),
