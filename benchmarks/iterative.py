@@ -32,7 +32,6 @@ from common import (
     job_of,
     mask,
     parser,
-    posteriors,
     with_noise,
 )
 from speed import measured, planned_and_run
@@ -164,13 +163,20 @@ def simulations(masks, count: int) -> None:
 
 
 def default(masks, count: int) -> None:
-    """The README's input at Nside 64 by both routes. The signal ends at l = 130, to fit in 6 GB."""
+    """The README's input at Nside 64 by both routes. The signal ends at l = 130, to fit in 6 GB.
+
+    Both keep their fiducial, since each move of it would take the dense route ten minutes.
+    """
     options = experiment(masks, "space", 64, lmax_signal=130, fiducial_r=TRUE_R)
     maps = with_noise(options, healpy_skies(options, camb_cl(TRUE_R), count, 1, 130), 1)
     options |= {"map": maps, "units": "uK", "pixwin": False, "cache": False}
-    found, dense = (
-        posteriors(options | {"route": one}, "hybrid") for one in ("iterative", "harmonic")
-    )
+
+    def posterior(route: str) -> Posteriors:
+        job = job_of(options | {"route": route})
+        form = Hybrid(with_corrected_low_block(job.source.expansion(job.start)))
+        return Posteriors.of(form.in_r(*job.sky.line(130)), TRUE_R)
+
+    found, dense = posterior("iterative"), posterior("harmonic")
     for name, share in (("median", 0.5), ("95% limit", 0.95)):
         gaps = (found.quantile(share) - dense.quantile(share)) / dense.width()
         print(
