@@ -119,7 +119,10 @@ def write(args: argparse.Namespace) -> None:
     for k in range(SIMULATIONS):
         for i, maps in enumerate(scans.maps(k)):
             hp.write_map(
-                args.folder / f"noise_{i}_{k:03}.fits", maps, dtype="f4", column_names=list("QU")
+                args.folder / f"noise_{i}_{k:03}.fits",
+                maps,
+                dtype=np.float32,
+                column_names=list("QU"),
             )
 
 

@@ -116,6 +116,7 @@ def run_configuration(path: Path, fields: str, folder: Path | None, team: Team) 
         )
     team.on_root(lambda: check_outputs([out / "CoupledPower.dat"], config.inputs))
     machine = Machine(team)
+    machine.announce()
     plan = budget_for(
         [case.instrument], case.fiducial, case.lmax, case.maps[0].count, lmin=case.lmin
     )

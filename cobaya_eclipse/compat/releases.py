@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import __version__
-from ..engine.iterative.effort import Scheme
+from ..engine.iterative.cost import Forecast
+from ..engine.iterative.effort import Effort, Scheme
 from ..estimates.expansion import Expansion
 from ..estimates.far_terms import with_uncoupled_far_terms
 from ..files.notes import Trait
@@ -186,6 +187,19 @@ class _First(_Earlier):
         return dl, first_release.likelihood_of(job, dl)
 
 
+class _FirstForecast(Forecast):
+    """That of release 0.3.1, which knew nothing of aliasing or of the share of the sky."""
+
+    def _steps_of_aliasing(self, snr: np.ndarray) -> float:
+        return 0.0
+
+    def _probe_error(self) -> float:
+        return 0.03
+
+    def _round_variance(self, effort: Effort) -> float:
+        return 0.15**2 / (effort.period * effort.m_classes)
+
+
 _UP_TO_0_3 = Method(
     Scheme.EVEN, cleans_by_multipole=False, routes_by_time=False, bins_follow_simulations=False
 )
@@ -197,7 +211,7 @@ _EARLIER = (
     _Earlier("0.2.0", replace(_BEFORE_0_3, probes=Scheme.PLAIN, corrects_low_block=False)),
     _Earlier("0.2.1", _BEFORE_0_3),
     _FirstToStore("0.3.0", replace(_UP_TO_0_3, uncoupled_far_terms=False)),
-    Release("0.3.1", Method(Scheme.BY_SIZE, probes_all_signal=False)),
+    Release("0.3.1", Method(Scheme.BY_SIZE, forecast=_FirstForecast, probes_all_signal=False)),
 )
 
 

@@ -48,21 +48,26 @@ def binning_of(
     )
 
 
-def well_separated(products: Products, binning: Binning, most: float = MOST_INFLATION) -> bool:
-    """Whether the bands' coupling multiplies each one's variance by less than this."""
+def inflation(products: Products, binning: Binning) -> float:
+    """The largest factor by which the coupling of the bands multiplies a band's variance."""
     fisher = binning.matrix.T @ products.statistics.fisher @ binning.matrix
     inverse = invert(fisher)
-    return inverse is not None and (inverse.diagonal() * fisher.diagonal()).max() < most
+    return np.inf if inverse is None else float((inverse.diagonal() * fisher.diagonal()).max())
+
+
+def well_separated(products: Products, binning: Binning) -> bool:
+    """Whether the bands can be estimated without large errors from their coupling."""
+    return inflation(products, binning) < MOST_INFLATION
 
 
 def propose_bins(
     products: Products, weights: str = "fiducial", most: float = MOST_INFLATION
 ) -> list[int] | None:
-    """Upper edges of the narrowest even bins that are `well_separated`."""
+    """Upper edges of the narrowest even bins whose `inflation` is under `most`."""
     lmax, width = products.lmax, 2
     while width < 2 * lmax:
         edges = [*range(1 + width, lmax - width // 2, width), lmax]
-        if well_separated(products, binning_of(products, edges, weights), most):
+        if inflation(products, binning_of(products, edges, weights)) < most:
             return edges
         width += max(1, width // 4)
     return None

@@ -71,3 +71,11 @@ def are_resolved(bins: Bins, setup: Setup) -> bool:
     """Whether these bins, but for the last, are as wide as the iterative route resolves F."""
     widths = np.diff(upper_edges(bins, setup.lmax), prepend=1)
     return bool((widths[:-1] >= coupling_width(setup.dataset.pixels)).all())
+
+
+def at_least_resolved(bins: Bins, setup: Setup, selection: Selection) -> Bins:
+    """These bins if the iterative route resolves them, and otherwise its default ones."""
+    if are_resolved(bins, setup):
+        return bins
+    ends = selection.low - 1, selection.high, selection.lmax
+    return even_edges(ends, coupling_width(setup.dataset.pixels))

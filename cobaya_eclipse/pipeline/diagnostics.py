@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..estimates.bandpowers import propose_bins, well_separated
+from ..estimates.bandpowers import inflation, propose_bins
 from ..estimates.expansion import Expansion, with_corrected_low_block
 from ..estimates.misfit import CoupledPower
 from ..estimates.products import Products
@@ -27,6 +27,8 @@ _MOST_FITTED = 25
 # The inverse of F magnifies the errors of the iterative route's probes. They stay near the stated
 # ones while the bands' coupling multiplies no variance by more than this.
 _MOST_INFLATION_OF_PROBES = 1.6
+# Beyond that, the bands are off by about so many sigma times the root of that factor.
+_ERROR_OF_INFLATED = 0.25
 
 
 def _change_at_best_fit(expansion: Expansion, sky: SkyModel) -> float:
@@ -104,13 +106,16 @@ def check_bins(job: Job, products: Products) -> None:
     """Warn of the user's bins, if they are too narrow for an F that comes from probes."""
     if job.options.bins is None or not products.errors.get("amplitude"):
         return
-    if well_separated(products, job.binning(products), _MOST_INFLATION_OF_PROBES):
+    factor = inflation(products, job.binning(products))
+    if not _MOST_INFLATION_OF_PROBES < factor < np.inf:  # a singular F is refused elsewhere
         return
     edges = propose_bins(products, job.options.bin_weights, _MOST_INFLATION_OF_PROBES)
     doubt(
-        "bins: on this mask, these are narrower than the iterative route resolves. Single "
-        "bandpowers can be off by 0.3 sigma or more, and their errors by a tenth. Set %s, or "
-        "measure the maps on a dense route.",
+        "bins: on this mask, these are narrower than the iterative route resolves. Their coupling "
+        "multiplies a variance by %.3g, so bandpowers can be off by %.1g sigma or more, and their "
+        "errors are unreliable. Set %s, or measure the maps on a dense route.",
+        factor,
+        _ERROR_OF_INFLATED * factor**0.5,
         f"bins: {edges}" if edges else "wider ones",
     )
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ..engine.iterative.cost import Forecast
 from ..engine.iterative.effort import Scheme
 from ..forms.selection import Selection
 from .features import Feature, Features
@@ -31,8 +32,10 @@ class Method:
         Whether bands with no 1/f noise may be cleaned by multipole.
     routes_by_time
         Whether a job that fits a dense route may leave it for a quicker one.
+    forecast
+        That of the iterative route's time, by which it does.
     probes_all_signal
-        Whether it then keeps its data up to lmax_signal. If not, only the plainest jobs leave.
+        Whether such a job keeps its data up to lmax_signal. If not, only the plainest jobs leave.
     bins_follow_simulations
         Whether a likelihood's default bins widen where its simulations are few.
     """
@@ -45,6 +48,7 @@ class Method:
     uncoupled_far_terms: bool = True
     cleans_by_multipole: bool = True
     routes_by_time: bool = True
+    forecast: type[Forecast] = Forecast
     probes_all_signal: bool = True
     bins_follow_simulations: bool = True
 

@@ -305,6 +305,8 @@ def make_plan(
         machine = Machine(team, dense=False)
         if not planned:
             rules.check(features)
+    else:
+        machine.announce()
     simulations = setup.dataset.simulation_count
     bins = bins or default_bins(setup, selection, route == "iterative", simulations * free_bins)
     if setup.dataset.has_red_noise:

@@ -1,7 +1,6 @@
 """Which route a job takes where the option is `auto`, and what each route would cost."""
 
 from ..engine.iterative.conjugate import MOST_STEPS
-from ..engine.iterative.cost import Forecast
 from ..engine.iterative.effort import FINE_TOLERANCE, Effort, coupling_width
 from ..engine.iterative.operator import DENSE_LMAX
 from ..forms.selection import Selection
@@ -13,7 +12,7 @@ from ..sky.model import SkyModel
 from ..spectra import diagonal
 from .bins import Bins, are_resolved
 from .features import Feature, Features
-from .plan import Method
+from .plan import CURRENT, Method
 from .resources.budget import Budget, budget_for, flop_rate, iterative_budget
 from .resources.machine import Machine
 from .setup import Setup
@@ -39,7 +38,7 @@ _MOST_LEFT_OUT = 10.0
 _LIKELIHOODS = {Feature.LIKELIHOOD, Feature.VALIDATE, Feature.PLAN}
 
 
-def budget_of(setup: Setup, route: str, rough: bool = False) -> Budget:
+def budget_of(setup: Setup, route: str, rough: bool = False, method: Method = CURRENT) -> Budget:
     """Collective. What one pass over the maps takes on a route, or a `rough` one."""
     count, instruments = max(setup.dataset.count(), 1), setup.instruments
     sets = [setup.dataset.count(kind) for kind in KINDS[1:]]
@@ -50,9 +49,9 @@ def budget_of(setup: Setup, route: str, rough: bool = False) -> Budget:
         return budget_for(instruments, dl, reach, count + simulations, route)
     lmin, true_noise = (setup.options.ell_range or [2])[0], setup.true_noise
     count += sum(maps.count for maps in true_noise.pairs) if true_noise else 0
-    effort = Effort.of(instruments[0], count, rough=rough)
+    effort = Effort.of(instruments[0], count, method.probes, rough)
     low_block = lmin < DENSE_LMAX / 2 and not (instruments[1:] or simulations or true_noise)
-    cost = Forecast(instruments, dl, lmin).cost(effort, count, sets, low_block)
+    cost = method.forecast(instruments, dl, lmin).cost(effort, count, sets, low_block)
     return iterative_budget(instruments, cost, setup.lmax, count + simulations)
 
 
@@ -90,14 +89,14 @@ def _is_plain(setup: Setup, bins: Bins) -> bool:
     )
 
 
-def _can_iterate(setup: Setup, features: Features) -> bool:
+def _can_iterate(setup: Setup, features: Features, method: Method) -> bool:
     """Whether the iterative route takes this job, and its solves converge in good time."""
     if {Feature.MATRIX, Feature.NULLS} & set(features):
         return False
     if not all(one.noisy for one in setup.instruments):
         return False
     dl = setup.start(SkyModel(setup.camb))
-    return Forecast(setup.instruments, dl, 2).map_steps(FINE_TOLERANCE) < MOST_STEPS / 3
+    return method.forecast(setup.instruments, dl, 2).map_steps(FINE_TOLERANCE) < MOST_STEPS / 3
 
 
 def _needs_dense(setup: Setup, features: Features, selection: Selection, bins: Bins) -> str | None:
@@ -124,9 +123,11 @@ def last_coupled(setup: Setup) -> int:
     return min(setup.lmax + coupling_width(setup.dataset.pixels), setup.lmax_signal)
 
 
-def _reference_seconds(setup: Setup, features: Features, route: str) -> float:
+def _reference_seconds(setup: Setup, features: Features, route: str, method: Method) -> float:
     passes = _ITERATIVE_PASSES if route == "iterative" else _DENSE_PASSES
-    seconds = budget_of(setup, route).seconds(_REFERENCE_RATE * max(setup.team.size / 2, 1))
+    seconds = budget_of(setup, route, method=method).seconds(
+        _REFERENCE_RATE * max(setup.team.size / 2, 1)
+    )
     return seconds * (passes if is_likelihood(setup, features) else 1)
 
 
@@ -134,10 +135,10 @@ def is_much_quicker(
     setup: Setup, features: Features, selection: Selection, bins: Bins, method: Method
 ) -> bool:
     """Collective. Whether a job that fits a dense route should leave it. The log says why."""
-    slow = _reference_seconds(setup, features, "auto")
-    if slow < _SLOW_SECONDS or not _can_iterate(setup, features):
+    slow = _reference_seconds(setup, features, "auto", method)
+    if slow < _SLOW_SECONDS or not _can_iterate(setup, features, method):
         return False
-    if slow < _SLOWER * _reference_seconds(setup, features, "iterative"):
+    if slow < _SLOWER * _reference_seconds(setup, features, "iterative", method):
         return False
     if not method.probes_all_signal and not _is_plain(setup, bins):
         return False

@@ -8,13 +8,14 @@ from ..estimates.simulated_sky import SimulatedSky
 from ..files.notes import Trait, note_trait
 from ..observation.skies import KINDS
 from ..runtime.progress import log
+from .bins import Bins, at_least_resolved
 from .features import Feature
 from .job import Job
 
 
-def _sky_in(job: Job, products: Products) -> SimulatedSky:
+def _sky_in(job: Job, products: Products, bins: Bins) -> SimulatedSky:
     selection, first = job.selection, job.source.measured().setup.dataset.maps[0]
-    edges = upper_edges(job.plan.bins, selection.high)
+    edges = upper_edges(bins, selection.high)
     labels = {
         kind: f"The channels' {kind}" if job.options.channels else first.label(kind)
         for kind in KINDS[1:3]
@@ -32,7 +33,8 @@ def with_residual_placed(job: Job) -> Job:
     residual = job.start - replace(job, sky=replace(job.sky, residual=None)).start
     if not residual.any():
         return job
-    if job.team.gather(_sky_in(job, job.source.selected_products(job.start)).hold(residual))[0]:
+    sky = _sky_in(job, job.source.selected_products(job.start), job.plan.bins)
+    if job.team.gather(sky.hold(residual))[0]:
         log.info("The simulations show the spectrum of `residual`, so it is not added to them.")
         return replace(job, residual_is_simulated=True).with_nuisance(job.sky.fixed, job.sky.free)
     note_trait(Trait.RESIDUAL_NOT_SIMULATED)
@@ -47,8 +49,11 @@ def check_simulated_sky(job: Job, products: Products) -> None:
     selection = job.selection
     tensor = job.sky.line(selection.lmax)[1] if "BB" in selection.spectra else None
     leaks = Feature.TRANSFER in job.plan.features or Feature.PURE_SKIES in job.plan.features
+    bins = job.plan.bins
+    if products.errors.get("amplitude"):  # the probes' F times a sky holds only in wide sums
+        bins = at_least_resolved(bins, job.source.measured().setup, selection)
     with job.team.agreed():
-        sky = _sky_in(job, products)
+        sky = _sky_in(job, products, bins)
         if "pure_b" in products.simulated.means and Feature.OWN_PURE_SKIES not in job.plan.features:
             sky.check_pure_skies()
         sky.check(tensor, leaks)

@@ -46,6 +46,15 @@ def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
 
+def test_narrow_bins_cast_no_doubt_on_sound_simulations():
+    options = case() | {"route": "iterative", "bins": 3, "shrinkage": 0.5}
+    options |= {
+        "map": options["map"][0],
+        "noise_simulations": noise(3, 30, nside=NSIDE, level=LEVEL),
+    }
+    assert not eclipse.RLikelihood(options).warnings
+
+
 def test_the_job_takes_the_settings_of_real_ones(results):
     """A small job would solve to 0.001 sigma."""
     found = results[0]
@@ -118,10 +127,11 @@ def test_loose_solves_give_the_traces_of_tight_ones(splits, monkeypatch):
     assert 0 < abs(gap) < 0.03
 
 
-@pytest.mark.parametrize("splits", [1, 2])
-def test_simulations_that_stop_early_give_the_bias_and_errors_of_full_solves(splits, caplog):
+@pytest.mark.parametrize(("splits", "lmin"), [(1, 2), (2, 12)])
+def test_simulations_that_stop_early_give_what_full_solves_do(splits, lmin, caplog):
     """The bounds are three times the error that the correction should have, and a few percent."""
     options = case() | {"mask": band_mask(NSIDE), "route": "iterative", "bins": 10}
+    options |= {"ell_range": [lmin, 81]}
     skies = sky(5, 41, camb_cl(0.02), NSIDE, FWHM)
     maps = [skies + noise(6 + k, 41, nside=NSIDE, level=LEVEL) for k in range(splits)]
     channels = [{"map": own[0], "simulations": own[1:], "split": k} for k, own in enumerate(maps)]
@@ -129,13 +139,14 @@ def test_simulations_that_stop_early_give_the_bias_and_errors_of_full_solves(spl
 
     def products(method):
         job = job_of(options | {"channels": channels}, method=method)
-        return job.products(job.start), job
+        return job.source.selected_products(job.start), job
 
     with caplog.at_level(logging.INFO, "eclipse"):
         (early, job), (full, _) = products(CURRENT), products(release_of("0.3.1").method)
     ((needed, taken),) = re.findall(r"took (\d+) steps .* other 32 need at most (\d+)", caplog.text)
     assert int(taken) < 0.75 * int(needed)
-    sums = np.c_[job.binning(full).matrix, full.vector(job.sky.line(81)[1])]
+    binning = job.binning(full)
+    sums = np.c_[binning.matrix[:, job.selection.bands(binning)], full.vector(job.sky.line(81)[1])]
     errors = [np.sqrt(np.diag(sums.T @ one.statistics.variance @ sums)) for one in (early, full)]
     gaps = (early.statistics.y - full.statistics.y)[0] @ sums / errors[1]
     assert 0 < rms(gaps) < 0.1 and abs(gaps[-1]) < 0.075

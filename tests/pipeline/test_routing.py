@@ -1,13 +1,16 @@
-"""`route: auto` takes the quicker route, where the job allows. Nothing is inverted or solved."""
+"""`route: auto` takes the quicker route, where the job allows."""
 
 import logging
 
+import numpy as np
 import pytest
-from plain_sky import instrument, noise, sky
+from plain_sky import camb_cl, instrument, median_r, noise, sky
+from support import patch_mask
 
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.compat.releases import release_of
 from cobaya_eclipse.options.options import Options
+from cobaya_eclipse.pipeline import routing
 from cobaya_eclipse.pipeline.features import Feature
 from cobaya_eclipse.pipeline.job import open_job
 from cobaya_eclipse.pipeline.plan import CURRENT
@@ -51,6 +54,19 @@ def test_these_leave_it_with_all_their_data_but_not_in_an_old_chain(changes):
     assert plan.iterative
     assert plan.lmax_probed == plan.lmax_signal > plan.selection.lmax + 7
     assert not job_of(method=release_of("0.3.1").method, **changes).plan.iterative
+
+
+@pytest.mark.parametrize(
+    ("release", "seconds"), [("0.3.1", [2.254, 3.198]), ("0.3.2", [4.176, 8.836])]
+)
+def test_each_release_keeps_the_forecast_that_chose_its_routes(release, seconds):
+    """A chain that has lost its stored likelihood must choose as it did. Never change these."""
+    found = []
+    for changes in ({"fwhm_arcmin": 120}, {"mask": patch_mask(32, 0.7), "noise_uK_arcmin": 1}):
+        setup = job_of(**changes, route="iterative", lmax_signal=100).source.setup
+        budget = routing.budget_of(setup, "iterative", method=release_of(release).method)
+        found.append(budget.seconds(8e10))
+    np.testing.assert_allclose(found, seconds, rtol=0.01)
 
 
 def test_a_named_route_and_an_old_chain_end_one_bin_above_lmax():
@@ -111,3 +127,39 @@ def test_a_likelihood_s_bins_widen_for_few_simulations():
     assert job_of(**few).plan.bins == [4, 8]
     assert job_of(**many).plan.bins is None
     assert job_of(Feature.ESTIMATE, **few).plan.bins is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"lmax": 32},
+        {"lmax": 48, "ell_range": [6, 40], "spectra": ["EE", "BB"]},
+        NOISY_T | {"lmax": 32},
+    ],
+    ids=["data above lmax", "selection", "with T"],
+)
+def test_a_job_that_leaves_has_the_dense_posteriors(changes, monkeypatch):
+    """Of r, and of the amplitude of all spectra. The job is smaller than those that leave."""
+    monkeypatch.setattr(routing, "_SLOW_SECONDS", 0)
+    monkeypatch.setattr(routing, "_SLOWER", 0)
+    options = options_of(**changes, lmax_signal=52)
+    if "T" in options.get("fields", ""):
+        options["map"][0] += noise(2, nside=32, level=300, stokes=1)[0]
+    assert open_job(Options.of(options), Feature.LIKELIHOOD).plan.iterative
+    ell = np.arange(53)
+    dl = camb_cl()[:, ell] * ell * (ell + 1) / (2 * np.pi)
+    spectra, grid = dict(zip(("tt", "ee", "bb", "te"), dl, strict=True)), np.linspace(0.7, 1.3, 61)
+
+    def posteriors(route):
+        own = options | {"route": route, "form": "hybrid"}
+        of_cl = eclipse.ClLikelihood(own)
+        loglike = [of_cl.loglike({name: a * one for name, one in spectra.items()}) for a in grid]
+        weights = np.exp(loglike - np.max(loglike))
+        mean = np.average(grid, weights=weights)
+        amplitude = mean, np.average((grid - mean) ** 2, weights=weights) ** 0.5
+        return np.transpose([median_r(eclipse.RLikelihood(own)), amplitude])
+
+    (found, widths), (dense, dense_widths) = posteriors("auto"), posteriors("harmonic")
+    assert (np.abs(found - dense) < 0.1 * dense_widths).all()
+    np.testing.assert_allclose(widths, dense_widths, rtol=0.03)

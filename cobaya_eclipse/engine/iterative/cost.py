@@ -1,7 +1,8 @@
 """A forecast of the time and memory of the iterative route.
 
-It serves to choose a route and to plan a job, and enters no estimate. Its constants are fitted to
-benchmarks/iterative.py and benchmarks/whole_analysis.py.
+It serves to plan a job and to choose its route. Its constants are fitted to benchmarks/iterative.py
+and benchmarks/whole_analysis.py. A chain that has lost its stored likelihood chooses its route
+again, so a new fit must leave the old one in `compat`.
 """
 
 import time
@@ -24,6 +25,9 @@ from .probes import solves_per_probe
 # a + b sqrt(signal-to-noise ratio) for each factor of e.
 _FIRST_STEPS, _FIRST_ERROR, _LEAST_STEPS = 5, 0.015, 8
 _STEPS_PER_FOLD, _STEPS_PER_FOLD_ROOT_SNR = 0.8, 0.08
+# A signal that is still strong at this many times Nside aliases. Each unit by which the root of its
+# signal-to-noise ratio there exceeds the second number adds the third to those steps.
+_ALIASED_FROM, _HARMLESS_ROOT_SNR, _STEPS_OF_ALIASING = 2.5, 2.0, 0.3
 # A cut in l multiplies those by a + b x, if that is over 1. Here x is the mask's coupling width,
 # over the number of multipoles that the dense block has above the cut.
 _CUT_FACTOR, _CUT_FACTOR_SLOPE = 0.75, 0.7
@@ -33,8 +37,8 @@ _PROBE_ERROR = 0.025
 _EARLY_SLACK = 100.0
 # The second solve of a crossed probe takes this share of the steps of the first.
 _SECOND_SOLVE = 0.55
-# The probes' error in sigma after one round, times the root of f_sky and of the number of colours.
-_ROUND_ERROR = 0.13
+# The probes' error in sigma after one round with one class of m, times sqrt(f_sky period).
+_ROUND_ERROR = 0.135
 # The operations of a pair of transforms, for each mode on each pair of rings and for each pixel.
 _FLOPS_PER_MODE_RING, _FLOPS_PER_PIXEL = 6.0, 1200.0
 # The rest of a step: for each mode, and for each entry of the dense block.
@@ -75,14 +79,29 @@ class Forecast:
         self._instruments, self._lmin, first = instruments, lmin, instruments[0]
         self._pixels = pixels = first.pixels
         weight = np.array([np.mean(1 / first.noise.diagonal()[span]) for span in pixels.spans])
-        snr = (diagonal(first.observed(dl)) * weight / pixels.area)[DENSE_LMAX:].max(initial=0)
-        self._per_fold = _STEPS_PER_FOLD + _STEPS_PER_FOLD_ROOT_SNR * float(np.sqrt(snr))
+        snr = diagonal(first.observed(dl)) * weight / pixels.area
+        root_snr = float(np.sqrt(snr[DENSE_LMAX:].max(initial=0)))
+        self._per_fold = _STEPS_PER_FOLD + _STEPS_PER_FOLD_ROOT_SNR * root_snr
+        self._per_fold += self._steps_of_aliasing(snr)
         self._f_sky = pixels.size / len(pixels.fields) / pixels.npix
         if lmin > 2:
             margin = max(dense_modes(first, lmin).lmax - lmin, 1)
             self._per_fold *= max(
                 1, _CUT_FACTOR + _CUT_FACTOR_SLOPE * coupling_width(pixels) / margin
             )
+
+    def _steps_of_aliasing(self, snr: np.ndarray) -> float:
+        """For each factor of e, from the (multipoles, fields) signal-to-noise ratio."""
+        aliased = snr[round(_ALIASED_FROM * self._pixels.nside) :].max(initial=0)
+        return _STEPS_OF_ALIASING * max(float(np.sqrt(aliased)) - _HARMLESS_ROOT_SNR, 0)
+
+    def _probe_error(self) -> float:
+        """The error that a probe starts with, as a share of that of its modes in the map."""
+        return _PROBE_ERROR / self._f_sky
+
+    def _round_variance(self, effort: Effort) -> float:
+        """The square of the probes' error in sigma after one round."""
+        return _ROUND_ERROR**2 / (self._f_sky * effort.period * float(np.sqrt(effort.m_classes)))
 
     def map_steps(self, tolerance: float) -> float:
         folds = float(np.log(_FIRST_ERROR * self._pixels.size / tolerance))
@@ -93,7 +112,7 @@ class Forecast:
         colours = effort.period * effort.m_classes
         first = len(set(map(id, self._instruments))) * len(self._pixels.fields)
         solves = first + _SECOND_SOLVE * (solves_per_probe(self._instruments) - first)
-        return solves * self.map_steps(effort.of_probes * colours * self._f_sky / _PROBE_ERROR)
+        return solves * self.map_steps(effort.of_probes * colours / self._probe_error())
 
     def _simulation_steps(self, effort: Effort, count: int) -> float:
         in_full, tolerance = effort.solved_in_full(count), effort.of_simulations
@@ -111,9 +130,7 @@ class Forecast:
             Modes(self._pixels.fields, 2, first.lmax),
             dense_modes(first, self._lmin).size,
         )
-        needed = _ROUND_ERROR**2 / (
-            self._f_sky * effort.period * effort.m_classes * effort.target**2
-        )
+        needed = self._round_variance(effort) / effort.target**2
         colours = effort.period * effort.m_classes * np.clip(np.ceil(needed), *effort.rounds)
         steps = skies * self.map_steps(effort.of_data)
         steps += sum(self._simulation_steps(effort, count) for count in simulations)

@@ -21,16 +21,19 @@ class Machine:
             from ...engine.dense.scalapack import distributed
 
             self.backend = distributed(team) or SERIAL
-            if self.distributed:
-                log.info("Spreading the matrices over %d ranks with ScaLAPACK.", team.size)
-            else:
-                log.info("ScaLAPACK was not found: one rank computes, and shares the result.")
         self._each = min(team.gather(memory_limit(self.neighbours)))
         self._limit = self._each if self.distributed or not dense else team.on_root(memory_limit)
 
     @property
     def distributed(self) -> bool:
         return self.backend is not SERIAL
+
+    def announce(self) -> None:
+        """Log how several ranks share a dense route."""
+        if self.distributed:
+            log.info("Spreading the matrices over %d ranks with ScaLAPACK.", self.team.size)
+        elif self.team.size > 1:
+            log.info("ScaLAPACK was not found: one rank computes, and shares the result.")
 
     def fits(self, plan: Budget) -> bool:
         return plan.memory(self.backend.team.size) <= self._limit
