@@ -17,6 +17,8 @@ FINE_TOLERANCE, COARSE_TOLERANCE = 1e-6, 3e-2
 # A job whose signal ends by the first of these multipoles has quick solves, and can afford more
 # accuracy. One that goes past the second must save where it can.
 CHEAP_LMAX, _COSTLY_LMAX = 128, 256
+# Two rounds give their own error only roughly. So up to this multipole a costly job takes four.
+_FOUR_ROUNDS_LMAX = 512
 # The probes' error in sigma at which no more rounds are added, and the most rounds with two classes
 # of m. Added in quadrature, 0.07 sigma widens an error by 0.25%.
 _CHEAP, _COSTLY = (0.03, 24), (0.07, 8)
@@ -61,9 +63,9 @@ def coupling_width(pixels: Pixels) -> int:
 class Scheme(IntEnum):
     """The efforts that the chains of earlier releases were begun with, and last that of today.
 
-    BY_SIZE solves every simulation in full. EVEN also spends on a large job what it does on a
-    middling one, and does not smooth the effective noise. PLAIN also takes no control variates and
-    no solves for the low block.
+    BY_SIZE solves every simulation in full, and lets any costly job stop at two rounds. EVEN also
+    spends on a large job what it does on a middling one, and does not smooth the effective noise.
+    PLAIN also takes no control variates and no solves for the low block.
     """
 
     PLAIN, EVEN, BY_SIZE, EARLY_STOPS = auto(), auto(), auto(), auto()
@@ -141,4 +143,5 @@ class Effort:
             return replace(effort, of_data=whole)
         if instrument.lmax <= _COSTLY_LMAX:
             return replace(effort, rounds=(4, 2 * most), target=_CHEAP[0])
-        return replace(effort, rounds=(2, 2 * most), of_data=max(maps, _COSTLY_TOLERANCE))
+        least = 4 if scheme is Scheme.EARLY_STOPS and instrument.lmax <= _FOUR_ROUNDS_LMAX else 2
+        return replace(effort, rounds=(least, 2 * most), of_data=max(maps, _COSTLY_TOLERANCE))
