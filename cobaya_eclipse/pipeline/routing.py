@@ -112,7 +112,9 @@ def _needs_dense(setup: Setup, features: Features, selection: Selection, bins: B
         return "the form that these `spectra` need"
     if options.ell_range and selection.high - selection.low + 1 < _LEAST_RANGE * width:
         return "so narrow an ell_range"
-    bins_enter = setup.dataset.simulation_count or options.iterations
+    bins_enter = (
+        setup.dataset.simulation_count or options.iterations or Feature.VALIDATE in features
+    )
     if bins_enter and bins is not None and not are_resolved(bins, setup):
         return "such narrow bins"
     return None

@@ -32,6 +32,7 @@ def test_a_slow_likelihood_leaves_the_dense_route_and_says_why(caplog):
     assert (plan.iterative, plan.selection.lmax) == (True, 64)
     assert "on a dense one. The price is a random error of about 0.03 sigma" in caplog.text
     assert job_of(Feature.VALIDATE).plan.iterative
+    assert not job_of(Feature.VALIDATE, bins=2).plan.iterative
     plan = job_of(bins=8).plan
     assert (plan.iterative, plan.bins) == (True, 8)
 
