@@ -1,6 +1,6 @@
 """Power spectrum estimates: (R^T F R)^-1 R^T y, with R = I when there are no bins."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,26 +48,34 @@ def binning_of(
     )
 
 
-def inflation(products: Products, binning: Binning) -> float:
+def _inflation(fisher: np.ndarray) -> float:
     """The largest factor by which the coupling of the bands multiplies a band's variance."""
-    fisher = binning.matrix.T @ products.statistics.fisher @ binning.matrix
     inverse = invert(fisher)
     return np.inf if inverse is None else float((inverse.diagonal() * fisher.diagonal()).max())
 
 
+def inflation_in_l(products: Products, binning: Binning) -> float:
+    """That within each spectrum, which leaves out what the sky itself correlates, as TE does."""
+    blocks = np.split(binning.matrix, len(products.spectra), axis=1)
+    return max(_inflation(one.T @ products.statistics.fisher @ one) for one in blocks)
+
+
 def well_separated(products: Products, binning: Binning) -> bool:
     """Whether the bands can be estimated without large errors from their coupling."""
-    return inflation(products, binning) < MOST_INFLATION
+    fisher = binning.matrix.T @ products.statistics.fisher @ binning.matrix
+    return _inflation(fisher) < MOST_INFLATION
 
 
 def propose_bins(
-    products: Products, weights: str = "fiducial", most: float = MOST_INFLATION
+    products: Products,
+    weights: str = "fiducial",
+    suit: Callable[[Products, Binning], bool] = well_separated,
 ) -> list[int] | None:
-    """Upper edges of the narrowest even bins whose `inflation` is under `most`."""
+    """Upper edges of the narrowest even bins that suit the mask."""
     lmax, width = products.lmax, 2
     while width < 2 * lmax:
         edges = [*range(1 + width, lmax - width // 2, width), lmax]
-        if inflation(products, binning_of(products, edges, weights)) < most:
+        if suit(products, binning_of(products, edges, weights)):
             return edges
         width += max(1, width // 4)
     return None

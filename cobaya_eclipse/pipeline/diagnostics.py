@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..estimates.bandpowers import inflation, propose_bins
+from ..estimates.bandpowers import inflation_in_l, propose_bins
 from ..estimates.expansion import Expansion, with_corrected_low_block
 from ..estimates.misfit import CoupledPower
 from ..estimates.products import Products
@@ -106,10 +106,14 @@ def check_bins(job: Job, products: Products) -> None:
     """Warn of the user's bins, if they are too narrow for an F that comes from probes."""
     if job.options.bins is None or not products.errors.get("amplitude"):
         return
-    factor = inflation(products, job.binning(products))
+    factor = inflation_in_l(products, job.binning(products))
     if not _MOST_INFLATION_OF_PROBES < factor < np.inf:  # a singular F is refused elsewhere
         return
-    edges = propose_bins(products, job.options.bin_weights, _MOST_INFLATION_OF_PROBES)
+    edges = propose_bins(
+        products,
+        job.options.bin_weights,
+        lambda *own: inflation_in_l(*own) <= _MOST_INFLATION_OF_PROBES,
+    )
     doubt(
         "bins: on this mask, these are narrower than the iterative route resolves. Their coupling "
         "multiplies a variance by %.3g, so bandpowers can be off by %.1g sigma or more, and their "

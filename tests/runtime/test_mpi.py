@@ -224,7 +224,8 @@ from mpi4py import MPI
 
 info, rank = yaml.safe_load(open(sys.argv[1])), MPI.COMM_WORLD.rank
 for sky in range(3)[rank::2]:
-    print("value", get_model(info).loglike({"r": 0.01})[0], flush=True)
+    value = get_model(info).loglike({"r": 0.01})[0]
+    print(f"value {value} ", flush=True)  # in one piece, or the other rank's log can cut it
 """
 
 
