@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -19,12 +20,16 @@ from ..pipeline.setup import Setup
 from ..runtime import threads
 from ..runtime.memory import interpreter_bytes, memory_limit
 from ..runtime.progress import quiet_unless
+from ..runtime.timing import least_seconds
 
 # The constants of the forecast are fitted to benchmarks/ladder.py and to the other benchmarks that
-# run Cobaya. Python, Cobaya and a chain of r take so many seconds.
-_AROUND_SECONDS = 8.0
-# Those that CAMB takes where the cache lacks its spectra, and the bytes that it leaves.
-_CAMB_SECONDS, _CAMB_BYTES = 4.0, 0.42e9
+# run Cobaya. The imports and a chain of r take as long as so many turns of a loop in Python.
+_CHAIN_TURNS = 4.6e7
+# Where numba is installed, Cobaya's mcmc compiles a function with it at every start. That takes so
+# many turns, and leaves so many bytes.
+_NUMBA_TURNS, _NUMBA_BYTES = 8.6e7, 0.15e9
+# The seconds that CAMB takes where the cache lacks its spectra, and the bytes that it leaves.
+_CAMB_SECONDS, _CAMB_BYTES = 4.0, 0.27e9
 # The operations of a matrix product that take as long as each pixel value of a sky does: to be
 # read and checked, to take a job's first step down and any further one, to be smoothed before that,
 # and to be cleaned by multipole.
@@ -72,6 +77,14 @@ class Costs:
 
 def _simulations(one: MapData) -> int:
     return sum(len(one.skies(kind)) for kind in KINDS[1:])
+
+
+def _around_chain() -> tuple[float, float]:
+    """The seconds and the bytes that Cobaya itself takes for a chain of r."""
+    numba, turns = find_spec("numba") is not None, 100_000
+    turn = least_seconds(lambda: sum(k * k for k in range(turns))) / turns
+    held = interpreter_bytes(cobaya=True) - interpreter_bytes()
+    return turn * (_CHAIN_TURNS + numba * _NUMBA_TURNS), held + numba * _NUMBA_BYTES
 
 
 def _preparing_seconds(given: Setup, setup: Setup) -> float:
@@ -122,14 +135,14 @@ def _costs(given: Setup, features: Features, ranks: int) -> Costs:
         decided, setup, _ = make_plan(given, features, planned=True)
         route = decided.route
     budget = budget_of(setup, route)
-    seconds = time.perf_counter() - start + _CAMB_SECONDS * runs_camb + _AROUND_SECONDS * likelihood
+    seconds = time.perf_counter() - start + _CAMB_SECONDS * runs_camb
+    chain_seconds, chain_bytes = _around_chain() if likelihood else (0.0, 0.0)
     with threadpool_limits(1 if ranks > 1 else None):
         seconds += _preparing_seconds(given, setup)
         seconds += _measuring_seconds(setup, route, ranks, likelihood)
         cores = threads.count() * ranks
     measuring = budget.memory(ranks) + _held_bytes(setup) + _CAMB_BYTES * runs_camb
     memory = max(measuring, interpreter_bytes() + setup.stepping_bytes)
-    memory += interpreter_bytes(cobaya=likelihood) - interpreter_bytes()
     orders = [cost.order for cost in budget.costs]
     return Costs(
         [cost.route for cost in budget.costs],
@@ -137,9 +150,9 @@ def _costs(given: Setup, features: Features, ranks: int) -> Costs:
         max(1, setup.dataset.count()),
         setup.lmax,
         setup.lmax_signal,
-        memory / 1e9,
+        (memory + chain_bytes) / 1e9,
         memory_limit() / 1e9,
-        seconds,
+        seconds + chain_seconds,
         cores,
         1 if route == "iterative" else fewest_ranks(max(orders)),
         setup.dataset.nside,

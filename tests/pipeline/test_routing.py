@@ -1,6 +1,7 @@
 """`route: auto` takes the quicker route, where the job allows."""
 
 import logging
+import sys
 
 import numpy as np
 import pytest
@@ -121,6 +122,17 @@ def test_plan_tells_of_both_commands():
     assert (found.routes, found.estimate.routes) == (["iterative"], ["harmonic"])
     assert found.memory_gb < found.estimate.memory_gb
     assert eclipse.plan(**options_of(form="exact")).estimate is None
+
+
+def test_plan_counts_what_cobaya_compiles_where_numba_is_installed(monkeypatch):
+    module, options, found = sys.modules[eclipse.plan.__module__], options_of(16), []
+    monkeypatch.setattr(module, "least_seconds", lambda work: 0.1)
+    eclipse.plan(**options)  # so that both find CAMB's spectra in any cache
+    for spec in (None, object()):
+        monkeypatch.setattr(module, "find_spec", lambda name, spec=spec: spec)
+        found.append(eclipse.plan(**options))
+    assert found[1].seconds > found[0].seconds + 60
+    assert found[1].memory_gb == pytest.approx(found[0].memory_gb + 0.15)
 
 
 def test_a_likelihood_s_bins_widen_for_few_simulations():

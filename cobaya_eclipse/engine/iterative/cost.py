@@ -5,12 +5,12 @@ and benchmarks/whole_analysis.py. A chain that has lost its stored likelihood ch
 again, so a new fit must leave the old one in `compat`.
 """
 
-import time
 from collections.abc import Sequence
 
 import numpy as np
 
 from ...runtime import threads
+from ...runtime.timing import least_seconds
 from ...spectra import diagonal
 from ..basis import ring_starts
 from ..dense.cost import Cost
@@ -63,13 +63,10 @@ def _pair_flops(instrument: Instrument) -> float:
 
 def transform_rate(instrument: Instrument) -> float:
     """The operations a second, as `_pair_flops` counts them, of one thread of this machine."""
-    transform, best = Transform(instrument.pixels, instrument.lmax), np.inf
+    transform = Transform(instrument.pixels, instrument.lmax)
     packed = np.zeros((len(transform.fields), len(transform.ell)))
-    for _ in range(3):
-        start = time.perf_counter()
-        transform.analyse(transform.synthesise(packed))
-        best = min(best, time.perf_counter() - start)
-    return float(_pair_flops(instrument) / best)
+    seconds = least_seconds(lambda: transform.analyse(transform.synthesise(packed)))
+    return _pair_flops(instrument) / seconds
 
 
 class Forecast:

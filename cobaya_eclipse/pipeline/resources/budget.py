@@ -1,6 +1,5 @@
 """What a job needs of the machine."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -13,6 +12,7 @@ from ...engine.dense.estimator import Engine
 from ...engine.instrument import Instrument
 from ...runtime import threads
 from ...runtime.memory import interpreter_bytes
+from ...runtime.timing import least_seconds
 
 # ScaLAPACK's rate on each core, relative to a serial matrix product (benchmarks/ranks.py).
 DISTRIBUTED_EFFICIENCY = 0.6
@@ -25,12 +25,8 @@ def flop_rate() -> float:
 
 @cache
 def _flop_rate(thread_count: int) -> float:
-    matrix, best = np.ones((1000, 1000), order="F"), np.inf
-    for _ in range(4):
-        start = time.perf_counter()
-        blas.dgemm(1.0, matrix, matrix)
-        best = min(best, time.perf_counter() - start)
-    return float(2e9 / best)
+    matrix = np.ones((1000, 1000), order="F")
+    return 2e9 / least_seconds(lambda: blas.dgemm(1.0, matrix, matrix))
 
 
 @dataclass(frozen=True)
