@@ -84,5 +84,5 @@ if __name__ == "__main__":
                 peers_of(Path(scratch), args.masks, nside, args.peers) if args.peers else {}
             )
         print({name: round(seconds, 1) for name, seconds in rows[nside].items()}, flush=True)
-    if args.peers and args.nsides == NSIDES:
-        plot(rows)
+        if args.peers and args.nsides == NSIDES:
+            plot(rows)
