@@ -8,6 +8,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ..engine.dense.scalapack import fewest_ranks
+from ..engine.iterative.cost import transform_rate
 from ..observation.map_data import MapData
 from ..observation.skies import HELD_VALUES, KINDS
 from ..options import checks
@@ -102,13 +103,13 @@ def _preparing_seconds(given: Setup, setup: Setup) -> float:
 
 
 def _measuring_seconds(setup: Setup, route: str, ranks: int, likelihood: bool) -> float:
-    seconds = seconds_of(setup, route, ranks)
-    if not likelihood:
-        return seconds
     if route != "iterative":
-        return _DENSE_LIKELIHOOD * seconds
-    piloted = not _simulations(setup.dataset.maps[0]) and not setup.true_noise
-    return seconds + piloted * seconds_of(setup, route, ranks, rough=True)
+        return seconds_of(setup, route, ranks) * (_DENSE_LIKELIHOOD if likelihood else 1)
+    rate = transform_rate(setup.instruments[0], patient=True) * threads.count()
+    seconds = budget_of(setup, route).seconds(rate, ranks)
+    if likelihood and not _simulations(setup.dataset.maps[0]) and not setup.true_noise:
+        seconds += budget_of(setup, route, rough=True).seconds(rate, ranks)
+    return seconds
 
 
 def _held_bytes(setup: Setup) -> float:

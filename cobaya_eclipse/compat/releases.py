@@ -190,6 +190,8 @@ class _First(_Earlier):
 class _FirstForecast(Forecast):
     """That of release 0.3.1, which knew nothing of aliasing or of the share of the sky."""
 
+    _flops_per_mode = 2200.0
+
     def _steps_of_aliasing(self, snr: np.ndarray) -> float:
         return 0.0
 

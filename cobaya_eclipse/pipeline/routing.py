@@ -55,10 +55,10 @@ def budget_of(setup: Setup, route: str, rough: bool = False, method: Method = CU
     return iterative_budget(instruments, cost, setup.lmax, count + simulations)
 
 
-def seconds_of(setup: Setup, route: str, ranks: int | None = None, rough: bool = False) -> float:
+def seconds_of(setup: Setup, route: str, ranks: int | None = None) -> float:
     """Collective. The time of that pass on this machine, with the threads in force on each rank."""
     rate = setup.transform_rate * threads.count() if route == "iterative" else flop_rate()
-    return budget_of(setup, route, rough).seconds(rate, ranks or setup.team.size)
+    return budget_of(setup, route).seconds(rate, ranks or setup.team.size)
 
 
 def is_cheap(setup: Setup, machine: Machine) -> bool:

@@ -3,15 +3,18 @@
 import time
 from collections.abc import Callable
 
-# One call can take twice as long as the next. So it is repeated, within these bounds, until the
-# calls have taken so many seconds.
-_LEAST_CALLS, _MOST_CALLS, _SECONDS = 3, 20, 0.2
+# One call can take twice as long as the next. So it is repeated, within these bounds.
+_LEAST_CALLS, _MOST_CALLS = 3, 30
 
 
-def least_seconds(work: Callable[[], object]) -> float:
-    """The time of the quickest of several calls."""
+def least_seconds(work: Callable[[], object], patient: bool = False) -> float:
+    """The time of the quickest of several calls.
+
+    A `patient` timing outlasts the few seconds for which a shared machine can be slow.
+    """
+    seconds = 5.0 if patient else 0.2
     times: list[float] = []
-    while len(times) < _LEAST_CALLS or (len(times) < _MOST_CALLS and sum(times) < _SECONDS):
+    while len(times) < _LEAST_CALLS or (len(times) < _MOST_CALLS and sum(times) < seconds):
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)

@@ -42,7 +42,7 @@ _ROUND_ERROR = 0.135
 # The operations of a pair of transforms, for each mode on each pair of rings and for each pixel.
 _FLOPS_PER_MODE_RING, _FLOPS_PER_PIXEL = 6.0, 1200.0
 # The rest of a step: for each mode, and for each entry of the dense block.
-_FLOPS_PER_MODE, _FLOPS_PER_ENTRY = 2200.0, 15.0
+_FLOPS_PER_MODE, _FLOPS_PER_ENTRY = 1500.0, 15.0
 # Setting up a solver takes as long as so many steps, and this times the cube of the block's order.
 _SET_UP_STEPS, _SET_UP_CUBES = 15, 5.0
 # The bytes that a rank holds for each entry of the dense block, each pixel value and each mode.
@@ -61,16 +61,18 @@ def _pair_flops(instrument: Instrument) -> float:
     return float(len(pixels.fields) * each)
 
 
-def transform_rate(instrument: Instrument) -> float:
+def transform_rate(instrument: Instrument, patient: bool = False) -> float:
     """The operations a second, as `_pair_flops` counts them, of one thread of this machine."""
     transform = Transform(instrument.pixels, instrument.lmax)
     packed = np.zeros((len(transform.fields), len(transform.ell)))
-    seconds = least_seconds(lambda: transform.analyse(transform.synthesise(packed)))
+    seconds = least_seconds(lambda: transform.analyse(transform.synthesise(packed)), patient)
     return _pair_flops(instrument) / seconds
 
 
 class Forecast:
     """For the splits that are crossed, or one instrument, with the multipoles below `lmin` cut."""
+
+    _flops_per_mode = _FLOPS_PER_MODE
 
     def __init__(self, instruments: Sequence[Instrument], dl: np.ndarray, lmin: int) -> None:
         self._instruments, self._lmin, first = instruments, lmin, instruments[0]
@@ -133,7 +135,7 @@ class Forecast:
         steps += sum(self._simulation_steps(effort, count) for count in simulations)
         steps = steps * len(self._instruments) + colours * self.probe_steps(effort)
         steps += low_block * effort.low_solves * self.column_steps()
-        step = _pair_flops(first) + _FLOPS_PER_MODE * modes.size + _FLOPS_PER_ENTRY * order**2
+        step = _pair_flops(first) + self._flops_per_mode * modes.size + _FLOPS_PER_ENTRY * order**2
         set_up = kinds * (_SET_UP_STEPS * step + _SET_UP_CUBES * float(order) ** 3)
         size = self._pixels.size
         held = kinds * (
