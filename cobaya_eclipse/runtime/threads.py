@@ -38,9 +38,12 @@ def count() -> int:
 
 @contextmanager
 def shared_by(processes: int) -> Iterator[None]:
-    """Divide the machine among MPI ranks, unless OMP_NUM_THREADS already does."""
+    """Divide the machine among MPI ranks, unless OMP_NUM_THREADS already does.
+
+    A lower limit that is in force stays.
+    """
     share = _requested() or max(1, (os.cpu_count() or 1) // processes)
-    with ThreadpoolController().limit(limits=min(share, _cores())):
+    with ThreadpoolController().limit(limits=min(share, count())):
         yield
 
 
