@@ -192,6 +192,7 @@ def test_examples(path, demo, monkeypatch):
 
 
 @pytest.mark.parametrize(("name", "share", "nside"), [("litebird", 0.6, 128), ("simons", 0.1, 128)])
+@pytest.mark.slow
 def test_the_instruments_blocks_can_be_planned(name, share, nside):
     block = yaml_load_file(str(ROOT / "likelihoods" / f"{name}.yaml"))
     found = plan(**block, mask=1.0 * (np.arange(12 * 128**2) < share * 12 * 128**2))

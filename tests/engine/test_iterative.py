@@ -196,6 +196,7 @@ def test_both_classes_the_refresh_and_a_product(tmp_path, planck, wider_block, c
     )
 
 
+@pytest.mark.slow
 def test_bins_that_magnify_the_probes_errors_draw_a_warning(tmp_path, small_block):
     """They do so wherever bandpowers are used, from the maps or from a product."""
     options = small_case(tmp_path, nside=8, route="iterative", mask=patch_mask(8, 0.5), bins=5)

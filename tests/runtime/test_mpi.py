@@ -135,6 +135,7 @@ def test_ini_on_two_ranks(case, tmp_path):
     assert_matches_fortran(tmp_path, SHARED / "reference" / case / "expected")
 
 
+@pytest.mark.slow
 def test_without_scalapack_one_rank_computes_or_the_job_is_refused(jobs):
     path, expected = next(iter(jobs.items()))
     arguments = [*COMMAND, "estimate", path, "--out", path + ".npz"]
@@ -147,6 +148,7 @@ def test_without_scalapack_one_rank_computes_or_the_job_is_refused(jobs):
 
 
 @pytest.mark.parametrize("form", ["exact", "hybrid"])
+@pytest.mark.slow
 def test_chains_share_one_product(form, tmp_path, planck):
     options = small_case(tmp_path, dl=planck(0.05, 16), cache=True) | {
         "fiducial": None,
