@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .errors import EclipseError
 
-__version__ = "0.3.2"
+__version__ = "0.3.3"
 __all__ = [
     "ClLikelihood",
     "EclipseError",

@@ -23,13 +23,17 @@ def camb_cl(r=0.02):
     return _parts()[0] + r * _parts()[1]
 
 
-def sky(seed, count=None, cl=None, nside=NSIDE, fwhm=None, stokes=slice(1, 3)):
-    """(count, Stokes, pixels), or with no count one sky. The beam is 2.7 pixels by default."""
+def sky(seed, count=None, cl=None, nside=NSIDE, fwhm=None, stokes=slice(1, 3), finer=1):
+    """(count, Stokes, pixels), or with no count one sky. The beam is 2.7 pixels by default.
+
+    It is drawn at `finer` times that Nside.
+    """
     cl, lmax = camb_cl() if cl is None else cl, 4 * nside
     beam = np.radians((FWHM * NSIDE / nside if fwhm is None else fwhm) / 60)
     np.random.seed(seed)
     maps = [
-        hp.synfast(cl[:, : lmax + 1], nside, lmax, fwhm=beam, new=True) for _ in range(count or 1)
+        hp.synfast(cl[:, : lmax + 1], finer * nside, lmax, fwhm=beam, new=True)
+        for _ in range(count or 1)
     ]
     return np.array(maps)[:, stokes] if count else maps[0][stokes]
 
@@ -44,6 +48,12 @@ def instrument(nside=NSIDE, **changes):
         "units": "uK", "mask": band_mask(nside, 0.2), "fwhm_arcmin": FWHM * NSIDE / nside,
         "pixwin": False, "noise_uK_arcmin": LEVEL, "fiducial_r": 0.02, "bins": 4,
     } | changes  # fmt: skip
+
+
+def untuned(r, seed=0, cl=None, **changes):
+    """The options of one sky, none of which knows its r."""
+    options = instrument(map=sky(seed, cl=camb_cl(r) if cl is None else cl) + noise(seed))
+    return {k: v for k, v in options.items() if k not in ("fiducial_r", "bins")} | changes
 
 
 def splits(*entries, **changes):
@@ -74,6 +84,15 @@ def median_r(likelihood, top=0.3):
     mass = np.cumsum(np.exp(loglike - loglike.max()) * np.gradient(grid))
     low, middle, high = np.interp([0.16, 0.5, 0.84], mass / mass[-1], grid)
     return middle, (high - low) / 2
+
+
+def grid_quantiles(likelihood, shares, top=1.0):
+    """Those of r under a flat prior, by the trapezoid rule."""
+    grid = top * np.linspace(0, 1, 3000) ** 2
+    loglike = likelihood.logp(r=grid)
+    density = np.exp(loglike - loglike.max())
+    mass = np.cumsum(np.r_[0, (density[1:] + density[:-1]) * np.diff(grid)])
+    return np.interp(shares, mass / mass[-1], grid)
 
 
 def striped(seed, *count):

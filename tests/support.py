@@ -1,5 +1,6 @@
 """Small skies and files for the tests, made with healpy and not with the package."""
 
+import re
 from pathlib import Path
 
 import healpy as hp
@@ -121,6 +122,13 @@ def assert_same_result(found, expected, tolerance=1e-8):
     assert np.abs((found["dl"] - expected["dl"]) / error).max() < tolerance
     gap = (found["covariance"] - expected["covariance"]) / np.outer(error, error)
     assert np.abs(gap).max() < tolerance
+
+
+def logged_r(text):
+    """The best fit and the ends of the interval that a log gives first. A limit starts at 0."""
+    number = r"(-?\d[\d.]*(?<!\.)(?:e-\d+)?)"
+    pattern = rf"best fit r = {number}, (?:68% interval {number} to|r <) {number}"
+    return tuple(float(one or 0) for one in re.search(pattern, text).groups())
 
 
 def numbers(path):

@@ -59,10 +59,8 @@ def run(args: argparse.Namespace) -> None:
         draft.write_text(note, "utf-8")
     info = {
         "likelihood": {"cobaya_eclipse.RLikelihood": _write_data(folder)},
-        "params": {
-            "r": {"prior": {"min": 0, "max": 0.1}, "ref": 0.01, "proposal": 0.002, "latex": "r"}
-        },
-        "sampler": {"mcmc": {"seed": 1, "Rminus1_stop": 0.005, "learn_every": "2000d"}},
+        "params": {"r": {"prior": {"min": 0, "max": 0.1}, "latex": "r"}},
+        "sampler": {"mcmc": {"Rminus1_stop": 0.001}},
         "output": str(chain),
     }
     with drafts(marker) as (draft,):

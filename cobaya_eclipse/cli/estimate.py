@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
             beside(f".{n}.fits"): partial(write_component, n) for n in cleaning.model.components
         }
     team.on_root(lambda: check_outputs([*writers, *asked], given.files))
-    result = result_of(job, given.model(team))
+    result = result_of(job, given.model(team), given.theory(team))
     if len(result["dl"]) > 1:
         del writers[beside(".sacc.fits")]  # SACC holds one data vector
     if args.frequency_spectra:

@@ -14,6 +14,7 @@ from ..options.options import Options
 from ..options.table import NOT_DATA
 from ..pipeline.features import Feature
 from ..pipeline.fiducial import ModelFitter
+from ..pipeline.fit.goodness import BestFit, TheoryFit
 from ..pipeline.job import Job, open_job
 from ..runtime.progress import log
 from ..runtime.team import SOLO, Team
@@ -83,7 +84,9 @@ class Input:
         return self.block | {"nuisance": self._nuisance[0]}
 
     def job(self, *commands: Feature, team: Team = SOLO) -> Job:
-        return open_job(self.options, *commands, team=team).with_nuisance(*self._nuisance)
+        job, (fixed, free) = open_job(self.options, *commands, team=team), self._nuisance
+        kept = {role: value for role, value in job.kept.items() if role not in free}
+        return job.with_nuisance(kept | fixed, free)
 
     def model(self, team: Team = SOLO) -> ModelFitter | None:
         """For `refresh: model`, which alone needs Cobaya."""
@@ -92,6 +95,18 @@ class Input:
         from ..components.best_fit import model_fitter
 
         return model_fitter(self.info, self.name, team)
+
+    def theory(self, team: Team = SOLO) -> TheoryFit | None:
+        """Fits the input's own theory, for data that CAMB's spectra do not describe."""
+        if self.of_r or not self.info.get("theory"):
+            return None
+
+        def fit() -> BestFit | None:
+            from ..components.best_fit import best_fit_of_input
+
+            return best_fit_of_input(self.info, self.name, team)
+
+        return fit
 
 
 def read_input(args: argparse.Namespace) -> Input:

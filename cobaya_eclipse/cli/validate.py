@@ -57,7 +57,7 @@ def _report(found: Validation) -> list[str]:
             f"{tau.estimates.std(ddof=1) / skies**0.5:.1e}, width {tau.error:.2e}",
             *_coverage(tau, skies),
         ]
-    lines += ["", "Goodness of fit of the data:"]
+    lines += ["", "Goodness of fit of the data, at their best fit:"]
     for name, (observed, simulated) in found.chi2.items():
         lines.append(
             f"  {name}: chi2 = {observed:.1f}, simulations {simulated.mean():.1f} +- "
@@ -73,7 +73,7 @@ def run(args: argparse.Namespace) -> None:
     if tau is None and given.samples("tau") and "EE" in job.selection.spectra:
         tau = job.sky.tau
     trial = Trial(args.skies, args.seed, args.r, tau, args.lmax_sky, given.of_r)
-    found = validation_of(job, trial, given.model())
+    found = validation_of(job, trial, given.model(), given.theory())
     print("\n".join([found.title, *_report(found)]))
     plots.save(plots.validation(found, f"{given.path.name}: {found.title}"), args.out)
     print(f"\nPlot: {args.out}")

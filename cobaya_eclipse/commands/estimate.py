@@ -16,36 +16,40 @@ from ..files.storage.atomic import check_outputs, drafts
 from ..files.storage.bandpower_files import write_frequency_sacc
 from ..options import checks
 from ..options.options import Options
-from ..pipeline import diagnostics
 from ..pipeline.features import Feature
-from ..pipeline.fiducial import ModelFitter, refreshed
+from ..pipeline.fiducial import ModelFitter, Refreshed, fiducial_of_bandpowers
+from ..pipeline.fit import diagnostics
+from ..pipeline.fit.goodness import TheoryFit
 from ..pipeline.job import Job, open_job
 from ..pipeline.simulations import with_residual_placed
 from . import frequencies
 
 
-def _judged_products(job: Job, model: ModelFitter | None) -> Products:
+def _judged_products(job: Job, fiducial: Refreshed, theory: TheoryFit | None) -> Products:
     """Those of one map carry the expansion of the selected multipoles."""
-    job = with_residual_placed(job)
-    fiducial, source = refreshed(job, model), job.source
-    if source.count > 1:
-        products = fiducial.products(job)
-        diagnostics.check_fit(job, products, products.expanded(), of_r=False, cut=False)
-        return replace(products, simulated=None)
-    selected = source.selected_products(fiducial.dl)
-    diagnostics.check_fit(job, selected, selected.expanded(), False, source.cuts_low_multipoles)
-    return replace(fiducial.products(job), expansion=selected.expansion, simulated=None)
+    source, single = job.source, job.source.count == 1
+    judged = source.selected_products(fiducial.dl) if single else fiducial.products(job)
+    cut = single and source.cuts_low_multipoles
+    goodness = diagnostics.FitCheck(job, judged, judged.expanded(), False, cut).judge(theory)
+    diagnostics.check_error_bars(job, goodness)
+    return replace(fiducial.products(job), expansion=judged.expansion, simulated=None)
 
 
-def result_of(job: Job, model: ModelFitter | None = None) -> Arrays:
-    """Refresh the fiducial, measure the maps and bin the result."""
+def result_of(
+    job: Job, model: ModelFitter | None = None, theory: TheoryFit | None = None
+) -> Arrays:
+    """Settle the fiducial, measure the maps and bin the result."""
     with taking_notes(job.notes):
-        products, options = _judged_products(job, model), job.options
+        placed, options = with_residual_placed(job), job.options
+        fiducial = fiducial_of_bandpowers(placed, model)
+        products = _judged_products(placed, fiducial, theory)
         diagnostics.check_bins(job, products)
     binning = job.binning(products)
     statistics, matrix = products.statistics, binning.matrix
     bands = bandpowers(products, binning, options.bin_weights)
     provenance = {"version": __version__, "sha256": options.hashes, "options": options.record()}
+    if fiducial.point:
+        provenance["fiducial_moved_to"] = fiducial.point._asdict()
     arrays = {
         **products.to_arrays(),
         "spectra": products.spectra,
@@ -61,6 +65,8 @@ def result_of(job: Job, model: ModelFitter | None = None) -> Arrays:
         "windows": bands.windows,
         "chi2": statistics.chi2[0],
         "provenance": json.dumps(provenance, sort_keys=True),
+        "model_nuisance": json.dumps([dict(job.sky.fixed), job.sky.free]),
+        **(job.footprint.to_arrays() if job.footprint else {}),
     }
     arrays |= {f"chi2_map{i}": chi2 for i, chi2 in enumerate(statistics.chi2[1:], 2)}
     arrays["warnings"] = np.array(job.notes.doubts, str)
@@ -90,6 +96,7 @@ def estimate(
     The arrays of the command's .npz file, in D_l and uK^2 with the beam removed. `dl` is
     (skies, bands) and `covariance` (bands, bands), where bands run through `ell` for each of
     `spectra`. `warnings` has the text of every warning that casts doubt on them.
+    The errors are those of `fiducial`, which follows the data unless the options state one.
     docs/results.md lists the rest.
 
     Raises

@@ -12,19 +12,23 @@ from ..cleaning.cleaned import Cleaning, clean
 from ..engine.maps import Maps
 from ..errors import EclipseError
 from ..estimates.bandpowers import Bandpowers, bandpowers, whitener
+from ..estimates.binning import Binning
+from ..estimates.products import Products
 from ..estimates.residuals import Residuals
 from ..files.storage.cache import Cache
 from ..forms.posteriors import Posteriors
+from ..forms.score import Score
 from ..observation.dataset import Dataset
 from ..observation.simulate import simulated_data
 from ..observation.skies import HELD_VALUES
 from ..options import checks
 from ..options.options import Options
-from ..pipeline import diagnostics
 from ..pipeline.bins import require_enough_simulations
 from ..pipeline.choice import PIXEL_FORMS, choose
 from ..pipeline.features import Feature
-from ..pipeline.fiducial import ModelFitter, refreshed
+from ..pipeline.fiducial import ModelFitter, follows_data, refreshed, suits_error_bars
+from ..pipeline.fit import diagnostics
+from ..pipeline.fit.goodness import BestFit, TheoryFit
 from ..pipeline.job import Job, open_job
 from ..pipeline.likelihood import likelihoods, usable_binning
 from ..pipeline.planning import Planned
@@ -34,7 +38,7 @@ from ..pipeline.sources.measured import Measured
 from ..pipeline.sources.measured import measured as measured_by
 from ..pipeline.sources.vectors import Data, Simulations, with_sky
 from ..runtime.progress import log, quiet_unless, stage
-from ..sky.model import TAU_RANGE
+from ..sky.model import NEUTRAL, TAU_RANGE
 from ..spectra import nearest_physical
 from .simulate import check_draw, true_sky
 
@@ -81,7 +85,8 @@ class Validation:
     pulls
         (skies, bands): (estimate - expectation) / error.
     chi2
-        For "pixels" and for "bandpowers": the data's, and the (skies,) simulations'.
+        For "pixels" and for "bandpowers": the data's at their best fit, and the (skies,)
+        simulations' at theirs.
     r, tau
         None where the parameter was not checked.
     """
@@ -283,42 +288,89 @@ def _joined(parts: Sequence[Recovery | None]) -> Recovery | None:
     return replace(found[0], estimates=estimates, error=float(error), posteriors=posteriors)
 
 
-def _misfit(gaps: np.ndarray, bands: Bandpowers) -> np.ndarray:
-    return np.asarray(((gaps @ whitener(bands.covariance).T) ** 2).sum(axis=-1))
+def _fiducial_for(job: Job, products: Products, sky: np.ndarray) -> np.ndarray:
+    """One that gives the error bars of a sky: that of these products, or else the sky itself."""
+    fiducial, data = products.fiducial, job.source.measured().whole.data
+    sky = np.concatenate([sky[: len(fiducial)], fiducial[len(sky) :]])
+    possible = not data.simulations or data.simulations.allows(sky)
+    moves = possible and not suits_error_bars(products.expanded(), sky)
+    return job.source.as_fiducial(nearest_physical(sky)) if moves else fiducial
 
 
-def validation_of(job: Job, trial: Trial, model: ModelFitter | None = None) -> Validation:
-    """Analyse simulated skies as the data are, starting from the data's refreshed fiducial."""
+def _chi2(
+    job: Job, products: Products, binning: Binning, sky: np.ndarray, dof: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each map's chi2 in pixels, scaled to `dof`, and in bandpowers, at its best fit near a sky.
+
+    The products' fiducial must be near that sky. r and the sampled parameters are fitted.
+    """
+    bands, top = bandpowers(products, binning), products.lmax
+    sky = np.concatenate([sky, products.fiducial[len(sky) :]])
+    in_pixels = products.statistics.chi2[0] + Score(products.expanded()).chi2_change(sky)
+    white = whitener(bands.covariance)
+    gaps = (bands.dl - bands.windows @ products.vector(sky)) @ white.T
+    slopes = [job.sky.line(top)[1]] if "B" in products.fields else []
+    for name in job.sky.free:
+        slopes.append(job.sky.at(0, top, **{name: NEUTRAL[name] + 0.01}) - job.sky.at(0, top))
+    if slopes:
+        design = white @ bands.windows @ np.transpose([products.vector(one) for one in slopes])
+        fitted = np.linalg.qr(design)[0]
+        gaps -= gaps @ fitted @ fitted.T
+    return in_pixels * dof / products.chi2_dof, (gaps**2).sum(axis=1)
+
+
+def _data_at_best_fit(
+    job: Job, fiducial: np.ndarray, trial: Trial, theory: TheoryFit | None
+) -> tuple[Products, BestFit, bool]:
+    """The data's products under a fiducial near their best fit, and that fit.
+
+    The last value says whether that fit is sound, and the first `fiducial` is not.
+    """
+    cut, measured = job.plan.form in PIXEL_FORMS, job.source.measured()
+    judged = (measured.selected if cut else measured.whole).products(fiducial)
+    found = diagnostics.FitCheck(job, judged, judged.expanded(), trial.of_r, cut).judge(theory)
+    near = _fiducial_for(job, job.products(fiducial), found.best.dl)
+    return job.products(near), found.best, found.sound and not found.fiducial_fits
+
+
+def validation_of(
+    job: Job, trial: Trial, model: ModelFitter | None = None, theory: TheoryFit | None = None
+) -> Validation:
+    """Analyse simulated skies as the data are, starting from the data's final fiducial."""
     form = choose(job, trial.of_r and not job.sky.free and trial.tau is None)[0]
     job = with_residual_placed(job.in_form(form))
     measured, fiducial = job.source.measured(), refreshed(job, model).dl
-    data = job.products(fiducial)
-    judged = measured.selected.products(fiducial) if form in PIXEL_FORMS else data
-    diagnostics.check_fit(job, judged, judged.expanded(), trial.of_r, cut=form in PIXEL_FORMS)
-    observed, r = (
-        bandpowers(data, usable_binning(job, data), job.options.bin_weights),
-        _true_r(job, fiducial, trial),
-    )
-
+    data, best, elsewhere = _data_at_best_fit(job, fiducial, trial, theory)
+    r = _true_r(job, fiducial, trial)
+    if follows_data(job) and elsewhere:
+        fiducial = data.fiducial
+        if trial.r is None and r is not None and np.isfinite(best.r):
+            r = float(f"{best.r:.2g}")
+    binning = usable_binning(job, data)
+    bandpowers(data, binning, job.options.bin_weights)  # which refuses bins that are singular
     if r is not None:
         job.selection.bands(job.binning(data))  # bins that r-hat cannot use are refused now
+    observed = _chi2(job, data, binning, best.dl, data.chi2_dof)
+
     true = job if trial.tau is None else _at_tau(job, trial.tau)
     sky = true_sky(measured.setup, true.sky, r, trial.lmax_sky)
+    near = _fiducial_for(job, job.products(fiducial), sky)
     sources, groups, recoveries = _sources(job, sky, trial), [], []
     measured.release()
     for source in sources:
-        products = source.whole.products(fiducial, expanded=r is not None)
-        bands = bandpowers(products, observed.binning)
-        in_pixels = products.statistics.chi2[0] * data.chi2_dof / products.chi2_dof
+        products = source.whole.products(near, expanded=r is not None)
+        misfits = _chi2(job, products, binning, sky, data.chi2_dof)
+        if not follows_data(job):
+            products = source.whole.products(fiducial, expanded=r is not None)
+        bands = bandpowers(products, binning)
         gaps = bands.dl - bands.windows @ products.vector(sky)
-        groups.append((bands.dl, gaps / bands.errors, in_pixels, _misfit(gaps, bands)))
+        groups.append((bands.dl, gaps / bands.errors, *misfits))
         if r is not None:
             recoveries.append(_recoveries(replace(true, source=source), fiducial, r, trial.tau))
     dl, pulls, in_pixels, in_bands = map(np.concatenate, zip(*groups, strict=True))
-    gap = observed.dl[0] - observed.windows @ data.vector(sky)
     chi2 = {
-        "pixels": (float(data.statistics.chi2[0, 0]), in_pixels),
-        "bandpowers": (float(_misfit(gap, observed)), in_bands),
+        "pixels": (float(observed[0][0]), in_pixels),
+        "bandpowers": (float(observed[1][0]), in_bands),
     }
     origin, of_r, of_tau = "the input's fiducial", None, None
     if r is not None:
@@ -343,8 +395,8 @@ def validate(
     Parameters
     ----------
     skies, seed, r, lmax_sky
-        As for `simulate`. The default r is the fiducial's. There are 500 skies by default, or 30
-        where each must be cleaned.
+        As for `simulate`. The default r is the fiducial's, which follows the data unless the
+        options state one. There are 500 skies by default, or 30 where each must be cleaned.
     tau
         Draw the skies at this optical depth, and check its posterior too.
     **options

@@ -60,11 +60,15 @@ class Release:
     def check_model(self, shares_parameters: bool, sharpened_class: bool) -> None:
         """Whether another block claims a nuisance parameter, and CLASS's settings were raised."""
 
-    def ready(self, job: Job, of_r: bool, model: ModelFitter | None, r_alone: bool) -> Ready:
+    def ready(
+        self, name: str, job: Job, of_r: bool, model: ModelFitter | None, r_alone: bool
+    ) -> Ready:
         """Collective. `r_alone` says that no nuisance parameter is given, not even a fixed one."""
         only_r = of_r and not job.sky.free
         job = with_chosen_form(job, only_r)
-        return ready(job, of_r, only_r, lambda placed: self._likelihood(placed, model, only_r))
+        return ready(
+            name, job, of_r, only_r, lambda placed: self._likelihood(placed, model, only_r)
+        )
 
     def _likelihood(
         self, job: Job, model: ModelFitter | None, only_r: bool
@@ -172,12 +176,16 @@ class _First(_Earlier):
         if sharpened_class:
             raise refusal("CLASS's lensed BB was too low", self.version)
 
-    def ready(self, job: Job, of_r: bool, model: ModelFitter | None, r_alone: bool) -> Ready:
+    def ready(
+        self, name: str, job: Job, of_r: bool, model: ModelFitter | None, r_alone: bool
+    ) -> Ready:
         only_r = of_r and r_alone
         job = job.in_form(first_release.form_of(job, only_r))
         first_release.check_inputs(job, of_r)
         log.info("Using form: %s (as when this chain began).", job.plan.form)
-        return ready(job, of_r, only_r, lambda placed: self._likelihood(placed, model, only_r))
+        return ready(
+            name, job, of_r, only_r, lambda placed: self._likelihood(placed, model, only_r)
+        )
 
     def _likelihood(
         self, job: Job, model: ModelFitter | None, only_r: bool

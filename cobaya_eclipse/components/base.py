@@ -24,19 +24,23 @@ from ..pipeline.fiducial import ModelFitter
 from ..pipeline.job import Job, Scope, open_job
 from ..pipeline.ready import Ready
 from ..runtime.doubts import doubt
-from ..runtime.progress import log, quiet_unless
+from ..runtime.progress import details_at_debug, headline, log, quiet_unless
 from ..runtime.team import SOLO, Team
 from ..sky.parameters import Roles, claimed_by, declared_in, roles_of, values_of
-from . import binding
+from . import binding, calls
+from .before_sampling import Outcome, before_sampling, conclude
 from .best_fit import model_fitter
 from .chain import ChainFile
-from .ranks import building_team
+from .model_fit import Inputs
+from .ranks import building_team, in_private_model
 
 _CITIZEN_YAML = """
 # Filled in for you: a hash of the input files, which stops a chain from resuming on
-# changed data; and the nuisance parameters that this block lists as its own.
+# changed data; the nuisance parameters that this block lists as its own; and the options
+# that it states beside a product, which override the product's.
 input_hash:
 own_params:
+stated_options:
 # Filled in for you too: the warnings that cast doubt on the chain.
 warnings:
 type: CMB
@@ -68,6 +72,7 @@ class QMLLikelihood(Likelihood):
         *Likelihood._at_resume_prefer_new,
         "cache",
         "own_params",
+        "stated_options",
         "warnings",
         *_LATER,
     )
@@ -85,12 +90,17 @@ class QMLLikelihood(Likelihood):
     _r_alone = True
     # Whether the residual that `params` samples is another block's.
     _residual_is_elsewhere = False
+    # The model for which it was last made ready, and the warnings that its fit drew there.
+    _ready_for: Any = None
+    _verdict: tuple[str, ...] = ()
+    # Whether the theory's spectra are to be checked at the next sample.
+    _unchecked = False
 
     def __init__(self, info: Mapping[str, Any] | None = None, *args: Any, **kwargs: Any) -> None:
         self._given = set(info or {})
         super().__init__(info or {}, *args, **kwargs)
         if kwargs.get("standalone", True) and hasattr(self, "_scope") and not self._needs_model():
-            self._ready()
+            conclude(self, self._outcome_alone())
 
     @classmethod
     def get_associated_file_content(cls, ext: str, file_root: str | None = None) -> str | None:
@@ -105,19 +115,27 @@ class QMLLikelihood(Likelihood):
     def get_modified_defaults(cls, defaults: Any, input_options: Any = None) -> Any:
         """Cobaya compares options when it resumes, so the files' hash becomes one.
 
-        It also forgets a block's own `params`, so those are recorded.
+        It also forgets a block's own `params`, and which options were defaults, so those are
+        recorded.
         """
+        given = input_options or {}
         try:
-            found = input_hash(options_in({**defaults, **(input_options or {})}))
+            found = input_hash(options_in({**defaults, **given}))
         except EclipseError:
             return defaults  # `initialize` reports it
-        return {**defaults, "input_hash": found, "own_params": declared_in(input_options or {})}
+        stated = sorted(name for name in OPTIONS if given.get(name) is not None)
+        return {
+            **defaults,
+            "input_hash": found,
+            "own_params": declared_in(given),
+            "stated_options": stated if "product" in stated else None,
+        }
 
     @contextmanager
     def _stopping(self, team: Team = SOLO) -> Iterator[None]:
         """Stop the run with a short message. Of a team's ranks, only the first speaks."""
         try:
-            with quiet_unless(team.rank == 0), taking_notes(self._notes):
+            with quiet_unless(team.rank == 0), details_at_debug(), taking_notes(self._notes):
                 yield
         except EclipseError as error:
             level = "debug" if team.rank else "error"
@@ -166,9 +184,9 @@ class QMLLikelihood(Likelihood):
         with self._stopping(world):
             with world.agreed():
                 self._check_names()
-                self._options = options = options_in(
-                    {name: getattr(self, name) for name in OPTIONS}
-                )
+                options = options_in({name: getattr(self, name) for name in OPTIONS})
+                stated = frozenset([*options.changed, *(self.stated_options or [])])
+                self._options = options = replace(options, stated=stated)
             if len(set(world.gather(digest(options.record(), options.hashes)))) == 1:
                 kind = "RLikelihood" if self._of_r else "ClLikelihood"
                 self._chain = ChainFile.of(self.get_name(), options, kind, world)
@@ -182,10 +200,17 @@ class QMLLikelihood(Likelihood):
                     "no likelihood."
                 )
         self._binding = binding.Binding.of(self._roles([]), {})
+        self._constants: dict[str, float] = {}
 
     def get_version(self) -> str:
         """That of the chain, so that every later resume knows where it began."""
         return self._release.version
+
+    @property
+    def _title(self) -> str:
+        """The block's name in the log."""
+        name = str(self.get_name())
+        return name.rpartition(".")[2] if name.startswith("cobaya_eclipse.") else name
 
     def _own_block(self) -> dict[str, Any]:
         return {"own_params": self.own_params or [], "nuisance": self.nuisance}
@@ -203,7 +228,8 @@ class QMLLikelihood(Likelihood):
         claimed = set().union(*(claimed_by(other._own_block()) for other in others))
         roles = roles_of(self._options.nuisance, self.own_params or [], claimed)
         present = {k: one for k, one in roles.items() if not isinstance(one, str) or one in given}
-        return binding.acting(present, self._scope.selection, bool(self._scope.sky.residual))
+        scope = self._scope
+        return binding.acting({**scope.kept, **present}, scope.selection, bool(scope.sky.residual))
 
     def _roles_in(self, model: Any) -> Roles:
         ours = (one for one in model.likelihood.values() if isinstance(one, QMLLikelihood))
@@ -234,19 +260,31 @@ class QMLLikelihood(Likelihood):
             self._bind(binding.Binding.of(roles, constants))
             binding.describe(self._binding)
             self._check_theory(provider)
+        self._constants = {name: constants[name] for name in given if name in constants}
         self._r_alone = not set(given) & set(NUISANCE) or not roles
         if self._needs_model() and not self._built:
             self._model = model_fitter(model.info(), self.get_name(), self._team)
         built = self._ready()
         if RESIDUAL_PARAMETER in given:
             self._bind_residual(model, built)
-        # Cobaya writes this to the chain's updated.yaml, where `cobaya-eclipse plot` finds it.
-        model._updated_info["likelihood"][self.get_name()]["warnings"] = list(self.warnings) or None
+        blocks = {k: one for k, one in model.likelihood.items() if isinstance(one, QMLLikelihood)}
+        if self is not [*blocks.values()][-1] or self._ready_for is model or in_private_model():
+            return
+        self._ready_for = model
+        before_sampling(model, blocks)
+        # Cobaya writes these to the chain's updated.yaml, where `cobaya-eclipse plot` finds them.
+        for name, block in blocks.items():
+            if isinstance(info := model._updated_info["likelihood"][name], dict):
+                info["warnings"] = list(block.warnings) or None
 
     def close(self, *args: Any) -> None:
-        """Repeat the warnings at the end of a run, when their first lines have long scrolled by."""
-        if self.warnings and mpi.is_main_process():
-            log.warning("%s casts doubt on this run:", self.get_name())
+        """Repeat the result and the warnings at the end of a run, when they have scrolled by."""
+        if not mpi.is_main_process():
+            return
+        for line in self._built.summary if self._built else ():
+            headline("%s: %s", self._title, line)
+        if self.warnings:
+            log.warning("%s casts doubt on this run:", self._title)
             for text in self.warnings:
                 log.warning("%s", text)
 
@@ -268,9 +306,50 @@ class QMLLikelihood(Likelihood):
     def _check_theory(self, provider: Any) -> None:
         raise NotImplementedError
 
-    def _sky(self, lmax: int, **params: float) -> np.ndarray:
-        """The model's (multipoles, fields, fields) D_l at the current sample, as far as given."""
+    def _theory(self) -> np.ndarray:
+        """What the theory gives at the current sample."""
         raise NotImplementedError
+
+    def _sky(self, lmax: int, params: Inputs, theory: np.ndarray | None = None) -> np.ndarray:
+        """The model's (multipoles, fields, fields) D_l, as far as given.
+
+        `theory` stands in for the current sample's.
+        """
+        raise NotImplementedError
+
+    def _logp(self, params: Inputs, theory: np.ndarray | None = None) -> float:
+        """ln L at one point, whose parameters have been checked."""
+        built = self._ready()
+        if built.of_r:
+            return self._loglike(built.of_r, params["r"], params)
+        lmax = max(built.lmax, self._scope.selection.lmax)
+        return self._evaluate(self._sky(lmax, params, theory), params)
+
+    @property
+    def _in_model(self) -> bool:
+        return getattr(self, "provider", None) is not None
+
+    def _checked_logp(self, params: Mapping[str, Any]) -> float | np.ndarray:
+        """ln L for any call: at one point, or at each point of some arrays."""
+        if calls.is_plain(params, self.input_params, self._constants):
+            return self._logp(params)
+        with self._stopping():
+            sampled = [name for name in self.input_params if name not in self._constants]
+            calls.check_names(params, self.input_params, sampled)
+            shape, points = calls.points_of(params, self._constants)
+        values = np.reshape([self._logp(point) for point in points], shape)
+        return values if shape else float(values)
+
+    def _own(self, inputs: Inputs) -> dict[str, float]:
+        """Those of a model's parameters that reach this block."""
+        return {name: inputs[name] for name in self.input_params or ["r"] * self._of_r}
+
+    def _outcome_alone(self) -> Outcome | None:
+        """The best fit, for a likelihood that is in no model."""
+        return None
+
+    def _check_spectra(self) -> None:
+        """Check what the theory gives at the current sample."""
 
     def _nuisance_at(self, params: Mapping[str, float]) -> dict[str, float]:
         return self._binding.fixed | values_of(self._binding.roles, params)
@@ -278,8 +357,12 @@ class QMLLikelihood(Likelihood):
     def _use(self, form: OfSky) -> None:
         """Take another form. Only the private model of a refresh is ever given one."""
         self._built = replace(
-            self._ready(), lmax=self._scope.selection.lmax, of_sky=form, of_r=None
+            self._ready(), lmax=self._scope.selection.lmax, of_sky=form, of_r=None, zero=0.0
         )
+        self._states.clear()
+
+    def _use_zero(self, zero: float) -> None:
+        self._built = replace(self._ready(), zero=zero)
         self._states.clear()
 
     def _ready(self) -> Ready:
@@ -287,9 +370,8 @@ class QMLLikelihood(Likelihood):
         if self._built is None:
             assert self._job, "A likelihood that was not loaded has its job."
             with self._stopping(self._team):
-                self._built = self._release.ready(self._job, self._of_r, self._model, self._r_alone)
-                if self._chain:
-                    self._chain.save(self._built, self._of_r, self.warnings, self._release)
+                settings = self._job, self._of_r, self._model, self._r_alone
+                self._built = self._release.ready(self._title, *settings)
         return self._built
 
     @property
@@ -330,8 +412,10 @@ class QMLLikelihood(Likelihood):
     ) -> float:
         """Of a D_l or of r. The residual is marginalised, unless `params` has its size."""
         if RESIDUAL_PARAMETER in params and not self._residual_is_elsewhere:
-            return self._over_strata(form).at(sky, params[RESIDUAL_PARAMETER])
-        return float(form(sky)[0])
+            value = self._over_strata(form).at(sky, params[RESIDUAL_PARAMETER])
+        else:
+            value = float(form(sky)[0])
+        return value - self._ready().zero
 
     def _evaluate(self, sky: np.ndarray, params: Mapping[str, float]) -> float:
         form = self._ready().of_sky

@@ -1,4 +1,4 @@
-"""The best fit of a Cobaya model, for `refresh: model`."""
+"""The best fit of a private copy of a Cobaya model: for `refresh: model`, and for the commands."""
 
 from typing import Any
 
@@ -11,9 +11,32 @@ from scipy.optimize import minimize
 from ..errors import EclipseError
 from ..forms.gaussian import Gaussian
 from ..pipeline.fiducial import ModelFitter
+from ..pipeline.fit.goodness import BestFit
 from ..refresh.rules import ModelFit
+from ..runtime.progress import log
 from ..runtime.team import Team
+from .before_sampling import outcomes_and_starts
 from .ranks import built_by
+
+
+def _private_model(info: dict[str, Any], team: Team) -> Any:
+    try:
+        with built_by(team):
+            return get_model(info)
+    except LoggedError as error:
+        raise EclipseError(str(error)) from None
+
+
+def best_fit_of_input(given: dict[str, Any], name: str, team: Team) -> BestFit | None:
+    """Collective. That of the input's theory to the block `name`, if it can be found."""
+    try:
+        model = _private_model(deepcopy_where_possible(given), team)
+    except Exception as error:  # the commands also take inputs that Cobaya cannot run
+        log.warning("The input's theory cannot be run (%s), so CAMB's spectra are judged.", error)
+        return None
+    block = {name: model.likelihood[name]}
+    outcomes, _ = team.on_root(lambda: outcomes_and_starts(model, block))
+    return outcomes[name].best if outcomes else None
 
 
 def model_fitter(given: dict[str, Any], name: str, team: Team) -> ModelFitter:
@@ -30,11 +53,7 @@ def model_fitter(given: dict[str, Any], name: str, team: Team) -> ModelFitter:
             block.pop("input_hash", None)
 
     def prepare(lmax: int) -> ModelFit:
-        try:
-            with built_by(team):
-                model = get_model(info)
-        except LoggedError as error:
-            raise EclipseError(str(error)) from None
+        model = _private_model(info, team)
         likelihood, prior = model.likelihood[name], model.prior
         if not prior.d():
             raise EclipseError("refresh: model needs a sampled parameter. Give one a prior.")
@@ -65,7 +84,7 @@ def model_fitter(given: dict[str, Any], name: str, team: Team) -> ModelFitter:
                     "and each parameter's ref."
                 )
             values = model.provider.params
-            sky = likelihood._sky(lmax, **{p: values[p] for p in likelihood.input_params})
+            sky = likelihood._sky(lmax, likelihood._own(values))
             if len(sky) <= lmax:
                 raise EclipseError(
                     f"refresh: model needs the theory's spectra up to lmax_signal = {lmax}. Raise "

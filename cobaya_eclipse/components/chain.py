@@ -2,15 +2,20 @@
 
 import re
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
+import numpy as np
+from cobaya.collection import SampleCollection
 from cobaya.model import Model
 from cobaya.output import Output
 
+from .. import __version__
+from ..compat.faults import HARMLESS, refusal
 from ..compat.releases import Release
 from ..errors import EclipseError
 from ..files.storage.archive import Arrays
@@ -25,6 +30,12 @@ from ..runtime.team import Team
 _RECORDED = ("version", "input_hash")
 # A stored likelihood that does not name its release is of this one.
 _FIRST_TO_STORE = "0.3.0"
+# A likelihood that is built again is held against the chain at so many of its later samples.
+_COMPARED = 12
+# It agrees with the chain if it moves the posterior by fewer sigma than this.
+_AGREES = 0.05
+# A chain's file keeps ln L to about this, so a smaller offset is its rounding.
+_ROUNDING = 1e-3
 
 
 def _variables_of_run(block: str) -> dict[str, Any]:
@@ -57,6 +68,7 @@ class ChainFile:
         Whether the user has passed --allow-changes.
     """
 
+    output: Output
     path: Path
     earlier: dict[str, Any] | None
     may_change: bool
@@ -83,12 +95,60 @@ class ChainFile:
             bool(variables.get("allow_changes")),
             stored.identity(options, class_name),
         )
-        return cls(path, team.on_root(earlier), may_change, options, made_from, team)
+        return cls(output, path, team.on_root(earlier), may_change, options, made_from, team)
 
     @cached_property
     def _arrays(self) -> Arrays | str:
         arrays = self.team.on_root(lambda: stored.read(self.path))
         return arrays if isinstance(arrays, str) else {"release": _FIRST_TO_STORE} | arrays
+
+    @property
+    def _files(self) -> list[str]:
+        return [file for file in self.output.find_collections() if Path(file).stat().st_size]
+
+    @cached_property
+    def has_samples(self) -> bool:
+        """Whether the chain is resumed past its start."""
+        return self.earlier is not None and self.team.on_root(lambda: bool(self._files))
+
+    def _differences(
+        self, model: Model, block: str, loglike: Callable[[np.ndarray], float]
+    ) -> np.ndarray:
+        """ln L less that which the chain recorded, at some of its samples."""
+        for file in self._files:
+            collection = SampleCollection(model, self.output, load=True, file_name=file)
+            if count := len(collection):
+                rows = collection.data.iloc[
+                    np.unique(np.linspace(count // 2, count - 1, _COMPARED, dtype=int))
+                ]
+                now = [loglike(point) for point in rows[model.prior.params].to_numpy(float)]
+                return np.asarray(now + rows[f"chi2__{block}"].to_numpy(float) / 2)
+        return np.zeros(1)
+
+    def offset(
+        self, model: Model, block: str, loglike: Callable[[np.ndarray], float], release: Release
+    ) -> float:
+        """By how much a likelihood that was built again lies above the chain's own.
+
+        One that differs by more than that constant draws a warning, or is refused. A posterior that
+        moves by x sigma changes ln L at its samples by x rms.
+        """
+        if not self.has_samples or (self.may_change and release.version == __version__):
+            return 0.0
+        differences = self.team.on_root(lambda: self._differences(model, block, loglike))
+        finite = np.isfinite(differences).all()
+        shift = float(differences.std()) if finite else np.inf
+        if shift > HARMLESS and not (self.may_change and finite):
+            reason = f"the posterior of today's code differs from it by about {shift:.1g} sigma"
+            raise refusal(reason, release.version)
+        if shift > _AGREES:
+            doubt(
+                "This chain's likelihood was built again, and differs from that of its earlier "
+                "samples by about %.1g sigma. Run it anew before you publish.",
+                shift,
+            )
+        offset = float(differences.mean())
+        return offset if abs(offset) > _ROUNDING else 0.0
 
     def version(self, stated: object) -> object:
         """The release that began the chain. Cobaya forgets it after --test and --allow-changes."""

@@ -1,6 +1,7 @@
 """The likelihoods of C_l and of r."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,17 @@ from ..runtime.doubts import doubt
 from ..sky.cosmology import LENSING_LMAX
 from ..sky.model import observed
 from ..spectra import from_columns, names, restrict
-from . import theory_checks
-from .base import QMLLikelihood
+from . import calls, theory_checks
+from .base import RESIDUAL_PARAMETER, QMLLikelihood
+from .before_sampling import Outcome
 from .binding import Binding
+from .model_fit import Fitted, Inputs
 
 
 class ClLikelihood(QMLLikelihood):
     """QML likelihood of the CMB spectra from any theory that provides `Cl`."""
 
-    _lensing_to_check = False
+    _uses_lensing = False
     _short_theory_seen = False
 
     def _theory_lmax(self) -> int:
@@ -48,7 +51,7 @@ class ClLikelihood(QMLLikelihood):
         theory_checks.check_camb(theory, provider.model, uses_bb)
         self._release.check_model(False, uses_bb and theory_checks.sharpen_class(theory))
         # Every rank asks for the templates now, since samples are drawn by each alone.
-        self._lensing_to_check = uses_bb and bool(self._scope.sky.camb.arrays)
+        self._uses_lensing = uses_bb and bool(self._scope.sky.camb.arrays)
 
     def _matrix(self, dl: Mapping[str, Any], wanted: int) -> np.ndarray:
         """The spectra up to `wanted`, or to where they end if that is past lmax."""
@@ -77,19 +80,28 @@ class ClLikelihood(QMLLikelihood):
         matrix[:2] = 0
         return matrix
 
-    def _sky(self, lmax: int, **params: float) -> np.ndarray:
+    def _theory(self, lmax: int = 0) -> np.ndarray:
+        """The theory's D_l and its lensing part, stacked. By default, as far as the form reads."""
         spectra = self.provider.get_Cl(ell_factor=True, units="muK2")
         with self._stopping():
-            dl = self._matrix(spectra, lmax)
-        if self._lensing_to_check:
-            self._lensing_to_check = False
-            with self._stopping():
-                theory_checks.check_lensing(spectra, self._scope.sky.camb.arrays)
-        nuisance, lensing = self._nuisance_at(params), np.zeros_like(dl)
-        if "A_lens" in nuisance:
+            dl = self._matrix(spectra, lmax or self._ready().lmax)
+        lensing = np.zeros_like(dl)
+        if "A_lens" in self._binding.roles:
             unlensed = self.provider.get_unlensed_Cl(ell_factor=True, units="muK2")["bb"]
             lensing[2:, -1, -1] = dl[2:, -1, -1] - unlensed[2 : len(dl)]
-        return observed(dl, lensing, residual=self._scope.sky.foreground(len(dl) - 1), **nuisance)
+        return np.array([dl, lensing])
+
+    def _sky(self, lmax: int, params: Inputs, theory: np.ndarray | None = None) -> np.ndarray:
+        dl, lensing = self._theory(lmax) if theory is None else theory
+        residual = self._scope.sky.foreground(len(dl) - 1)
+        return observed(dl, lensing, residual=residual, **self._nuisance_at(params))
+
+    def _check_spectra(self) -> None:
+        self._unchecked = False
+        if self._uses_lensing:
+            spectra = self.provider.get_Cl(ell_factor=True, units="muK2")
+            with self._stopping():
+                theory_checks.check_lensing(spectra, self._scope.sky.camb.arrays)
 
     def loglike(self, dl: Mapping[str, Any]) -> float:
         """ln L of some spectra, with no sampler or theory.
@@ -97,26 +109,38 @@ class ClLikelihood(QMLLikelihood):
         Parameters
         ----------
         dl
-            D_l arrays in uK^2 from l = 0, under the keys tt, ee, bb, te, and optionally tb, eb.
-            They must reach `lmax`, and are used as far as `lmax_signal`. Of the nuisance
-            parameters, only the values written in the option `nuisance` are applied.
+            D_l arrays in uK^2 from l = 0, under the keys tt, ee, bb, te, and optionally tb, eb, in
+            either case. They must reach `lmax`, and are used as far as `lmax_signal`. Of the
+            nuisance parameters, only the values that the option `nuisance` or a product fixes are
+            applied.
         """
         named = (self._options.nuisance or {}).items()
-        fixed = {role: value for role, value in named if isinstance(value, float)}
+        fixed = {**self._scope.kept, **{k: one for k, one in named if isinstance(one, float)}}
+        lmax = self._ready().lmax
         with self._stopping():
-            sky = self._matrix(dl, self._ready().lmax)
+            sky = self._matrix(calls.spectra_in(dl), lmax)
             lensing = self._scope.sky.camb.lensing[: len(sky)] if "A_lens" in fixed else 0.0
             residual = self._scope.sky.foreground(len(sky) - 1)
             return self._evaluate(observed(sky, lensing, residual=residual, **fixed), {})
 
-    def logp(self, _derived: Any = None, **params: float) -> float:
-        return self._evaluate(self._sky(self._ready().lmax, **params), params)
+    def logp(self, _derived: Any = None, **params: Any) -> Any:
+        """ln L of the theory's current spectra, as Cobaya calls it. See also `loglike`."""
+        if not self._in_model:
+            with self._stopping():
+                raise EclipseError("logp needs a Cobaya model. Give spectra to `loglike` instead.")
+        if self._unchecked:
+            self._check_spectra()
+        return self._checked_logp(params)
 
 
 class RLikelihood(QMLLikelihood):
     """QML likelihood of the tensor-to-scalar ratio r, at a fixed cosmology."""
 
     _of_r = True
+
+    def initialize(self) -> None:
+        super().initialize()
+        self._variants: dict[frozenset[str], RLikelihood] = {}
 
     def _check_theory(self, provider: Any) -> None:
         if provider.model.theory:
@@ -125,16 +149,35 @@ class RLikelihood(QMLLikelihood):
                 "theory block. To vary the cosmology, use ClLikelihood with TensorTemplates."
             )
 
-    def _sky(self, lmax: int, **params: float) -> np.ndarray:
+    def _sky(self, lmax: int, params: Inputs, theory: np.ndarray | None = None) -> np.ndarray:
         return self._scope.sky.at(params["r"], lmax, **self._nuisance_at(params))
 
-    def logp(self, _derived: Any = None, **params: float) -> float:
-        if len(params) > 1 and getattr(self, "provider", None) is None:  # a direct call
-            roles = self._binding.roles | self._roles(list(params))
-            self._bind(Binding.of(roles, {}))
-        built = self._ready()
-        if built.of_r:
-            return self._loglike(built.of_r, params["r"], params)
-        return self._evaluate(
-            self._sky(max(built.lmax, self._scope.selection.lmax), **params), params
-        )
+    def _outcome_alone(self) -> Outcome | None:
+        fitted = Fitted.in_r(self._logp)
+        return Outcome.of(self, fitted) if fitted else None
+
+    def _taking(self, names: frozenset[str]) -> "RLikelihood":
+        """A copy in which the parameters with these names vary, so that no call changes another."""
+        if names not in self._variants:
+            roles = self._roles(sorted(names))
+            with self._stopping():
+                every = self._roles(self.get_can_support_params()).values()
+                known = ["r", RESIDUAL_PARAMETER, *(one for one in every if isinstance(one, str))]
+                calls.check_names(names, known, ["r"])
+            variant = copy(self)
+            variant.input_params = sorted(names)
+            variant._bind(Binding.of(roles, {}))
+            self._variants[names] = variant
+        return self._variants[names]
+
+    def logp(self, _derived: Any = None, **params: Any) -> Any:
+        """ln L at a value of r.
+
+        Parameters
+        ----------
+        **params
+            `r`, and any of the nuisance parameters. In a Cobaya model, they are those that the
+            model gives this block. Arrays are broadcast together, and give an array.
+        """
+        own = self if self._in_model else self._taking(frozenset(params))
+        return own._checked_logp(params)

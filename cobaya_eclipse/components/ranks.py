@@ -30,6 +30,11 @@ def building_team() -> Team:
     return SOLO if mpi.more_than_one_process() else team_of(None)
 
 
+def in_private_model() -> bool:
+    """Whether the model that is being built is one of this package's own, and not the user's."""
+    return bool(_lent)
+
+
 @contextmanager
 def built_by(team: Team) -> Iterator[None]:
     """Around a model that all of a team build, outside `cobaya.run`."""

@@ -7,6 +7,7 @@ distribution of that many modes (Wilson and Hilferty 1931).
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -26,6 +27,12 @@ _SLACK = 0.05
 _TAIL_MODES = 0.5
 # Steps of Fisher scoring in a fit, at most. It ends once a step would gain less than this in chi2.
 _STEPS, _LEAST_GAIN = 20, 0.05
+# The bins of the quoted chi2 are the narrowest that are nearly Gaussian and nearly independent:
+# with at least so many modes each, and no eigenvalue of a spectrum's correlation matrix below this.
+_LEAST_MODES, _LEAST_EIGENVALUE = 5.0, 0.25
+# There are at most so many for each spectrum, so that a broad misfit is not lost among them. And
+# there are at least so many simulations for each, if those give the covariance.
+_MOST_BINS, _SIMULATIONS_PER_BIN = 20, 4
 
 
 @dataclass(frozen=True)
@@ -71,6 +78,14 @@ class CoupledPower:
         return cls(fields, fiducial, total, expansion.score, fisher, fisher, mean, cross, 0)
 
 
+class Chi2(NamedTuple):
+    """That of the bandpowers at a best fit, and the chance that a sound sky exceeds it."""
+
+    value: float
+    dof: int
+    probability: float
+
+
 class Misfit:
     """The data against any model, in some spectra and between some multipoles.
 
@@ -91,6 +106,7 @@ class Misfit:
         marginalised: bool,
     ) -> None:
         self._power, fields = power, power.fields
+        self._spectra, self._marginalised = spectra, marginalised
         self.spans = spans = Spans.of(fields, power.total, first, upper_edges)
         self._ell = ell = np.tile(np.arange(2, len(power.total) + 2), len(names(fields)))
         weights, whole = spans.weights, spans.variance(power.variance)
@@ -99,6 +115,7 @@ class Misfit:
             rows, weights = whitener(power.response[np.ix_(free, free)]), weights.copy()
             weights[..., free] -= weights @ power.response[:, free] @ rows.T @ rows
         variance = (weights @ power.variance * weights).sum(axis=-1)
+        self._weights = weights
         # Where the mask or the marginalisation leaves a millionth of the modes, all is rounding.
         self.tested = (
             np.isin(names(fields), spectra)[:, None] & (variance > 1e-6 * whole) & (whole > 0)
@@ -165,6 +182,49 @@ class Misfit:
             size = np.sqrt((dof - 0.5) * np.log1p(size**2 / dof))
         return np.asarray(np.sign(pull) * size * self.tested)
 
+    def _correlation(self, used: np.ndarray) -> np.ndarray:
+        """That of the fiducial, between the (spectra, spans) that are `used`."""
+        rows = self._weights[used] / np.sqrt(self._variance[used])[:, None]
+        return np.asarray(rows @ self._power.variance @ rows.T)
+
+    @property
+    def _narrowest(self) -> np.ndarray:
+        """(spectra, spans): true at the tested bins, which do not overlap."""
+        return np.asarray(self.tested & (np.arange(len(self.spans.low)) < self.spans.finest))
+
+    def _suits_chi2(self, modes: np.ndarray) -> bool:
+        used, simulations = self._narrowest, self._power.simulations
+        if self.spans.finest > _MOST_BINS or 0 < simulations < _SIMULATIONS_PER_BIN * used.sum():
+            return False
+        each = (used & row[:, None] for row in np.eye(len(used), dtype=bool))
+        least = (np.linalg.eigvalsh(self._correlation(one)).min(initial=1) for one in each)
+        return modes[used].min(initial=np.inf) >= _LEAST_MODES and min(least) >= _LEAST_EIGENVALUE
+
+    def chi2(self, dl: np.ndarray, fitted: int) -> Chi2:
+        """The first map's, for a sky in which so many parameters were `fitted`.
+
+        The covariance is that of this sky, and not the fiducial's.
+        """
+        change, spans, power = self._change(dl), self.spans, self._power
+        variance, modes = self._scatter(change)
+        if spans.finest > 1 and not self._suits_chi2(modes):
+            edges = spans.high[: spans.finest]
+            wider = [*edges[1:-2:2], edges[-1]]
+            coarser = Misfit(power, self._spectra, spans.low[0], wider, self._marginalised)
+            return coarser.chi2(dl, fitted)
+        pulls, autos = (
+            (self._excess[0] - self._response @ change) / np.sqrt(variance),
+            len(power.fields),
+        )
+        scatter = np.sqrt(2 / np.maximum(modes[:autos], 1))
+        pulls[:autos] = (np.cbrt(1 + pulls[:autos] * scatter) - 1) * 3 / scatter + scatter / 3
+        white = whitener(self._correlation(self._narrowest)) @ pulls[self._narrowest]
+        value, dof = float(white @ white), max(len(white) - fitted, 1)
+        if (spare := power.simulations - len(white)) > 0:  # Hotelling's T^2
+            scaled = value * spare / (dof * (power.simulations - 1))
+            return Chi2(value, dof, float(special.fdtrc(dof, spare, scaled)))
+        return Chi2(value, dof, float(special.chdtrc(dof, value)))
+
     def fit(
         self, model: Callable[[np.ndarray], np.ndarray], ranges: np.ndarray, which: int
     ) -> np.ndarray:
@@ -177,7 +237,7 @@ class Misfit:
         from scipy.optimize import lsq_linear  # slow to import
 
         values, low, high = np.array(ranges, float).T
-        used = self.tested & (np.arange(len(self.spans.low)) < self.spans.finest)
+        used = self._narrowest
         response, steps = self._response[used], 1e-4 * np.eye(len(values))
         for _ in range(_STEPS):
             change = self._change(model(values))

@@ -25,7 +25,8 @@ class Posteriors:
     cumulative: np.ndarray
 
     @classmethod
-    def _from(cls, grid: np.ndarray, values: np.ndarray) -> "Posteriors":
+    def tabulated(cls, grid: np.ndarray, values: np.ndarray) -> "Posteriors":
+        """From the (points, skies) ln L on a fine grid."""
         density = np.exp(values - values.max(axis=0)).T
         mass = np.cumsum((density[:, 1:] + density[:, :-1]) * np.diff(grid), axis=1)
         cumulative = np.pad(mass / mass[:, -1:], ((0, 0), (1, 0)))
@@ -39,7 +40,7 @@ class Posteriors:
             top *= 2
             coarse.append(loglike(top))
         grid = top * np.linspace(0, 1, 400) ** 3
-        return cls._from(grid, _tabulate(loglike, grid))
+        return cls.tabulated(grid, _tabulate(loglike, grid))
 
     @classmethod
     def between(cls, loglike: Callable[[float], np.ndarray], nodes: np.ndarray) -> "Posteriors":
@@ -49,7 +50,7 @@ class Posteriors:
         grid = np.linspace(nodes[0], nodes[-1], 1000)
         values = _tabulate(loglike, nodes)
         values = np.maximum(values - values.max(axis=0), -1e9)
-        return cls._from(grid, CubicSpline(nodes, values)(grid))
+        return cls.tabulated(grid, CubicSpline(nodes, values)(grid))
 
     @classmethod
     def joined(cls, parts: Sequence[tuple[np.ndarray, "Posteriors"]]) -> "Posteriors":

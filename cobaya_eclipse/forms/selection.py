@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,11 +15,14 @@ from ..spectra import names, to_matrix, value_index
 
 @dataclass(frozen=True)
 class Selection:
+    """The multipoles run from `low` to `high`. `bounded` says that the user chose that end."""
+
     fields: str
     lmax: int
     spectra: tuple[str, ...]
     low: int
     high: int
+    bounded: bool = field(default=False, compare=False)
 
     @classmethod
     def of(
@@ -40,9 +43,8 @@ class Selection:
             raise EclipseError(
                 f"ell_range is [{low}, {high}]. Give [lowest, highest] within 2 to lmax = {lmax}."
             )
-        return cls(
-            fields, lmax, tuple(n for n in available if n in (spectra or n.split())), low, high
-        )
+        chosen = tuple(name for name in available if not spectra or name in spectra)
+        return cls(fields, lmax, chosen, low, high, bool(ell_range))
 
     def to_json(self) -> str:
         return json.dumps([self.fields, self.lmax, self.spectra, self.low, self.high])
@@ -62,8 +64,8 @@ class Selection:
         return Modes(self.fields, self.low, self.high)
 
     def reaching(self, top: int) -> "Selection":
-        """For a form that knows the sky up to `top`. A range that ends at lmax runs on to it."""
-        return replace(self, lmax=top, high=top if self.high == self.lmax else self.high)
+        """For a form that knows the sky up to `top`. With no `ell_range` it runs on to there."""
+        return replace(self, lmax=top, high=self.high if self.bounded else top)
 
     @cached_property
     def mask(self) -> np.ndarray:

@@ -51,8 +51,11 @@ class MapOptions(MapTable):
         return replace(self, values={**self.values, **dict.fromkeys(self.borrowed)}, borrowed=())
 
 
+@dataclass(frozen=True, eq=False)
 class Options(JobTable):
-    """Every option, as a typed attribute."""
+    """Every option, as a typed attribute. `stated` are those that the user wrote."""
+
+    stated: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, given: Mapping[str, object]) -> "Options":
@@ -63,7 +66,7 @@ class Options(JobTable):
                 raise unknown("option", name, OPTIONS)
             if value is not None:
                 values[name] = checked(name, value, OPTIONS[name].check)
-        options = cls(values)
+        options = cls(values, frozenset(n for n, value in given.items() if value is not None))
         options._check_combinations()
         options._check_channels()
         options._check_own_filters()

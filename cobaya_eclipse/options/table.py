@@ -239,7 +239,10 @@ class JobTable(Values):
         c.TEXT, 'What the file\'s header does not say, such as "l TT EE BB TE Dl uK".'
     )
     fiducial_r = defaulted(
-        c.LEVEL, 0, "The r of CAMB's fiducial. The nearer the data's, the quicker."
+        c.LEVEL,
+        0,
+        "The r of CAMB's fiducial. A likelihood starts from it and follows the data. `estimate` "
+        "keeps one that you state, and otherwise follows the data too.",
     )
     fiducial_te = defaulted(
         c.SWITCH, True, "false sets TE and TB to zero in the fiducial, which splits T from E and B."
@@ -393,7 +396,7 @@ NOT_DATA = {
     "class", "python_path", "params", "type", "speed", "stop_at_error", "version", "delay",
     "input_params", "output_params", "input_params_prefix", "output_params_prefix",
     "requires", "provides", "external", "renames", "packages_path", "input_hash", "theory_lmax",
-    "own_params", "warnings",
+    "own_params", "stated_options", "warnings",
 }  # fmt: skip
 
 

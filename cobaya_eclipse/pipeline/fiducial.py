@@ -12,7 +12,14 @@ from ..estimates.far_terms import with_room_for, with_uncoupled_far_terms
 from ..estimates.products import Products
 from ..forms.exact import ExactInR
 from ..refresh import rules
-from ..refresh.follow import TOLERATED_FORM_ERROR, Fit, SkyPoint, best_fits, estimated_form_error
+from ..refresh.follow import (
+    TOLERATED_FORM_ERROR,
+    Fit,
+    SkyPoint,
+    best_fits,
+    estimated_form_error,
+    log_distance,
+)
 from ..refresh.loop import refresh, warn_unconverged
 from ..runtime.progress import log
 from ..spectra import diagonal
@@ -30,15 +37,22 @@ _NEAR_ENOUGH = 0.7
 # The hybrid form has no far terms. So it gives way to the score form if the least residual of a
 # cleaning would take away more than this share of the power, in the multipoles up to any.
 _MOST_REMOVABLE = 0.5
+# A fiducial serves for a sky's error bars while no |ln| of their ratio passes this. The steps of
+# the fit's grid leave up to half as much.
+_TOLERATED_ERROR_BARS = 0.2
 
 
 @dataclass(frozen=True)
 class Refreshed:
-    """A fiducial. If it was refreshed, `history` has each step's change in sigma, and its r."""
+    """A fiducial. If it was refreshed, `history` has each step's change in sigma, and its r.
+
+    If it was moved to the best fit, that is `point`.
+    """
 
     dl: np.ndarray
     history: np.ndarray | None = None
     converged: bool = True
+    point: SkyPoint | None = None
 
     def products(self, job: Job) -> Products:
         products = job.products(self.dl)
@@ -108,20 +122,26 @@ def _fiducial_at(job: Job, point: SkyPoint) -> np.ndarray:
     return job.source.as_fiducial(point.spectrum(job.sky, job.plan.lmax_signal))
 
 
-def _after_pilots(job: Job, dl: np.ndarray) -> np.ndarray:
+def _score_fit(job: Job, expansion: Expansion) -> Fit:
+    """The best fit to one sky, with the error that the score form would have there."""
+    return _best_fits(job, _as_used(job, replace(expansion, low=None)))[0]
+
+
+def _after_pilots(job: Job, dl: np.ndarray, fit_of: Callable[[Job, Expansion], Fit]) -> Refreshed:
     """The fiducial where cheap, rough passes over the data put it, if the route has any."""
+    found = Refreshed(dl)
     for _ in range(MOST_MOVES):
-        rough = job.source.pilot(dl)
+        rough = job.source.pilot(found.dl)
         if rough is None:
             break
-        (fit,) = _best_fits(job, _as_used(job, replace(rough, low=None)))
+        fit = fit_of(job, rough)
         if fit.point is None or not fit.far:
             break
         log.info("A rough pass moves the fiducial to %s.", fit.point)
-        dl = _fiducial_at(job, fit.point)
+        found = Refreshed(_fiducial_at(job, fit.point), point=fit.point)
         if fit.error < _SETTLED * TOLERATED_FORM_ERROR:
             break
-    return dl
+    return found
 
 
 def _destination(
@@ -176,7 +196,7 @@ def place_fiducials(job: Job, dl: np.ndarray) -> Iterator[Placement]:
     fiducial. Skies that move to one place share the inversion there.
     """
     source = job.source
-    dl = _after_pilots(job, dl)
+    dl = _after_pilots(job, dl, _score_fit).dl
     # The skies that wait for each fiducial. None stands for `dl`.
     waiting: dict[SkyPoint | None, list[int]] = {None: list(range(source.count))}
     moves = np.zeros(source.count, int)
@@ -198,3 +218,46 @@ def place_fiducials(job: Job, dl: np.ndarray) -> Iterator[Placement]:
             yield Placement(
                 skies[staying], expansion.of_maps(np.array(staying)), [fits[i] for i in staying]
             )
+
+
+def follows_data(job: Job) -> bool:
+    """Whether the fiducial of a job's bandpowers is left to the data.
+
+    It is not if the user has stated one, or a refresh, or a form that keeps its fiducial.
+    """
+    options = job.options
+    stated = options.stated & {"fiducial", "fiducial_r", "product"} or options.iterations
+    return not stated and options.form not in ("hl", "gaussian")
+
+
+def suits_error_bars(expansion: Expansion, dl: np.ndarray) -> bool:
+    """Whether an expansion's fiducial gives about the error bars of the sky `dl`."""
+    return log_distance(expansion, dl) <= _TOLERATED_ERROR_BARS
+
+
+def _fit_for_error_bars(job: Job, expansion: Expansion) -> Fit:
+    """The joint best fit to all skies. It is `far` if the fiducial's error bars do not suit it."""
+    first = expansion.of_maps(np.arange(1))
+    far_score = None if expansion.far_score is None else expansion.far_score.mean(0, keepdims=True)
+    mean = replace(first, score=expansion.score.mean(0, keepdims=True), far_score=far_score)
+    fit = _score_fit(job, replace(mean, lmin=job.selection.low))
+    if fit.point is None:
+        return fit
+    distance = log_distance(expansion, fit.point.spectrum(job.sky, expansion.lmax))
+    return replace(fit, error=TOLERATED_FORM_ERROR * distance / _TOLERATED_ERROR_BARS)
+
+
+def fiducial_of_bandpowers(job: Job, model: ModelFitter | None = None) -> Refreshed:
+    """The fiducial that gives the bandpowers their errors: the user's, or else the best fit."""
+    if not follows_data(job):
+        return refreshed(job, model)
+    source, found = job.source, _after_pilots(job, job.start, _fit_for_error_bars)
+    for _ in range(MOST_MOVES):
+        measure = source.selected_products if source.count == 1 else source.products
+        fit = _fit_for_error_bars(job, measure(found.dl).expanded())
+        if fit.point in (None, found.point) or not source.worth_moving(fit, job.sky):
+            break
+        assert fit.point
+        log.info("The error bars follow the data: the fiducial moves to %s.", fit.point)
+        found = Refreshed(_fiducial_at(job, fit.point), point=fit.point)
+    return found

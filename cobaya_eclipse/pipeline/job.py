@@ -15,6 +15,7 @@ from ..files.notes import Notes, taking_notes
 from ..files.storage.cache import Cache
 from ..forms.gaussian import Gaussian
 from ..forms.selection import Selection
+from ..observation.footprint import Footprint
 from ..options.options import Options
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
@@ -28,16 +29,20 @@ from .features import Feature, in_options
 from .plan import CURRENT, Method, Plan
 from .planning import as_given, make_plan
 from .sources.measured import measured
-from .sources.saved import read_saved, residual_of
+from .sources.saved import read_saved, residual_of, with_authors_options
 from .sources.source import Source
 
 
 class Scope(NamedTuple):
-    """What a likelihood needs of a sky: the spectra that enter, how far they go, and the model."""
+    """What a likelihood needs of a sky: the spectra that enter, how far they go, and the model.
+
+    `kept` are the values of nuisance parameters that a product brings, for a model that lacks them.
+    """
 
     selection: Selection
     lmax_signal: int
     sky: SkyModel
+    kept: Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -46,10 +51,14 @@ class Job:
 
     Attributes
     ----------
+    footprint
+        The sky that it covers, if that is known.
     cleaned, cleaning
         Whether its map was made from several bands, and how. A product keeps only the first.
     residual_is_simulated
         Whether the user's simulations hold the spectrum of `residual`.
+    kept
+        As in `Scope`.
     """
 
     options: Options
@@ -57,10 +66,12 @@ class Job:
     sky: SkyModel
     source: Source
     team: Team
+    footprint: Footprint | None
     cleaned: bool
     cleaning: Cleaning | None = None
     notes: Notes = field(default_factory=Notes)
     residual_is_simulated: bool = False
+    kept: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def selection(self) -> Selection:
@@ -68,7 +79,7 @@ class Job:
 
     @property
     def scope(self) -> Scope:
-        return Scope(self.selection, self.plan.lmax_signal, self.sky)
+        return Scope(self.selection, self.plan.lmax_signal, self.sky, self.kept)
 
     @property
     def has_fiducial_file(self) -> bool:
@@ -121,18 +132,22 @@ def _of_product(
         saved, bins = read_saved(path, options.exact_lmax), stated_bins(options)
         stored, bins = saved.stored, saved.edges if bins is None else bins
         features = rules.check(features | saved.features)
+        options = with_authors_options(saved, options)
+        kept = {k: v for k, v in saved.fixed.items() if k not in (options.nuisance or {})}
         selection = Selection.of(stored.fields, stored.lmax, options.spectra, options.ell_range)
         upper_edges(bins, stored.lmax)
         camb = CambSpectra(options.cosmology, stored.fields, Cache.at(options.cache, team))
         sky = sky_of(options, camb)
-        sky = sky if sky.residual else replace(sky, residual=residual_of(saved))
+        sky = replace(
+            sky, fixed=kept | dict(sky.fixed), residual=sky.residual or residual_of(saved)
+        )
         if sky.residual:
             sky.residual.require(stored.lmax)
         if stored.simulations and not saved.made_with.get("shrinkage"):
             require_enough_simulations(stored.simulations, bins, selection, f"product: {path}")
     top = len(stored.fiducial) - 1
     plan = Plan(features, None, selection, top, bins, options.route, options.form, method)
-    return Job(options, plan, sky, saved, team, saved.cleaned)
+    return Job(options, plan, sky, saved, team, saved.footprint, saved.cleaned, kept=kept)
 
 
 def _of_maps(options: Options, commands: Sequence[Feature], team: Team, method: Method) -> Job:
@@ -143,7 +158,8 @@ def _of_maps(options: Options, commands: Sequence[Feature], team: Team, method: 
     if sky.residual:
         sky.residual.require(planned.setup.lmax)
     source, cleaning = measured(planned, sky, Cache.at(options.cache, team)), planned.setup.cleaning
-    return Job(options, planned.plan, sky, source, team, bool(cleaning), cleaning)
+    footprint = Footprint.of(planned.setup.dataset)
+    return Job(options, planned.plan, sky, source, team, footprint, bool(cleaning), cleaning)
 
 
 def open_job(

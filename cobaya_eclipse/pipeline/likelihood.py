@@ -35,7 +35,8 @@ from .sources.dense import Measurement
 class Likelihood:
     """One form, for some skies of a job. Only the recipe that is asked for is computed.
 
-    `lmax` is the last multipole of a sky that it reads.
+    `lmax` is the last multipole of a sky that it reads. A pixel form with a `placement` has
+    `expanded`: its hybrid or score form about that fiducial, with no uncertain residual.
     """
 
     lmax: int
@@ -43,6 +44,7 @@ class Likelihood:
     sky_recipe: Callable[[], SkyRecipe]
     r_recipe: Callable[[], RRecipe]
     placement: Placement | None = None
+    expanded: FromExpansion | None = None
 
     def of_sky(self) -> OfSky:
         return self.sky_recipe().build()
@@ -74,11 +76,7 @@ def usable_binning(job: Job, products: Products) -> Binning:
 
 
 def _of_recipe(
-    job: Job,
-    form: FromBandpowers | FromExpansion,
-    skies: np.ndarray,
-    lmax: int,
-    placement: Placement | None = None,
+    job: Job, form: FromBandpowers | FromExpansion, skies: np.ndarray, lmax: int
 ) -> Likelihood:
     """If a cleaning has left an uncertain residual, `skies` is a single one."""
     recipe: Tabulable = form
@@ -89,7 +87,7 @@ def _of_recipe(
     def along_r() -> AlongR:
         return AlongR(recipe, *job.sky.line(recipe.selection.lmax))
 
-    return Likelihood(lmax, skies, lambda: recipe, along_r, placement)
+    return Likelihood(lmax, skies, lambda: recipe, along_r)
 
 
 def _from_bandpowers(job: Job, dl: np.ndarray) -> Iterator[Likelihood]:
@@ -118,17 +116,6 @@ def exact_likelihood(
     skies = np.arange(measurement.data.count)
     return Likelihood(
         selection.high, skies, partial(measurement.exact_recipe, held, selection), in_r
-    )
-
-
-def _from_expansion(
-    job: Job, placement: Placement, selection: Selection, held: np.ndarray
-) -> Likelihood:
-    expansion = placement.expansion
-    if job.plan.method.corrects_low_block:
-        expansion = with_corrected_low_block(expansion)
-    return _of_recipe(
-        job, FromExpansion(selection, held, expansion), placement.skies, selection.high, placement
     )
 
 
@@ -164,11 +151,15 @@ def likelihoods(job: Job, dl: np.ndarray) -> Iterator[Likelihood]:
                 point.spectrum(job.sky, selection.lmax) if point else placement.expansion.fiducial
             )
             held[above] = best[above]
-            if form != "exact":
-                yield _from_expansion(job, placement, selection, held)
-                continue
-            measurement = job.source.measured().selected
-            if len(placement.skies) < measurement.data.count:
-                measurement = measurement.of(measurement.data.of_skies(placement.skies))
-            found = exact_likelihood(job, measurement, selection, held)
-            yield replace(found, skies=placement.skies, placement=placement)
+            expansion = placement.expansion
+            if job.plan.method.corrects_low_block:
+                expansion = with_corrected_low_block(expansion)
+            expanded = FromExpansion(selection, held, expansion)
+            if form == "exact":
+                measurement = job.source.measured().selected
+                if len(placement.skies) < measurement.data.count:
+                    measurement = measurement.of(measurement.data.of_skies(placement.skies))
+                found = exact_likelihood(job, measurement, selection, held)
+            else:
+                found = _of_recipe(job, expanded, placement.skies, selection.high)
+            yield replace(found, skies=placement.skies, placement=placement, expanded=expanded)

@@ -1,29 +1,47 @@
 """The likelihood of one sky, ready to sample, with all that the log says of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..forms.recipes import AlongR, FromEigenvalues, OfR, OfSky, RRecipe, SkyRecipe
-from ..runtime.progress import log
-from . import diagnostics
+from ..runtime.progress import headline, log
 from .choice import PIXEL_FORMS, choose
 from .fiducial import ModelFitter, refreshed
+from .fit import diagnostics
+from .fit.zero import zero_of
 from .job import Job, Scope
 from .likelihood import Likelihood, likelihoods
 from .simulations import with_residual_placed
+from .usage import Usage, route_of
 
 
 @dataclass(frozen=True)
 class Ready:
-    """One of the two functions is set. `lmax` is the last multipole of a sky that it reads."""
+    """A likelihood, of which one of the two functions is set.
+
+    Attributes
+    ----------
+    lmax
+        The last multipole of a sky that it reads.
+    zero
+        What is subtracted from that function to give ln L.
+    summary
+        The lines of the log that give its data and its result.
+    usage, check
+        The data that it uses, and the check of its fit. A chain stores neither.
+    """
 
     scope: Scope
     recipe: SkyRecipe | RRecipe
     lmax: int
     of_sky: OfSky | None = None
     of_r: OfR | None = None
+    zero: float = 0.0
+    summary: tuple[str, ...] = ()
+    usage: Usage | None = None
+    check: diagnostics.FitCheck | None = None
 
     @classmethod
     def of(cls, scope: Scope, recipe: SkyRecipe | RRecipe, lmax: int) -> "Ready":
@@ -57,27 +75,33 @@ def _describe(job: Job, likelihood: Likelihood) -> None:
     job.source.warn_if_far(placement.fits[0])
 
 
-def _judge(job: Job, dl: np.ndarray, likelihood: Likelihood, built: Ready, of_r: bool) -> None:
+def _check_of(job: Job, dl: np.ndarray, likelihood: Likelihood, of_r: bool) -> diagnostics.FitCheck:
+    """Make the checks that need no best fit, and return the one that does."""
     form, placement, source = job.plan.form, likelihood.placement, job.source
     if placement:
-        expansion, products = (
-            placement.expansion,
-            source.selected_products(placement.expansion.fiducial),
-        )
+        expansion = placement.expansion
+        products = source.selected_products(expansion.fiducial)
     else:
         products = source.products(dl)
         expansion = products.expanded()
     if form not in PIXEL_FORMS:
         diagnostics.check_bins(job, products)
-    diagnostics.check_fit(
-        job, products, expansion, of_r, bool(placement) and source.cuts_low_multipoles
-    )
-    if of_r:
-        own = built.of_r if form in PIXEL_FORMS else None
-        diagnostics.report_r(expansion, job.sky, job.selection, own)
     if form == "gaussian":
         tensor = job.sky.line(job.selection.lmax)[1] if of_r else None
         diagnostics.check_fiducial(job.gaussian(products), products, tensor)
+    if of_r:
+        diagnostics.check_lensing_of_fiducial(job, expansion)
+    cut = bool(placement) and source.cuts_low_multipoles
+    return diagnostics.FitCheck(job, products, expansion, of_r, cut)
+
+
+def _zero(job: Job, likelihood: Likelihood, built: Ready) -> float:
+    """The forms on bandpowers need none, since their -2 ln L is a chi2."""
+    if (expanded := likelihood.expanded) is None:
+        return 0.0
+    _ = job.sky.camb.arrays  # which all ranks must ask for together
+    exact = (built.of_sky, built.of_r) if job.plan.form == "exact" else (None, None)
+    return job.team.on_root(lambda: zero_of(expanded, job.sky, *exact))
 
 
 def refreshed_likelihood(
@@ -96,23 +120,32 @@ def with_chosen_form(job: Job, only_r: bool) -> Job:
 
 
 def ready(
-    job: Job, of_r: bool, only_r: bool, make: Callable[[Job], tuple[np.ndarray, Likelihood]]
+    name: str,
+    job: Job,
+    of_r: bool,
+    only_r: bool,
+    make: Callable[[Job], tuple[np.ndarray, Likelihood]],
 ) -> Ready:
-    """Collective. Build the likelihood of a job whose form is settled, and judge its fit.
+    """Collective. Build the likelihood of a job whose form is settled.
 
     Parameters
     ----------
+    name
+        That of its block, for the log.
     of_r, only_r
         Whether the sky is the job's own model and not a theory's, and whether r alone varies.
     make
         As `refreshed_likelihood`.
     """
-    job.source.check_analysis(job.options, job.sky, job.plan.form, of_r)
+    job.source.check_analysis(job.options, job.sky, job.plan.form)
+    usage = Usage.of(job)
+    headline("%s: %s", name, description := f"{usage}; {route_of(job)}.")
     job = with_residual_placed(job)
     dl, likelihood = make(job)
     _describe(job, likelihood)
     recipe = likelihood.r_recipe() if only_r else likelihood.sky_recipe()
     built = Ready.of(job.scope, recipe, likelihood.lmax)
-    _judge(job, dl, likelihood, built, of_r)
+    check = _check_of(job, dl, likelihood, of_r)
     job.source.release()
-    return built
+    zero = _zero(job, likelihood, built)
+    return replace(built, zero=zero, summary=(description,), usage=usage, check=check)

@@ -1,6 +1,8 @@
 """The ready likelihood that a chain keeps with its files, so that resuming solves nothing."""
 
 import json
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -34,14 +36,17 @@ def _within(arrays: Arrays, prefix: str) -> Arrays:
     }
 
 
-def to_arrays(built: Ready, of_r: bool, warnings: list[str]) -> Arrays:
+def to_arrays(built: Ready, of_r: bool, warnings: Sequence[str]) -> Arrays:
     """Collective. CAMB's spectra go with it wherever sampling needs them."""
-    selection, lmax_signal, sky = built.scope
+    selection, lmax_signal, sky, kept = built.scope
     arrays: Arrays = {
         "selection": selection.to_json(),
         "lmax": built.lmax,
         "lmax_signal": lmax_signal,
         "nuisance": json.dumps([dict(sky.fixed), sky.free]),
+        "kept_nuisance": json.dumps(dict(kept)),
+        "zero": built.zero,
+        "summary": np.array(built.summary, str),
         "warnings": np.array(warnings, str),
     }
     if sky.residual:
@@ -57,11 +62,13 @@ def from_arrays(arrays: Arrays, options: Options, cache: Cache) -> tuple[Ready, 
     camb = CambSpectra(options.cosmology, selection.fields, cache, _within(arrays, _CAMB) or None)
     fixed, free = json.loads(str(arrays["nuisance"]))
     residual = Residual(arrays["residual"], "residual") if "residual" in arrays else None
-    scope = Scope(
-        selection, int(arrays["lmax_signal"]), SkyModel(camb, fixed, tuple(free), residual)
-    )
+    sky = SkyModel(camb, fixed, tuple(free), residual)
+    kept = json.loads(str(arrays.get("kept_nuisance", "{}")))
+    scope = Scope(selection, int(arrays["lmax_signal"]), sky, kept)
     built = Ready.of(scope, recipes.from_arrays(_within(arrays, _FORM)), int(arrays["lmax"]))
-    return built, arrays["warnings"].tolist()
+    # A chain that stored no zero has that of its form.
+    zero, summary = float(arrays.get("zero", 0)), tuple(map(str, arrays.get("summary", [])))
+    return replace(built, zero=zero, summary=summary), arrays["warnings"].tolist()
 
 
 def write(path: Path, arrays: Arrays) -> None:

@@ -77,6 +77,18 @@ class SkyPoint(NamedTuple):
     pol_angle: float = 0.0
     A_residual: float = 1.0
 
+    @staticmethod
+    def parameters(sky: SkyModel) -> list[str]:
+        """Those that change the spectra of a sky model, beginning with r."""
+        if "E" not in sky.camb.fields:
+            return ["r", "calibration"]
+        return [name for name in _GRIDS if name != "A_residual" or sky.residual]
+
+    @staticmethod
+    def bounds(name: str) -> tuple[float, float]:
+        """The least and the greatest value that a fit gives a parameter."""
+        return float(_GRIDS[name][0]), float(_GRIDS[name][-1])
+
     def spectrum(self, sky: SkyModel, lmax: int) -> np.ndarray:
         """The (multipoles, fields, fields) D_l of this sky, from l = 0."""
         fixed = NEUTRAL | dict(sky.fixed)
@@ -133,6 +145,22 @@ class Fit:
         return self.error > TOLERATED_FORM_ERROR
 
 
+def _power_change(expansion: Expansion, dl: np.ndarray) -> np.ndarray:
+    """(multipoles, fields) from l = 2: the fractional change of signal plus noise in a sky."""
+    ell = np.arange(2, expansion.lmax + 1)
+    change = diagonal(dl[ell] - expansion.fiducial[ell]) / diagonal(expansion.total)
+    return np.asarray(change * (ell >= expansion.lmin)[:, None])
+
+
+def log_distance(expansion: Expansion, dl: np.ndarray) -> float:
+    """The largest |ln| of the ratio of signal plus noise in a sky to that in the fiducial.
+
+    An error bar is proportional to that sum, so this is also how far the fiducial's are off.
+    """
+    ratio = np.maximum(1 + _power_change(expansion, dl), _LEAST_POWER_RATIO)
+    return float(np.abs(np.log(ratio)).max())
+
+
 def estimated_form_error(expansion: Expansion, dl: np.ndarray) -> float:
     """Roughly by how many sigma the form shifts the posterior, for a sky `dl` off its fiducial.
 
@@ -141,15 +169,12 @@ def estimated_form_error(expansion: Expansion, dl: np.ndarray) -> float:
     is a much smaller multiple of that, or a multiple of the largest |x_l - 1| above its low block,
     whichever is larger. It has none if an exact block covers every multipole.
     """
-    ell = np.arange(2, expansion.lmax + 1)
-    change = diagonal(dl[ell] - expansion.fiducial[ell]) / diagonal(expansion.total)
-    change[ell < expansion.lmin] = 0
-    log_distance = float(np.abs(np.log(np.maximum(1 + change, _LEAST_POWER_RATIO))).max())
+    ell, distance = np.arange(2, expansion.lmax + 1), log_distance(expansion, dl)
     if expansion.low is None:
-        return _SCORE_ERROR * log_distance
-    high_change, error = np.abs(change[ell > expansion.low.modes.lmax]), 0.0
+        return _SCORE_ERROR * distance
+    high_change, error = np.abs(_power_change(expansion, dl)[ell > expansion.low.modes.lmax]), 0.0
     if high_change.size:
-        error = max(_HYBRID_HIGH_ERROR * float(high_change.max()), _HYBRID_ERROR * log_distance)
+        error = max(_HYBRID_HIGH_ERROR * float(high_change.max()), _HYBRID_ERROR * distance)
     if expansion.low.exact:
         return error
     step = to_vector(dl[ell] - expansion.fiducial[ell], expansion.fields)
@@ -188,15 +213,8 @@ def best_fits(
     The fit is greedy. It starts with r alone. Each step then tries every other parameter, refits r
     after it, and takes the move that lowers -2 ln L most beyond that parameter's threshold.
     """
-    search, lmax, polarised = _GridSearch(expansion, sky), expansion.lmax, "E" in expansion.fields
-    others = [
-        name
-        for name in _GRIDS
-        if name in varied
-        and name != "r"
-        and (polarised or name == "calibration")
-        and (name != "A_residual" or sky.residual)
-    ]
+    search, lmax = _GridSearch(expansion, sky), expansion.lmax
+    others = [name for name in SkyPoint.parameters(sky)[1:] if name in varied]
     sampled = (*sky.free, "reionisation")
 
     def fit(map_index: int) -> Fit:

@@ -20,6 +20,27 @@ SECONDS_BETWEEN_LINES = 20.0
 _LATER: ContextVar[float | None] = ContextVar("later", default=None)
 
 
+def headline(message: str, *values: object) -> None:
+    """Log a line that is shown even where the details are not."""
+    log.info(message, *values, extra={"headline": True})
+
+
+@contextmanager
+def details_at_debug() -> Iterator[None]:
+    """Show only headlines and warnings, unless the log is at the level DEBUG."""
+
+    def demote(record: logging.LogRecord) -> bool:
+        if record.levelno == logging.INFO and not hasattr(record, "headline"):
+            record.levelno, record.levelname = logging.DEBUG, "DEBUG"
+        return log.isEnabledFor(record.levelno)
+
+    log.addFilter(demote)
+    try:
+        yield
+    finally:
+        log.removeFilter(demote)
+
+
 def duration(seconds: float) -> str:
     """In the unit that suits it."""
     if seconds < 120:
@@ -62,7 +83,7 @@ def stage(name: str, total: float = 1.0) -> Iterator[Advance]:
         if not on_terminal and start + spent - last > SECONDS_BETWEEN_LINES:
             last = start + spent
             own = f"{name}: {done / total:.0%} after {spent:.0f} s, about {left:.0f} s left"
-            log.info("%s", ", and ".join(filter(None, [own, whole])))
+            headline("%s", ", and ".join(filter(None, [own, whole])))
 
     with bar:
         yield advance

@@ -10,7 +10,7 @@ import yaml
 from astropy.io import fits
 from inside import job_of, posteriors_of
 from plain_sky import camb_cl
-from support import band_mask, pixel_rms, skies, toy_dl, write_fiducial, write_map
+from support import as_matrix, band_mask, pixel_rms, skies, toy_dl, write_fiducial, write_map
 
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.cli.main import main
@@ -316,14 +316,17 @@ def test_the_commands_from_simulate_to_sacc(tmp_path, monkeypatch, capsys):
         assert "Two outputs would both be" in capsys.readouterr().err
 
 
-def test_validate_judges_the_data_by_their_own_cleaning(tmp_path):
+def test_validate_judges_the_data_by_their_own_cleaning(tmp_path, planck):
     options = case(tmp_path, fiducial=None, fiducial_r=0.01, lmax=11, lmax_signal=11)
     rigid = {"dust": {"beta": 1.6}, "synchrotron": FIXED["synchrotron"]}
     options["foregrounds"] = FIXED | rigid
-    result = eclipse.estimate(**options)
-    gap = result["dl"][0] - result["windows"] @ to_vector(result["fiducial"][2:12], "EB")
-    found = eclipse.validate(**options, skies=10).chi2["bandpowers"][0]
-    assert found == pytest.approx(gap @ np.linalg.solve(result["covariance"], gap), rel=1e-6)
+    result = eclipse.estimate(**options, iterations=9)  # whose fiducial is the best fit
+    white = np.linalg.inv(np.linalg.cholesky(result["covariance"]))
+    gap = white @ (result["dl"][0] - result["windows"] @ to_vector(result["fiducial"][2:12], "EB"))
+    tensor = to_vector(as_matrix(planck(1, 11) - planck(0, 11), "EB")[2:], "EB")
+    least = np.linalg.lstsq((white @ result["windows"] @ tensor)[:, None], gap)[1][0]
+    found = eclipse.validate(**options, iterations=9, skies=10).chi2["bandpowers"][0]
+    assert found == pytest.approx(least, rel=1e-6)
 
 
 @pytest.mark.slow

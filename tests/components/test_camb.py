@@ -55,12 +55,14 @@ def test_cobaya_run_recovers_r_on_camb(options):
     assert found["minimum"]["r"] == pytest.approx(0.05, abs=0.02)
 
 
+@pytest.mark.slow
 def test_tensor_templates_are_camb_with_a_fast_r(options, monkeypatch):
     calls, read = [], tensor_templates.camb_spectra
     monkeypatch.setattr(tensor_templates, "camb_spectra", lambda *a: calls.append(1) or read(*a))
     params = {**R, "tau": {"prior": [0.01, 0.1]}, "A_lens": {"prior": [0, 2]}}
     fast = get_model(info_for(options, {"cobaya_eclipse.TensorTemplates": None}, **params))
     direct = get_model(info_for(options, {"camb": {"extra_args": {"nt": 0, "ntrun": 0}}}, **params))
+    calls.clear()  # those of the fit before sampling
     for r in (0, 0.05, 1):
         spectra = []
         for model in (fast, direct):
@@ -117,6 +119,7 @@ def test_wmap_temperature(tmp_path):
     assert 20 < sample["chi2"].iloc[0] < 70  # for 39 multipoles
 
 
+@pytest.mark.slow
 def test_tensor_templates_run_plancks_parameter_block(options):
     info = create_input(preset="planck_2018_camb")
     params = {**info["params"], "r": R["r"]}

@@ -11,7 +11,7 @@ from cobaya import get_model, run
 from cobaya.log import LoggedError
 from cobaya.theory import Theory
 from cobaya.yaml import yaml_load_file
-from support import NAMES, ROOT, on_disk, small_case, toy_dl, write_map
+from support import NAMES, ROOT, logged_r, on_disk, small_case, toy_dl, write_map
 
 from cobaya_eclipse import ClLikelihood, plan
 from cobaya_eclipse.cli.main import main
@@ -57,8 +57,9 @@ def test_the_model_rule_on_any_theory(tmp_path):
     options = small_case(tmp_path, "T", refresh="model", iterations=10, refresh_tolerance=0.01)
     options["map"] *= 1.5
     model = get_model(toy_info({"cobaya_eclipse.ClLikelihood": options}))
-    # The exact form is 0 at the fiducial, so its peak is 0 when the fiducial is the best fit.
+    # Without its zero, the exact form is 0 at the fiducial, which should be the best fit.
     peak = max(model.loglike([a], return_derived=False) for a in np.linspace(1, 4, 200))
+    peak += model.likelihood["cobaya_eclipse.ClLikelihood"]._ready().zero
     assert peak == pytest.approx(0, abs=2e-3)
 
 
@@ -170,13 +171,17 @@ def test_the_demo_recovers_r(demo):
     text, folder = demo
     low, high = map(float, text.split("95% interval")[1].split()[0:3:2])
     assert low < 0.01 < high < 0.03
-    assert low < float(text.split("r-hat = ")[1].split(",")[0]) < high
-    assert all("SEEDED" in line for line in text.splitlines() if "WARNING" in line)
+    assert low < logged_r(text)[0] < high
+    assert "*WARNING*" not in text.replace("*WARNING* Proposal has been rejected", "")
     assert (folder / "eclipse_demo" / "r_posterior.png").exists()
 
 
 @pytest.mark.parametrize(
-    "path", sorted((ROOT / "yaml_examples").glob("*.yaml")), ids=lambda p: p.stem
+    "path",
+    [
+        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem == "tau_as"))
+        for path in sorted((ROOT / "yaml_examples").glob("*.yaml"))
+    ],
 )
 def test_examples(path, demo, monkeypatch):
     monkeypatch.chdir(demo[1])
@@ -185,7 +190,8 @@ def test_examples(path, demo, monkeypatch):
         if line.split()[1:3] == ["cobaya-eclipse", "simulate"]:
             assert main(["simulate", str(path), *line.split()[4:]]) == 0
     slow = len(info["params"]) > 1
-    info["sampler"]["mcmc"] |= {"max_samples": 3 if slow else 600, "measure_speeds": False}
+    short = {"max_samples": 3 if slow else 600, "measure_speeds": False, "seed": 1}
+    info["sampler"]["mcmc"] = (info["sampler"]["mcmc"] or {}) | short
     chain = run(info)[1].products()["sample"]
     assert np.isfinite(chain["chi2"]).all()
     assert slow or abs(chain.mean()[0] - 0.01) < 2.5 * chain.cov()[0, 0] ** 0.5

@@ -141,12 +141,13 @@ def test_an_iterative_chain_of_the_second_release_resumes_as_it_was(
         assert gap(run(info, resume=True)[1].model) < 0.02  # room for another CAMB
     assert "keeps the likelihood of release 0.2.0" in caplog.text
     del info["likelihood"][R]["version"]
-    assert gap(get_model(info)) > 0.04
+    new = get_model(info)
+    assert np.ptp([new.logpost([r]) for r in old[:, 2]] + old[:, 1]) > 0.04
 
 
 def test_an_old_cache_is_read(first_release, caplog):
     options = yaml_load_file("cached.yaml")
-    with caplog.at_level("INFO"):
+    with caplog.at_level("DEBUG", "eclipse"):
         ClLikelihood(options)
     assert "from the cache" in caplog.text
     assert "Computing y and F" not in caplog.text
@@ -167,7 +168,8 @@ def test_a_chain_of_the_third_release_resumes_as_it_was(name, third_release):
     def gap(model):
         return np.abs([model.logpost([r]) for r in old[:, 2]] + old[:, 1]).max()
 
-    anew = gap(get_model(f"{name}.input.yaml"))
+    new = get_model(f"{name}.input.yaml")  # with its own zero of ln L
+    anew = np.ptp([new.logpost([r]) for r in old[:, 2]] + old[:, 1])
     assert (anew > 0.04) == (name != "plain")  # a new chain has other seeded noise or far terms
     for samples, source in ((50, "input"), (60, "updated")):
         assert gap(third_release(name, samples, source)) < 0.02  # room for another CAMB

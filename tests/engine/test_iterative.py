@@ -180,7 +180,7 @@ def test_both_classes_the_refresh_and_a_product(tmp_path, planck, wider_block, c
     )
     np.savez(tmp_path / "p.npz", **result, format_version=2)
     points = (0.015, 0.02, 0.03)
-    with caplog.at_level("INFO"):
+    with caplog.at_level("DEBUG", "eclipse"):
         from_maps, saved = (
             eclipse.RLikelihood(options),
             eclipse.RLikelihood({"product": tmp_path / "p.npz"}),
@@ -277,7 +277,7 @@ def test_a_map_that_is_stepped_down_stays_unbiased(
         "cache": False,
     }
     noise = {"noise_uK_arcmin": 10, "noise_map": hits, "noise_type": "hits"}
-    with caplog.at_level("INFO"):
+    with caplog.at_level("DEBUG", "eclipse"):
         result = eclipse.estimate(map=maps, mask=mask, fiducial_r=0.01, **options, **noise)
     assert "Working at Nside 8" in caplog.text
     assert ("after a smoothing" in caplog.text) == smooths

@@ -11,7 +11,7 @@ from support import NAMES, as_matrix, patch_mask, skies, small_case, toy_dl
 
 from cobaya_eclipse import ClLikelihood, EclipseError, estimate
 from cobaya_eclipse.pipeline import choice
-from cobaya_eclipse.sky.model import observed
+from cobaya_eclipse.sky.model import NEUTRAL, observed
 
 FORMS = ["gaussian", "hl", "exact", "hybrid", "score"]
 
@@ -151,7 +151,7 @@ def test_theory_outside_the_selection_has_no_effect(form, tmp_path):
 def test_the_default_form_is_logged(changes, form, tmp_path, caplog):
     with caplog.at_level("INFO"):
         assert np.isfinite(ClLikelihood(small_case(tmp_path, **changes)).loglike(theory(toy_dl())))
-    assert f"Using form: {form} (" in caplog.text
+    assert f", form: {form}." in caplog.text
 
 
 def test_exact_gives_way_where_it_costs_too_much(tmp_path):
@@ -179,7 +179,7 @@ def test_gaussian_warns_of_a_far_fiducial(fiducial_r, warns, tmp_path, planck, c
     with caplog.at_level("INFO"):
         r_model(options | {"fiducial": None, "fiducial_r": fiducial_r})
     assert ("lies far from what the data prefer" in caplog.text) == warns
-    assert "r-hat = " in caplog.text
+    assert "best fit r = " in caplog.text
 
 
 def test_the_default_covers_the_truth_where_gaussian_does_not(tmp_path, planck):
@@ -221,9 +221,10 @@ def test_nuisance_parameters_are_recovered(name, truth, tmp_path, planck):
     model = r_model(
         options | {"map": options["map"][:1], "fiducial": None}, **{name: {"prior": [0, 2]}}
     )
-    assert model.loglike({"r": 0, name: truth + 1e-3}, return_derived=False) == pytest.approx(
-        high[0], abs=1e-6
-    )
+    found = [model.loglike({"r": 0, name: truth + d}, return_derived=False) for d in (-1e-3, 1e-3)]
+    assert found[1] - found[0] == pytest.approx(high[0] - low[0], abs=1e-6)
+    neutral = model.loglike({"r": 0, name: NEUTRAL[name]}, return_derived=False)
+    assert found[1] - neutral == pytest.approx(high[0] - form(base)[0], abs=1e-6)
 
 
 def test_r_hat_is_the_closed_form_of_the_paper(tmp_path, planck):

@@ -76,7 +76,7 @@ def test_a_product_carries_the_hybrid(changes, tmp_path, planck, caplog):
     path = tmp_path / "out.npz"
     assert main(["estimate", write_input(tmp_path, options), "--out", str(path)]) == 0
     given = {"product": str(path), "ell_range": options.get("ell_range")}
-    with caplog.at_level("INFO"):
+    with caplog.at_level("DEBUG", "eclipse"):
         likelihoods = RLikelihood(given), RLikelihood(options)
     curves = [np.diff([one.logp(r=r) for r in (0.01, 0.02, 0.04)]) for one in likelihoods]
     assert caplog.text.count("Using form: hybrid") == 2
@@ -89,8 +89,8 @@ def test_a_product_carries_the_hybrid(changes, tmp_path, planck, caplog):
 
 def test_maps_move_a_far_fiducial_and_a_product_warns(tmp_path, planck, caplog):
     options = small_case(tmp_path, nside=8, dl=planck(0.05), exact_lmax=8) | {"fiducial": None}
-    np.savez(tmp_path / "out.npz", **estimate(**options), format_version=2)
-    with caplog.at_level("INFO"):
+    np.savez(tmp_path / "out.npz", **estimate(**options, fiducial_r=0), format_version=2)
+    with caplog.at_level("DEBUG", "eclipse"):
         RLikelihood(options)
     assert "so it moves to r = " in caplog.text
     assert "cannot move" not in caplog.text
@@ -100,7 +100,7 @@ def test_maps_move_a_far_fiducial_and_a_product_warns(tmp_path, planck, caplog):
 
 def test_a_product_of_format_1_keeps_its_forms(caplog):
     given = {"product": ROOT / "tests" / "data" / "format_1.npz"}
-    with caplog.at_level("INFO"):
+    with caplog.at_level("DEBUG", "eclipse"):
         ClLikelihood(given)
     assert "Using form: hl" in caplog.text
     with pytest.raises(LoggedError, match="lacks its expansion"):

@@ -78,7 +78,7 @@ def test_four_splits_equal_the_dense_calculation(like, route, tmp_path, caplog):
         "fisher": response[:, inside],
         "variance": 2 * np.einsum("iab,jba->ij", weighted, weighted),
     }
-    with caplog.at_level("INFO"):
+    with caplog.at_level("DEBUG", "eclipse"):
         result = eclipse.estimate(**options)
     assert_same_statistics(result | {"variance": result["unbinned_variance"]}, expected)
     assert caplog.text.count("route at order") == (1 if like else 3)
@@ -263,7 +263,7 @@ def test_a_product_and_validate_keep_the_simulations(stripes, tmp_path, planck, 
         assert saved.loglike(dl) == pytest.approx(
             eclipse.ClLikelihood(options | {"form": form}).loglike(dl)
         )
-    with caplog.at_level("INFO"):
+    with caplog.at_level("DEBUG", "eclipse"):
         likelihoods = (
             eclipse.RLikelihood({"product": tmp_path / "p.npz"}),
             eclipse.RLikelihood(options),

@@ -198,7 +198,7 @@ def test_a_pair_gives_the_right_answer(pair, tmp_path, monkeypatch, caplog, reco
     experiment = Experiment(pair, 4 if pair == ("step_down", "prepare") else 8)
     analysis = Analysis(experiment, tmp_path, monkeypatch)
     analysis.measure_many_skies()
-    with caplog.at_level("INFO", "eclipse"):
+    with caplog.at_level("DEBUG", "eclipse"):
         analysis.measure_first_sky()
     # Simulations and a product pin the fiducial, which must then be near the truth.
     if "nuisance" in experiment and not experiment.features & {"simulations", "product"}:

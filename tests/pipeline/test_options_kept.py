@@ -38,13 +38,6 @@ def test_a_product_keeps_its_residual(without, tmp_path):
     assert median_r(eclipse.RLikelihood(product | {"residual": {"BB": 0}}))[0] > right + 2 * width
 
 
-def test_a_product_names_the_choices_that_it_does_not_keep(tmp_path):
-    choices = {"ell_range": [4, 8], "nuisance": {"calibration": 1.1}}
-    product = saved(tmp_path, instrument(map=1.1 * sky(0) + noise(1), **choices))
-    assert not eclipse.RLikelihood(product | choices).warnings
-    assert "ell_range: [4, 8] and nuisance" in eclipse.RLikelihood(product).warnings[0]
-
-
 @pytest.mark.parametrize("held", [False, True])
 def test_residual_acts_beside_simulations_that_hold_it_or_not(held):
     options = instrument(map=sky(0, cl=DUSTY) + noise(1), residual=RESIDUAL, bins=2)

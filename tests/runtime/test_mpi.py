@@ -164,7 +164,7 @@ def test_chains_share_one_product(form, tmp_path, planck):
     }
     path = write_input(tmp_path, options, "RLikelihood", **blocks)
     text = mpirun(2, "-m", "cobaya", "run", path)
-    assert text.count("Using form") == text.count("over 2 ranks") == 1
+    assert text.split("Sampling")[0].count(", form: ") == text.count("over 2 ranks") == 1
     model = get_model(path)
     for rank in (1, 2):
         _, minus_log_post, r = np.loadtxt(tmp_path / f"c.{rank}.txt")[-1, :3]

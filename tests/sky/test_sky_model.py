@@ -14,7 +14,7 @@ from cobaya import get_model
 from cobaya.theory import Theory
 from dense import dense_twin
 from inside import posteriors_of
-from support import NAMES, as_matrix, patch_mask, skies, small_case, write_input
+from support import NAMES, as_matrix, logged_r, patch_mask, skies, small_case, write_input
 
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.cli.main import main
@@ -106,9 +106,8 @@ def test_the_angle_reaches_r_hat_and_the_refresh(angle, tmp_path, planck, caplog
         caplog.clear()
         with caplog.at_level("INFO"):
             get_model({"likelihood": {R: options}, "params": params})
-        best, error = map(
-            float, re.search(r"r-hat = (\S+), Delta r = ([\d.e-]*\d)", caplog.text).groups()
-        )
+        best, low, high = logged_r(caplog.text)
+        error = (high - low) / 2 if low else high / 3.4  # as for half of a Gaussian
         path = write_input(tmp_path, options, "RLikelihood", params=params)
         assert main(["estimate", path, "--out", str(tmp_path / "o.npz")]) == 0
         found.append([best, np.load(tmp_path / "o.npz")["refresh_history"][-1, 1]])
@@ -136,7 +135,7 @@ def cap(tmp_path, planck, **changes):
 
 
 def test_modes_below_ell_range_do_not_inform_r(tmp_path, planck):
-    options = cap(tmp_path, planck, ell_range=[20, 32])
+    options = cap(tmp_path, planck, ell_range=[20, 48], lmax=48)
     clean = posteriors_of(options, "exact")
     assert 0.93 <= clean.coverage(0.03, 0.95) <= 0.97
     dirt = skies(1e4 * planck(0.03, 19), 16, options["fwhm_arcmin"], (0, 0), 500, seed=2)
@@ -193,10 +192,3 @@ def test_the_cache_knows_which_camb_ran(tmp_path, planck):
     )
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path)
     assert float(printed) == pytest.approx(planck(2, 2)[2, 2], rel=1e-3)
-
-
-def test_a_product_of_another_cosmology_warns(tmp_path, planck, caplog):
-    path = write_input(tmp_path, small_case(tmp_path, cosmology={"tau": 0.06}))
-    assert main(["estimate", path, "--out", str(tmp_path / "o.npz")]) == 0
-    eclipse.RLikelihood({"product": tmp_path / "o.npz"})
-    assert "tau 0.06 there" in caplog.text

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...observation.dataset import NEGLIGIBLE_R
 from ...runtime.doubts import doubt
-from ...runtime.progress import log
+from ...runtime.progress import headline, log
 from ..verdict import check_calibration, check_indices, check_spectral_fit
 from .fit import SkyFit
 from .forecast import Goal
@@ -78,7 +78,7 @@ def report_residual(fit: SkyFit, goal: Goal, mimicked: np.ndarray, masked: int) 
         )
     if not goal.field or mimicked.mean() < NEGLIGIBLE_R:
         return
-    log.info(
+    headline(
         "The foreground residual is like r = %.2g +- %.2g, and is marginalised.",
         mimicked.mean(),
         mimicked.std(),

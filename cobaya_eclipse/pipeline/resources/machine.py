@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from ...engine.dense.tiles import SERIAL
 from ...runtime import threads
 from ...runtime.memory import interpreter_bytes, memory_limit, require_memory
-from ...runtime.progress import log
+from ...runtime.progress import headline
 from ...runtime.team import Team
 from .budget import Budget
 
@@ -31,9 +31,9 @@ class Machine:
     def announce(self) -> None:
         """Log how several ranks share a dense route."""
         if self.distributed:
-            log.info("Spreading the matrices over %d ranks with ScaLAPACK.", self.team.size)
+            headline("Spreading the matrices over %d ranks with ScaLAPACK.", self.team.size)
         elif self.team.size > 1:
-            log.info("ScaLAPACK was not found: one rank computes, and shares the result.")
+            headline("ScaLAPACK was not found: one rank computes, and shares the result.")
 
     def fits(self, plan: Budget) -> bool:
         return plan.memory(self.backend.team.size) <= self._limit

@@ -23,7 +23,7 @@ from ...observation.depth import noise_dl
 from ...refresh.follow import TOLERATED_FORM_ERROR, Fit
 from ...runtime import threads
 from ...runtime.doubts import doubt
-from ...runtime.progress import followed_by, log
+from ...runtime.progress import followed_by, headline, log
 from .dense import Measurement, Weighting
 from .solves import Solves
 
@@ -122,7 +122,7 @@ class IterativeMeasurement(Measurement):
             statistics, block, dl, [one.patterns.shape[1] for one in operators]
         )
         if not rough:
-            (doubt if errors.amplitude > MOST_ERROR else log.info)(
+            (doubt if errors.amplitude > MOST_ERROR else headline)(
                 "%d solves took %.0f steps each. The probes' error is %.2g sigma in r and %.2g in "
                 "a band, and the solver's is under %.1g.",
                 errors.solves,

@@ -107,7 +107,7 @@ class Measured:
     def check_exact_lmax(self, asked: int) -> None:
         self.selected.check_exact_lmax(asked)
 
-    def check_analysis(self, options: Options, sky: SkyModel, form: str, of_r: bool) -> None:
+    def check_analysis(self, options: Options, sky: SkyModel, form: str) -> None:
         """The maps are measured with the likelihood's own options, so nothing can be at odds."""
 
     def warn_if_far(self, fit: Fit) -> None:

@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NoReturn, cast
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -16,15 +16,19 @@ from ...estimates.simulated import with_far_terms
 from ...files.notes import Trait, note_trait
 from ...files.storage.archive import Arrays, read_archive
 from ...forms.selection import Selection
+from ...observation.footprint import Footprint
 from ...options.options import Options
+from ...options.table import OPTIONS
 from ...refresh.follow import Fit
 from ...refresh.loop import warn_unconverged
 from ...runtime.doubts import doubt
-from ...runtime.progress import log
-from ...sky.cosmology import with_defaults
-from ...sky.model import NEUTRAL, SkyModel
+from ...runtime.progress import headline, log
+from ...sky.model import SkyModel
 from ...sky.residual import Residual
 from ..features import Feature, Features
+
+# The options of its author that hold for a product's reader, unless the reader states others.
+_KEPT = ("spectra", "ell_range", "bin_weights", "cosmology", "form")
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,10 @@ class Saved:
         The D_l of the option `residual`, which older files lack.
     exact_lmax
         Where the new input ends the hybrid's exact part, if it says so.
+    fixed, free
+        Its author's nuisance parameters: the values of the fixed ones, and the sampled ones.
+    footprint
+        The sky that it covers, which older files lack.
     """
 
     path: Path
@@ -50,6 +58,9 @@ class Saved:
     residual: np.ndarray | None
     cleaned: bool
     exact_lmax: int | None
+    fixed: Mapping[str, float]
+    free: tuple[str, ...]
+    footprint: Footprint | None
     cuts_low_multipoles = False
 
     @property
@@ -122,10 +133,14 @@ class Saved:
                 f"{whole.low.modes.lmax}. Lower it, or run `cobaya-eclipse estimate` with it."
             )
 
-    def check_analysis(self, options: Options, sky: SkyModel, form: str, of_r: bool) -> None:
-        if of_r or options.cosmology:
-            _check_cosmology(self, options)
-        _check_same_analysis(self, options, sky, form)
+    def check_analysis(self, options: Options, sky: SkyModel, form: str) -> None:
+        _check_nuisance(self, options, sky)
+        own_bins = options.bins in (None, self.made_with["bins"])
+        if form == "score" and self.stored.simulations and not own_bins:
+            doubt(
+                "bins does not act on form: score of a product with simulations, which keeps its "
+                "own. Remove it, or run `cobaya-eclipse estimate` with it."
+            )
 
     def warn_if_far(self, fit: Fit) -> None:
         if fit.far:
@@ -181,19 +196,34 @@ def _check_residual(arrays: Arrays, path: Path) -> None:
         )
 
 
+def _nuisance_in(
+    arrays: Arrays, made_with: Mapping[str, Any]
+) -> tuple[dict[str, float], tuple[str, ...]]:
+    """The fixed and the sampled parameters. Older files know only those of the option."""
+    if "model_nuisance" in arrays:
+        fixed, free = json.loads(str(arrays["model_nuisance"]))
+        return fixed, tuple(free)
+    named = (made_with.get("nuisance") or {}).items()
+    fixed = {role: value for role, value in named if isinstance(value, float)}
+    return fixed, tuple(role for role, value in named if isinstance(value, str))
+
+
 def read_saved(path: Path, exact_lmax: int | None) -> Saved:
     """Read a product, and repeat its warnings."""
     arrays = read_archive(path, "product")
     try:
         binned = (arrays["ell_low"] != arrays["ell_high"]).any()
+        made_with = json.loads(str(arrays["provenance"]))["options"]
         saved = Saved(
             path,
             _migrated(Products.from_arrays(arrays), arrays["ell_high"], path),
             arrays["ell_high"].tolist() if binned else None,
-            json.loads(str(arrays["provenance"]))["options"],
+            made_with,
             arrays.get("model_residual"),
             "cleaned_map" in arrays,
             exact_lmax,
+            *_nuisance_in(arrays, made_with),
+            Footprint.from_arrays(arrays),
         )
     except KeyError as missing:
         raise EclipseError(
@@ -227,36 +257,47 @@ def residual_of(saved: Saved) -> Residual | None:
     return Residual.of(stated, saved.stored.fields)
 
 
-def _check_same_analysis(saved: Saved, options: Options, sky: SkyModel, form: str) -> None:
-    """Warn of the choices that the product was made with, and that this input leaves out."""
-    then, acting = saved.made_with, {*sky.fixed, *sky.free, *(options.nuisance or {})}
-    lost = {n: then[n] for n in ("ell_range", "spectra") if then.get(n) and not options.values[n]}
-    named = (then.get("nuisance") or {}).items()
-    if roles := {k: v for k, v in named if v not in (None, NEUTRAL[k]) and k not in acting}:
-        lost["nuisance"] = roles
-    if lost:
+def _report_override(saved: Saved, name: str, now: str, then: object) -> None:
+    headline(
+        "product: %s was made with %s: %s, which this input overrides with %s.",
+        saved.path,
+        name,
+        json.dumps(then),
+        now,
+    )
+
+
+def with_authors_options(saved: Saved, options: Options) -> Options:
+    """The reader's options, completed by those that the product was made with."""
+    kept = {name: saved.made_with.get(name, OPTIONS[name].default) for name in _KEPT}
+    # `auto` gives the nearest form to one that needs the maps, or another cut of the low l.
+    if kept["form"] == "exact" or (
+        kept["form"] in ("hybrid", "score") and "ell_range" in options.stated
+    ):
+        kept["form"] = "auto"
+    kept = {name: value for name, value in kept.items() if value != OPTIONS[name].default}
+    given = options.record()
+    for name in (name for name in _KEPT if name in options.stated):
+        then = saved.made_with.get(name, OPTIONS[name].default)
+        if (given[name] or None) != (then or None):
+            _report_override(saved, name, json.dumps(given[name]), then)
+        kept.pop(name, None)
+    return replace(options, values={**options.values, **kept})
+
+
+def _check_nuisance(saved: Saved, options: Options, sky: SkyModel) -> None:
+    """Say which of its author's nuisance parameters the reader treats in another way."""
+    for role, then in saved.fixed.items():
+        if role in sky.free:
+            _report_override(saved, role, "a sampled value", then)
+        elif (now := sky.fixed.get(role, then)) != then:
+            _report_override(saved, role, f"{now:g}", then)
+    if lost := [
+        r for r in saved.free if r not in {*sky.fixed, *sky.free, *(options.nuisance or {})}
+    ]:
         doubt(
-            "product: %s was made with %s, which a product does not keep. Set that here too, or "
-            "set another value on purpose.",
+            "product: %s was made for a model that samples %s, which this input lacks, so its "
+            "errors can be too small. Add that to `params`, with a prior or with a fixed value.",
             saved.path,
-            " and ".join(f"{name}: {json.dumps(value)}" for name, value in lost.items()),
-        )
-    if form == "score" and saved.stored.simulations and options.bins not in (None, then["bins"]):
-        doubt(
-            "bins does not act on form: score of a product with simulations, which keeps its own. "
-            "Remove it, or run `cobaya-eclipse estimate` with it."
-        )
-
-
-def _check_cosmology(saved: Saved, options: Options) -> None:
-    """Warn where the templates of r are not those that the product was made with."""
-    own = saved.made_with["cosmology"]
-    then, now = with_defaults(own), with_defaults(cast(Any, options.record()["cosmology"]))
-    if names := sorted(name for name in {*then, *now} if then.get(name) != now.get(name)):
-        doubt(
-            "product: %s was made with another cosmology than the one in use (%s). To use its "
-            "own, set cosmology: %s.",
-            options.product,
-            "; ".join(f"{name} {then.get(name)} there, {now.get(name)} here" for name in names),
-            json.dumps(own),
+            " and ".join(lost),
         )

@@ -73,7 +73,7 @@ class Source(Protocol):
     def check_exact_lmax(self, asked: int) -> None:
         """Refuse an exact part of the hybrid that it cannot give."""
 
-    def check_analysis(self, options: Options, sky: SkyModel, form: str, of_r: bool) -> None:
+    def check_analysis(self, options: Options, sky: SkyModel, form: str) -> None:
         """Warn where a likelihood's options are at odds with how y and F were made."""
 
     def warn_if_far(self, fit: Fit) -> None:

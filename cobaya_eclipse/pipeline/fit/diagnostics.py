@@ -1,26 +1,23 @@
-"""What the log says of a fit: the best r, and warnings that the model misses the data."""
+"""The checks of a fit, which warn where the model or the fiducial misses the data."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimates.bandpowers import inflation_in_l, propose_bins
-from ..estimates.expansion import Expansion, with_corrected_low_block
-from ..estimates.misfit import CoupledPower
-from ..estimates.products import Products
-from ..forms.exact import Selected
-from ..forms.gaussian import Gaussian
-from ..forms.hybrid import Hybrid
-from ..forms.posteriors import Posteriors
-from ..forms.recipes import OfR
-from ..forms.score import Score
-from ..forms.selection import Selection
-from ..refresh.follow import best_fits
-from ..refresh.rules import fit_nuisance
-from ..runtime.doubts import doubt
-from ..runtime.progress import log
-from ..sky.model import SkyModel
-from .goodness import fits_by_multipole
-from .job import Job
-from .simulations import check_simulated_sky
+from ...estimates.bandpowers import inflation_in_l, propose_bins
+from ...estimates.expansion import Expansion
+from ...estimates.misfit import CoupledPower
+from ...estimates.products import Products
+from ...forms.gaussian import Gaussian
+from ...forms.score import Score
+from ...refresh.follow import best_fits
+from ...runtime.doubts import doubt
+from ...runtime.progress import log
+from ...sky.model import SkyModel
+from ...spectra import to_vector
+from ..job import Job
+from ..simulations import check_simulated_sky
+from .goodness import BestFit, Goodness, Judge, TheoryFit, goodness_of_fit
 
 # Of a file of many maps, this many are fitted for the chi2 check.
 _MOST_FITTED = 25
@@ -29,6 +26,10 @@ _MOST_FITTED = 25
 _MOST_INFLATION_OF_PROBES = 1.6
 # Beyond that, the bands are off by about so many sigma times the root of that factor.
 _ERROR_OF_INFLATED = 0.25
+# A fiducial's BB counts as lensing plus tensors if those match it to this share. Its lensing then
+# counts as another than the model's if that differs by more than this share, which lensing codes
+# and the cosmologies that Planck allows do not, and if that would move r by this many sigma.
+_SAME_SHAPE, _SAME_LENSING, _HARMLESS_SHIFT = 0.05, 0.1, 0.1
 
 
 def _change_at_best_fit(expansion: Expansion, sky: SkyModel) -> float:
@@ -42,10 +43,11 @@ def _change_at_best_fit(expansion: Expansion, sky: SkyModel) -> float:
     return float(np.median(changes))
 
 
-def _check_chi2(expansion: Expansion, job: Job, scatter: float) -> None:
+def _check_chi2(expansion: Expansion, job: Job, scatter: float, best: BestFit | None) -> None:
     """x^T C^-1 x should be close to the number of pixels, where the data put the model.
 
     `scatter` is that of ln chi2 among the user's simulations, whose noise need not be as stated.
+    `best` is that of the user's model, if that fits the bandpowers.
     """
     dof, where = expansion.dof, ""
     ratios, margin = np.median(expansion.chi2, axis=1) / dof, max(5 * np.sqrt(2 / dof), 0.1)
@@ -53,7 +55,10 @@ def _check_chi2(expansion: Expansion, job: Job, scatter: float) -> None:
     # A fiducial file that passes spares the call to CAMB, and simulations have judged the fiducial.
     refit = not (job.has_fiducial_file or job.plan.simulated) or np.abs(ratios - 1).max() > margin
     if refit and 1e-4 < ratios.min() <= ratios.max() < 1e4:
-        change = _change_at_best_fit(expansion, job.sky) / dof
+        changes = [_change_at_best_fit(expansion, job.sky) / dof]
+        if best:
+            changes.append(np.median(Score(expansion).chi2_change(best.dl)) / dof)
+        change = min(changes, key=lambda one: np.abs(ratios + one - 1).max())
         # The score form gives that change only roughly.
         ratios, margin, where = ratios + change, margin + 0.1 * abs(change), " at the best fit"
     # A cleaning errs on the wide side, and has checked the noise by itself.
@@ -79,10 +84,11 @@ def _check_chi2(expansion: Expansion, job: Job, scatter: float) -> None:
         )
 
 
-def check_fit(job: Job, products: Products, expansion: Expansion, of_r: bool, cut: bool) -> None:
-    """Collective. Hold the simulations, pixels, multipoles and splits against the model.
+@dataclass(frozen=True)
+class FitCheck:
+    """All that it takes to judge the fit, once the best fit is known.
 
-    Parameters
+    Attributes
     ----------
     expansion
         The one that the likelihood uses, about the products' fiducial.
@@ -91,15 +97,44 @@ def check_fit(job: Job, products: Products, expansion: Expansion, of_r: bool, cu
     cut
         Whether the multipoles below `ell_range` were projected out of the products.
     """
-    check_simulated_sky(job, products)
-    _check_chi2(expansion, job, products.chi2_scatter)
-    power, marginalised = CoupledPower.of(products, expansion), not cut
-    if not cut and expansion.lmin > 2 and not expansion.tail:  # as a saved product has it
-        power, marginalised = CoupledPower.of_expansion(expansion, job.plan.cross), False
-    sound = fits_by_multipole(job, power, of_r, bool(products.errors), marginalised)
-    # What `ell_range` cuts may well differ between splits, so then only a failed fit accuses them.
-    if job.plan.cross and (job.selection.low == 2 or not sound):
-        job.source.check_splits(products.fiducial)
+
+    job: Job
+    products: Products
+    expansion: Expansion
+    of_r: bool
+    cut: bool
+
+    def judge(self, best: BestFit | TheoryFit | None = None) -> Goodness:
+        """Collective. Hold the simulations, multipoles, pixels and splits against the model.
+
+        `best` is as `goodness_of_fit` takes it.
+        """
+        job, products, expansion = self.job, self.products, self.expansion
+        check_simulated_sky(job, products)
+        power, marginalised = CoupledPower.of(products, expansion), not self.cut
+        if not self.cut and expansion.lmin > 2 and not expansion.tail:  # as a saved product has it
+            power, marginalised = CoupledPower.of_expansion(expansion, job.plan.cross), False
+        judge = Judge(job, power, bool(products.errors), marginalised)
+        found = goodness_of_fit(job, judge, products.fiducial, self.of_r, best)
+        _check_chi2(expansion, job, products.chi2_scatter, found.best if found.sound else None)
+        # What `ell_range` cuts may well differ between splits, so then only a failed fit accuses
+        # them.
+        if job.plan.cross and (job.selection.low == 2 or not found.sound):
+            job.source.check_splits(products.fiducial)
+        return found
+
+
+def check_error_bars(job: Job, goodness: Goodness) -> None:
+    """Warn of a fiducial that the data contradict, since the bandpowers' errors are its own."""
+    if goodness.fiducial_fits or not goodness.sound:
+        return
+    r = job.sky.nearest_r(goodness.best.dl) if "BB" in job.selection.spectra else None
+    doubt(
+        "The data contradict the fiducial%s, so the error bars, which are the fiducial's, are "
+        "wrong. Leave out `fiducial` and `fiducial_r` to let it follow the data, or set "
+        "`iterations`.",
+        "" if r is None else f" (their B modes are like r = {r:.2g})",
+    )
 
 
 def check_bins(job: Job, products: Products) -> None:
@@ -124,29 +159,30 @@ def check_bins(job: Job, products: Products) -> None:
     )
 
 
-def report_r(
-    expansion: Expansion, sky: SkyModel, selection: Selection, loglike: OfR | None = None
-) -> None:
-    """Log the r of greatest likelihood, and half the central 68% of its posterior.
-
-    `loglike` is the form in use, where that is a pixel form of r alone.
-    """
-    nuisance: dict[str, float] = {}
-    if loglike is None:
-        hybrid, held, top = (
-            Hybrid(with_corrected_low_block(expansion)),
-            expansion.fiducial,
-            expansion.lmax,
+def check_lensing_of_fiducial(job: Job, expansion: Expansion) -> None:
+    """A fiducial file only weights the data, so its own lensing does not enter the model of r."""
+    sky, top = job.sky, expansion.lmax
+    if not job.has_fiducial_file or "BB" not in job.selection.spectra or "A_lens" in sky.free:
+        return
+    scalar, tensor = sky.line(top)
+    lensing = sky.line(top, A_lens=1)[0] - sky.line(top, A_lens=0)[0]
+    given, assumed = job.start[2 : top + 1, -1, -1], scalar[2:, -1, -1]
+    shapes = np.column_stack([lensing[2:, -1, -1], tensor[2:, -1, -1]])
+    scale = np.maximum(given, shapes[:, 0])
+    change = np.linalg.lstsq(shapes / scale[:, None], (given - assumed) / scale, rcond=None)[0]
+    alike = (np.abs(given - assumed - shapes @ change) < _SAME_SHAPE * scale).all()
+    selected = job.selection.reaching(top).mask
+    of_lensing, of_r = (to_vector((d * selected)[2:], expansion.fields) for d in (lensing, tensor))
+    response = expansion.fisher @ of_r
+    shift = abs(change[0] * of_lensing @ response) / np.sqrt(abs(of_r @ response))
+    if alike and abs(change[0]) > _SAME_LENSING and shift > _HARMLESS_SHIFT:
+        used = sky.fixed.get("A_lens", 1.0)
+        doubt(
+            "The fiducial has %.2f of CAMB's lensing B modes, and the model of r has %.2f. A "
+            "fiducial only weights the data, so if it describes them, r is off by %.2g sigma. Then "
+            "set nuisance: {A_lens: %.2f}, or sample A_lens.",
+            *(used + change[0], used, shift, used + change[0]),
         )
-        selection = selection.reaching(top)
-        form = Selected(hybrid, held, selection, np.zeros(1))
-        nuisance = fit_nuisance(lambda dl: -2 * float(form(dl)[0]), sky, top, sky.nearest_r(held))
-        loglike = hybrid.in_r(*selection.merge_line(*sky.line(top, **nuisance), held))
-    posterior = Posteriors.of(loglike, 1e-3)
-    grid = np.linspace(0, posterior.quantile(0.9)[0], 1500)
-    best = grid[np.argmax([loglike(r)[0] for r in grid])]
-    others = "".join(f", with {name} at its best fit of {v:.4g}" for name, v in nuisance.items())
-    log.info("Best fit: r-hat = %.3g, Delta r = %.3g%s.", best, posterior.width()[0], others)
 
 
 def check_fiducial(form: Gaussian, products: Products, tensor: np.ndarray | None) -> None:

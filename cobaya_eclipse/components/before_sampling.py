@@ -1,0 +1,144 @@
+"""What is done once all of a model's blocks are built: they are fitted, judged and started."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..pipeline.fit.goodness import BestFit
+from ..runtime.doubts import doubt
+from ..runtime.progress import headline, log
+from ..spectra import diagonal
+from .model_fit import Fitted, ModelFit
+from .start import Start, set_starts, starts_of
+from .summary import chi2_line, result_of
+
+if TYPE_CHECKING:
+    from .base import QMLLikelihood
+
+Named = Mapping[str, "QMLLikelihood"]
+
+
+def _sky_to_judge(block: "QMLLikelihood", fitted: Fitted) -> np.ndarray:
+    """The model's D_l at its best fit. The fiducial fills what a theory does not give."""
+    params, scope = block._own(fitted.inputs(fitted.peak.point)), block._scope
+    sky, check = (
+        block._sky(scope.lmax_signal, params, fitted.spectra.get(block)),
+        block._ready().check,
+    )
+    if check is None:
+        return sky
+    lacking = np.diag(~diagonal(sky).any(axis=0)) & ~scope.selection.mask.any(axis=0)
+    whole = check.products.fiducial.copy()
+    whole[: len(sky)] = np.where(lacking, whole[: len(sky)], sky)
+    return whole
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A block's own best fit, and that in words."""
+
+    best: BestFit
+    words: str
+
+    @classmethod
+    def of(cls, block: "QMLLikelihood", fitted: Fitted) -> "Outcome":
+        sky, result = _sky_to_judge(block, fitted), result_of(fitted)
+        return cls(BestFit(sky, result.r, len(fitted.names)), result.words)
+
+
+def _hand_out_provider(model: Any, blocks: Named) -> None:
+    """Cobaya does this next, but the theory must be called now. It repeats that step at will."""
+    if not all(block._of_r for block in blocks.values()):
+        last = max(map(model.components.index, blocks.values()))
+        for component in model.components[last + 1 :]:
+            component.initialize_with_provider(model.provider)
+
+
+def _check_overlaps(blocks: Named) -> None:
+    for (first, one), (second, other) in combinations(blocks.items(), 2):
+        ours, theirs = one._ready().usage, other._ready().usage
+        if not (ours and theirs and (shared := ours.shared_with(theirs))):
+            continue
+        for block in (one, other):
+            with block._stopping(block._team):
+                doubt(
+                    "The blocks %s and %s overlap: both use %s. That sky counts twice, so the "
+                    "errors are too small. Part them with ell_range or their masks, or give the "
+                    "maps to one block as `channels`.",
+                    first,
+                    second,
+                    shared,
+                )
+
+
+def outcomes_and_starts(model: Any, blocks: Named) -> tuple[dict[str, Outcome], dict[str, Start]]:
+    """Each block's own best fit, and the start that their joint fit gives."""
+    every = list(blocks.values())
+    fitter = ModelFit(model, every)
+    try:
+        joint = fitter.fit(every)
+        for block in every:  # the fit has left the theory at its peak
+            block._check_spectra()
+        starts, outcomes = starts_of(model, joint), {}
+        for name, block in blocks.items():
+            outcomes[name] = Outcome.of(block, fitter.fit([block]) if every[1:] else joint)
+    except Exception as error:  # a user's theory can raise anything, and will again when sampled
+        log.debug("The fit failed.", exc_info=True)
+        headline("The model was not fitted before sampling (%s), so it needs its own `ref`.", error)
+        return {}, {}
+    return outcomes, starts
+
+
+def _match_chain(model: Any, name: str, block: "QMLLikelihood") -> None:
+    """A chain that is resumed on a likelihood that was built again keeps its zero of ln L."""
+    if block._chain:
+        built, loglike = block._ready(), partial(ModelFit(model, [block]).loglike, [block])
+        with block._stopping(block._team):
+            offset = block._chain.offset(model, name, loglike, block._release)
+        block._use_zero(built.zero + offset)
+
+
+def conclude(block: "QMLLikelihood", outcome: Outcome | None) -> None:
+    """Collective. Judge a block's fit, log its result, and store it with its chain.
+
+    A block that was read from its chain only repeats its log.
+    """
+    built = block._ready()
+    with block._stopping(block._team):
+        lines = built.summary
+        if built.check:
+            block.warnings[:] = [text for text in block.warnings if text not in block._verdict]
+            earlier, block._unchecked = len(block.warnings), outcome is None
+            found = built.check.judge(outcome.best if outcome else None)
+            block._verdict = tuple(block.warnings[earlier:])
+            chi2 = chi2_line(found.misfit.chi2(found.best.dl, found.best.fitted), bool(outcome))
+            lines = (outcome.words, chi2) if outcome and outcome.words else (chi2,)
+            block._built = built = replace(built, summary=(built.summary[0], *lines))
+            if block._chain:
+                block._chain.save(built, block._of_r, block.warnings, block._release)
+        for line in lines:
+            headline("%s: %s", block._title, line)
+
+
+def before_sampling(model: Any, blocks: Named) -> None:
+    """Collective. A chain that has samples and its stored likelihood needs none of this."""
+    built = {name: block for name, block in blocks.items() if block._job}
+    begun = any(block._chain and block._chain.has_samples for block in blocks.values())
+    team = min((block._team for block in blocks.values()), key=lambda one: one.size)
+    outcomes: dict[str, Outcome] = {}
+    if built or not begun:
+        _hand_out_provider(model, blocks)
+        _check_overlaps(blocks)
+        for name, block in built.items():
+            _match_chain(model, name, block)
+        outcomes, starts = team.on_root(lambda: outcomes_and_starts(model, blocks))
+        set_starts(model, starts)
+        for advice in (one.advice for one in starts.values() if not begun and team.rank == 0):
+            if advice:
+                log.warning("%s", advice)
+    for name, block in blocks.items():
+        conclude(block, outcomes.get(name))

@@ -1,0 +1,91 @@
+"""The zero of ln L, which is the same whatever is sampled.
+
+A pixel form knows ln L only up to a constant, and its own zero lies at a fiducial that follows the
+user's model. So ln L is counted from the best fit of one fixed model instead: CAMB's spectra, with
+r, the low-l EE power and every nuisance parameter free. Each form is accurate there, and an error
+in the place of a peak hardly changes its height.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...forms.peak import LogDensity, Peak, climb, find_peak
+from ...forms.recipes import FromExpansion, OfR, OfSky
+from ...refresh.follow import SkyPoint
+from ...sky.model import SkyModel
+
+# The score form is tilted towards the hybrid at most so often, until it promises less than this.
+_MOST_TILTS, _LEAST_GAIN = 5, 0.005
+# A tilt is taken over the first share of a parameter's width, and holds for the second.
+_STEP, _REACH = 1e-3, 3.0
+# At low l alone, the other parameters together can mimic the calibration. A prior of this rms on it
+# gives the fit one clear peak.
+_CALIBRATION_PRIOR = 0.1
+
+
+def _peak_by_way_of(
+    cheap: LogDensity, costly: LogDensity, peak: Peak, bounds: np.ndarray
+) -> np.ndarray:
+    """The peak of a costly function, from that of a cheap one which is given the other's slope."""
+    point, steps = peak.point, _STEP * peak.widths
+    height = costly(point)
+    for _ in range(_MOST_TILTS):
+        gaps = np.array([costly(point + one) - cheap(point + one) for one in np.diag(steps)])
+        tilt = (gaps - height + cheap(point)) / steps
+        if not np.isfinite(tilt).all():
+            break
+
+        def tilted(values: np.ndarray, tilt: np.ndarray = tilt) -> float:
+            return cheap(values) + float(tilt @ values)
+
+        near = point[:, None] + np.outer(peak.widths, [-_REACH, _REACH])
+        trial = climb(tilted, point, peak.widths, np.clip(near, bounds[:, :1], bounds[:, 1:]))
+        if tilted(trial) - tilted(point) < _LEAST_GAIN:
+            return point
+        if not (higher := costly(trial)) > height:
+            break
+        point, height = trial, higher
+    return find_peak(costly, point, bounds).point  # the two are not alike enough
+
+
+def _reference_sky(expanded: FromExpansion, sky: SkyModel) -> tuple[np.ndarray, float]:
+    """The D_l of the best fit that ln L is counted from, and its ln prior."""
+    sky, expansion = replace(sky, fixed={}, free=()), expanded.expansion
+    names, first = SkyPoint.parameters(sky), SkyPoint(sky.nearest_r(expansion.fiducial))
+    bounds = np.array([SkyPoint.bounds(name) for name in names])
+    start = np.clip([getattr(first, name) for name in names], *bounds.T)
+
+    def spectrum(values: np.ndarray) -> np.ndarray:
+        point = SkyPoint(**dict(zip(names, values, strict=True)))
+        return point.spectrum(sky, expanded.selection.lmax)
+
+    def logprior(values: np.ndarray) -> float:
+        return float(-0.5 * ((values[names.index("calibration")] - 1) / _CALIBRATION_PRIOR) ** 2)
+
+    def through(form: OfSky) -> LogDensity:
+        return lambda values: float(form(spectrum(values))[0]) + logprior(values)
+
+    score = through(replace(expanded, expansion=replace(expansion, low=None)).build())
+    if not np.isfinite(score(start)):
+        return expanded.held, 0.0
+    peak = find_peak(score, start, bounds)
+    best = peak.point
+    if expansion.low:
+        best = _peak_by_way_of(score, through(expanded.build()), peak, bounds)
+    return spectrum(best), logprior(best)
+
+
+def zero_of(expanded: FromExpansion, sky: SkyModel, exact: OfSky | None, in_r: OfR | None) -> float:
+    """The value of a form at the reference best fit.
+
+    The form is the hybrid or score form `expanded`, unless it is `exact`, or the exact form `in_r`.
+    That last knows only its own line of skies. From the best of those, the hybrid leads on.
+    """
+    (reference, logprior), hybrid = _reference_sky(expanded, sky), expanded.build()
+    zero = float((exact or hybrid)(reference)[0]) + logprior
+    if in_r:
+        bounds = np.array([SkyPoint.bounds("r")])
+        (r,) = find_peak(lambda x: float(in_r(x[0])[0]), np.zeros(1), bounds).point
+        zero += float(in_r(r)[0] - hybrid(sky.at(r, expanded.selection.lmax))[0])
+    return zero if np.isfinite(zero) else 0.0
