@@ -236,7 +236,7 @@ def written(folder: Path, options: dict) -> dict:
 def through_cobaya(folder: Path, options: dict) -> None:
     """Print the log, the time and the memory of cobaya-run, with a new cache."""
     with tempfile.TemporaryDirectory() as scratch:
-        r = {"prior": {"min": -0.02, "max": 0.1}, "ref": 0.001, "proposal": 0.002}
+        r = {"prior": {"min": -0.02, "max": 0.1}}
         block = {
             "cobaya_eclipse.RLikelihood": written(folder, options) | {"cache": f"{scratch}/cache"}
         }

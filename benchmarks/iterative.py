@@ -110,8 +110,7 @@ def write_input(folder: Path, options: dict, **blocks) -> Path:
 
 
 def write_chain_input(folder: Path, options: dict) -> Path:
-    r = {"prior": {"min": 0, "max": 2}, "ref": 0.003, "proposal": 0.001}
-    blocks = {"params": {"r": r}, "sampler": {"mcmc": {"seed": 1, "learn_every": "2000d"}}}
+    blocks = {"params": {"r": {"prior": {"min": 0, "max": 2}}}, "sampler": {"mcmc": {"seed": 1}}}
     return write_input(folder, options, **blocks, output=str(folder / "r"))
 
 

@@ -6,18 +6,12 @@ likelihood:
 params:
   r:
     prior: {min: 0, max: 0.1}
-    ref: 0.01
-    proposal: 0.002
     latex: r
   pol_angle:
     prior: {min: -5, max: 5}
-    ref: 0
-    proposal: 0.2
     latex: \alpha
 
 sampler:
   mcmc:
-    seed: 1
-    learn_every: 40d
 
 output: chains/angle

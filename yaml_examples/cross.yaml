@@ -6,13 +6,10 @@ likelihood:
 params:
   r:
     prior: {min: 0, max: 0.1}
-    ref: 0.01
-    proposal: 0.002
     latex: r
 
 sampler:
   mcmc:
-    seed: 1
-    learn_every: 500d
+    Rminus1_stop: 0.00005
 
 output: chains/cross
