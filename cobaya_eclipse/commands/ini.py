@@ -12,7 +12,7 @@ from ..estimates.binning import make_binning, upper_edges
 from ..files.ini import Configuration, read_numbers
 from ..files.storage.archive import Arrays
 from ..files.storage.atomic import check_outputs, drafts
-from ..files.text import read_edges
+from ..files.tables.edges import read_edges
 from ..observation.depth import noise_dl
 from ..observation.reading.fortran import FortranCase
 from ..pipeline.resources.budget import budget_for

@@ -32,15 +32,32 @@ class Band:
         object.__setattr__(self, "nominal", nominal)
 
     @property
+    def _areas(self) -> np.ndarray:
+        """What each frequency adds to the integral of the transmission, by the trapezoid rule."""
+        if len(self.frequency) < 2:
+            return self.transmission
+        steps = np.diff(self.frequency)
+        return np.asarray(self.transmission * (np.r_[0, steps] + np.r_[steps, 0]) / 2)
+
+    @property
     def _weight(self) -> np.ndarray:
         """Of a Rayleigh-Jeans temperature, normalised."""
-        step = np.gradient(self.frequency) if len(self.frequency) > 1 else 1.0
-        weight = self.transmission * self.frequency**2 * step
+        weight = self._areas * self.frequency**2
         return np.asarray(weight / weight.sum())
 
     @property
+    def is_measurable(self) -> bool:
+        """Whether it sees a flat radiance, a flat temperature and the CMB each as positive."""
+        sources = (
+            self.frequency**0,
+            self.frequency**2,
+            self.frequency**2 * cmb_in_rj(self.frequency),
+        )
+        return all(self._areas @ source > 0 for source in sources)
+
+    @property
     def centre(self) -> float:
-        return float(np.average(self.frequency, weights=self._weight / self.frequency**2))
+        return float(np.average(self.frequency, weights=self._areas))
 
     def in_cmb(self, law: np.ndarray) -> np.ndarray:
         """What the band sees, in CMB units, of (..., frequencies) Rayleigh-Jeans temperatures."""

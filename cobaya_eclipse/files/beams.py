@@ -5,7 +5,9 @@ the header counts as names only where the values bear it out.
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +15,10 @@ import numpy as np
 from ..errors import EclipseError
 from ..options.checks import split_extension
 from ..runtime.doubts import doubt
+from .labels import Label, Word, parse_label
 from .notes import Trait, note, note_trait
-from .opening import extensions, format_option, is_fits, open_fits
+from .opening import format_option
+from .tables.header import column_labels
 from .tables.reading import (
     Table,
     extension_listing,
@@ -22,20 +26,21 @@ from .tables.reading import (
     read_tables,
     several_extensions,
 )
-from .text import multipole_column
+from .text import multipole_column, parse_number
 
 _MEANING = {
-    "L": "L", "ELL": "L", "ELLS": "L", "MULTIPOLE": "L",
-    "T": "T", "TT": "T", "I": "T", "INT": "T", "TEMP": "T", "TEMPERATURE": "T", "INTENSITY": "T",
-    "P": "P", "POL": "P", "POLARIZATION": "P", "POLARISATION": "P", "QU": "P",
-    "E": "E", "EE": "E", "GRADIENT": "E", "GRAD": "E", "B": "B", "BB": "B", "CURL": "B",
-    "": "ALL", "NOMINAL": "ALL",
+    "T": "T", "TT": "T", "E": "E", "EE": "E", "B": "B", "BB": "B", "P": "P", "QU": "P",
 }  # fmt: skip
-_SQUARE = r"(\^|\*\*)\{?2\}?|\u00b2|_?SQ(UARED?)?$|(?<=L)2$"
+_OF_A_BEAM = (Word.BEAM, Word.WINDOW, Word.SQUARED, Word.POLARISATION, Word.TO)
+# The words of the format option that are no names of columns.
+_POWERS, _SCALES = {"squared": 2, "plain": 1}, ("normalise", "normalize", "absolute")
+# A beam that misses 1 at l = 0 by the first of these draws a warning, as it moves every spectrum
+# by 2%. One that misses it by the factor is refused: no calibration or efficiency is that far off.
+_OFF_ONE, _FAR_FROM_ONE = 0.01, 1.5
+# In a comment or in a file's name, these can only stop the reading.
 _MAYBE_SQUARED = re.compile(
     r"(?i)squar|\bw_?\{?\\?(ell|l)\b|b_?\{?\\?(ell|l)\}?\s*(\^|\*\*)\s*\{?2"
 )
-_ANGLE = re.compile(r"(?i)^(theta|angle|radius|r)\b")
 
 
 @dataclass(frozen=True)
@@ -48,24 +53,31 @@ class _Name:
 
 @dataclass(frozen=True)
 class _Columns:
-    values: np.ndarray
+    table: Table
     names: list[_Name] | None
     why: str
-    remarks: str = ""
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.table.values
 
 
-def _name(word: str) -> _Name:
-    word, squares = re.subn(_SQUARE, "", re.sub(r"^\d+:", "", word.upper()))
-    word = re.sub(r"[\\_^{}$()]", "", word)
-    if planck := re.fullmatch(r"([TEB])\1[2]\1\1", word):  # TT_2_TT
-        return _Name(planck[1], 2)
-    rest = re.sub(r"^([BW](ELL|L)|BEAM|W$)|BEAM$", "", word)
-    meaning = _MEANING.get(rest, "") if word else ""
-    return _Name(meaning, 2 if squares else None if word[:1] == "W" else 1)
+def _name(label: Label) -> _Name:
+    if label.is_multipole:
+        return _Name("L")
+    power = 2 if label.has(Word.SQUARED, Word.TO) else None if label.has(Word.WINDOW) else 1
+    fields = label.fields
+    # Planck's TT_2_TT has its field twice, and in B_T the first letter is the beam.
+    if len(fields) == 2 and fields[0] in (fields[1], "B"):
+        fields = fields[1:]
+    if label.number or len(fields) > 1 or not label.has_only(*_OF_A_BEAM):
+        return _Name("", power)
+    is_beam = label.has(Word.BEAM, Word.WINDOW)
+    return _Name(_MEANING.get(fields[0], "") if fields else "ALL" * is_beam, power)
 
 
-def _names(words: list[str]) -> list[_Name]:
-    names = [_name(word) for word in words]
+def _names(labels: Sequence[Label]) -> list[_Name]:
+    names = [_name(label) for label in labels]
     if any(name.meaning == "E" for name in names):
         return names
     # With no E beside it, a column B is the beam and not the B modes.
@@ -87,32 +99,53 @@ def _borne_out(names: list[_Name], values: np.ndarray) -> list[_Name] | None:
     return [_Name("L") if i == ell else name for i, name in enumerate(names)]
 
 
+def _score(values: np.ndarray, labels: Sequence[Label]) -> int:
+    """A title of one word would name the second of two columns, after a first of row numbers."""
+    names, is_title = _names(labels), len(labels) == 2 and labels[0].is_row_number
+    is_row = _borne_out(names, values) and not is_title
+    return sum(bool(name.meaning) for name in names) if is_row else 0
+
+
 def _from_text(table: Table) -> _Columns:
-    lines = [re.findall(r"[^\s,;\"']+", line) for line in reversed(table.header)]
-    if any(len(words) > 1 and _ANGLE.match(words[0]) for words in lines[:1]):
+    if table.width > 1 and column_labels(table, _is_profile)[0].starts_with(Word.ANGLE):
         raise EclipseError(
             f"{table.where} is a profile in angle, and no B_l. Transform it with healpy.beam2bl."
         )
-    rows = [names for names in map(_names, lines) if _borne_out(names, table.values)]
-    best = max(rows, key=lambda names: sum(bool(name.meaning) for name in names), default=[])
-    names = _borne_out(best, table.values)
-    return _Columns(table.values, names, "by the header", " ".join(table.header))
+    labels = column_labels(table, partial(_score, table.values))
+    return _Columns(table, _borne_out(_names(labels), table.values), "by the header")
+
+
+def _is_profile(labels: Sequence[Label]) -> bool:
+    return labels[0].starts_with(Word.ANGLE) and not any(label.number for label in labels)
 
 
 def _from_named(table: Table) -> _Columns:
-    values, names = table.values, _names(list(table.names))
-    if (ell := multipole_column(values)) is not None:
+    names = _names([*map(parse_label, table.names)])
+    if (ell := multipole_column(table.values)) is not None:
         names[ell] = _Name("L")
     known = {name.meaning for name in names} - {"L", ""}
-    return _Columns(values, names if known else None, "by the column names")
+    return _Columns(table, names if known else None, "by the column names")
+
+
+def _are_alike(beams: np.ndarray) -> bool:
+    """Whether some columns are as near to each other as the beams of one map's fields are."""
+    return bool(
+        np.allclose(beams[2:], beams[2:, :1], 0.25, 1e-3 * np.abs(beams[2:3]).max(initial=0))
+    )
 
 
 def _from_unnamed(table: Table) -> _Columns:
-    values = table.values
-    # Unnamed rows are HEALPix's T, E, B and TE, if they are as alike as those are.
-    alike = values.shape[1] in (3, 4) and np.allclose(values[2:], values[2:, :1], 0.25, 1e-3)
-    names = _names(["T", "E", "B", "-"][: values.shape[1]]) if alike else None
-    return _Columns(values, names, "in HEALPix's order")
+    """Unnamed rows are HEALPix's T, E, B and TE, if they are as alike as those are."""
+    alike = table.width in (3, 4) and _are_alike(table.values)
+    names = [_Name(meaning) for meaning in ("T", "E", "B", "")[: table.width]] if alike else None
+    return _Columns(table, names, "in HEALPix's order")
+
+
+def _is_plancks(table: Table) -> bool:
+    return any(
+        (label := parse_label(name)).has(Word.TO) and label.letters == "TTTT"
+        for name in table.names
+    )
 
 
 def _joined(parts: list[_Columns]) -> _Columns:
@@ -124,17 +157,20 @@ def _joined(parts: list[_Columns]) -> _Columns:
         if name.power == 2 and name.meaning and part.values[:, i].any()
     }
     names = [_Name("B" if meaning == "ALL" else meaning, 2) for meaning in found]
-    return _Columns(np.transpose(list(found.values())), names, "Planck's names for W_l")
+    table = Table(parts[0].table.part, np.transpose(list(found.values())), list(found))
+    return _Columns(table, names, "Planck's names for W_l")
 
 
 def _from_binary(tables: list[Table]) -> _Columns:
-    """From the extensions of a FITS file, or from a .npy file."""
-    found = [(one, _from_named(one) if one.names else _from_unnamed(one)) for one in tables]
-    if planck := [columns for one, columns in found if "TT_2_TT" in " ".join(one.names)]:
-        return _joined(planck + [cs for one, cs in found if one.extension_name in ("EE", "BB")])
-    found = [(one, columns) for one, columns in found if columns.names] or found
-    (first, columns), rivals = found[0], [one for one, _ in found]
-    if len(rivals) > 1 and first.extension != 1:
+    """From the parts of a FITS, HDF5 or NumPy file."""
+    found = [_from_named(one) if one.names else _from_unnamed(one) for one in tables]
+    if planck := [one for one in found if _is_plancks(one.table) and one.values.any()]:
+        return _joined(
+            planck + [one for one in found if one.table.part.name.upper() in ("EE", "BB")]
+        )
+    found = [one for one in found if one.names] or found
+    first, rivals = found[0].table, [one.table for one in found]
+    if len(rivals) > 1 and (first.part.index, first.part.format) != (1, "FITS"):
         raise several_extensions(rivals, "beam")
     if len(rivals) > 1:
         doubt(
@@ -143,14 +179,49 @@ def _from_binary(tables: list[Table]) -> _Columns:
             extension_listing(rivals),
         )
     note_extension(first, "the first that holds a beam")
-    return columns
+    return found[0]
 
 
-def _suggestion(values: np.ndarray) -> str:
-    ell, count = multipole_column(values), values.shape[1]
-    beams = [i for i in range(count) if i != ell and _fault(values[:, i]) is None]
+def _suggestion(table: Table) -> str:
+    """A format to try. Numbered columns, and unlike ones, are not offered as fields."""
+    values, ell = table.values, multipole_column(table.values)
+    peaks = np.nan_to_num(values).max(axis=0)
+    others = [i for i in range(table.width) if i != ell and peaks[i] > 0]
+    beams = [i for i in others if _fault(values[:, i]) is None]
+    scaled, beams = not beams, beams or others[:1]
+    labels = column_labels(table, lambda labels: ell is not None and labels[ell].is_multipole)
+    if any(labels[i].number for i in beams) or not _are_alike(values[:, beams]):
+        beams = beams[:1]
     names = dict(zip(beams, {1: "B", 2: "TP"}.get(len(beams), "TEB"), strict=False))
-    return " ".join("l" if i == ell else names.get(i, "-") for i in range(count))
+    listed = ["l" if i == ell else names.get(i, "-") for i in range(table.width)]
+    return " ".join(listed + ["normalise"] * scaled)
+
+
+def _at_the_origin(beam: np.ndarray) -> tuple[list[float], float]:
+    """The values that a beam may have been normalised by, the likeliest first, and their error.
+
+    Where the rows start at l = 2 they are those of a Gaussian through the first two, for spin 0 and
+    for spin 2.
+    """
+    stated = [float(value) for value in beam[:2] if value > 0]
+    if len(beam) < 4 or not (beam[2:4] > 0).all():
+        return stated, 0.0
+    fall = np.log(beam[2] / beam[3])  # from l (l + 1) = 6 to 12
+    return [*stated, *(beam[2] * np.exp(fall * np.array([1, 1 / 3]))).tolist()], float(fall**2)
+
+
+def check_normalised(beams: np.ndarray, where: str, mend: str) -> None:
+    """Question any of (multipoles, fields) B_l that misses 1. One that rises holds a filter."""
+    for beam in beams.T:
+        origins, error = _at_the_origin(beam)
+        if not origins or any(abs(one - 1) <= _OFF_ONE + error for one in origins):
+            continue
+        if origins[0] < 1 and beam.max() > (1 + _OFF_ONE) * max(origins):
+            continue
+        problem = f"{where} is not normalised: B_0 is {origins[0]:.4g}, and not 1. {mend}"
+        if not 1 / _FAR_FROM_ONE < origins[0] < _FAR_FROM_ONE:
+            raise EclipseError(problem)
+        doubt("%s", problem)
 
 
 def _fault(beam: np.ndarray) -> str | None:
@@ -166,7 +237,7 @@ def _fault(beam: np.ndarray) -> str | None:
 
 def _settled(found: _Columns, given: list[str], where: str, option: str) -> tuple[list[_Name], str]:
     values, ell = found.values, multipole_column(found.values)
-    count, names = values.shape[1], _names(given)
+    count, names = values.shape[1], _names([*map(parse_label, given)])
     if given and len(given) == count and {name.meaning for name in names} - {"L", ""}:
         return names, f"by {option}"
     if not given and found.names:
@@ -175,26 +246,34 @@ def _settled(found: _Columns, given: list[str], where: str, option: str) -> tupl
         return [_Name("L" if i == ell else "ALL") for i in range(count)], "by the values"
     raise EclipseError(
         f"{where} does not say what its {count} columns are. Set {option} to one name for each, "
-        f'such as "{_suggestion(values)}", with - for one to skip.'
+        f'such as "{_suggestion(found.table)}", with - for one to skip. Of several bands, name '
+        "only this map's."
     )
 
 
 def read_beam(
-    path: Path, option: str, fields: str, given: str | None = None, window: bool = False
+    path: Path, option: str, fields: str, given: str | None = None, window_of: int | None = None
 ) -> np.ndarray:
     """(multipoles, fields) B_l from l = 0. One column serves every field.
 
-    `given` is the format option. In a pixel `window`, w_l is never a square.
+    `given` is the format option. For a pixel window, `window_of` is the map's Nside. There w_l is
+    never a square, and the values are taken as they are.
     """
     tables, where, mend = read_tables(path, option), f"{option}: {path}", format_option(option)
-    found = _from_text(tables[0]) if tables[0].lines else _from_binary(tables)
-    words = (given or "").replace(",", " ").split()
-    powers = [{"squared": 2, "plain": 1}.get(word.lower()) for word in words]
-    listed = [word for word, power in zip(words, powers, strict=True) if not power]
+    found = _from_text(tables[0]) if tables[0].is_text else _from_binary(tables)
+    part, window = found.table.part, window_of is not None
+    if window and parse_number(part.card("NSIDE")) not in (None, window_of):
+        raise EclipseError(
+            f"{where} is for Nside {part.card('NSIDE')}, but the map has Nside {window_of}. Give "
+            "that table, or pixwin: true."
+        )
+    words = (given or "").lower().replace(",", " ").split()
+    powers = [_POWERS.get(word) for word in words]
+    listed = [word for word in words if word not in (*_POWERS, *_SCALES)]
     names, why = _settled(found, listed, where, mend)
     meanings, values = [name.meaning for name in names], found.values
     ell = meanings.index("L") if "L" in meanings else None
-    if ell is None and tables[0].extension is None and not (np.abs(values[0] - 1) <= 1e-6).any():
+    if ell is None and part.format != "FITS" and not (np.abs(values[0] - 1) <= 1e-6).any():
         raise EclipseError(
             f"{where} has no l column and does not start with B_0 = 1, so its first "
             "multipole is unknown. Add an l column."
@@ -210,44 +289,42 @@ def read_beam(
     if -1 in chosen or len(place) < len(beams):
         raise EclipseError(
             f"{where} does not have one column for each of {fields}. Set {mend}, such as "
-            f'"{_suggestion(found.values)}".'
+            f'"{_suggestion(found.table)}".'
         )
     own = found.names[chosen[0]].power if found.names and names[chosen[0]].power == 1 else None
     power = 1 if window else next(filter(None, powers), None)
     power = power or (own if own == 2 else names[chosen[0]].power)
-    maybe_squared = _MAYBE_SQUARED.search(
-        found.remarks + " " + split_extension(path)[0].name.replace("_", " ")
-    )
-    if power is None or (power == 1 and maybe_squared and not (given or found.names or window)):
+    remarks = [] if part.format == "FITS" else found.table.header
+    name = split_extension(path)[0].name.replace("_", " ")
+    maybe_squared = _MAYBE_SQUARED.search(" ".join([*remarks, name]))
+    is_said = listed or any(powers) or found.names or window
+    if power is None or (power == 1 and maybe_squared and not is_said):
         raise EclipseError(
             f"{where} speaks of W_l or of a square, so it may hold B_l or B_l squared. Set {mend} "
             'to "squared" or to "plain".'
         )
-    beam = Table(where, values, lines=tables[0].lines).by_multipole(ell, chosen)
+    beam = found.table.by_multipole(ell, chosen)
+    if normalising := bool({*_SCALES[:2]} & {*words}):
+        beam /= [next(iter(_at_the_origin(column)[0]), 1) for column in beam.T]
     for i, column in zip(chosen, beam.T, strict=True):
         if fault := _fault(column):
             raise EclipseError(
                 f"{where}: column {i + 1} cannot be a beam, since {fault}. Give B_l with B_0 = 1, "
-                f"or name the right columns in {mend}."
+                f'or in {mend} name the right columns, or add "normalise".'
             )
     taken = ", ".join(f"{f} from column {i + 1}" for f, i in zip(fields, chosen, strict=True))
     note(where, "columns", f"{taken}, to l = {len(beam) - 1}", why)
-    note(where, "convention", "B_l" if power == 1 else "B_l squared, so its root is taken", why)
-    if power == 1:
-        return beam
-    note_trait(Trait.SQUARED_BEAM, where)
-    return np.sqrt(np.maximum(beam, 0))
+    form = "B_l" if power == 1 else "B_l squared, so its root is taken"
+    note(where, "convention", form + ", divided by its value at l = 0" * normalising, why)
+    if power == 2:
+        note_trait(Trait.SQUARED_BEAM, where)
+        beam = np.sqrt(np.maximum(beam, 0))
+    if not window and "absolute" not in words:
+        ways = '"normalise" to divide by that, or "absolute" if the map has that factor too'
+        check_normalised(beam, where, f"In {mend}, add {ways}.")
+    return beam
 
 
 def read_pixel_window(path: Path, option: str, fields: str, nside: int) -> np.ndarray:
     """A HEALPix table, as it is."""
-    if is_fits(path, option):
-        with open_fits(path, option) as hdus:
-            headers = [hdu.header for _, hdu in extensions(path, option, hdus)]
-        stated = next((header["NSIDE"] for header in headers if "NSIDE" in header), nside)
-        if stated != nside:
-            raise EclipseError(
-                f"{option}: {path} is for Nside {stated}, but the map has Nside {nside}. "
-                "Give that table, or pixwin: true."
-            )
-    return read_beam(path, option, fields, window=True)
+    return read_beam(path, option, fields, window_of=nside)

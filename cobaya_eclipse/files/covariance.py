@@ -1,4 +1,4 @@
-"""Dense pixel covariances and their inverses: .npy files, FITS images and raw floats."""
+"""Dense pixel covariances and their inverses, as an array in any file or as raw floats."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,14 +8,17 @@ import numpy as np
 from scipy import linalg
 
 from ..errors import EclipseError
+from ..options.checks import split_extension
 from ..runtime.doubts import doubt
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.threads import safe_for
 from . import units
 from .bandpass import Band
+from .containers.part import Part, held
+from .containers.reading import format_of, only_matrix, read_parts
 from .healpix import neighbour_pairs, ring_to_nest
 from .notes import Trait, note, note_trait
-from .opening import extensions, is_fits, is_image, is_npy, open_fits, open_npy
+from .opening import where_is
 
 _ORDERINGS = ("RING", "NESTED")
 
@@ -70,7 +73,7 @@ def _raw(path: Path, where: str, orders: Sequence[int]) -> np.ndarray:
                 note(where, "format", f"raw {8 * width}-bit floats of order {order}", "by its size")
                 return matrix
     raise EclipseError(
-        f"{where} is truncated, or neither a .npy array, FITS, nor raw floats of order "
+        f"{where} is truncated, or neither NumPy, FITS, HDF5, nor raw floats of order "
         f"{' or '.join(map(str, sorted(orders)))}. Write it with numpy.save."
     )
 
@@ -165,9 +168,8 @@ def _inverted(stored: np.ndarray, rows: np.ndarray, where: str) -> tuple[np.ndar
     return vectors @ vectors.T, lost
 
 
-def _cut(
-    matrix: np.ndarray, cards: dict[str, str], request: Request, where: str
-) -> tuple[np.ndarray, np.ndarray]:
+def _cut(part: Part, request: Request) -> tuple[np.ndarray, np.ndarray]:
+    (matrix,), where = part.load([(0, ())]), part.where
     orders, npix = request.rows("RING"), 12 * request.nside**2
     if matrix.dtype.kind not in "fiu" or matrix.shape not in [(n, n) for n in orders]:
         raise EclipseError(
@@ -175,13 +177,11 @@ def _cut(
             f"{sum(map(len, request.kept))} (the kept pixels) or {len(request.stokes) * npix} (the "
             "whole sky)."
         )
-    stated = {"RING": "RING", "NEST": "NESTED"}.get(cards.get("ORDERING", "")[:4].upper())
-    if "ORDERING" in cards and not stated:
-        raise EclipseError(f"{where} has ORDERING = {cards['ORDERING']}. Make it RING or NESTED.")
-    parts = request.rows(_ordering(matrix, stated, "RAW" in cards, request, where))[len(matrix)]
+    ordering = _ordering(matrix, part.ordering, part.format == "raw", request, where)
+    parts = request.rows(ordering)[len(matrix)]
     rows, power = np.concatenate(parts), -2 if request.inverse else 2
     unit = units.resolve(
-        cards.get("BUNIT", ""),
+        part.arrays[0].unit or part.card("BUNIT", "UNITS"),
         request.units,
         request.label("noise_units"),
         where,
@@ -196,7 +196,7 @@ def _cut(
         covariance, lost = matrix[np.ix_(rows, rows)].astype(float), np.zeros((len(rows), 0))
         _check_symmetric(covariance, where)
     covariance *= 1 / unit if request.inverse else unit
-    if cards.get("POLCCONV", "").upper() == "IAU" and "U" in request.stokes:
+    if "U" in request.stokes and part.convention == "IAU":
         u = slice(len(rows) - len(parts[-1]), None)
         covariance[u] *= -1
         covariance[:, u] *= -1
@@ -209,25 +209,14 @@ def read_covariance(origin: Path | np.ndarray, request: Request) -> tuple[np.nda
 
     The matrix runs over T, then Q, then U, for the kept pixels or for the whole sky.
     """
-    option = request.option
-    if isinstance(origin, np.ndarray):
-        return _cut(origin, {}, request, f"{option}: the array")
-    where = f"{option}: {origin}"
-    if is_fits(origin, option):
-        with open_fits(origin, option) as hdus:
-            images = [one for one in extensions(origin, option, hdus) if is_image(one[1])]
-            if not images:
-                raise EclipseError(
-                    f"{where} holds no image. Give a matrix, or use {request.label('noise_map')} "
-                    "for a table of noise per pixel."
-                )
-            index, hdu = images[0]
-            note(where, "extension", f"extension {index}", "the first image, or as the path asks")
-            keys = ("ORDERING", "POLCCONV", "BUNIT")
-            cards = {
-                k: str(h[k]).strip() for h in (hdus[0].header, hdu.header) for k in keys if k in h
-            }
-            return _cut(np.asarray(hdu.data), cards, request, where)
-    if not is_npy(origin, option):
-        return _cut(_raw(origin, where, list(request.rows("RING"))), {"RAW": ""}, request, where)
-    return _cut(open_npy(origin, where), {}, request, where)
+    option, where = request.option, where_is(origin, request.option)
+    if isinstance(origin, Path) and format_of(origin, option) is None:
+        matrix = _raw(split_extension(origin)[0], where, list(request.rows("RING")))
+        return _cut(held(where, "raw", [matrix]), request)
+    part = only_matrix(read_parts(origin, option), where)
+    if part is None:
+        raise EclipseError(
+            f"{where} holds no image or array with two axes. Give a matrix, or use "
+            f"{request.label('noise_map')} for a table of noise per pixel."
+        )
+    return _cut(part, request)

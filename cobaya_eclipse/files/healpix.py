@@ -1,64 +1,61 @@
-"""HEALPix tables in FITS files, and arrays that stand in for them."""
+"""HEALPix maps in any file, and arrays that stand in for them."""
 
-import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
-from math import isqrt, prod
+from math import isqrt
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import ducc0
 import numpy as np
 
 from ..errors import EclipseError
 from ..runtime.doubts import doubt
+from .containers.fits import Extension
+from .containers.part import Part
+from .containers.reading import read_parts
+from .labels import Word, parse_label
 from .notes import note
-from .opening import extensions, is_image, is_table, open_fits, where_is
-from .plain_table import PlainTable
+from .opening import where_is
+from .planes import Column, as_matrix, columns_of, with_stokes_of
+from .tables.header import with_named_columns
+from .text import parse_number
 
 UNSEEN = -1.6375e30
 LARGEST_NSIDE = 8192
 _FRAMES = {"G": "Galactic", "C": "equatorial", "Q": "equatorial", "E": "ecliptic"}
-_CARDS = (
-    "ORDERING", "COORDSYS", "SKYCOORD", "POLCCONV", "POLCONV", "BUNIT", "UNITS",
-    "SIGMA0", "SIGMA0_I", "SIGMA0_T", "SIGMA0_P",
-)  # fmt: skip
-
-
-class ImageError(EclipseError):
-    """A file holds an image where a HEALPix table was looked for."""
-
-
-@dataclass(frozen=True)
-class Column:
-    """One map of a source. `table` and `index` say where it is."""
-
-    name: str
-    unit: str
-    table: int
-    index: int
+# The values of these cards that are understood. Any other lays the pixels out in another way.
+_LAYOUTS = {"PIXTYPE": ("", "HEALPIX"), "INDXSCHM": ("", "IMPLICIT", "EXPLICIT")}
+# So many values of an array are read each time that its file is opened, or else one map.
+_VALUES_AT_ONCE = 3 * 10**7
 
 
 @dataclass
 class Source:
     """What the headers say of a file, or the shape of an array. Reads no data.
 
-    `stated_convention` is the sign of U by the header, and `given_convention` that by the option.
+    Attributes
+    ----------
+    nested
+        The ordering of the first part, which serves any other that states none.
+    stated_convention, given_convention
+        The sign of U by the header, and by the option.
+    parts, pixel_lists
+        The parts that hold its columns, and for each that covers only some of the sky, the array
+        that lists its pixels.
     """
 
     origin: Path | np.ndarray
     option: str
     nside: int = 0
     nested: bool = False
-    partial: bool = False
     stated_convention: str | None = None
     given_convention: str | None = None
     frame: str | None = None
     columns: list[Column] = field(default_factory=list)
-    cards: dict[str, str] = field(default_factory=dict)
-    plain: dict[int, PlainTable | None] = field(default_factory=dict)
-    blanks: dict[int, object] = field(default_factory=dict)  # BAD_DATA of each table
+    parts: dict[int, Part] = field(default_factory=dict)
+    pixel_lists: dict[int, int] = field(default_factory=dict)
 
     def __str__(self) -> str:
         return where_is(self.origin, self.option)
@@ -68,26 +65,38 @@ class Source:
         """How many values `read` gives for a column."""
         return 12 * self.nside**2
 
-    def take_cards(self, *headers: Any) -> None:
-        for header in headers:
-            self.cards |= {key: str(header[key]).strip() for key in _CARDS if header.get(key)}
+    @property
+    def first(self) -> Part:
+        return next(iter(self.parts.values()))
 
     def settle_cards(self, frame_of_axes: str | None = None) -> None:
-        """Find the coordinates and the sign of U."""
-        cards = self.cards
-        frames = {key: _frame(cards[key]) for key in ("COORDSYS", "SKYCOORD") if key in cards}
-        stated = {
-            key: frame for key, frame in (frames | {"CTYPE1": frame_of_axes}).items() if frame
-        }
+        """Find the coordinates, and the sign of U by the first part that holds U."""
+        stated = _frames(self.first) | ({"CTYPE1": frame_of_axes} if frame_of_axes else {})
         if len(set(stated.values())) > 1:
             raise EclipseError(f"{self} has a {' and a '.join(stated)} that differ. Correct one.")
         self.frame = next(iter(stated.values()), None)
         why = f"by {', '.join(stated)}" if stated else "so it is trusted"
         note(self, "frame", self.frame or "no frame stated", why)
-        convention = cards.get("POLCCONV", cards.get("POLCONV", "")).upper()
-        if convention not in ("COSMO", "IAU", ""):
-            raise EclipseError(f"{self} has POLCCONV = {convention!r}. Set it to COSMO or IAU.")
-        self.stated_convention = convention or None
+        of_u = (self.parts[one.table] for one in self.columns if "U" in one.label.letters)
+        self.stated_convention = next(of_u, self.first).convention or self.first.convention
+
+    def as_noise(self) -> Self:
+        """With (Stokes, Stokes) planes taken as one matrix, and not as several skies."""
+        return replace(self, columns=as_matrix(self.columns))
+
+    def require_sky(self, column: Column) -> None:
+        """Refuse a column whose header says that it is no map of the sky."""
+        part = self.parts[column.table]
+        if part.says("WEIGHTED"):
+            raise EclipseError(
+                f"{self} has WEIGHTED = {part.card('WEIGHTED')}, so it holds the sky times its "
+                "weights. Remove the weights, and write it again."
+            )
+        if part.says("ISWEIGHT"):
+            raise EclipseError(
+                f"{self} has ISWEIGHT = {part.card('ISWEIGHT')}, so it holds weights and no sky. "
+                "Give it as noise_map, or name another extension."
+            )
 
     def find(self, wanted: int | str, option: str) -> Column:
         """A column by its 1-based number, or its name in any case."""
@@ -126,26 +135,30 @@ class Source:
         return ", ".join(repr(c.name) for c in self.columns[:9]) + more
 
     def read(self, columns: Sequence[Column]) -> Iterator[np.ndarray]:
-        """Full-sky RING maps in float64, with NaN where there is no value."""
-        if isinstance(self.origin, np.ndarray):
-            rows = self.origin.reshape(-1, self.origin.shape[-1])
-            yield from (self._tidy(rows[column.index], None) for column in columns)
-            return
-        for table, group in groupby(columns, lambda column: column.table):
-            # One table at a time, so that a file of many maps is never all in memory.
-            blank = self.blanks[table]
-            if plain := self.plain[table]:
-                raw = plain.columns(self.origin, self.option)
-                yield from (self._tidy(raw[c.index], None, blank) for c in group)
-                continue
-            with open_fits(self.origin, self.option) as hdus:
-                hdu = hdus[table]
-                keys = [f"TTYPE{i + 1}" for i in range(hdu.header["TFIELDS"])]
-                if len({hdu.header.get(key) for key in keys} - {None, ""}) < len(keys):
-                    hdu.header.update({key: key for key in keys})  # astropy needs unique names
-                pixel = np.ravel(hdu.data.field(0)).astype(int) if self.partial else None
-                maps = [self._tidy(hdu.data.field(c.index), pixel, blank) for c in group]
-            yield from maps
+        """Each map in float64, with NaN where there is no value. HEALPix ones are in RING order."""
+        for table, run in groupby(columns, lambda column: column.table):
+            # A table or a few planes at a time, so that a file of many maps is never all in memory.
+            part, group = self.parts[table], list(run)
+            step = (_VALUES_AT_ONCE // self.size or 1) if group[0].place else len(group)
+            self._check_like_the_first(part, group)
+            listed = [(self.pixel_lists[table], ())] if table in self.pixel_lists else []
+            for start in range(0, len(group), step):
+                loaded = part.load([(c.index, c.place) for c in group[start:][:step]] + listed)
+                pixel = np.ravel(loaded.pop()) if listed else None
+                yield from (self._arranged(part, raw, pixel) for raw in loaded)
+
+    def _check_like_the_first(self, part: Part, columns: Sequence[Column]) -> None:
+        """A later part has a header of its own. Only its ordering and units may differ."""
+        has_u = any("U" in column.label.letters for column in columns)
+        signs = {self.stated_convention or self.given_convention or "COSMO"}
+        signs |= {part.convention} if has_u and part.convention else set()
+        frames = {self.frame, *_frames(part).values()} - {None}
+        for card, values in (("POLCCONV", signs), ("COORDSYS", frames)):
+            if len(values) > 1:
+                raise EclipseError(
+                    f"{self} has extensions that differ in {card}. Name one, as in "
+                    f'"{self.origin}[{part.index}]", or correct their headers.'
+                )
 
     def on_healpix(self, maps: np.ndarray) -> np.ndarray:
         """The RING maps of T, of Q and U, or of all three, from those that were read."""
@@ -155,23 +168,28 @@ class Source:
         """A RING pixel, as a message names it."""
         return f"RING pixel {pixel}"
 
-    def _tidy(self, raw: np.ndarray, pixel: np.ndarray | None, blank: object = None) -> np.ndarray:
-        values, npix = np.array(raw, float).ravel(), 12 * self.nside**2
-        values[~(np.abs(values) < 1e30)] = np.nan  # UNSEEN in any precision, and infinity
-        if isinstance(blank, int | float) and blank not in (0, UNSEEN):
-            values[np.isclose(values, blank, rtol=1e-6, atol=0)] = np.nan
+    def _arranged(self, part: Part, raw: np.ndarray, pixel: np.ndarray | None) -> np.ndarray:
+        values = with_gaps(part, raw)
         if pixel is not None:
-            inside = len(pixel) and pixel.min() >= 0 and pixel.max() < npix
+            inside = pixel.min() >= 0 and pixel.max() < self.size and not (pixel % 1).any()
             if not inside or len(np.unique(pixel)) < len(pixel):
                 raise EclipseError(
                     f"{self} lists a pixel twice, or outside Nside {self.nside}. Correct "
                     "its PIXEL column."
                 )
-            values, listed = np.full(npix, np.nan), values
-            values[pixel] = listed
-        if self.nested:
-            values = values[ring_to_nest(self.nside)]
-        return values
+            values, listed = np.full(self.size, np.nan), values
+            values[pixel.astype(int)] = listed
+        nested = part.ordering == "NESTED" if part.ordering else self.nested
+        return values[ring_to_nest(self.nside)] if nested else values
+
+
+def with_gaps(part: Part, raw: np.ndarray) -> np.ndarray:
+    """A flat copy in float64, with NaN for UNSEEN, for infinity and for the header's BAD_DATA."""
+    values, blank = np.array(raw, float).ravel(), part.cards.get("BAD_DATA")
+    values[~(np.abs(values) < 1e30)] = np.nan  # UNSEEN in any precision
+    if isinstance(blank, int | float) and blank not in (0, UNSEEN):
+        values[np.isclose(values, blank, rtol=1e-6, atol=0)] = np.nan
+    return values
 
 
 def ring_to_nest(nside: int) -> np.ndarray:
@@ -198,132 +216,165 @@ def meridian_turn(here: np.ndarray, there: np.ndarray) -> np.ndarray:
     return np.asarray(2 * np.arctan(along * np.cos(half_sum) / np.cos(half_gap)))
 
 
-def columns_of(
-    shape: tuple[int, ...], unit: str = "", table: int = 0, names: Sequence[str] | None = None
-) -> list[Column]:
-    """The maps of an array whose axes before the pixels are (), (Stokes,) or (skies, Stokes)."""
-    each = shape[-1] if shape else 1
-    names = names or {1: "T", 2: "QU", 3: "TQU", 6: ("II", "IQ", "IU", "QQ", "QU", "UU")}.get(each)
-    return [
-        Column(
-            names[i % each] + str(i // each + 1) * (len(shape) > 1) if names else "row",
-            unit,
-            table,
-            i,
-        )
-        for i in range(prod(shape))
-    ]
-
-
 def _nside_of(npix: int) -> int:
     nside = isqrt(npix // 12)
     return nside if 12 * nside**2 == npix else 0
 
 
-def _describe_array(source: Source, array: np.ndarray) -> None:
-    source.nside = _nside_of(array.shape[-1]) if 1 <= array.ndim <= 3 else 0
-    if not source.nside or not array.size:
-        raise EclipseError(
-            f"{source} has shape {array.shape}. Give (pixels), (Stokes, pixels) or "
-            "(maps, Stokes, pixels), with 12 Nside^2 pixels; or for CAR, pixell's array with its "
-            "WCS."
-        )
-    source.columns = columns_of(array.shape[:-1])
+def _stated_nside(part: Part) -> int:
+    """That of the header, which is 0 if it has none."""
+    stated = parse_number(part.card("NSIDE") or "0")
+    if stated is None or stated < 0 or not stated.is_integer():
+        raise EclipseError(f"{part.where} has NSIDE = {part.card('NSIDE')}. Give a whole number.")
+    return int(stated)
 
 
-def _table_shape(header: Any, primary: Any) -> tuple[int, int, int, bool]:
-    """A table's Nside (0 if it is no map), the one stated, its length, and if it is partial."""
-    repeat = re.match(r"\s*(\d*)", str(header[f"TFORM{header['TFIELDS']}"]))
-    length = header["NAXIS2"] * int(repeat[1] if repeat and repeat[1] else 1)
-    partial = str(header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
-    partial = partial or str(header.get("TTYPE1", "")).strip().upper() == "PIXEL"
-    stated = int(header.get("NSIDE", primary.get("NSIDE", 0)))
-    nside = (stated if partial else 0) or _nside_of(length)
-    return nside * (stated in (0, nside)), stated, length, partial
+def _pixel_list(part: Part) -> int | None:
+    """The array that lists the pixels. Some whole maps claim EXPLICIT indices, and have none."""
+    labels, first = [parse_label(array.name) for array in part.arrays], part.arrays[0]
+    for i, label in enumerate(labels):
+        if label.words == (Word.PIXEL,) and label.understood and not label.fields:
+            return i
+    if part.card("INDXSCHM").upper() != "EXPLICIT" or len(labels) < 2:
+        return None
+    is_map = labels[0].fields or labels[0].has(Word.MASK, Word.HITS, Word.OBSERVATIONS)
+    is_whole = first.shape[-1] == 12 * _stated_nside(part) ** 2
+    return None if is_map or (is_whole and first.kind == "f") else 0
 
 
-def _no_map(source: Source, chosen: list[tuple[int, Any]], primary: Any) -> EclipseError:
-    if images := [hdu for _, hdu in chosen if is_image(hdu)]:
-        return ImageError(
-            f"{source} holds an image of shape {images[0].shape}, such as a projected map, and no "
-            "HEALPix table. Reproject it to HEALPix, and write it with healpy.write_map."
-        )
-    if tables := [hdu for _, hdu in chosen if is_table(hdu)]:
-        _, stated, length, _ = _table_shape(tables[0].header, primary)
+def _length(part: Part) -> int:
+    """That of the last axis of a part's last array of numbers, or 0."""
+    return next((array.shape[-1] for array in reversed(part.arrays) if array.is_real), 0)
+
+
+def is_image(part: Part) -> bool:
+    """Whether a part is a picture: by its WCS, or as a FITS image with no card of HEALPix's."""
+    if len(part.arrays) != 1:
+        return False
+    is_bare = isinstance(part, Extension) and part.is_image and not part.card("NSIDE", "ORDERING")
+    return is_bare or ("CTYPE1" in part.cards and len(part.arrays[0].shape) > 1)
+
+
+def _nside_of_part(part: Part) -> int:
+    """It is 0 for a part that holds no HEALPix map."""
+    if not _length(part) or is_image(part) or any(len(one.shape) > 3 for one in part.arrays):
+        return 0
+    stated = _stated_nside(part)
+    nside = (0 if _pixel_list(part) is None else stated) or _nside_of(_length(part))
+    return nside * (stated in (0, nside))
+
+
+def _check_layout(part: Part) -> None:
+    for card, known in _LAYOUTS.items():
+        if part.card(card).upper() not in known:
+            raise EclipseError(
+                f"{part.where} has {card} = {part.card(card)}, a layout of pixels that cannot be "
+                "read. Write it as an ordinary map, with healpy.write_map."
+            )
+
+
+def no_map(where: str, parts: Sequence[Part]) -> EclipseError:
+    """Why none of these parts is a HEALPix map."""
+    part = next(filter(_length, map(with_named_columns, parts)), None)
+    if part is None:
         return EclipseError(
-            f"{source} holds {length} values for NSIDE = {stated or 'unknown'}, which is no "
-            "HEALPix map. Give a whole map, or a partial one with a PIXEL column."
+            f"{where} holds no HEALPix table, or is truncated. Copy or write it again."
+        )
+    _check_layout(part)
+    if is_image(part):
+        return EclipseError(
+            f"{where} holds an image of shape {part.arrays[0].shape}, such as a projected map, and "
+            "no HEALPix table. Reproject it to HEALPix, and write it with healpy.write_map."
+        )
+    if part.format == "FITS" or part.card("NSIDE"):
+        return EclipseError(
+            f"{where} holds {_length(part)} values for NSIDE = {part.card('NSIDE') or 'unknown'}, "
+            "which is no HEALPix map. Give a whole map, or a partial one with a PIXEL column."
         )
     return EclipseError(
-        f"{source} holds no HEALPix table, or is truncated. Copy or write it again."
+        f"{where} has shape {part.arrays[0].shape}. Give (pixels), (Stokes, pixels) or "
+        "(maps, Stokes, pixels), with 12 Nside^2 pixels; or for CAR, pixell's array with its WCS."
     )
 
 
-def _describe_file(source: Source, path: Path) -> None:
-    """Fill in a source from its first HEALPix table, and from those that match it."""
-    with open_fits(path, source.option) as hdus:
-        chosen, primary = extensions(path, source.option, hdus), hdus[0].header
-        for table, hdu in chosen:
-            header = hdu.header
-            nside, _, _, partial = (
-                _table_shape(header, primary) if is_table(hdu) else (0, 0, 0, False)
-            )
-            if nside and not source.nside:
-                source.nside, source.partial = nside, partial
-                source.take_cards(primary, header)
-                why = "as the path asks" if len(chosen) == 1 else "the first HEALPix table"
-                note(source, "extension", f"extension {table}, Nside {nside}", why)
-            if not nside or (nside, partial) != (source.nside, source.partial):
-                continue
-            source.plain[table] = None if partial else PlainTable.of(hdu)
-            source.blanks[table] = header.get("BAD_DATA")
-            first = 0 if "TUNIT0" in header else 1  # TOAST numbers its units from 0
-            shared = source.cards.get("BUNIT") or source.cards.get("UNITS", "")
-            for i in range(int(partial), header["TFIELDS"]):
-                name = str(header.get(f"TTYPE{i + 1}", "")).strip()
-                unit = header.get(f"TUNIT{i + 1}") or header.get(f"TUNIT{i + first}") or shared
-                source.columns.append(Column(name, str(unit), table, i))
-        if not source.columns:
-            raise _no_map(source, chosen, primary)
-    source.settle_cards()
+def _frames(part: Part) -> dict[str, str]:
+    """The coordinates that a header states, by the card that does."""
+    texts = {key: part.card(key).upper() for key in ("COORDSYS", "SKYCOORD", "COORDREF")}
+    equatorial = ("EQ", "ICRS", "FK5", "J2000")
+    letters = {key: "C" if text.startswith(equatorial) else text[:1] for key, text in texts.items()}
+    return {key: _FRAMES[letter] for key, letter in letters.items() if letter in _FRAMES}
 
 
-def _frame(text: str) -> str | None:
-    text = text.upper()
-    return _FRAMES.get("C" if text.startswith(("EQ", "ICRS", "FK5", "J2000")) else text[:1])
+def _take(source: Source, part: Part) -> None:
+    """Add a part's maps. One that states no unit has that of the first part's header."""
+    _check_layout(part)
+    table, listed = part.index or 0, _pixel_list(part)
+    source.parts[table] = part
+    if listed is not None:
+        source.pixel_lists[table] = listed
+    unit, length = source.first.card("BUNIT", "UNITS"), _length(part)
+    columns = [
+        column
+        for i, array in enumerate(part.arrays)
+        if i != listed and array.is_real and array.shape[-1] == length
+        for column in columns_of(part, i, 1, unit)
+    ]
+    source.columns += with_stokes_of(part, columns)
 
 
-def describe(origin: Path | np.ndarray, option: str, ordering: str | None = None) -> Source:
-    """Inspect a source. `ordering` serves where no header says; arrays default to RING."""
-    source = Source(origin, option)
-    if isinstance(origin, np.ndarray):
-        _describe_array(source, origin)
-        stated, why = ordering or "RING", "by `ordering`" if ordering else "the default of arrays"
-    else:
-        _describe_file(source, origin)
-        stated = source.cards.get("ORDERING", ordering or "").upper()
-        why = "by the header" if "ORDERING" in source.cards else "by `ordering`"
-    if not stated.startswith(("RING", "NEST")):
-        raise EclipseError(
-            f"{source} does not say whether it is RING or NESTED. Set `ordering`, or "
-            "ORDERING in its header."
-        )
-    if ordering and ordering[:4] != stated[:4]:
+def _settle_ordering(source: Source, given: str | None) -> None:
+    """Only an array in memory is RING without a word, as healpy's are."""
+    stated, kind = source.first.ordering, source.first.format
+    if not (stated or given) and kind != "array":
+        unsaid = "does not say whether it is RING or NESTED"
+        if kind == "FITS":
+            raise EclipseError(f"{source} {unsaid}. Set `ordering`, or ORDERING in its header.")
+        doubt("%s is a %s file that %s, and is read as RING. Set `ordering`.", source, kind, unsaid)
+    if stated and given and stated != given:
         doubt(
             "%s is read as %s, as its header says, although `ordering` is %s. If the header is "
             "wrong, correct it: the option serves only files that do not say.",
             source,
             stated,
-            ordering,
+            given,
         )
-    source.nested = stated.startswith("NEST")
+    source.nested = (stated or given) == "NESTED"
+    why = "by the header" if stated else "by `ordering`" if given else "the default of arrays"
     note(source, "ordering", "NESTED" if source.nested else "RING", why)
-    if source.nside > LARGEST_NSIDE or (source.nested and source.nside.bit_count() != 1):
+
+
+def from_parts(
+    origin: Path | np.ndarray, option: str, parts: Sequence[Part], ordering: str | None
+) -> Source | None:
+    """An input's first HEALPix maps, and all later ones of their Nside. None if it has none."""
+    source = Source(origin, option)
+    for part in map(with_named_columns, parts):
+        nside = _nside_of_part(part)
+        if nside and source.nside in (0, nside):
+            source.nside = nside
+            _take(source, part)
+    if not source.columns:
+        return None
+    if source.first.index is not None:
+        why = "the first HEALPix table" if parts[1:] else "the only one, or as the path asks"
+        note(source, "extension", f"extension {source.first.index}, Nside {source.nside}", why)
+    source.settle_cards()
+    _settle_ordering(source, ordering)
+    nested = source.nested or any(part.ordering == "NESTED" for part in source.parts.values())
+    if source.nside > LARGEST_NSIDE or (nested and source.nside.bit_count() != 1):
         raise EclipseError(
             f"{source} has Nside {source.nside}. Use at most {LARGEST_NSIDE}, and a power "
             "of 2 if it is NESTED."
         )
     return source
+
+
+def describe(origin: Path | np.ndarray, option: str, ordering: str | None = None) -> Source:
+    """Inspect a source that must be HEALPix. `ordering` serves where no header says."""
+    parts = read_parts(origin, option)
+    if source := from_parts(origin, option, parts, ordering):
+        return source
+    raise no_map(where_is(origin, option), parts)
 
 
 def check_same_sky(sources: Sequence[Source], nside: int | None = None) -> str | None:

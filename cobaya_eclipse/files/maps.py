@@ -1,6 +1,5 @@
 """Stokes maps: which columns they are, their units and their sign convention."""
 
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -12,16 +11,11 @@ from ..errors import EclipseError
 from ..runtime.doubts import doubt
 from . import units
 from .bandpass import Band
-from .healpix import Column, Source, table_hdu, write_tables
+from .healpix import Source, table_hdu, write_tables
 from .notes import note
+from .planes import Column
 
 MAPS_PER_TABLE = 50
-
-_NAMED = re.compile(
-    r"(?:STOKES[ _-]?)?(I|T|Q|U|TEMP|TEMPERATURE|INTENSITY|SIGNAL)"
-    r"(?:[ _-]?(?:STOKES|POLARI[SZ]ATION|POL|MAP|CMB))?[ _-]?(\d*)"
-)
-_UNNAMED = re.compile(r"(C|COL|COLUMN|FIELD|MAP|UNKNOWN|SIMULATION|)[ _]?\d*")
 
 
 @dataclass(frozen=True)
@@ -35,17 +29,34 @@ class Sky:
     columns: tuple[Column | None, ...]
     factors: tuple[float, ...]
 
+    def __post_init__(self) -> None:
+        for column in filter(None, self.columns):
+            self.source.require_sky(column)
+
 
 def _by_name(source: Source) -> list[dict[str, Column]]:
-    groups: dict[str, dict[str, Column]] = {}
-    for column in source.columns:
-        match = _NAMED.fullmatch(column.name.upper())
-        # Later tables add skies only if their columns are numbered, as in T51 Q51 U51.
-        if match and (match[2] or column.table == source.columns[0].table):
-            stokes = match[1] if match[1] in "QU" else "T"
-            if groups.setdefault(match[2], {}).setdefault(stokes, column) != column:
+    """A later table adds numbered skies, as in T51 Q51 U51, or Stokes maps that were missing."""
+    skies: dict[str, dict[str, Column]] = {}
+    for table, columns in groupby(source.columns, lambda column: column.table):
+        own: dict[str, dict[str, Column]] = {}
+        for column in columns:
+            stokes, number = column.label.stokes, column.label.number
+            if stokes and own.setdefault(number, {}).setdefault(stokes, column) != column:
                 return []
-    return list(groups.values())
+        for number, sky in own.items():
+            if not (earlier := skies.setdefault(number, {})).keys() & sky.keys():
+                earlier |= sky
+            elif number:
+                return []
+            else:
+                doubt(
+                    "%s has another map in its extension %d, which is not used. End the path in "
+                    "an extension, such as [%d], to pick one.",
+                    source,
+                    table,
+                    table,
+                )
+    return list(skies.values())
 
 
 def _by_position(source: Source) -> list[dict[str, Column]]:
@@ -53,7 +64,7 @@ def _by_position(source: Source) -> list[dict[str, Column]]:
     if len(columns) == 1:
         return [{"T": columns[0]}]
     order = "QU" if len(columns) == 2 else "TQU"
-    if len(columns) % len(order) or not all(_UNNAMED.fullmatch(c.name.upper()) for c in columns):
+    if len(columns) % len(order) or not all(c.label.is_placeholder for c in columns):
         return []
     groups = [
         dict(zip(order, columns[i : i + len(order)], strict=True))
@@ -88,7 +99,7 @@ def choose_columns(
         raise EclipseError(
             f"{source}: cannot tell which columns are {', '.join(stokes)}; it has "
             f"{source.listing()}. Set {option} to {len(stokes)} different names or "
-            "numbers, or change `fields`."
+            "numbers, name an extension in the path, or change `fields`."
         )
     return [tuple(group[s] for s in stokes) for group in groups]
 
@@ -104,6 +115,7 @@ def find_skies(
     skies = []
     groups = choose_columns(source, stokes, chosen, labels[0])
     for columns in groups:
+        source.require_sky(columns[0])  # before its units, which are then those of a weight
         factors = tuple(
             units.resolve(column.unit, given_units, labels[1], str(source), 1, band)
             * source.sign(s)

@@ -1,6 +1,5 @@
 """Masks of any numeric type and Nside."""
 
-import re
 from collections.abc import Iterable, Sequence
 from functools import reduce
 
@@ -10,17 +9,13 @@ from ..errors import EclipseError
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from .car.source import CarSource
-from .healpix import Column, Source, neighbour_pairs, ring_to_nest
+from .healpix import Source, neighbour_pairs, ring_to_nest
+from .labels import Word
 from .notes import Trait, note, note_trait
+from .planes import Column
 
-# Patterns of column names, best first. Beside TMASK and PMASK, Q_STOKES is the map itself.
-_NAMES = {
-    "T": [r"(T|I|INT|TEMP)MASK|MASK(T|I|INT|TEMP)", r"(T|I|TEMPERATURE)(STOKES)?"],
-    "QU": [
-        r"(P|POL|QU|Q|U)MASK|MASK(P|POL|QU|Q|U)",
-        r"(P|POL|Q|U)?(STOKES|POLARI[SZ]ATION)|P|POL|Q|U",
-    ],
-}
+# The fields that a column may be named for, to mask T, or Q and U.
+_FIELDS = {"T": ("T",), "QU": ("P", "Q", "U", "QU")}
 
 
 def regrade(values: np.ndarray, nside: int) -> np.ndarray:
@@ -37,15 +32,25 @@ def regrade(values: np.ndarray, nside: int) -> np.ndarray:
     return nested[ring_to_nest(nside)]
 
 
+def _named_for(source: Source, stokes: str) -> list[Column]:
+    """A name that says mask comes first: beside TMASK and PMASK, Q_STOKES is the map itself."""
+    named = [
+        one
+        for one in source.columns
+        if (label := one.label).letters in _FIELDS[stokes]
+        and label.has_only(Word.MASK, Word.SKY, Word.SIGNAL, Word.POLARISATION)
+        and not label.number
+    ]
+    return ([one for one in named if one.label.has(Word.MASK)] or named)[: len(stokes)]
+
+
 def mask_columns(source: Source, column: int | str | None, stokes: str) -> tuple[Column, ...]:
     """The columns that mask T, or Q and U. A pixel is kept where all of them keep it."""
     what, option = f"columns of {stokes}", f"{source.option}_column"
     if column is not None:
         chosen, why = [source.find(column, option)], "by the option"
     else:
-        plain = [(re.sub(r"[ _-]", "", one.name.upper()), one) for one in source.columns]
-        matches = ([one for name, one in plain if re.fullmatch(p, name)] for p in _NAMES[stokes])
-        chosen, why = next(filter(None, matches), [])[: len(stokes)], "by name"
+        chosen, why = _named_for(source, stokes), "by name"
         first = source.columns[0]
         others = source.read([one for one in chosen or source.columns[:3] if one != first])
         differ = len(source.columns) > 1 and _differ(next(source.read([first])), others)

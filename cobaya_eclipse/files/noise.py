@@ -1,57 +1,62 @@
 """Noise per pixel: variances, their inverses, hits, and blocks over the Stokes parameters."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..errors import EclipseError
 from ..runtime.doubts import doubt
+from ..spectra import diagonal
 from . import units
 from .bandpass import Band
-from .healpix import Column, Source
+from .healpix import Source
+from .labels import Word
 from .notes import Trait, note, note_trait
+from .planes import Column
 from .text import parse_number
 
 _POWER = {
     "rms": 1, "variance": 2, "covariance": 2, "inverse_variance": -2, "inverse_covariance": -2,
 }  # fmt: skip
 _BLOCK = ("TT", "TQ", "TU", "QQ", "QU", "UU")
-_HITS = r"N?_?HITS?|N_?OBS"
-# The words by which a column's name tells its kind.
+# The words by which a column's name tells its kind, as a power of the rms, with 0 for hits.
 _MARKS = {
-    1: r"RMS|SIG(MA)?|STD|ERR(OR)?",
-    2: r"COV(ARIANCE)?|VAR(IANCE)?",
-    -2: r"WEI(GHTS?)?|IVAR|INV(ERSE)?",
+    0: (Word.HITS, Word.OBSERVATIONS),
+    -2: (Word.WEIGHT, Word.INVERSE),
+    2: (Word.VARIANCE,),
+    1: (Word.RMS,),
 }
-_FILLER = "|".join([r"STOKES|POLARI[SZ]ATION|NOISE|[ _-]", _HITS, _MARKS[-2], _MARKS[1], _MARKS[2]])
+_OF_NOISE = (Word.SKY, Word.POLARISATION, Word.NOISE, *sum(_MARKS.values(), ()))
+# Leaving out a correlation of Q and U changes the noise's weights by its square. Below this rms,
+# that is under 0.1%.
+_NEGLIGIBLE_CORRELATION = 0.03
 
 
 def _element(column: Column, full: bool) -> str | None:
     """The element of the Stokes block that a column is named for, such as QU."""
-    name = re.sub(_FILLER, "", column.name.upper())
-    name = "T" if name == "TEMPERATURE" else name.replace("I", "T")
+    label = column.label
+    name = label.letters if label.has_only(*_OF_NOISE) and not label.number else ""
     name = "".join(sorted(name * 2 if len(name) == 1 and not full else name, key="TQU".find))
     return name if name in _BLOCK else None
 
 
 def _kind_of(column: Column) -> int | None:
-    """As a power of the rms, with 0 for hits."""
-    marks = {0: _HITS, -2: _MARKS[-2], 2: _MARKS[2], 1: _MARKS[1]}
-    return next(
-        (power for power, mark in marks.items() if re.search(mark, column.name.upper())), None
-    )
+    return next((power for power, words in _MARKS.items() if column.label.has(*words)), None)
 
 
 def _hits(columns: Sequence[Column]) -> dict[str, Column]:
-    """WMAP gives N_OBS for T, and weights QQ, QU and UU in the same units. QUIJOTE gives two."""
-    hits = [one for one in columns if re.search("HIT|N_?OBS", one.name.upper())]
-    weights = {one.name.upper(): one for one in columns if one.name.upper() in _BLOCK[3:]}
-    if len(weights) == 3 and all("OBS" in one.name.upper() for one in hits):
-        return weights | ({"TT": hits[0]} if hits else {})
+    """WMAP gives N_OBS for T, and weights QQ, QU and UU in the same units. QUIJOTE gives two.
+
+    Where no column is called hits, those named for the Stokes parameters alone are.
+    """
+    hits = [one for one in columns if _kind_of(one) == 0]
+    unmarked = [one for one in columns if _kind_of(one) is None]
+    weights = {name: one for one in unmarked if (name := _element(one, True)) in _BLOCK[3:]}
+    if len(weights) == 3 and all(one.label.has(Word.OBSERVATIONS) for one in hits):
+        return {str(n): one for n, one in weights.items()} | ({"TT": hits[0]} if hits else {})
     if len(hits) == 1:
         return dict.fromkeys(("TT", "QQ", "UU"), hits[0])
-    found = {_element(one, False): one for one in hits}
+    found = {_element(one, False): one for one in hits or unmarked}
     both = dict.fromkeys(("QQ", "UU"), found.pop("QU")) if "QU" in found else {}
     return both | {name: one for name, one in found.items() if name}
 
@@ -62,6 +67,7 @@ def _by_name(columns: Sequence[Column], kind: str) -> dict[str, Column]:
         return _hits(columns)
     full, power = kind.endswith("covariance"), _POWER[kind]
     unmarked = [one for one in columns if _kind_of(one) is None]
+    unmarked.sort(key=lambda one: not one.label.has(Word.SKY))  # the later ones win
     if not full:  # a single letter before a pair, which only a variance has
         unmarked.sort(key=lambda one: _element(one, True) is not None)
         unmarked = [one for one in unmarked if kind != "rms" or not _element(one, True)]
@@ -111,6 +117,17 @@ def _columns(
                 f"{source} has one column, but T and Q, U seldom have equal noise. Give "
                 f"three columns, or set {option}: 1 if it does hold for all."
             )
+        label = columns[0].label
+        # healpy calls any single map T or TEMPERATURE, so those names say nothing.
+        of_t = _element(columns[0], False) == "TT" and (label.words or label.letters == "TT")
+        if of_t and chosen is None and kind != "hits" and stokes == "QU":
+            doubt(
+                "%s has only %s, the noise of T, and it is taken for Q and U, whose variance is "
+                "usually twice as large. Give theirs, or set %s: 1 if it does hold for them.",
+                source,
+                columns[0].name,
+                option,
+            )
         return dict.fromkeys(wanted, columns[0])
     found = _by_name(columns, kind) if chosen is None else _chosen(source, kind, chosen, option)
     if not set(wanted) <= set(found):
@@ -124,11 +141,40 @@ def _columns(
     return {name: found[name] for name in (_BLOCK if whole else wanted)}
 
 
+def _coupling(source: Source, kind: str, stokes: str) -> Column | None:
+    """The QU element of a file that holds a whole matrix, of which `kind` names the diagonal."""
+    if kind not in ("variance", "inverse_variance") or "Q" not in stokes:
+        return None
+    own = _by_name(source.columns, kind)
+    whole = _by_name(source.columns, kind.replace("variance", "covariance"))
+    alike = all(name in whole and whole[name] == own.get(name) for name in ("QQ", "UU"))
+    return whole.get("QU") if alike else None
+
+
+def _question_diagonal(
+    source: Source, coupling: Column, columns: dict[str, Column], pixel: np.ndarray
+) -> None:
+    qq, uu, qu = (one[pixel] for one in source.read([columns["QQ"], columns["UU"], coupling]))
+    known = (qq > 0) & (uu > 0) & np.isfinite(qu)
+    squares = qu[known] ** 2 / qq[known] / uu[known]
+    if squares.size and squares.mean() > _NEGLIGIBLE_CORRELATION**2:
+        doubt(
+            "%s correlates Q and U in %s, which noise_type: variance leaves out. Set it to "
+            "covariance, or pick the variances with noise_columns.",
+            source,
+            coupling.name,
+        )
+
+
 def _inverted(blocks: np.ndarray) -> np.ndarray:
+    """A Stokes parameter with no weight at all has no variance, and leaves the others theirs."""
+    blind = ~blocks.any(axis=2)
+    diagonal(blocks)[:] += blind * diagonal(blocks).max(axis=1, keepdims=True)
     good = np.asarray(np.isfinite(blocks).all(axis=(1, 2)))
     spectrum = np.linalg.eigvalsh(np.where(good[:, None, None], blocks, 0))
     good &= spectrum[:, 0] > 1e-7 * spectrum[:, -1]  # the precision of float32 files
     blocks[good], blocks[~good] = np.linalg.inv(blocks[good]), np.nan
+    diagonal(blocks)[blind] = np.nan
     return blocks
 
 
@@ -144,7 +190,13 @@ def read_noise_map(
     map_units: str | None = None,
 ) -> np.ndarray:
     """(pixels, Stokes, Stokes) covariances in uK^2, or 1 / hits. NaN marks bad ones."""
+    source = source.as_noise()
+    coupling = None if chosen else _coupling(source, kind, stokes)
+    if coupling and kind == "inverse_variance":  # its diagonal is not the inverse of the variances
+        kind, coupling = "inverse_covariance", None
     columns = _columns(source, kind, stokes, chosen, labels[0])
+    if coupling:
+        _question_diagonal(source, coupling, columns, pixel)
     taken = ", ".join(f"{name.replace('T', 'I')} = {one.name}" for name, one in columns.items())
     note(source, "columns", f"{kind} {taken}", f"by {labels[0]}" if chosen else "by name")
     order = [s for s in "TQU" if s * 2 in columns]
@@ -181,12 +233,7 @@ def noise_of_one_hit(
 ) -> np.ndarray | None:
     """sigma_0 of each Stokes map in uK, from the option or from WMAP's header."""
     keys = {"T": ("SIGMA0_I", "SIGMA0_T", "SIGMA0"), "P": ("SIGMA0_P",)}
-    stated = [
-        next(
-            (source.cards[key] for key in keys["T" if s == "T" else "P"] if key in source.cards), ""
-        )
-        for s in stokes
-    ]
+    stated = [source.first.card(*keys["T" if s == "T" else "P"]) for s in stokes]
     values = (
         [given[0 if s == "T" else -1] for s in stokes] if given else list(map(parse_number, stated))
     )

@@ -1,21 +1,27 @@
 """Opening users' files, with errors that name the option and the file."""
 
+import bz2
+import gzip
+import lzma
 import re
 import warnings
-import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from threading import RLock
-from typing import Any
-
-import numpy as np
+from typing import IO, Any
 
 from ..errors import EclipseError
 from ..options.checks import split_extension
 
 # The filters of warnings are shared by all threads.
 _FILTERING_WARNINGS = RLock()
+# Compressed files, by their first bytes.
+_UNPACKERS: dict[bytes, Callable[[Path], Any]] = {
+    b"\x1f\x8b\x08": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ\0": lzma.open,
+}
 
 
 def where_is(origin: Any, option: str) -> str:
@@ -23,105 +29,53 @@ def where_is(origin: Any, option: str) -> str:
     return f"{option}: {origin if isinstance(origin, Path) else 'the array'}"
 
 
-def first_bytes(path: Path, option: str, count: int = -1) -> bytes:
+def _unpacker(path: Path, option: str) -> Callable[[Path], Any] | None:
     path = split_extension(path)[0]
     try:
         with open(path, "rb") as file:
-            return file.read(count)
+            start = file.read(8)
     except FileNotFoundError:
         hint = "" if path.is_absolute() else f" It was looked for from {Path.cwd()}."
         raise EclipseError(f"{option}: {path} does not exist. Check the path.{hint}") from None
-    except OSError as error:
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
         raise EclipseError(
-            f"{option}: cannot read {path} ({error.strerror}). Give a readable file."
+            f"{option}: cannot read {path} ({cause}). Give a readable file."
         ) from None
+    return next((one for mark, one in _UNPACKERS.items() if start.startswith(mark)), None)
 
 
-def is_fits(path: Path, option: str) -> bool:
-    start = first_bytes(path, option, 6)
-    fits = start == b"SIMPLE" or (start[:2] == b"\x1f\x8b" and ".fit" in path.name.lower())
-    if not fits and split_extension(path)[1]:
-        raise EclipseError(f"{option}: {path} names an extension, but is no FITS file. Remove it.")
-    return fits
+def is_compressed(path: Path, option: str) -> bool:
+    return _unpacker(path, option) is not None
 
 
-def is_npy(path: Path, option: str) -> bool:
-    return first_bytes(path, option, 6) == b"\x93NUMPY"
+def open_bytes(path: Path, option: str) -> IO[bytes]:
+    """The content of a file, which is decompressed as it is read."""
+    unpack, whole = _unpacker(path, option), split_extension(path)[0]
+    return unpack(whole) if unpack else open(whole, "rb")
 
 
-def open_npy(path: Path, where: str) -> np.ndarray:
-    """The array of a .npy file, which is read as it is used."""
-    try:
-        return np.lib.format.open_memmap(path, "r")
-    except (ValueError, OSError, EOFError):
-        raise EclipseError(
-            f"{where} is truncated, or holds objects. Write it with numpy.save."
-        ) from None
+def first_bytes(path: Path, option: str, count: int) -> bytes:
+    with reporting_damage(path, option, "gzip"), open_bytes(path, option) as file:
+        return file.read(count)
 
 
 @contextmanager
-def open_fits(path: Path, option: str) -> Iterator[Any]:
-    """The HDUs of a FITS file. Damage met inside the block is reported too."""
-    from astropy.io import fits
-
-    whole = split_extension(path)[0]
-    with reporting_damage(path, option), open(whole, "rb") as file, fits.open(file) as hdus:
-        yield hdus
-
-
-def label(index: int, name: str) -> str:
-    """An extension as a path may name it."""
-    return f"[{index}]" + (f" or [{name}]" if index and name not in ("", "XTENSION") else "")
-
-
-def extensions(path: Path, option: str, hdus: Any) -> list[tuple[int, Any]]:
-    """The one that the path names, by its number from 0 or its name; else all of them."""
-    wanted, every = split_extension(path)[1], list(enumerate(hdus))
-    if wanted is None:
-        return every
-    found = [(i, hdu) for i, hdu in every if wanted.upper() in (str(i), hdu.name.upper())]
-    if len(found) != 1:
-        listing = ", ".join(label(i, hdu.name) for i, hdu in every[:12])
-        listing += ", ..." * (len(every) > 12)
-        raise EclipseError(
-            f"{option}: {path} matches {len(found) or 'no'} extensions. Name one of {listing}."
-        )
-    return found
-
-
-def is_table(hdu: Any) -> bool:
-    return hdu.header.get("XTENSION") in ("BINTABLE", "TABLE") and bool(hdu.header["TFIELDS"])
-
-
-def is_image(hdu: Any) -> bool:
-    return bool(hdu.is_image and hdu.header["NAXIS"])
-
-
-@contextmanager
-def reporting_damage(path: Path, option: str) -> Iterator[None]:
-    """Around the reading of a FITS file."""
-    from astropy.io import fits
-
-    first_bytes(path, option, 1)
+def reporting_damage(path: Path, option: str, kind: str = "FITS") -> Iterator[None]:
+    """Around the reading of a file. Damaged bytes make its library raise almost anything."""
+    _unpacker(path, option)
     try:
         with _FILTERING_WARNINGS, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             warnings.filterwarnings("error", "(?s).*(truncated|Error validating header)")
             yield
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        TypeError,
-        KeyError,
-        IndexError,
-        zlib.error,
-        fits.VerifyError,
-        Warning,
-    ) as error:
+    except (EclipseError, MemoryError):
+        raise
+    except Exception as error:
         cause = " ".join(str(error).split()).split(". ")[0][:120]
         raise EclipseError(
-            f"{option}: {path} is truncated, damaged or not FITS ({cause}). Copy or write it again."
+            f"{option}: {path} is truncated, damaged or not {kind} ({cause}). Copy or write it "
+            "again."
         ) from None
 
 

@@ -4,7 +4,6 @@ The format option, the header and the values each say what a table holds. Where 
 disagree, and the option does not settle it, the user is asked.
 """
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -17,11 +16,11 @@ from ..runtime.doubts import doubt
 from ..spectra import SPECTRA, dl_to_cl, from_columns, names, restrict
 from . import units
 from .bandpass import Band
+from .labels import parse_label
 from .notes import Trait, note, note_trait
 from .opening import format_option
-from .spectrum_header import Said, column_names, said_by
-from .tables.labels import is_row_number, is_uncertainty
-from .tables.reading import Table, note_extension, read_tables
+from .spectrum_header import Said, column_names, said_by_header, said_by_option
+from .tables.reading import Table, extension_listing, note_extension, read_tables
 from .text import multipole_column
 
 _ECLIPSE = ("L", *SPECTRA)
@@ -36,10 +35,6 @@ _CONVENTIONS = {
     ("L", "TT", "EE", "TE", "PP", "TP"): "CAMB",
     ("L", "TT", "TE", "EE", "BB", "PP"): "Planck",
 }
-_HEALPIX = {
-    "TEMPERATURE": "TT", "GRADIENT": "EE", "GRAD": "EE", "CURL": "BB", "G-T": "TE",
-    "C-T": "TB", "C-G": "EB", "GRAD-TEMP": "TE", "CURL-TEMP": "TB", "CURL-GRAD": "EB",
-}  # fmt: skip
 _UNIT_NAMES = {1.0: "uK", 1e3: "mK", 1e6: "K", units.T_CMB_UK: "dimensionless"}
 
 # Whether the values are D_l, and their unit in uK.
@@ -59,32 +54,29 @@ class _File:
 
     @property
     def binary(self) -> bool:
-        """Whether it is FITS or .npy, whose rows start at l = 0 if they have no l column."""
-        return not self.table.lines
+        """Whether it is no text, so that its rows start at l = 0 if they have no l column."""
+        return not self.table.is_text
 
 
-def _from_named(table: Table, band: Band | None) -> _File:
-    words = [re.sub(r" ?C_L$", "", name.upper()) for name in table.names]
-    stated = [units.parse(unit, 2, band) for unit in table.units]
-    by_healpy = table.cards.get("CREATOR") == "healpy" and words[4:5] == ["C-T"]
-    said = said_by([" ".join(_HEALPIX.get(word, word) for word in words)], len(words), band)
-    if scale := next(filter(None, reversed(stated)), None):  # every column in one unit
-        factors = [((own or scale) / scale) ** 2 for own in stated]
-        table = replace(table, values=table.values * factors)
-        said = replace(said, scales=frozenset({scale}))
-    if words[0] in _HEALPIX:  # HEALPix tables hold C_l
-        said = replace(said, kinds=frozenset({False}))
-    return _File(table, replace(said, units=said.units | {*table.units}), by_healpy)
+def _file(table: Table, band: Band | None) -> _File:
+    table, said = said_by_header(table, band)
+    by_healpy = table.part.card("CREATOR") == "healpy" and "C-T" in table.names[4:5]
+    named = any({*column_names(line)} & {*SPECTRA} for line in table.header)
+    return _File(table, said, by_healpy, table.is_text and not named and not said.columns)
 
 
 def _read(path: Path, option: str, band: Band | None) -> _File:
-    tables = read_tables(path, option)
-    table = next((one for one in tables if one.names), tables[0])
-    note_extension(table, "the first table")
-    if not table.lines:
-        return _from_named(table, band) if table.names else _File(table, Said())
-    headerless = not any({*column_names(line)} & {*SPECTRA} for line in table.header)
-    return _File(table, said_by(table.header, table.width, band), headerless=headerless)
+    files = [_file(table, band) for table in read_tables(path, option)]
+    rivals = [one for one in files if one.said.columns]
+    file = (rivals or [one for one in files if one.table.names] or files)[0]
+    if rivals[1:]:
+        doubt(
+            "%s has spectra in %s. Using the first; end the path in one to pick.",
+            file.table.where,
+            extension_listing([one.table for one in rivals]),
+        )
+    note_extension(file.table, "the first table of spectra")
+    return file
 
 
 def _as_dl(values: np.ndarray, convention: Convention) -> np.ndarray:
@@ -165,14 +157,26 @@ def _columns(
             "column, with every multipole from 0, 1 or 2."
         )
     if columns is None or (
-        ell is not None and "L" not in columns and (not file.binary or columns[ell] in SPECTRA)
+        ell is not None
+        and "L" not in columns
+        and (not file.binary or columns[ell] in SPECTRA or file.values[0, ell] != 0)
     ):
         raise _ask(where, option, f"does not say what its {count} columns are", file, None)
-    if any(columns.count(name) > 1 for name in _ECLIPSE):
-        raise EclipseError(
-            f"{where} names a column twice. Name each once in {format_option(option)}."
-        )
-    return columns
+    return _each_once(file.values, columns, where, option)
+
+
+def _each_once(
+    values: np.ndarray, columns: tuple[str, ...], where: str, option: str
+) -> tuple[str, ...]:
+    """A column that repeats another, as ET does TE, is skipped."""
+    again = [i for i, name in enumerate(columns) if name in _ECLIPSE and name in columns[:i]]
+    for i in again:
+        if not np.allclose(values[:, i], values[:, columns.index(columns[i])], 1e-6, 0, True):
+            raise EclipseError(
+                f"{where} names the column {columns[i]} twice, with different values. Name each "
+                f"once in {format_option(option)}, with - for one to skip."
+            )
+    return tuple("-" if i in again else name for i, name in enumerate(columns))
 
 
 def _check_healpy(table: dict[str, np.ndarray], where: str, option: str, file: _File) -> None:
@@ -242,7 +246,8 @@ def _check_complete(
     unknown = [
         name
         for name in columns
-        if name not in ("L", "-", *table) and not (is_uncertainty(name) or is_row_number(name))
+        if name not in ("L", "-", *table)
+        and not ((label := parse_label(name)).is_uncertainty or label.is_row_number)
     ]
     if missing and some and unknown:
         raise EclipseError(
@@ -273,7 +278,7 @@ def read_spectrum(
     """
     where = f"{option}: {path}"
     file = _read(path, option, band)
-    asked = said_by([given or ""], file.table.width, band)
+    asked = said_by_option(given or "", file.table.width, band)
     file = _in_band(file, asked, band)
     columns = _columns(file, asked, given, where, option)
     table = _table(file, columns, names(fields))

@@ -1,14 +1,15 @@
 """Text files and tables of numbers, however they were saved."""
 
 import codecs
+import csv
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import EclipseError
-from .notes import note
 from .opening import first_bytes
 
 LARGEST_TEXT = 64 * 2**20
@@ -58,7 +59,9 @@ def parse_number(text: str) -> float | None:
 def _cells(line: str) -> list[str]:
     # One separator to a line, so that a decimal comma is an error and not two numbers.
     separator = next((s for s in ";," if s in line), None)
-    return [cell.strip().strip("\"'").strip() for cell in line.split(separator)]
+    quoted = separator and '"' in line and len(line) < csv.field_size_limit()
+    cells = next(csv.reader([line], delimiter=str(separator))) if quoted else line.split(separator)
+    return [cell.strip().strip("\"'").strip() for cell in cells]
 
 
 def _filled(cells: list[str]) -> int:
@@ -80,8 +83,22 @@ def _is_row(cells: list[str], bare: list[str]) -> bool:
     return starts_as_number and len(words) <= len(cells) / 2
 
 
-def _numbers(cells: list[str], where: str) -> list[float | None]:
-    row = [_WORDS[cell.lower()] if cell.lower() in _WORDS else parse_number(cell) for cell in cells]
+def _remarks(rows: Collection[list[str]]) -> set[int]:
+    """The columns that hold words, and in no row a number."""
+    worded: set[int] = set()
+    numeric: set[int] = set()
+    for cells in rows:
+        for i, cell in enumerate(cells):
+            if i not in numeric and cell.lower() not in _WORDS:
+                (worded if cell[0].isalpha() else numeric).add(i)
+    return worded - numeric
+
+
+def _numbers(cells: list[str], remarks: set[int], where: str) -> list[float | None]:
+    row = [
+        np.nan if i in remarks else _WORDS.get(cell.lower(), parse_number(cell))
+        for i, cell in enumerate(cells)
+    ]
     if None in row:
         raise EclipseError(
             f"{where}: {cells[row.index(None)][:40]!r} is not a finite number. Use a "
@@ -91,21 +108,24 @@ def _numbers(cells: list[str], where: str) -> list[float | None]:
 
 
 def read_rows(path: Path, option: str) -> Rows:
-    """A missing value is NaN, for the caller to judge."""
+    """A missing value is NaN, for the caller to judge. So is a column of remarks."""
     header: list[str] = []
     bare: list[str] = []
-    rows: dict[int, list[float | None]] = {}
+    texts: dict[int, list[str]] = {}
     width = 0
     for number, whole in enumerate(read_text(path, option).splitlines(), 1):
         cells = _cells(re.split("[#!%]", whole)[0])
         filled = cells[: _filled(cells)]
-        if not rows and not _is_row(filled, bare):
+        if not texts and not _is_row(filled, bare):
             line = whole.strip().lstrip("#!% ")
             header.append(re.sub(r'^(""|Unnamed: 0)?(?=[,;]"?\w)', INDEX, line))
             bare += [" ".join(filled)] * bool(filled)
         elif filled:
-            rows[number] = _numbers(cells, f"{option}: {path}, line {number}")
-            width = max(width, len(filled))
+            texts[number], width = cells, max(width, len(filled))
+    remarks = _remarks(texts.values())
+    rows = {
+        n: _numbers(cells, remarks, f"{option}: {path}, line {n}") for n, cells in texts.items()
+    }
     if not rows:
         raise EclipseError(f"{option}: {path} holds no numbers. Give a table.")
     for number, row in rows.items():
@@ -133,21 +153,3 @@ def from_zero(ell: np.ndarray, values: np.ndarray, where: str) -> np.ndarray:
             "the order of the columns, and give every multipole."
         )
     return np.concatenate([np.zeros((int(ell[0]), *values.shape[1:])), values])
-
-
-def read_edges(path: Path, option: str) -> list[int]:
-    """Upper edges of bins, in one column or one row."""
-    table = read_rows(path, option)
-    values = table.values
-    for line in table.bare:  # a title has several words, or names the column
-        if not re.search(
-            r"\D\s+\D|(?i:^(l|ell)$|l_?(max|hi)|edge|bin|upper|limit|multipole)", line
-        ):
-            raise EclipseError(
-                f"{option}: {path} starts with {line[:40]!r}, which is not a number. Correct that "
-                "edge, or put # before it if it is a title."
-            )
-    note(f"{option}: {path}", "columns", f"{values.size} upper edges", "one to a line")
-    if min(values.shape) > 1 or not (np.isfinite(values) & (values == values.round())).all():
-        raise EclipseError(f"{option}: {path} must hold whole upper edges, one to a line.")
-    return [int(value) for value in values.ravel()]

@@ -134,6 +134,11 @@ def _unknown(header: str, where: str, power: int, band: Band | None) -> EclipseE
                 f"{where} is in {header!r}, the units of a {kind.split()[0].replace('_', ' ')}. "
                 f"If it is noise, set noise_type to {kind}; if not, pick other columns."
             )
+    if _by_astropy(header.translate(_SUPERSCRIPTS), -1, "uK"):
+        return EclipseError(
+            f"{where} is in {header!r}, the units of a map that is still weighted by its inverse "
+            "variance. Divide it by the weights, and write it again."
+        )
     return EclipseError(
         f"{where} has the unknown units {header!r}. Convert it to thermodynamic K, mK or uK, "
         "and write that in its header. In `channels`, a frequency converts RJ and MJy/sr."

@@ -5,10 +5,11 @@ import glob
 import math
 import os
 import re
+import zipfile
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any, Protocol, TypeAlias, TypeVar, runtime_checkable
+from typing import Any, Protocol, TypeAlias, TypeVar, cast, runtime_checkable
 
 import numpy as np
 
@@ -19,6 +20,9 @@ T = TypeVar("T")
 Check: TypeAlias = Callable[[object], T]
 # A file, or an array that stands in for it.
 Given: TypeAlias = Path | np.ndarray
+# No option means anything beyond these, and powers of smaller numbers do not overflow. A seed may
+# have 128 bits.
+_LARGEST, _LARGEST_WHOLE = 1e12, 2**128
 
 
 @runtime_checkable
@@ -40,13 +44,18 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> EclipseError:
     return EclipseError(f"Unknown {kind} {name!r}. {mend}")
 
 
+def _shown(value: object) -> str:
+    if isinstance(value, int) and abs(value) > _LARGEST_WHOLE:
+        return "a vast number"
+    return "an array" if isinstance(value, np.ndarray) else repr(value)[:80]
+
+
 def checked(name: str, value: object, check: Check[T]) -> T:
     """The tidied value of an option or an argument, or an error that names it."""
     try:
         return check(value)
     except ValueError as wanted:
-        shown = "an array" if isinstance(value, np.ndarray) else repr(value)[:80]
-        raise EclipseError(f"{name} is {shown}, but must be {wanted}.") from None
+        raise EclipseError(f"{name} is {_shown(value)}, but must be {wanted}.") from None
 
 
 def split_extension(path: Path) -> tuple[Path, str | None]:
@@ -57,8 +66,21 @@ def split_extension(path: Path) -> tuple[Path, str | None]:
     return path.with_name(match[1]), match[2]
 
 
+def is_sparse_archive(path: Path) -> bool:
+    """Whether scipy.sparse.save_npz wrote a file. A damaged .npz file is taken for one."""
+    try:
+        with zipfile.ZipFile(path) as zipped:
+            return {"format.npy", "shape.npy"} <= {*zipped.namelist()}
+    except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
+        return path.suffix.lower() == ".npz"
+
+
 def _in_range(value: object, low: float, high: float, whole: bool, finite: bool = True) -> float:
-    real = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    largest = _LARGEST_WHOLE if whole else _LARGEST
+    if is_number and largest < abs(cast(float, value)) < math.inf:
+        raise ValueError(f"a number from {low} to {min(high, largest):g}")
+    real = float(cast(float, value)) if is_number else math.nan
     allowed = low <= real <= high and (math.isfinite(real) or not finite)
     if allowed and (not whole or real.is_integer()):
         return real
@@ -71,9 +93,9 @@ def number(low: float, high: float = math.inf, finite: bool = True) -> Check[flo
     return lambda value: _in_range(value, low, high, False, finite)
 
 
-def whole_number(low: int) -> Check[int]:
+def whole_number(low: int, high: float = math.inf) -> Check[int]:
     def check(value: object) -> int:
-        real = _in_range(value, low, math.inf, True)
+        real = _in_range(value, low, high, True)
         return int(value if isinstance(value, Integral) else real)  # a seed may pass 2^53
 
     return check
@@ -118,7 +140,7 @@ def list_of(item: Check[T], *lengths: int) -> Check[list[T]]:
 
 
 def path(value: object) -> Path:
-    if not isinstance(value, str | os.PathLike) or not str(value).strip():
+    if not isinstance(value, str | os.PathLike) or not str(value).strip() or "\0" in str(value):
         raise ValueError("the path of a file")
     return Path(os.path.expanduser(value))
 
@@ -140,6 +162,8 @@ def source_or_false(value: object) -> Given | bool:
 def maps(value: object) -> list[Given]:
     sources = list_of(source)(value)
     if len(sources) > 1 and all(isinstance(one, np.ndarray) and one.ndim == 1 for one in sources):
+        if len({np.shape(cast(np.ndarray, one)) for one in sources}) > 1:
+            raise ValueError("T, Q and U maps of one length")
         return [np.array(sources)]  # [T, Q, U], as healpy returns them
     found: list[Given] = []
     for one in sources:
@@ -164,7 +188,9 @@ def column(value: object) -> int | str:
 def bins(value: object) -> Path | list[int] | int:
     if isinstance(value, str | os.PathLike):
         return path(value)
-    if isinstance(value, list | tuple | np.ndarray | range):
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list | tuple | range):
         return list_of(whole_number(0))(list(value))
     return whole_number(1)(value)
 

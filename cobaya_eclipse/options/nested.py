@@ -42,6 +42,9 @@ class ResidualOptions(TypedDict, total=False):
     slope: float
 
 
+# Ring filters serve maps up to Nside 256, whose longest ring has orders up to 512. Pipelines fit
+# polynomials of order 20 or less, and the fit of one far above 100 is lost in rounding.
+_HIGHEST_M, _HIGHEST_POLYNOMIAL = 512, 100
 _FILTER_KINDS = ("matrix", "transfer", "remove_m", "polynomial", "pure_b")
 _POWER_LAW = c.mapping(
     "pure_spectrum", {"amp": c.LEVEL, "delta_ell": c.LEVEL, "power_law_index": c.number(-6, 6)}
@@ -62,8 +65,8 @@ _FILTER = c.mapping(
     {
         "matrix": c.matrix,
         "transfer": c.source,
-        "remove_m": c.COUNT,
-        "polynomial": c.COUNT,
+        "remove_m": c.whole_number(0, _HIGHEST_M),
+        "polynomial": c.whole_number(0, _HIGHEST_POLYNOMIAL),
         "pure_e": c.maps,
         "pure_b": c.maps,
         "pure_spectrum": _pure_spectrum,
@@ -88,7 +91,7 @@ def _is_function_of_l(given: c.Given | c.SparseMatrix) -> bool:
     if not isinstance(given, Path):
         return isinstance(given, np.ndarray) and given.ndim == 1
     if given.suffix.lower() != ".npy":
-        return given.suffix.lower() != ".npz"
+        return not c.is_sparse_archive(given)
     try:
         return np.lib.format.open_memmap(given, "r").ndim == 1
     except (OSError, ValueError, EOFError):  # the reader of matrices says what is wrong

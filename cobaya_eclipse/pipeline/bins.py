@@ -10,7 +10,7 @@ from ..engine.iterative.effort import coupling_width
 from ..errors import EclipseError
 from ..estimates.binning import even_edges, upper_edges
 from ..estimates.simulated import require_enough
-from ..files.text import read_edges
+from ..files.tables.edges import read_edges
 from ..forms.selection import Selection
 from ..options.options import Options
 from ..runtime.progress import log

@@ -38,10 +38,12 @@ def doubts():
         yield kept
 
 
-def assert_band(origin, frequency=NU, nominal=None):
+def assert_band(origin, frequency=NU, nominal=None, response=PASS):
     band = read_band(nominal, origin, "bandpass")
     np.testing.assert_allclose(band.frequency, frequency, rtol=1e-12)
-    np.testing.assert_allclose(band.transmission / band.transmission.max(), PASS / PASS.max())
+    np.testing.assert_allclose(
+        band.transmission / band.transmission.max(), response / response.max()
+    )
 
 
 def extension(name, unit, **columns):
@@ -137,8 +139,9 @@ def test_plancks_instrument_model(tmp_path):
         extension("BANDPASS_044", None, WAVENUMBER=0.3 * NU, **rest),
     ]
     fits.HDUList([fits.PrimaryHDU(), *bands]).writeto(tmp_path / "rimo.fits")
-    for name, frequency in (("bandpass_f143", NU), ("2", NU / 5), ("BANDPASS_044", 0.3 * NU)):
-        assert_band(tmp_path / f"rimo.fits[{name}]", frequency)
+    assert_band(tmp_path / "rimo.fits[bandpass_f143]")
+    for name, frequency in (("2", NU / 5), ("BANDPASS_044", 0.3 * NU)):  # responses to temperature
+        assert_band(tmp_path / f"rimo.fits[{name}]", frequency, response=PASS / NU**2)
     with pytest.raises(EclipseError, match=r"several extensions.*BANDPASS_030"):
         read_band(None, tmp_path / "rimo.fits", "bandpass")
 
@@ -199,7 +202,7 @@ def test_the_nominal_frequency(text, doubts):
         ("# l EE[%] BB[%]", (100 * E, 100 * B), (E, B), False),
         ("# l amplitude", (E**0.5,), (E, E), True),
         ("# l F_EE^0.5 F_BB^0.5", (E**0.5, B**0.5), (E, B), True),
-        ("# Amplitudes, not power\n# l EE BB", (E**0.5, B**0.5), (E, B), True),
+        ("# Amplitudes, not power\n# l EE_amp BB_amp", (E**0.5, B**0.5), (E, B), True),
         ("# Power, not amplitude\n# l EE BB", (E, B), (E, B), False),
         ("# From skies with amplitude r = 0.1\n# l EE BB", (E, B), (E, B), False),
     ],
@@ -248,6 +251,8 @@ def test_a_bare_npy_file_is_a_transfer_function_if_it_has_one_axis(tmp_path):
         ("# It has the multipole, BB and then EE", (ELL, B, E), "which of its columns"),
         ("# l transfer_90 transfer_150", (ELL, E, B), "one column for each"),
         ("# l EE mystery", (ELL, E, B), "one column for each"),
+        ("# Amplitudes, not power\n# l EE BB", (ELL, E, B), "speaks of amplitudes"),
+        ("# It multiplies the a_lm\n# l EE BB", (ELL, E, B), "speaks of amplitudes"),
         ("# amplitude or power\n# l EE BB", (ELL, E, B), "speaks of amplitudes"),
         ("# l EE BB", (ELL, E, np.where(ELL == 2, np.nan, B)), "line 4"),
         ("# l EE BB", (ELL, E, 9 * B), "no transfer function"),
@@ -273,6 +278,45 @@ def test_an_unclear_transfer_function_is_refused(header, columns, words, text):
 def test_a_doubtful_transfer_function_draws_a_warning(header, columns, words, text, doubts):
     read_transfer(text(header, ELL, *columns), "EB")
     assert words in doubts[0]
+
+
+@pytest.mark.parametrize(
+    "remark", ["Skies of the usual amplitude.", "Fitted (with free amplitude)"]
+)
+def test_a_comment_never_squares_a_transfer_function(remark, text, doubts):
+    share = read_transfer(text(f"# {remark}\n# l EE BB", ELL, E, B), "EB")
+    np.testing.assert_allclose(share.T, [E, B])
+    assert "read as power" in doubts[0]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_bandpass_is_integrated_as_it_was_measured(seed, text, doubts):
+    """By trapezoids on an uneven grid, with its negative noise, whatever a comment says of dB."""
+    rng = np.random.default_rng(seed)
+    nu = np.sort(rng.uniform(60, 260, 300))
+    response = 0.8 * np.exp(-(((nu - 150) / 20) ** 4)) + 0.04 * rng.normal(size=300)
+    band = read_band(None, text("# The noise is given in dB\n# GHz response", nu, response), "b")
+    x = 0.04799243 * nu / 2.7255
+    cmb, dust = x**2 * np.exp(x) / np.expm1(x) ** 2, nu**1.6
+    right = np.trapezoid(response * nu**2 * dust, nu) / np.trapezoid(response * nu**2 * cmb, nu)
+    assert band.in_cmb(dust) == pytest.approx(right, rel=1e-6)
+    assert band.centre == pytest.approx(
+        np.trapezoid(response * nu, nu) / np.trapezoid(response, nu)
+    )
+    assert not doubts
+
+
+def test_a_band_that_its_noise_outweighs_is_refused(text):
+    nu, response = np.r_[NU / 10, 19, 300], np.r_[PASS, 0, -0.01]
+    with pytest.raises(EclipseError, match="not positive"):
+        read_band(15, text("# GHz response", nu, response), "bandpass")
+
+
+def test_a_copy_of_lfis_table_is_questioned_unless_it_says_its_convention(text, doubts):
+    assert_band(text("# WAVENUMBER[GHz] response_radiance", NU / 5, PASS), NU / 5)
+    assert not doubts
+    assert_band(text("# WAVENUMBER[GHz] TRANSMISSION", NU / 5, PASS), NU / 5)
+    assert "response_RJ" in doubts[0]
 
 
 def test_a_beam_comes_through_the_same_reader(tmp_path, text):

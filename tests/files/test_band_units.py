@@ -71,7 +71,7 @@ def test_units_as_headers_spell_them(text, power, unit):
 def test_a_flux_is_quoted_at_the_nominal_frequency():
     nu = np.linspace(190, 250, 31)
     response = np.random.default_rng(1).random(31)
-    right = 1e6 * (response @ (217 / nu)) / (response @ jansky(nu))
+    right = 1e6 * np.trapezoid(response * 217 / nu, nu) / np.trapezoid(response * jansky(nu), nu)
     assert Band(nu, response, 217).megajansky == pytest.approx(right)
 
 
@@ -131,5 +131,5 @@ def test_a_residual_may_lack_an_auto_spectrum_and_noise_may_not(tmp_path):
     np.testing.assert_allclose(Residual.of({"file": path}, "EB").dl, right)
     with pytest.raises(EclipseError, match="has no EE"):
         read_spectrum(path, "noise_spectrum", "EB", noise=True)
-    with pytest.raises(EclipseError, match="unless the column EEDUST"):
+    with pytest.raises(EclipseError, match="unless the column EE_DUST"):
         Residual.of({"file": spectrum(tmp_path, "l EE_dust BB Dl uK^2", DL, DL)}, "EB")

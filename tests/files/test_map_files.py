@@ -273,7 +273,7 @@ def test_a_table_is_read_as_astropy_reads_it(seed, tmp_path):
     fits.HDUList(hdus).writeto(path)
     path.write_bytes(path.read_bytes().replace(b"TNOTE2", b"TSCAL2"))
     source = describe(path, "map", "RING")
-    assert [bool(table) for table in source.plain.values()] == [True, False, True]
+    assert [bool(part.plain) for part in source.parts.values()] == [True, False, True]
     expected = [fits.getdata(path, c.table).field(c.index).ravel() for c in source.columns]
     np.testing.assert_array_equal(list(source.read(source.columns)), expected)
     path.write_bytes(path.read_bytes()[:-2880])

@@ -23,7 +23,7 @@ from cobaya_eclipse.files.beams import read_beam
 from cobaya_eclipse.files.healpix import describe
 from cobaya_eclipse.files.noise import read_noise_map
 from cobaya_eclipse.files.spectrum import read_spectrum
-from cobaya_eclipse.files.text import read_edges
+from cobaya_eclipse.files.tables.edges import read_edges
 
 ELL = np.arange(41.0)
 BEAMS = hp.gauss_beam(0.15, 40, pol=True)[:, :2]

@@ -185,7 +185,10 @@ _IN_USE: WeakValueDictionary[Grid, Regridding] = WeakValueDictionary()
 def regridding_of(grid: Grid, where: str) -> Regridding:
     """The maps of one grid share it, for as long as any of them is in use."""
     if (found := _IN_USE.get(grid)) is None:
-        mend = "Lower its resolution first, with pixell's enmap.downgrade."
+        mend = (
+            "Lower its resolution first, with pixell's enmap.downgrade; for hits or an inverse "
+            "variance, with op=np.sum."
+        )
         require_memory(_BYTES_PER_CAR_PIXEL * grid.size, memory_limit(), where, mend)
         found = _IN_USE[grid] = Regridding(grid)
     return found

@@ -1,44 +1,46 @@
-"""CAR images in FITS files, and pixell's arrays. Any other source is taken as HEALPix."""
+"""CAR images in FITS and HDF5 files, and pixell's arrays. Any other source is taken as HEALPix."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import ducc0
 import numpy as np
 
 from ...errors import EclipseError
-from .. import healpix
-from ..healpix import Column, Source
+from ..containers.part import Part
+from ..containers.reading import read_parts
+from ..healpix import Source, from_parts, is_image, no_map, with_gaps
+from ..labels import parse_label
 from ..notes import note
-from ..opening import extensions, is_image, open_fits, where_is
+from ..opening import reporting_damage, where_is
+from ..planes import Column, columns_of, plane_names, with_stokes_of
 from .grid import Grid, grid_of
 from .regridding import Regridding, regridding_of
 
 # The frames by the name of their longitude, and the Stokes parameters by their numbers, in FITS.
 _FRAMES = {"RA": "equatorial", "GLON": "Galactic", "ELON": "ecliptic"}
-_STOKES = {1: "T", 2: "Q", 3: "U"}
-# So many planes are read each time that a file is opened.
-_AT_ONCE = 6
+_STOKES = {1: "I_STOKES", 2: "Q_STOKES", 3: "U_STOKES"}
+# The types of an axis that do not say what runs along it.
+_UNTYPED = ("", "LINEAR", "PIXEL", "NONE", "UNKNOWN")
+_FITS_KEYWORD = re.compile(r"[A-Z\d_-]{1,8}")
 
 
 @dataclass(kw_only=True)
 class CarSource(Source):
-    """Its columns are the planes of an image, and its `nside` that of the map which it becomes.
+    """Its columns are the planes of images, and its `nside` that of the map which it becomes.
 
     Attributes
     ----------
-    planes
-        The shape of the image without its last two axes.
-    order
-        The slices that put a plane in the order of the grid.
+    orders
+        For each part, the slices that put its planes in the order of the grid.
     """
 
     grid: Grid
-    planes: tuple[int, ...]
-    order: tuple[slice, slice]
+    orders: dict[int, tuple[slice, slice]] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -56,19 +58,8 @@ class CarSource(Source):
             )
         return super().convention()
 
-    def read(self, columns: Sequence[Column]) -> Iterator[np.ndarray]:
-        """Flattened planes in float64 and in the grid's order, with NaN where there is no value."""
-        for start in range(0, len(columns), _AT_ONCE):
-            places = [
-                np.unravel_index(one.index, self.planes) for one in columns[start:][:_AT_ONCE]
-            ]
-            if isinstance(self.origin, np.ndarray):
-                planes = [np.asarray(self.origin)[place] for place in places]
-            else:
-                with open_fits(self.origin, self.option) as hdus:
-                    image = hdus[columns[0].table].section
-                    planes = [np.array(image[(*map(int, place), ...)]) for place in places]
-            yield from (self._tidy(plane[self.order], None) for plane in planes)
+    def _arranged(self, part: Part, raw: np.ndarray, pixel: np.ndarray | None) -> np.ndarray:
+        return with_gaps(part, raw[self.orders[part.index or 0]])
 
     def on_healpix(self, maps: np.ndarray) -> np.ndarray:
         return self.regridding.stokes(maps)
@@ -81,65 +72,91 @@ class CarSource(Source):
         polar, east = ducc0.healpix.Healpix_Base(self.nside, "RING").pix2ang(np.array([pixel]))[0]
         return f"near RA {np.degrees(east):.2f}, dec {90 - np.degrees(polar):.2f}"
 
-    def as_noise(self) -> "CarSource":
-        """With (Stokes, Stokes) planes taken as one matrix, and not as several skies."""
-        if self.planes not in ((2, 2), (3, 3)):
-            return self
-        count = self.planes[0]
-        stokes = "IQU"[-count:]
-        columns = [
-            replace(self.columns[count * i + j], name=stokes[i] + stokes[j])
-            for i, j in zip(*np.triu_indices(count), strict=True)
-        ]
-        return replace(self, columns=columns)
 
-
-def _source(origin: Path | np.ndarray, option: str, wcs: Any, shape: tuple[int, ...]) -> CarSource:
-    where = where_is(origin, option)
-    if not wcs.has_celestial or {wcs.wcs.lng, wcs.wcs.lat} != {0, 1} or not 2 <= len(shape) <= 4:
-        raise EclipseError(
-            f"{where} holds an image of shape {shape}, which is neither a HEALPix table nor a CAR "
-            "map of ([skies,] [Stokes,] dec, RA) with its WCS. Write it with pixell or healpy."
-        )
-    grid, order = grid_of(wcs.celestial, shape[-2], shape[-1], where)
-    source = CarSource(origin, option, grid.nside, grid=grid, planes=shape[:-2], order=order)
-    note(source, "geometry", f"{grid}, averaged to Nside {grid.nside}", "by its WCS")
-    return source
-
-
-def _stokes_axis(source: CarSource, wcs: Any) -> list[str] | None:
-    """The names of the planes of one sky, if the header numbers them."""
-    types = [str(name).upper() for name in wcs.wcs.ctype][: 2 + len(source.planes)]
-    if "STOKES" not in types:
-        return None
-    if types.index("STOKES") != 2:
-        raise EclipseError(f"{source} has its STOKES axis before the skies. Make it axis 3.")
-    numbers = wcs.sub([3]).wcs_pix2world(np.arange(source.planes[-1]), 0)[0]
-    return [_STOKES.get(round(number), "other") for number in numbers]
-
-
-def _describe_image(path: Path, option: str) -> CarSource:
-    """From the first image that has a sky's coordinates."""
+def _wcs_of(part: Part, origin: Path | np.ndarray, option: str) -> Any:
+    from astropy.io import fits
     from astropy.wcs import WCS
 
-    with open_fits(path, option) as hdus:
-        images = [(i, hdu) for i, hdu in extensions(path, option, hdus) if is_image(hdu)]
-        index, hdu = next((one for one in images if "CTYPE1" in one[1].header), images[0])
+    if not isinstance(origin, Path):
+        return getattr(origin, "wcs", None)
+    with reporting_damage(origin, option, part.format):
         try:
-            wcs = WCS(hdu.header, hdus)
+            cards = {key: one for key, one in part.cards.items() if _FITS_KEYWORD.fullmatch(key)}
+            return WCS(fits.Header({k: one for k, one in cards.items() if str(one).isascii()}))
         except ValueError as error:
             cause = str(error).strip().splitlines()[-1].rstrip(".")
             raise EclipseError(
-                f"{option}: {path} has a WCS that cannot be read ({cause}). Write it again with "
-                "pixell."
+                f"{part.where} has a WCS that cannot be read ({cause}). Write it again with pixell."
             ) from None
-        source = _source(path, option, wcs, hdu.shape)
-        source.take_cards(hdus[0].header, hdu.header)
-    note(
-        source, "extension", f"extension {index}", "the first image" if images[1:] else "its image"
-    )
-    unit = source.cards.get("BUNIT") or source.cards.get("UNITS", "")
-    source.columns = healpix.columns_of(source.planes, unit, index, _stokes_axis(source, wcs))
+
+
+def _geometry(part: Part, wcs: Any) -> tuple[Grid, tuple[slice, slice]]:
+    shape = part.arrays[0].shape
+    many = sum(length > 1 for length in shape[:-2])
+    if not wcs.has_celestial or {wcs.wcs.lng, wcs.wcs.lat} != {0, 1} or len(shape) < 2 or many > 2:
+        raise EclipseError(
+            f"{part.where} holds an image of shape {shape}, which is neither a HEALPix table nor a "
+            "CAR map of ([skies,] [Stokes,] dec, RA) with its WCS. Write it with pixell or healpy."
+        )
+    return grid_of(wcs.celestial, shape[-2], shape[-1], part.where)
+
+
+def _names_by_axes(shape: tuple[int, ...], wcs: Any) -> list[str] | None:
+    """The names of the planes, if the header says what their axes are.
+
+    Planes along an axis such as FREQ are called after it, so they are never taken for T, Q and U.
+    """
+    types = [str(name).upper() for name in wcs.wcs.ctype][2:][: len(shape)]
+    types = (types + [""] * len(shape))[: len(shape)][::-1]
+    names = None
+    if "STOKES" in types:
+        axis = types.index("STOKES")
+        numbers = wcs.sub([2 + len(shape) - axis]).wcs_pix2world(np.arange(shape[axis]), 0)[0]
+        names = plane_names(shape, [_STOKES.get(round(n), "other") for n in numbers], axis)
+    elif shape and types[-1] not in _UNTYPED and shape[-1] > 1:
+        return [f"{types[-1]} plane {i + 1}" for i in range(np.prod(shape))]
+    if "FREQ" in (kind[:4] for kind, length in zip(types, shape, strict=True) if length > 1):
+        return [f"FREQ plane {name}" for name in names or plane_names(shape)]
+    return names
+
+
+def _columns(part: Part, wcs: Any, unit: str) -> list[Column]:
+    names = _names_by_axes(part.arrays[0].shape[:-2], wcs)
+    columns = with_stokes_of(part, columns_of(part, 0, 2, unit, names))
+    if stokes := columns[0].stokes:  # a name such as Q_IVAR says more than the Stokes parameter
+        says_it = parse_label(part.name).letters == stokes and part.name != "T"
+        return [replace(columns[0], name=part.name if says_it else f"{stokes}_STOKES")]
+    return columns
+
+
+def _goes_with(first: Part, later: Part, columns: Sequence[Column]) -> bool:
+    """Whether a later image may be another Stokes parameter of the first, as SPT's are."""
+    if len(columns) > 1 or later.format != "FITS":
+        return False
+    alike = parse_label(later.name).words == parse_label(first.name).words
+    return bool(columns[0].name != "T" or alike)
+
+
+def _describe_images(origin: Path | np.ndarray, option: str, images: Sequence[Part]) -> CarSource:
+    """From the first image that has a sky's coordinates, and if it is one plane, others like it."""
+    first, *others = [part for part in images if "CTYPE1" in part.cards] or images[:1]
+    wcs, table = _wcs_of(first, origin, option), first.index or 0
+    grid, order = _geometry(first, wcs)
+    source = CarSource(origin, option, grid.nside, grid=grid, orders={table: order})
+    source.parts[table], source.columns = first, _columns(first, wcs, "")
+    for part in others if len(source.columns) == 1 else ():
+        if part.arrays[0].shape[-2:] != first.arrays[0].shape[-2:]:
+            continue
+        own, index = _wcs_of(part, origin, option), part.index or 0
+        columns = _columns(part, own, first.card("BUNIT", "UNITS"))
+        if _goes_with(first, part, columns) and grid.matches((found := _geometry(part, own))[0]):
+            source.parts[index], source.orders[index] = part, found[1]
+            unnamed = columns[0].name == "T"
+            source.columns += [replace(columns[0], name=f"image {index}")] if unnamed else columns
+    note(source, "geometry", f"{grid}, averaged to Nside {grid.nside}", "by its WCS")
+    if first.index is not None:
+        why = "the first image, with any like it" if images[1:] else "its image"
+        note(source, "extension", f"extension {', '.join(map(str, source.parts))}", why)
     source.settle_cards(_FRAMES.get(wcs.wcs.lngtyp))
     return source
 
@@ -148,16 +165,12 @@ def describe(
     origin: Path | np.ndarray, option: str, ordering: str | None, convention: str | None
 ) -> Source:
     """Inspect a CAR or a HEALPix source. The last two are the options that serve for its header."""
-    source: Source
-    if isinstance(origin, np.ndarray) and (wcs := getattr(origin, "wcs", None)) is not None:
-        source = _source(origin, option, wcs, origin.shape)
-        source.columns = healpix.columns_of(source.planes)
-        source.settle_cards(_FRAMES.get(wcs.wcs.lngtyp))
-    else:
-        try:
-            source = healpix.describe(origin, option, ordering)
-        except healpix.ImageError:
-            source = _describe_image(cast(Path, origin), option)
+    parts, is_pixells = read_parts(origin, option), getattr(origin, "wcs", None) is not None
+    source = None if is_pixells else from_parts(origin, option, parts, ordering)
+    images = parts if is_pixells else list(filter(is_image, parts))
+    if not (source or images):
+        raise no_map(where_is(origin, option), parts)
+    source = source or _describe_images(origin, option, images)
     source.given_convention = convention
     return source
 

@@ -1,5 +1,5 @@
-"""Tables of numbers in any container, and the readers that pick their columns by name.
+"""Tables of numbers, and the readers that pick their columns by name.
 
-`reading` opens text, FITS, .npy files and arrays alike, for beams and spectra too. `labels` finds
-what a header calls each column. `bandpasses` and `transfer` weigh that against the values.
+`reading` makes a table of any part of a file, for beams and spectra too. `header` finds the line
+that labels the columns of a text. `bandpasses`, `edges` and `transfer` weigh labels against values.
 """

@@ -10,39 +10,39 @@ import numpy as np
 from ...errors import EclipseError
 from ...runtime.doubts import doubt
 from ..bandpass import Band
+from ..labels import Label, Word, parse_label
 from ..notes import Trait, note, note_trait
 from ..text import multipole_column
-from .labels import column_labels, gist, is_row_number, is_uncertainty
+from .header import column_labels
 from .reading import Table, read_only_table
-from .spectral_axis import GHZ, HZ, axis_unit, quantity_in, units_in
+from .spectral_axis import GHZ, HZ, axis_unit, planck_band, quantity_in, units_in
 
 _NAME_THEM = 'name the columns above the rows, as in "# frequency [GHz]  transmission  error"'
-_DECIBEL = re.compile(r"(?i)(?<![a-z\d])(?<!\d )(?<!from )(db|decibels?)(?![a-z])")
-_RAYLEIGH_JEANS = re.compile(r"(?i)(?<![a-z])rj(?![a-z])|rayleigh|(antenna|brightness).temp")
-# The noise of a spectrometer takes a measured response below zero by less than this of its peak.
-_MOST_NEGATIVE = 0.1
+# A spectrometer's noise takes a measured response below zero, but by less than this share of its
+# peak, and by less than this share of its area. Levels in dB lie further down.
+_MOST_NEGATIVE = 0.5
+# In GHz. These bands of Planck's instrument model are LFI's, as are radiometers such as 27M.
+_LFI_BANDS, _LFI_RADIOMETER = (30, 44, 70), re.compile(r"(?i)BANDPASS_(LFI)?(1[89]|2[0-8])[MS]")
 # An unnamed column that stays under this share of the response is taken for its uncertainty.
 _LARGEST_UNCERTAINTY = 0.3
 # Two columns are one band, perhaps scaled or rounded, if their centres agree to this fraction.
 _SAME_CENTRE = 1e-3
-# The transmission of one of these is a factor of a bandpass, and serves only where no other is
-# named.
-_ONE_FACTOR = r"atm|sky|beam|aperture|spill|lens|window|mirror|optic"
 
 
-def _role(label: str) -> str:
+def _role(label: Label) -> str:
     """What a label says that its column is, or nothing if it is not understood."""
-    name = gist(label)
-    if is_uncertainty(label) or is_row_number(label) or re.search("flag|mask|phase", name):
+    if label.is_uncertainty or label.is_row_number or label.has(Word.FLAG, Word.MASK):
         return "other"
-    if re.fullmatch(r"(band|channel|det(ector)?)[ _]?(id|name|number)?", name):
+    if label.starts_with(Word.BAND) and label.has_only(Word.BAND, Word.NAME) and not label.number:
         return "band"
-    if re.search(r"trans|resp|throughput|efficien|band.?pass|pass.?band", name):
-        return "likely response" if re.search(_ONE_FACTOR, name) else "response"
-    if quantity_in(name) or units_in(name or label):
+    quantity = quantity_in(label)
+    if label.has(Word.RESPONSE, Word.TRANSFER) or (label.has(Word.BANDPASS) and not quantity):
+        # That of the air or the optics is one factor of a band, and serves if no other is named.
+        return "likely response" if label.has(Word.OPTICS, Word.BEAM) else "response"
+    if quantity or units_in(label.name or label.text):
         return "axis"
-    loose = re.search(r"pass|weight|gain|^(t|tau|bp)$", name) or _DECIBEL.search(label)
-    return "likely response" if loose else ""
+    loose = label.has(Word.GAIN, Word.WEIGHT) or label.name.upper() == "T"
+    return "likely response" if loose or Word.DECIBEL in label.anywhere else ""
 
 
 def _is_monotonic(column: np.ndarray) -> bool:
@@ -50,7 +50,7 @@ def _is_monotonic(column: np.ndarray) -> bool:
     return bool(len(steps) and ((steps > 0).all() or (steps < 0).all()))
 
 
-def _roles(values: np.ndarray, labels: Sequence[str]) -> list[str]:
+def _roles(values: np.ndarray, labels: Sequence[Label]) -> list[str]:
     """Rows may be in any order. But a later column that runs both ways, as tau(nu), is no axis."""
     roles = [_role(label) for label in labels]
     in_order = [_is_monotonic(column) for column in values.T]
@@ -62,7 +62,7 @@ def _roles(values: np.ndarray, labels: Sequence[str]) -> list[str]:
     ]
 
 
-def _score(values: np.ndarray, labels: Sequence[str]) -> int:
+def _score(values: np.ndarray, labels: Sequence[Label]) -> int:
     """A title such as "Bandpass GHz" is told from labels by where it would put the axis."""
     roles = _roles(values, labels)
     known, unknown = len(roles) - roles.count(""), roles.count("")
@@ -99,7 +99,7 @@ def _is_another_band(
     return bool(abs(ratio - 1) > _SAME_CENTRE)
 
 
-def _columns(table: Table, labels: Sequence[str]) -> tuple[int, int]:
+def _columns(table: Table, labels: Sequence[Label]) -> tuple[int, int]:
     """The columns of the axis and of the response."""
     values, roles = table.values, _roles(table.values, labels)
 
@@ -115,7 +115,7 @@ def _columns(table: Table, labels: Sequence[str]) -> tuple[int, int]:
         i for i in (*named, *having("likely response")) if np.ptp(np.nan_to_num(values[:, i]))
     ]
     named = [i for i in named if i in varying] or varying or named
-    named = [i for i in named if not _RAYLEIGH_JEANS.search(labels[i])] or named
+    named = [i for i in named if Word.RAYLEIGH_JEANS not in labels[i].anywhere] or named
     # A column called "band" is the response if nothing else is, and else says whose row it is.
     responses = named or unnamed or having("band")
     if not axes or not responses:
@@ -131,7 +131,7 @@ def _columns(table: Table, labels: Sequence[str]) -> tuple[int, int]:
     ]
     rivals += [i for i in having("band") if i != response and np.ptp(values[:, i])]
     if rivals:
-        listed = ", ".join(labels[i] or str(i + 1) for i in sorted([response, *rivals]))
+        listed = ", ".join(labels[i].text or str(i + 1) for i in sorted([response, *rivals]))
         raise EclipseError(
             f"{table.where} may hold several bands, in its columns {listed}. Give a table of this "
             f"band alone; or, if it is one, {_NAME_THEM}."
@@ -139,19 +139,25 @@ def _columns(table: Table, labels: Sequence[str]) -> tuple[int, int]:
     return axis, response
 
 
-def _linear_response(table: Table, column: int, label: str) -> tuple[np.ndarray, bool]:
-    """The response on a linear scale, and whether the table has it in decibels."""
+def _linear_response(table: Table, column: int, label: Label) -> tuple[np.ndarray, bool]:
+    """The response on a linear scale, and whether the table has it in decibels.
+
+    Negative values are the noise of the measurement, and cancel its positive half, so they stay.
+    A comment on dB counts only where the values cannot be linear.
+    """
     response = table.values[:, column]
-    if re.search(r"(?i)attenuat|loss|absor|(?<![a-z])(log|ln)(?![a-z])", gist(label)):
+    if label.has(Word.LOSS, Word.LOGARITHM):
         raise EclipseError(
-            f"{table.where} has the column {label!r}, which is no transmission. Give the share "
-            "that passes, linear or in dB."
+            f"{table.where} has the column {label.text!r}, which is no transmission. Give the "
+            "share that passes, linear or in dB."
         )
-    is_negative = np.nanmin(response) < -_MOST_NEGATIVE * np.nanmax(response)
-    in_prose = _DECIBEL.search("\n".join(table.header))
-    decibels = bool(_DECIBEL.search(label) or (in_prose and is_negative))
+    above, below = (np.fmax(sign * response, 0) for sign in (1, -1))
+    is_negative = any(size(below) > _MOST_NEGATIVE * size(above) for size in (np.max, np.sum))
+    in_prose = Word.DECIBEL in parse_label("\n".join(table.header)).anywhere
+    decibels = Word.DECIBEL in label.anywhere or bool(in_prose and below.max() > above.max())
     if decibels:
-        response = 10 ** (response / 10)
+        with np.errstate(over="ignore"):
+            response = 10 ** (response / 10)
     table.require_finite(response[:, None], [column])
     if not decibels and (is_negative or not response.any()):
         raise EclipseError(
@@ -160,12 +166,46 @@ def _linear_response(table: Table, column: int, label: str) -> tuple[np.ndarray,
         )
     if in_prose and not decibels and response.max() > 1:
         doubt("%s speaks of dB, but is read as linear. If not, put [dB] in its label.", table.where)
-    return np.maximum(response, 0), decibels
+    return response, decibels
+
+
+def _is_to_temperature(table: Table, label: Label, like_lfi: bool) -> bool:
+    """Whether a response is one to Rayleigh-Jeans temperature, as those of Planck's LFI are.
+
+    `like_lfi` says that the table gives GHz as WAVENUMBER, as only LFI does.
+    """
+    kinds = {Word.RAYLEIGH_JEANS, Word.RADIANCE}
+    if len(stated := kinds & label.anywhere) == 1:
+        return Word.RAYLEIGH_JEANS in stated
+    if planck_band(table) in _LFI_BANDS or _LFI_RADIOMETER.match(table.part.name):
+        return True
+    spoken = kinds & parse_label("\n".join([*table.header, label.text])).anywhere
+    if stated or spoken == {Word.RAYLEIGH_JEANS} or (like_lfi and not spoken):
+        doubt(
+            "%s %s Rayleigh-Jeans temperatures, but is read as a response to spectral radiance. "
+            'Name its column "response_RJ" or "response_radiance".',
+            table.where,
+            "speaks of" if spoken else "is laid out as LFI's, which are responses to",
+        )
+    return False
+
+
+def _check_measurable(band: Band, where: str) -> None:
+    """Noise in the wings may outweigh a band, since its integrals grow as a power of frequency."""
+    if band.is_measurable:
+        return
+    raise EclipseError(
+        f"{where} is no bandpass: its integral over positive frequencies is not positive. Cut off "
+        "the wings that hold only noise."
+    )
 
 
 def _read_bandpass(origin: Path | np.ndarray, option: str, nominal: float | None) -> Band:
     table = read_only_table(
-        origin, option, "bandpass", lambda one: {"axis", "response"} <= {*map(_role, one.names)}
+        origin,
+        option,
+        "bandpass",
+        lambda one: {"axis", "response"} <= {_role(parse_label(n)) for n in one.names},
     )
     where, labels = table.where, column_labels(table, partial(_score, table.values))
     axis, column = _columns(table, labels)
@@ -179,23 +219,19 @@ def _read_bandpass(origin: Path | np.ndarray, option: str, nominal: float | None
             f"{where} is no bandpass: it repeats the frequency {repeated[0]:g} GHz. Give one band, "
             f"with each frequency once, and {_NAME_THEM}."
         )
-    to_temperature = bool(_RAYLEIGH_JEANS.search(labels[column]))
+    like_lfi = unit == GHZ and labels[axis].has(Word.WAVENUMBER)
+    to_temperature = _is_to_temperature(table, labels[column], like_lfi)
     if to_temperature:  # the radiance of a Rayleigh-Jeans temperature grows as nu^2
         response = response * (frequency[response.argmax()] / frequency) ** 2
-    elif _RAYLEIGH_JEANS.search(prose := " ".join(table.header)) and "radiance" not in prose:
-        doubt(
-            "%s speaks of Rayleigh-Jeans temperatures, but is read as a response to spectral "
-            'radiance. If it is one to those, name its column "response_RJ".',
-            where,
-        )
     as_before = (axis, column) == (0, 1) and unit in (GHZ, HZ)
     if not as_before or decibels or to_temperature or table.turned:
         note_trait(Trait.BANDPASS_BY_HEADER, where)
     band = Band(frequency, response, nominal)
+    _check_measurable(band, where)
     taken = f"{unit.name} in column {axis + 1}, the response{' in dB' * decibels} in {column + 1}"
     note(where, "columns", taken, why)
     source = "Rayleigh-Jeans temperature" if to_temperature else "spectral radiance"
-    note(where, "band", f"centred on {band.centre:.1f} GHz", f"a response to {source}")
+    note(where, "band", f"a response to {source}, centred on {band.centre:.1f} GHz", "as measured")
     return band
 
 

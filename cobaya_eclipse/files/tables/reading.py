@@ -1,30 +1,25 @@
-"""The one reader of tables: text, FITS tables and images, .npy files and arrays."""
+"""Any part of a file as rows of numbers."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
+from math import prod
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ...errors import EclipseError
+from ..containers.part import Part, listing
+from ..containers.reading import read_parts
+from ..labels import parse_label
 from ..notes import note
-from ..opening import (
-    extensions,
-    is_fits,
-    is_image,
-    is_npy,
-    is_table,
-    label,
-    open_fits,
-    open_npy,
-    where_is,
-)
-from ..text import from_zero, read_rows
+from ..opening import where_is
+from ..text import from_zero, parse_number
 
 # Text with at most this many rows, and far more columns, was saved with a row for each quantity.
 _FEW_ROWS = 3
 _MANY_COLUMNS = 12
+# No function of l or of frequency has more values, so a larger array is not even read.
+_MOST_VALUES = 2**25
 
 
 @dataclass(frozen=True)
@@ -33,44 +28,48 @@ class Table:
 
     Attributes
     ----------
-    where
-        The option and the file, for messages.
+    part
+        Its header, and the option and the file for messages.
     values
         (rows, columns), with NaN where a value is missing.
-    header
-        The lines above the rows of a text file, or the comments of a FITS extension.
     names, units
         Of each column, where the format has a place for them. Text has only its header.
-    lines
-        The line of each row in a text file, and empty for any other table.
     turned
         Whether it was stored with a row for each quantity.
-    extension, cards
-        The number and the header of a FITS extension.
     """
 
-    where: str
+    part: Part
     values: np.ndarray
-    header: Sequence[str] = ()
     names: Sequence[str] = ()
     units: Sequence[str] = ()
-    lines: Sequence[int] = ()
     turned: bool = False
-    extension: int | None = None
-    cards: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def where(self) -> str:
+        return self.part.where
 
     @property
     def width(self) -> int:
         return int(self.values.shape[1])
 
     @property
-    def extension_name(self) -> str:
-        return self.cards.get("EXTNAME", "").upper()
+    def is_text(self) -> bool:
+        return self.part.format == "text"
+
+    @property
+    def header(self) -> list[str]:
+        """The comments, with the name and the unit of an array whose columns have none."""
+        own = [] if self.names else [self.part.arrays[0].name, self.part.arrays[0].unit]
+        return list(filter(None, [*self.part.comments, *own, self.part.card("BUNIT")]))
 
     def require_finite(self, values: np.ndarray, columns: Sequence[int]) -> None:
         """Refuse a gap in `values`, which stand for these columns of the table."""
         for row, column in np.argwhere(~np.isfinite(values))[:1]:
-            place = f"line {self.lines[row]}" if self.lines else f"row {row + 1}"
+            place = (
+                f"line {self.part.lines[0 if self.turned else row]}"
+                if self.is_text
+                else f"row {row + 1}"
+            )
             raise EclipseError(
                 f"{self.where}, {place}: column {columns[column] + 1} is empty, NaN or infinite, "
                 "which is not a finite number. Correct that value."
@@ -88,89 +87,75 @@ class Table:
         return from_zero(ell, values, self.where)
 
 
-def _from_array(array: np.ndarray, where: str) -> Table | None:
-    """The longer axis runs over the rows. An array of records has named columns."""
-    if array.dtype.names:
-        names = [name for name in array.dtype.names if array[name].dtype.kind in "fiu"]
-        columns = [np.ravel(array[name]).astype(float) for name in names]
-        if len({len(column) for column in columns}) != 1 or not len(columns[0]):
-            return None
-        return Table(where, np.transpose(columns), names=names, units=[""] * len(names))
-    values = np.squeeze(array)
-    if values.ndim not in (1, 2) or not values.size or values.dtype.kind not in "biuf":
+def _is_map(part: Part) -> bool:
+    npix = 12 * (parse_number(part.card("NSIDE")) or 0) ** 2
+    return "ORDERING" in part.cards and part.arrays[0].shape[-1] == npix
+
+
+def _as_rows(array: np.ndarray) -> tuple[np.ndarray, bool]:
+    """(rows, columns) with the longer axis over the rows, and whether that took a turn."""
+    values = np.array(np.squeeze(array), float, ndmin=1)
+    values = values.reshape(len(values), -1)
+    return (values.T, True) if len(values) < values.shape[1] else (values, False)
+
+
+def _from_text(part: Part) -> Table:
+    (values,) = part.load([(0, ())])
+    turned = len(values) <= _FEW_ROWS and values.shape[1] > _MANY_COLUMNS
+    return Table(part, values.T if turned else values, turned=turned)
+
+
+def _from_part(part: Part) -> Table | None:
+    """None for a map, and for whatever else is no table. Named flags are left out."""
+    if part.format == "text":
+        return _from_text(part)
+    kept = {i: a for i, a in enumerate(part.arrays) if a.is_real and (a.kind != "b" or not a.name)}
+    shapes = [[length for length in array.shape if length > 1] for array in kept.values()]
+    if not kept or _is_map(part) or sum(map(prod, shapes)) > _MOST_VALUES:
         return None
-    values = np.array(values, float).reshape(len(values), -1)
-    turned = len(values) < values.shape[1]
-    return Table(where, values.T if turned else values, turned=turned)
-
-
-def _is_map(hdu: Any) -> bool:
-    if not (is_table(hdu) and "ORDERING" in hdu.header and hdu.header["NAXIS2"]):
-        return False
-    return bool(hdu.data.field(0).size == 12 * int(hdu.header.get("NSIDE", 0)) ** 2)
-
-
-def _from_extension(index: int, hdu: Any, where: str) -> Table | None:
-    if not (is_table(hdu) or is_image(hdu)) or _is_map(hdu):
+    if max(map(len, shapes)) > 2 or len({max(shape, default=1) for shape in shapes}) > 1:
         return None
-    if (table := _from_array(hdu.data, where)) is None:
-        return None
-    header = hdu.header
-    return replace(
-        table,
-        header=[*map(str, header.get("COMMENT", [])), str(header.get("BUNIT", ""))],
-        units=[hdu.columns[name].unit or "" for name in table.names],
-        extension=index,
-        cards={key: str(header[key]).strip() for key in ("EXTNAME", "CREATOR") if key in header},
-    )
-
-
-def _from_text(path: Path, option: str) -> Table:
-    rows, where = read_rows(path, option), where_is(path, option)
-    if len(rows.values) <= _FEW_ROWS and rows.values.shape[1] > _MANY_COLUMNS:
-        lines = rows.lines[:1] * rows.values.shape[1]
-        return Table(where, rows.values.T, rows.header, lines=lines, turned=True)
-    return Table(where, rows.values, rows.header, lines=rows.lines)
+    arrays = [_as_rows(one) for one in part.load([(i, ()) for i in kept])]
+    is_unnamed = len(shapes[0]) == 2 or parse_label(part.arrays[0].name).is_placeholder
+    if len(part.arrays) == 1 and is_unnamed:
+        return Table(part, arrays[0][0], turned=arrays[0][1])
+    columns = [
+        (f"{array.name}_{i + 1}" if values.shape[1] > 1 else array.name, array.unit)
+        for array, (values, _) in zip(kept.values(), arrays, strict=True)
+        for i in range(values.shape[1])
+    ]
+    names, units = zip(*columns, strict=True)
+    return Table(part, np.hstack([values for values, _ in arrays]), names, units)
 
 
 def read_tables(origin: Path | np.ndarray, option: str) -> list[Table]:
     """Every table of an input, or the extension that its path names. Maps are passed over."""
-    where = where_is(origin, option)
-    if isinstance(origin, np.ndarray):
-        tables = [_from_array(origin, where)]
-    elif is_fits(origin, option):
-        with open_fits(origin, option) as hdus:
-            chosen = extensions(origin, option, hdus)
-            tables = [_from_extension(index, hdu, where) for index, hdu in chosen]
-    elif is_npy(origin, option):
-        tables = [_from_array(open_npy(origin, where), where)]
-    else:
-        tables = [_from_text(origin, option)]
-    if not any(tables):
+    tables = list(filter(None, map(_from_part, read_parts(origin, option))))
+    if not tables:
         raise EclipseError(
-            f"{where} holds no table of real numbers. Give one with a column for each quantity."
+            f"{where_is(origin, option)} holds no table of real numbers. Give one with a column "
+            "for each quantity."
         )
-    return [table for table in tables if table]
+    return tables
 
 
-def extension_listing(tables: Sequence[Table], most: int = 12) -> str:
+def extension_listing(tables: Sequence[Table]) -> str:
     """The extensions of some tables, as a path may name them."""
-    labels = [label(table.extension or 0, table.extension_name) for table in tables[:most]]
-    return ", ".join(labels) + ", ..." * (len(tables) > most)
+    return listing([(table.part.index, table.part.name) for table in tables])
 
 
 def several_extensions(tables: Sequence[Table], what: str) -> EclipseError:
     path = tables[0].where.split(": ", 1)[1]
     return EclipseError(
         f"{tables[0].where} has several extensions that could be the {what}: "
-        f'{extension_listing(tables)}. Name one, as in "{path}[{tables[0].extension}]".'
+        f'{extension_listing(tables)}. Name one, as in "{path}[{tables[0].part.index}]".'
     )
 
 
 def note_extension(table: Table, why: str) -> None:
-    if table.extension is not None:
+    if table.part.index is not None:
         why = "as the path asks" if table.where.endswith("]") else why
-        note(table.where, "extension", f"extension {table.extension}", why)
+        note(table.where, "extension", f"extension {table.part.index}", why)
 
 
 def read_only_table(

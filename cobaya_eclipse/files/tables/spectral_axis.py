@@ -9,6 +9,7 @@ from scipy import constants
 
 from ...errors import EclipseError
 from ...runtime.doubts import doubt
+from ..labels import Label, Word, parse_label
 from .reading import Table
 
 # In GHz, as for the option frequency_GHz.
@@ -64,10 +65,12 @@ _UNITS = (
     Unit("m", "wavelength", _LIGHT, "m|met[er]{2}s?"),
 )
 _QUANTITIES = {
-    "wavenumber": r"wave[ _-]?n(um|o)|^(k|wn)(?![a-z])",
-    "wavelength": r"wave[ _-]?l|lambda|\u03bb|^(wave|wl|lam)(?![a-z])",
-    "frequency": r"freq|\u03bd|(?<![a-z])nus?(?![a-z])|^f(?![a-z\d]|_?\d)",
+    Word.WAVENUMBER: "wavenumber",
+    Word.WAVELENGTH: "wavelength",
+    Word.FREQUENCY: "frequency",
 }
+# What these stand for at the start of a label. With a number, as in f150, they name a band.
+_SYMBOLS = {Word.K: "wavenumber", Word.WINDOW: "wavelength", Word.F: "frequency"}
 
 
 def units_in(text: str) -> list[Unit]:
@@ -81,9 +84,12 @@ def units_in(text: str) -> list[Unit]:
     return stated
 
 
-def quantity_in(text: str) -> str | None:
-    """Whether a text speaks of a wavenumber, a wavelength or a frequency."""
-    return next((name for name, word in _QUANTITIES.items() if re.search(word, text.lower())), None)
+def quantity_in(label: Label) -> str | None:
+    """Whether a label names a wavenumber, a wavelength or a frequency."""
+    named = [name for word, name in _QUANTITIES.items() if label.has(word)]
+    is_symbol = not label.number and label.name.upper() != "W"  # which may be a weight
+    named += [name for word, name in _SYMBOLS.items() if is_symbol and label.starts_with(word)]
+    return named[0] if named else None
 
 
 def _units_in_prose(header: Sequence[str], quantity: str | None) -> list[Unit]:
@@ -106,18 +112,18 @@ def _usual_units(quantity: str | None, peak: float, nominal: float | None) -> li
     return others if nominal else [GHZ, HZ]
 
 
-def _planck_band(table: Table) -> float | None:
+def planck_band(table: Table) -> float | None:
     """The frequency in the name of an extension of Planck's RIMO, such as BANDPASS_F353."""
-    match = re.match(r"BANDPASS_F?(\d{3})(?!\d)", table.extension_name)
+    match = re.match(r"BANDPASS_F?(\d{3})(?!\d)", table.part.name.upper())
     return float(match[1]) if match else None
 
 
 def axis_unit(
-    table: Table, label: str, axis: np.ndarray, response: np.ndarray, frequency: float | None
+    table: Table, label: Label, axis: np.ndarray, response: np.ndarray, frequency: float | None
 ) -> tuple[Unit, str]:
     """The one unit that the header, the values and the option frequency_GHz allow, and why."""
     where, peak = table.where, axis[[response.argmax()]]
-    nominal, prose = frequency or _planck_band(table), " ".join(table.header)
+    nominal, prose = frequency or planck_band(table), " ".join(table.header)
 
     def possible(units: Sequence[Unit]) -> list[Unit]:
         return [unit for unit in units if _LOWEST <= unit.in_ghz(peak)[0] <= _HIGHEST]
@@ -128,10 +134,11 @@ def axis_unit(
 
     quantity = quantity_in(label)
     is_length = quantity in (None, "wavelength")  # else a length is a misspelt inverse
-    stated = [unit for unit in units_in(label) if is_length or unit.quantity != "wavelength"]
+    stated = [unit for unit in units_in(label.text) if is_length or unit.quantity != "wavelength"]
     stated = stated or possible(_units_in_prose(table.header, quantity))
-    if not (stated or label or re.search(r"(?i)freq|hz", prose)):
-        quantity = quantity_in(prose)
+    if not (stated or label.text or re.search(r"(?i)freq|hz", prose)):
+        spoken = parse_label(prose).anywhere
+        quantity = next((name for word, name in _QUANTITIES.items() if word in spoken), None)
     units = possible(stated or _usual_units(quantity, peak[0], nominal))
     why = "by the header" if stated else "by the values"
     if stated and not units and stated[0] in (GHZ, HZ):
@@ -159,7 +166,7 @@ def axis_unit(
             f"{where} does not settle the unit of its axis, so it may peak at {readings}. Set "
             "frequency_GHz beside it, or put the unit in brackets after that column's name."
         )
-    overruled = not stated and ("[" in label or units_in(label))
+    overruled = not stated and (label.unit or units_in(label.text))
     maybe_wavenumbers = not stated and units == [GHZ] and peak[0] < _LFI_GHZ[0]
     if not nominal and (overruled or maybe_wavenumbers):
         doubt(

@@ -9,27 +9,30 @@ import numpy as np
 
 from ...errors import EclipseError
 from ...runtime.doubts import doubt
+from ..labels import Label, Word, parse_label
 from ..notes import Trait, note, note_trait
 from ..text import multipole_column
-from .labels import column_labels, gist, is_row_number, is_uncertainty
+from .header import column_labels
 from .reading import Table, read_only_table
 
 _NAME_THEM = 'Name the columns above the rows, as in "# l EE BB error".'
-_FIELDS = {
-    "T": "T", "I": "T", "TEMP": "T", "TEMPERATURE": "T", "INT": "T", "INTENSITY": "T",
-    "P": "P", "PP": "P", "POL": "P", "POLARIZATION": "P", "POLARISATION": "P", "QU": "P",
-    "E": "E", "GRAD": "E", "GRADIENT": "E", "B": "B", "CURL": "B",
-}  # fmt: skip
 # The roles that can serve each field, the best first.
 _SERVED_BY = {"T": ("T", "all"), "E": ("E", "P", "all"), "B": ("B", "P", "all")}
 _AUTO = ("T", "E", "B", "P", "all")
-_PAIR = re.compile(r"(?:TF|[FT]L?)?([TEB]{2})(?:(?:TO)?([TEB]{2}))?")
-_AMPLITUDE = (
-    r"amplitudes?|(?<![a-z])(amp|sqrt|a_?\{?lm)(?![a-z])|square.root|(\^|\*\*)\W?(0?\.5|1/2)"
+# The words of a label for a share of power, for any transfer function, and for what a filter takes
+# away or what undoes it.
+_POWER = {Word.POWER, Word.SQUARED, Word.CL, Word.DL}
+_TRANSFER = (Word.TRANSFER, Word.F, Word.RESPONSE, Word.AMPLITUDE, Word.POWER)
+_NOT_LEFT = {Word.LOSS, Word.INVERSE}
+# In comments: what is denied, what squaring would give, and the amplitude of something else.
+_BESIDE_THE_POINT = re.compile(
+    r"(\bnot?|rather than|instead of)\s+(\w+\s+){0,2}(amp\w*|a_?\{?lm|sqrt|square.root)"
+    r"|square (it|them|th\w+)\b[^.\n]*|amplitudes?\s*(\w+\s*=|[=\d]|squared)"
 )
-_POWER = r"power|squared|\^2|\*\*2|(?<![a-z])[cd]_?(el)?l(?![a-z])"
-# Labels and prose for what a filter takes away, or for the factor that undoes it.
-_NOT_LEFT = r"loss|lost|remov|invers|correction|^\W*1\s*[-/]|\^\W?-1"
+_OF_THE_VALUES = re.compile(
+    r"(?m)amp\w*[ _-]*(transfer|response|ratio|gain|factor)|(^|\b(in|are|is|on) (the )?)amp"
+    r"|a_?\{?lm|sqrt|square.root"
+)
 _NOT_LEFT_IN_PROSE = r"(fraction|share|part) of (the )?power (that is )?(removed|lost)"
 # Simulations scatter a measured share a little below 0, and may lift it above 1, but not to 2.
 _LEAST, _MOST = -1e-3, 2.0
@@ -41,30 +44,26 @@ _LEAST_RATIO = 0.2
 _NEGLIGIBLE_LEAK = 1e-3
 
 
-def _role(label: str) -> str:
+def _role(label: Label) -> str:
     """What a label says that its column is, or nothing if it is not understood."""
-    name = gist(label).replace("\u2113", "l")
-    words = re.findall("[A-Z]+", name.upper())
-    if is_uncertainty(label) or re.search(r"flag|n_?modes|n_?sim|^d_?(t|tf|f|ee|bb)\b", name):
+    if label.is_uncertainty or label.has(Word.FLAG) or label.starts_with(Word.D):
         return "other"
-    if re.fullmatch(r"\W*((el)?ls?|multipoles?)([\W_].*|min|max|eff)?", name):
+    if label.starts_with(Word.MULTIPOLE) and not label.fields:
         return "l"
-    spectra = {one for word in words if (pair := _PAIR.fullmatch(word)) for one in pair.groups()}
-    if spectra := spectra - {None}:
+    if spectra := {name for name in label.fields if len(name) == 2} - {"QU", "PP"}:
         if any(name[0] != name[1] for name in spectra):
             return "other"
         return spectra.pop()[0] if len(spectra) == 1 else "leak"
-    if re.match(r"[tfb]\W*_?\W*(el)?l(?![a-z])", name):  # in T_l the T is no field
-        words = ["TRANSFER", *words[1:]]
-    fields = {_FIELDS[word] for word in words if word in _FIELDS}
-    if fields := fields - {"T"} or fields:  # nor is it in T_E
+    fields = {{"QU": "P", "PP": "P"}.get(name, name) for name in label.fields} - {"Q", "U"}
+    fields |= {"P"} if fields == {"T"} and label.has(Word.POLARISATION) else set()
+    if fields := fields - {"T"} or fields:  # in T_E the T is no field
         return fields.pop() if len(fields) == 1 else "leak"
-    if re.search(rf"^(TRANS|TF\b|F\b|FILTER|RESP)|{_AMPLITUDE}|POWER", " ".join(words), re.I):
+    if label.has(*_TRANSFER) or label.words == (Word.BEAM,):
         return "all"
-    return "row" if is_row_number(label) else ""
+    return "row" if label.is_row_number else ""
 
 
-def _score(values: np.ndarray, labels: Sequence[str]) -> int:
+def _score(values: np.ndarray, labels: Sequence[Label]) -> int:
     """A title such as "Simulated BB transfer" has no l where the values have it."""
     roles, counting = [_role(label) for label in labels], multipole_column(values)
     known = sum(role not in ("", "row") for role in roles)
@@ -87,7 +86,7 @@ def _ell_column(table: Table, roles: Sequence[str]) -> int | None:
             f"{table.where} is binned: its column of l skips multipoles. The value of a bin "
             "depends on its window, so interpolate the table yourself to every l from 2."
         )
-    if ell is None and table.lines:
+    if ell is None and table.is_text:
         raise EclipseError(f"{table.where} has no column of every l. Add one. {_NAME_THEM}")
     return ell
 
@@ -101,7 +100,7 @@ def _by_position(columns: Sequence[int], fields: str) -> list[int] | None:
     return list(columns) if len(columns) == len(fields) else None
 
 
-def _unnamed(table: Table, labels: Sequence[str], columns: list[int], fields: str) -> list[int]:
+def _unnamed(table: Table, labels: Sequence[Label], columns: list[int], fields: str) -> list[int]:
     """The column of each field, if nothing in the header speaks against their position."""
     chosen = _by_position(columns, fields)
     in_order = "TEB" if len(columns) == 3 else fields
@@ -114,7 +113,7 @@ def _unnamed(table: Table, labels: Sequence[str], columns: list[int], fields: st
             f"{', '.join(fields)}. {_NAME_THEM}"
         )
     peaks = np.nan_to_num(table.values[:, chosen]).max(axis=0)
-    has_names = any(re.sub(r"col(umn)?|[\W\d_]", "", gist(labels[i])) for i in columns)
+    has_names = not all(labels[i].is_placeholder for i in columns)
     if columns[1:] and (has_names or other_orders or peaks.min() < _LEAST_RATIO * peaks.max()):
         doubt(
             "%s: by position its columns are read as %s, which its header or their sizes do not "
@@ -126,18 +125,18 @@ def _unnamed(table: Table, labels: Sequence[str], columns: list[int], fields: st
     return chosen
 
 
-def _named(table: Table, labels: Sequence[str], roles: Sequence[str], fields: str) -> list[int]:
+def _named(table: Table, labels: Sequence[Label], roles: Sequence[str], fields: str) -> list[int]:
     """The column of each field. A table of one field alone serves the others too."""
     served = [next((role for role in _SERVED_BY[f] if role in roles), None) for f in fields]
     present = [role for role in roles if role in _AUTO]
     if None in served and len(present) == 1 and "" not in roles:
-        served, label = list(present * len(fields)), labels[roles.index(present[0])]
+        served, label = list(present * len(fields)), labels[roles.index(present[0])].text
         if label.upper() != "T":  # which may stand for "transfer"
             doubt("%s has only the column %s, which serves every field.", table.where, label)
     if any(roles.count(role) != 1 for role in served):
         raise EclipseError(
             f"{table.where} does not have one column for each of {', '.join(fields)}; it has "
-            f"{', '.join(map(repr, labels))}. {_NAME_THEM}"
+            f"{', '.join(repr(label.text) for label in labels)}. {_NAME_THEM}"
         )
     leaks = [i for i, role in enumerate(roles) if role == "leak"]
     if "B" in fields and (np.abs(table.values[:, leaks]) > _NEGLIGIBLE_LEAK).any():
@@ -145,43 +144,46 @@ def _named(table: Table, labels: Sequence[str], roles: Sequence[str], fields: st
             "%s: a transfer function cannot turn one field into another, so %s is not used. Give "
             "the filter's matrix, or pure_e and pure_b.",
             table.where,
-            ", ".join(labels[i] for i in leaks),
+            ", ".join(labels[i].text for i in leaks),
         )
     return [roles.index(role) for role in served]
 
 
-def _holds_amplitudes(table: Table, label: str) -> bool:
-    """Whether the label, or else the header, says that the values multiply a_lm and not C_l."""
-    if re.search(_AMPLITUDE, label.lower()):
-        return not re.search(r"squared|\^2|\*\*2", label.lower())
-    if re.search(_POWER, label.lower()):
+def _holds_amplitudes(table: Table, label: Label) -> bool:
+    """Whether the label says that the values multiply a_lm and not C_l.
+
+    A comment never squares them. It can only stop the reading, or put it in doubt.
+    """
+    if Word.AMPLITUDE in label.anywhere:
+        return Word.SQUARED not in label.anywhere
+    if _POWER & label.anywhere:
         return False
-    prose = re.sub(
-        # What is denied, what squaring would give, and the amplitude of something else.
-        rf"(\bnot?|rather than|instead of)\s+(\w+\s+){{0,2}}({_AMPLITUDE}|{_POWER})"
-        rf"|square (it|them|th\w+)\b[^.\n]*|amplitudes?\s*(\w+\s*=|[=\d]|squared)",
-        " ",
-        "\n".join(table.header).lower(),
+    mend = (
+        'Say which in the names of the columns, as in "# l EE_power BB_power" or '
+        '"# l EE_amplitude BB_amplitude".'
     )
-    if not re.search(_AMPLITUDE, prose):
-        if re.match(r"(?i)b_?(el)?l(?![a-z])", label):
-            doubt("%s is read as a share of power, though %s is a beam's name.", table.where, label)
-        return False
-    of_the_values = (
-        rf"(?m)({_AMPLITUDE})[ _-]*(transfer|response|ratio|gain|factor|[,;:.)\]]|$)"
-        rf"|\b(in|are|is|on|multipl\w+) (the )?({_AMPLITUDE})"
-    )
-    if re.search(_POWER, prose) or not re.search(of_the_values, prose):
+    prose = _BESIDE_THE_POINT.sub(" ", "\n".join(table.header).lower())
+    if Word.AMPLITUDE not in parse_label(prose).anywhere:
+        if label.has(Word.BEAM):
+            doubt(
+                "%s is read as a share of power, though %s is a beam's name.",
+                table.where,
+                label.text,
+            )
+    elif _OF_THE_VALUES.search(prose):
         raise EclipseError(
             f"{table.where} speaks of amplitudes, so it may hold the share of power that is left "
-            'or its root. Say which in the names of the columns, as in "# l EE_power BB_power" '
-            'or "# l EE_amplitude BB_amplitude".'
+            f"or its root. {mend}"
         )
-    return True
+    else:
+        doubt(
+            "%s speaks of an amplitude, but is read as power, not its root. %s", table.where, mend
+        )
+    return False
 
 
-def _check_is_what_is_left(table: Table, labels: Sequence[str]) -> None:
-    said = [label for label in labels if re.search(_NOT_LEFT, label.lower())]
+def _check_is_what_is_left(table: Table, labels: Sequence[Label]) -> None:
+    said = [label.text for label in labels if _NOT_LEFT & label.anywhere]
     said += [found[0] for found in re.finditer(_NOT_LEFT_IN_PROSE, "\n".join(table.header).lower())]
     if said:
         raise EclipseError(
@@ -193,7 +195,10 @@ def _check_is_what_is_left(table: Table, labels: Sequence[str]) -> None:
 def read_transfer(origin: Path | np.ndarray, fields: str, option: str = "filter") -> np.ndarray:
     """(multipoles, fields) from l = 0: the share of each auto-spectrum that the filter leaves."""
     table = read_only_table(
-        origin, option, "transfer function", lambda one: bool({*map(_role, one.names)} & {*_AUTO})
+        origin,
+        option,
+        "transfer function",
+        lambda one: any(_role(parse_label(n)) in _AUTO for n in one.names),
     )
     where, labels = table.where, column_labels(table, partial(_score, table.values))
     roles = [_role(label) for label in labels]
@@ -206,7 +211,7 @@ def read_transfer(origin: Path | np.ndarray, fields: str, option: str = "filter"
     else:
         chosen = _unnamed(table, labels, [i for i, role in enumerate(roles) if not role], fields)
     _check_is_what_is_left(table, [labels[i] for i in chosen])
-    in_percent = [bool(re.search(r"(?i)%|percent", labels[i])) for i in chosen]
+    in_percent = [Word.PERCENT in labels[i].anywhere for i in chosen]
     share = table.by_multipole(ell, chosen) / np.where(in_percent, 100, 1)
     if not _LEAST <= share.min() <= share.max() < _MOST:
         raise EclipseError(
@@ -215,7 +220,7 @@ def read_transfer(origin: Path | np.ndarray, fields: str, option: str = "filter"
         )
     amplitudes = [_holds_amplitudes(table, labels[i]) for i in chosen]
     share[:, amplitudes] **= 2
-    former = _by_position(range(1, table.width), fields) if table.lines and ell == 0 else None
+    former = _by_position(range(1, table.width), fields) if table.is_text and ell == 0 else None
     if former and (
         any(amplitudes) or not np.array_equal(table.values[:, former], table.values[:, chosen])
     ):
@@ -226,6 +231,11 @@ def read_transfer(origin: Path | np.ndarray, fields: str, option: str = "filter"
     why = "by their names" if is_named else "by position"
     note(where, "columns", f"{taken}, to l = {len(share) - 1}", why)
     if any(amplitudes):
-        note(where, "convention", "amplitudes, so they are squared", "by the header")
-    note(where, "convention", "a transfer function of power", "unless the header says amplitude")
+        note(where, "convention", "amplitudes, so they are squared", "by their names")
+    note(
+        where,
+        "convention",
+        "a transfer function of power",
+        "unless its columns are called amplitudes",
+    )
     return np.asarray(np.maximum(share, _FLOOR))

@@ -7,7 +7,7 @@ import numpy as np
 from ...engine.indexing import Pixels
 from ...errors import EclipseError
 from ...files.bandpass import Band
-from ...files.beams import read_beam, read_pixel_window
+from ...files.beams import check_normalised, read_beam, read_pixel_window
 from ...files.car.grid import Grid
 from ...files.opening import where_is
 from ...files.spectrum import read_spectrum
@@ -57,7 +57,9 @@ def _beam(options: MapOptions, fields: str, top: int) -> dict[str, np.ndarray]:
     if options.fwhm_arcmin is not None:
         raise EclipseError(f"{name} and {width} each give the beam. Keep one.")
     if isinstance(options.beam, np.ndarray):
-        return {f"{name}: the array": _by_field(options.beam, name, fields)}
+        beam, where = _by_field(options.beam, name, fields), where_is(options.beam, name)
+        check_normalised(beam, where, "Divide it by that.")
+        return {where: beam}
     beam = read_beam(options.beam, name, fields, options.beam_format)
     return {f"{name}: {options.beam}": beam}
 

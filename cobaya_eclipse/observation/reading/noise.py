@@ -153,10 +153,8 @@ class _CarNoiseMap(_NoiseMap):
     source: CarSource
 
     def _depths(self, options: MapOptions, stokes: str) -> np.ndarray:
-        source = self.source
-        return depths_of(
-            source, self._of(source.as_noise(), options, stokes, np.arange(source.size))
-        )
+        every = np.arange(self.source.size)
+        return depths_of(self.source, self._of(self.source, options, stokes, every))
 
     def _as_read(self, options: MapOptions, stokes: str, pixel: np.ndarray) -> np.ndarray:
         return regridded_noise(self.source, self._depths(options, stokes), pixel)

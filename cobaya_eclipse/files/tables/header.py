@@ -1,4 +1,4 @@
-"""What the header of a table calls each of its columns.
+"""Which line of a header labels the columns of a table, and where one label ends.
 
 A label is a column's name with any unit, such as "frequency [GHz]". A header holds titles and
 prose too, so every way to read it as labels is tried, and the reader judges each by the values.
@@ -7,6 +7,8 @@ prose too, so every way to read it as labels is tried, and the reader judges eac
 import re
 from collections.abc import Callable, Iterator, Sequence
 
+from ..containers.part import Part, held
+from ..labels import Label, parse_label
 from ..text import INDEX, multipole_column
 from .reading import Table
 
@@ -22,24 +24,10 @@ _JOINING_WORDS = {"and", "vs", "vs.", "versus", "against", "of", "for", "the", "
 _UNIT_CELL = re.compile(
     r"(?i)[\[(].*[\])]|\w?Hz|(1\s*/\s*)?[cmun\u00b5\u03bc]?m(\^?-1)?|microns?|dB|%|-*|none|1"
 )
-_UNCERTAINTY = re.compile(
-    r"err|uncert|(?<![a-z])(unc|sig(ma)?|std(dev)?|sd|rms|var(iance)?|delta|scatter)(?![a-z])"
-)
-_ROW_NUMBER = re.compile(rf"{INDEX}|idx|i|n|no\.?|row\w*|unnamed.*")
 
 
-def is_uncertainty(label: str) -> bool:
-    return bool(_UNCERTAINTY.search(gist(label)))
-
-
-def is_row_number(label: str) -> bool:
-    return bool(_ROW_NUMBER.fullmatch(gist(label)))
-
-
-def gist(label: str) -> str:
-    """The first words of a label in lower case, without what it has in brackets."""
-    words = re.sub(r"\[.*?\]|\s\(.*?\)", " ", label).lower().split()
-    return " ".join(words[:4])
+def _is_one_word(cell: str) -> bool:
+    return " " not in parse_label(cell).name
 
 
 def _with_units(names: Sequence[str], units: Sequence[str]) -> list[str]:
@@ -68,6 +56,12 @@ def _from_descriptions(header: Sequence[str], width: int) -> list[str]:
     return [described.get(first + i, "") for i in range(width)]
 
 
+def names_in(line: str) -> list[str]:
+    """The words of a line that can name a column. Those such as Dl and uK^2 qualify them all."""
+    words = re.findall(r"[^\s,;\"']+", re.sub(r"\[.*?\]|\(.*?\)|\d+\s*:", " ", line))
+    return [word for word in words if not word.isdigit() and not parse_label(word).is_qualifier]
+
+
 def _splittings(line: str) -> Iterator[list[str]]:
     """The cells of a line, under each way that they may be separated."""
     line = _LEAD.sub("", line)
@@ -78,35 +72,61 @@ def _splittings(line: str) -> Iterator[list[str]]:
         cells = [cell.strip(" \t,;\"'") for cell in cells]
         if not _JOINING_WORDS & {cell.lower() for cell in cells}:
             yield cells
+    if not _JOINING_WORDS & {cell.lower() for cell in names_in(line)}:
+        yield names_in(line)
 
 
-def _readings(table: Table) -> Iterator[list[str]]:
-    """Every way to read a label for each column, those nearest to the rows first."""
-    yield _from_ecsv(table.header)
-    units = [""] * table.width
+def _readings(table: Table) -> Iterator[tuple[list[str], str]]:
+    """Every way to read a label for each column, with its line, those nearest to the rows first."""
+    yield _from_ecsv(table.header), ""
+    units, counts = [""] * table.width, multipole_column(table.values) == 0
     for line in reversed(table.header):
         for cells in _splittings(line):
             while len(cells) > table.width and not cells[-1]:
                 cells.pop()
-            are_names = not any(" " in gist(cell) for cell in cells)
-            if are_names and len(cells) == table.width - 1 and multipole_column(table.values) == 0:
+            if counts and len(cells) == table.width - 1 and all(map(_is_one_word, cells)):
                 cells = [INDEX, *cells]  # R and pandas leave their row numbers unnamed
             if len(cells) == table.width:
-                yield _with_units(cells, units)
+                yield _with_units(cells, units), line
                 if all(map(_UNIT_CELL.fullmatch, cells)) and "".join(cells).strip("- "):
                     units = cells
-    yield _from_descriptions(table.header, table.width)
+    yield _from_descriptions(table.header, table.width), ""
     for line in table.header[-1:]:  # the last columns of a spreadsheet may be named, and empty
-        if not any(" " in gist(cell) for cell in re.split("[,;]", line)):
-            yield re.split("[,;]", line)[: table.width]
+        if all(map(_is_one_word, cells := re.split("[,;]", line))):
+            yield cells[: table.width], line
 
 
-def column_labels(table: Table, score: Callable[[Sequence[str]], int]) -> list[str]:
-    """A label for each column, which is empty where the header gives none.
+def row_of_labels(table: Table, score: Callable[[Sequence[Label]], int]) -> tuple[list[Label], str]:
+    """A label for each column, which is empty where the header gives none, and their line.
 
     `score` counts the labels that the reader knows, and is 0 if the values belie them.
     """
-    if table.names:
-        return _with_units(table.names, table.units)
-    readings = [labels for labels in _readings(table) if len(labels) == table.width]
-    return max([[""] * table.width, *readings], key=score)
+    named = [(_with_units(table.names, table.units), "")]
+    readings = named if table.names else [([""] * table.width, ""), *_readings(table)]
+    labels, line = max(
+        (
+            ([*map(parse_label, cells)], line)
+            for cells, line in readings
+            if len(cells) == table.width
+        ),
+        key=lambda reading: score(reading[0]),
+    )
+    return labels, line or " ".join(label.text for label in labels)
+
+
+def column_labels(table: Table, score: Callable[[Sequence[Label]], int]) -> list[Label]:
+    """The labels of `row_of_labels`."""
+    return row_of_labels(table, score)[0]
+
+
+def with_named_columns(part: Part) -> Part:
+    """A text of maps with an array for each column, as other formats have. Others are unchanged."""
+    if part.format != "text":
+        return part
+    (values,) = part.load([(0, ())])
+    values = values.T if len(values) < values.shape[1] else values
+    labels = column_labels(
+        Table(part, values), lambda labels: all(one.understood and one.name for one in labels)
+    )
+    names, units = [one.name for one in labels], [one.unit for one in labels]
+    return held(part.where, "text", list(values.T), names=names, units=units)

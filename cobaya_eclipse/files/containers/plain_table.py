@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..options.checks import split_extension
-from .opening import reporting_damage
+from ...options.checks import split_extension
+from ..opening import reporting_damage
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class PlainTable:
     def of(cls, hdu: Any) -> "PlainTable | None":
         """None for a table that is compressed, scaled, or not all floats."""
         header, place = hdu.header, hdu.fileinfo()
-        if header["XTENSION"] != "BINTABLE" or place["file"].compression:
+        if header.get("XTENSION") != "BINTABLE" or place["file"].compression:
             return None
         if any(key.startswith(("TSCAL", "TZERO", "TDIM")) for key in header):
             return None
@@ -36,7 +36,7 @@ class PlainTable:
                 return None
             fields.append((str(i), ">f4" if form[2] == "E" else ">f8", (int(form[1] or 1),)))
         row = np.dtype(fields)
-        whole = row.itemsize == header["NAXIS1"]
+        whole = 0 < row.itemsize == header["NAXIS1"]
         return cls(place["datLoc"], header["NAXIS2"], row) if whole else None
 
     def columns(self, path: Path, option: str) -> list[np.ndarray]:
