@@ -129,9 +129,8 @@ def _from_named(table: Table) -> _Columns:
 
 def _are_alike(beams: np.ndarray) -> bool:
     """Whether some columns are as near to each other as the beams of one map's fields are."""
-    return bool(
-        np.allclose(beams[2:], beams[2:, :1], 0.25, 1e-3 * np.abs(beams[2:3]).max(initial=0))
-    )
+    floor = 1e-3 * np.fmax.reduce(np.abs(beams[2:3]), axis=None, initial=0)
+    return bool((np.abs(beams[2:] - beams[2:, :1]) <= floor + 0.25 * np.abs(beams[2:, :1])).all())
 
 
 def _from_unnamed(table: Table) -> _Columns:
@@ -156,6 +155,8 @@ def _joined(parts: list[_Columns]) -> _Columns:
         for i, name in enumerate(part.names or [])
         if name.power == 2 and name.meaning and part.values[:, i].any()
     }
+    if not found:
+        raise EclipseError(f"{parts[0].table.where} has no W_l in TT_2_TT. Give a beam.")
     names = [_Name("B" if meaning == "ALL" else meaning, 2) for meaning in found]
     table = Table(parts[0].table.part, np.transpose(list(found.values())), list(found))
     return _Columns(table, names, "Planck's names for W_l")
@@ -164,7 +165,7 @@ def _joined(parts: list[_Columns]) -> _Columns:
 def _from_binary(tables: list[Table]) -> _Columns:
     """From the parts of a FITS, HDF5 or NumPy file."""
     found = [_from_named(one) if one.names else _from_unnamed(one) for one in tables]
-    if planck := [one for one in found if _is_plancks(one.table) and one.values.any()]:
+    if planck := [one for one in found if _is_plancks(one.table)]:
         return _joined(
             planck + [one for one in found if one.table.part.name.upper() in ("EE", "BB")]
         )
@@ -210,8 +211,11 @@ def _at_the_origin(beam: np.ndarray) -> tuple[list[float], float]:
     return [*stated, *(beam[2] * np.exp(fall * np.array([1, 1 / 3]))).tolist()], float(fall**2)
 
 
-def check_normalised(beams: np.ndarray, where: str, mend: str) -> None:
-    """Question any of (multipoles, fields) B_l that misses 1. One that rises holds a filter."""
+def check_normalised(beams: np.ndarray, where: str, mend: str, strict: bool = True) -> None:
+    """Question any of (multipoles, fields) B_l that misses 1. One that rises holds a filter.
+
+    Only a `strict` check refuses. It is for files, whose format option can overrule it.
+    """
     for beam in beams.T:
         origins, error = _at_the_origin(beam)
         if not origins or any(abs(one - 1) <= _OFF_ONE + error for one in origins):
@@ -219,7 +223,7 @@ def check_normalised(beams: np.ndarray, where: str, mend: str) -> None:
         if origins[0] < 1 and beam.max() > (1 + _OFF_ONE) * max(origins):
             continue
         problem = f"{where} is not normalised: B_0 is {origins[0]:.4g}, and not 1. {mend}"
-        if not 1 / _FAR_FROM_ONE < origins[0] < _FAR_FROM_ONE:
+        if strict and not 1 / _FAR_FROM_ONE < origins[0] < _FAR_FROM_ONE:
             raise EclipseError(problem)
         doubt("%s", problem)
 

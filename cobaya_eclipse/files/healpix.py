@@ -183,6 +183,16 @@ class Source:
         return values[ring_to_nest(self.nside)] if nested else values
 
 
+def question_unused(source: Source, index: int) -> None:
+    doubt(
+        "%s has another map in its extension %d, which is not used. End the path in an extension, "
+        "such as [%d], to pick one.",
+        source,
+        index,
+        index,
+    )
+
+
 def with_gaps(part: Part, raw: np.ndarray) -> np.ndarray:
     """A flat copy in float64, with NaN for UNSEEN, for infinity and for the header's BAD_DATA."""
     values, blank = np.array(raw, float).ravel(), part.cards.get("BAD_DATA")
@@ -249,7 +259,7 @@ def _length(part: Part) -> int:
 
 def is_image(part: Part) -> bool:
     """Whether a part is a picture: by its WCS, or as a FITS image with no card of HEALPix's."""
-    if len(part.arrays) != 1:
+    if not part.arrays:
         return False
     is_bare = isinstance(part, Extension) and part.is_image and not part.card("NSIDE", "ORDERING")
     return is_bare or ("CTYPE1" in part.cards and len(part.arrays[0].shape) > 1)

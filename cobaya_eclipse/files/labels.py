@@ -6,7 +6,7 @@ and none looks at the spelling.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from functools import lru_cache
 
@@ -120,6 +120,7 @@ _NOTATION = [
     )
 ]
 _BRACKETS = re.compile(r"\[(.*?)\]|\s\((.*?)\)")
+_NUMBERED = re.compile(r"([A-Za-z_]+)(\d{2,})")
 # A description names its column in its first few words. The rest only qualifies it.
 _NAMING_WORDS = 4
 # No run of letters that is longer is made of known words.
@@ -249,6 +250,9 @@ def _meanings(tokens: list[str]) -> list[Word | str]:
 @lru_cache(maxsize=4096)
 def parse_label(text: str) -> Label:
     """What a label says, or for the words in it, a line of prose."""
+    # A file of simulations has thousands of labels that differ only in their number.
+    if (numbered := _NUMBERED.fullmatch(text)) and numbered[2] != "00":
+        return replace(parse_label(numbered[1] + "00"), text=text, name=text, number=numbered[2])
     name = " ".join(_BRACKETS.sub(" ", text).split()[:_NAMING_WORDS])
     tokens = _tokens(name)
     meanings, digits = _meanings(tokens), [token for token in tokens if token.isdigit()]

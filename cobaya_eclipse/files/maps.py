@@ -11,7 +11,7 @@ from ..errors import EclipseError
 from ..runtime.doubts import doubt
 from . import units
 from .bandpass import Band
-from .healpix import Source, table_hdu, write_tables
+from .healpix import Source, question_unused, table_hdu, write_tables
 from .notes import note
 from .planes import Column
 
@@ -49,13 +49,7 @@ def _by_name(source: Source) -> list[dict[str, Column]]:
             elif number:
                 return []
             else:
-                doubt(
-                    "%s has another map in its extension %d, which is not used. End the path in "
-                    "an extension, such as [%d], to pick one.",
-                    source,
-                    table,
-                    table,
-                )
+                question_unused(source, table)
     return list(skies.values())
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import EclipseError
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
+from . import units
 from .car.source import CarSource
 from .healpix import Source, neighbour_pairs, ring_to_nest
 from .labels import Word
@@ -33,15 +34,16 @@ def regrade(values: np.ndarray, nside: int) -> np.ndarray:
 
 
 def _named_for(source: Source, stokes: str) -> list[Column]:
-    """A name that says mask comes first: beside TMASK and PMASK, Q_STOKES is the map itself."""
-    named = [
-        one
-        for one in source.columns
-        if (label := one.label).letters in _FIELDS[stokes]
-        and label.has_only(Word.MASK, Word.SKY, Word.SIGNAL, Word.POLARISATION)
-        and not label.number
-    ]
-    return ([one for one in named if one.label.has(Word.MASK)] or named)[: len(stokes)]
+    """A name that says mask comes first: beside PMASK or MASK, Q_STOKES is the map itself."""
+    words = Word.MASK, Word.SKY, Word.SIGNAL, Word.POLARISATION
+    plain = [one for one in source.columns if one.label.has_only(*words) and not one.label.number]
+    named = [one for one in plain if one.label.letters in _FIELDS[stokes]]
+    masks = [one for one in named if one.label.has(Word.MASK)]
+    if not masks and all(one.label.has(Word.SKY) or units.parse(one.unit) for one in named):
+        masks = [
+            one for one in plain if named and one.label.has(Word.MASK) and not one.label.fields
+        ]
+    return (masks or named)[: len(stokes)]
 
 
 def mask_columns(source: Source, column: int | str | None, stokes: str) -> tuple[Column, ...]:

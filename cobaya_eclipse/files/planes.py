@@ -111,7 +111,8 @@ def with_stokes_of(part: Part, columns: list[Column]) -> list[Column]:
 
     A lone T is no such name, since healpy calls every single map so.
     """
-    stokes, labels = stated_stokes(part), [column.label for column in columns]
+    stokes = stated_stokes(part)
+    labels = [column.label for column in columns if stokes]
     skies = sum(bool(label.stokes or label.is_placeholder) for label in labels)
     if not stokes or skies > 1 or any(label.letters not in ("", "T") for label in labels):
         return columns

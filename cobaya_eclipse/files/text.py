@@ -69,14 +69,14 @@ def _filled(cells: list[str]) -> int:
     return max((i for i, cell in enumerate(cells, 1) if cell), default=0)
 
 
-def _is_row(cells: list[str], bare: list[str]) -> bool:
+def _is_row(cells: list[str], is_under_names: bool) -> bool:
     """Whether a line is the first of the numbers, and no title such as "100 GHz beam".
 
     Under a row of names, it is so even if its first value is missing or spoilt.
     """
     measured = [cell for cell in cells[1:] if "." in cell and parse_number(cell) is not None]
-    under_names = bool(bare) and len(measured) + 1 == len(cells) > 2
-    if measured and (cells[0].lower() in _WORDS or under_names):
+    fits_them = is_under_names and len(measured) + 1 == len(cells) > 2
+    if measured and (cells[0].lower() in _WORDS or fits_them):
         return True
     words = [cell for cell in cells if re.match(r"[^\W\d]{2}", cell) and cell.lower() not in _WORDS]
     starts_as_number = bool(cells) and bool(re.match(r"[+-]?\.?\d[^:]*$", cells[0]))
@@ -107,21 +107,27 @@ def _numbers(cells: list[str], remarks: set[int], where: str) -> list[float | No
     return row
 
 
+def _first_row(lines: list[list[str]]) -> int:
+    """Where the numbers start. If no line starts with one, the first column may hold remarks."""
+    for skipped in (0, 1):
+        is_under_names = False
+        for i, cells in enumerate(lines):
+            if _is_row(cells[skipped : _filled(cells)], is_under_names):
+                return i
+            is_under_names |= any(cells)
+    return len(lines)
+
+
 def read_rows(path: Path, option: str) -> Rows:
     """A missing value is NaN, for the caller to judge. So is a column of remarks."""
-    header: list[str] = []
-    bare: list[str] = []
-    texts: dict[int, list[str]] = {}
-    width = 0
-    for number, whole in enumerate(read_text(path, option).splitlines(), 1):
-        cells = _cells(re.split("[#!%]", whole)[0])
-        filled = cells[: _filled(cells)]
-        if not texts and not _is_row(filled, bare):
-            line = whole.strip().lstrip("#!% ")
-            header.append(re.sub(r'^(""|Unnamed: 0)?(?=[,;]"?\w)', INDEX, line))
-            bare += [" ".join(filled)] * bool(filled)
-        elif filled:
-            texts[number], width = cells, max(width, len(filled))
+    whole = read_text(path, option).splitlines()
+    lines = [_cells(re.split("[#!%]", line)[0]) for line in whole]
+    start = _first_row(lines)
+    header = [line.strip().lstrip("#!% ") for line in whole[:start]]
+    header = [re.sub(r'^(""|Unnamed: 0)?(?=[,;]"?\w)', INDEX, line) for line in header]
+    bare = [" ".join(cells[: _filled(cells)]) for cells in lines[:start] if any(cells)]
+    texts = {n: cells for n, cells in enumerate(lines[start:], start + 1) if any(cells)}
+    width = max(map(_filled, texts.values()), default=0)
     remarks = _remarks(texts.values())
     rows = {
         n: _numbers(cells, remarks, f"{option}: {path}, line {n}") for n, cells in texts.items()

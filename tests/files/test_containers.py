@@ -232,6 +232,23 @@ def test_headers_that_change_nothing(doubts):
     assert "another map in its extension 2" in doubts[0]
 
 
+def test_of_several_images_none_is_taken_in_silence(doubts):
+    sky(saved(image(PLANES), image(PLANES**2, EXTNAME="IVAR")))
+    assert not doubts
+    sky(saved(image(PLANES, EXTNAME="SPLIT1"), image(-PLANES, EXTNAME="SPLIT2")))
+    assert "another map in its extension 2" in doubts[0]
+    enmap.write_hdf("car.h5", enmap.enmap(PLANES, WCS), extra={"ivar": PLANES**2})
+    with pytest.raises(EclipseError, match="holds the images data, ivar"):
+        sky(Path("car.h5"))
+
+
+def test_a_mask_beside_its_map():
+    np.savez("both.npz", map=SKY, mask=SKY[0] > 0)
+    for path in (Path("both.npz"), saved(table(IQU | {"MASK": SKY[0]}))):
+        (column,) = mask_columns(describe(path, "mask", "RING", None), None, "QU")
+        assert column.name.upper() == "MASK"
+
+
 def test_a_matrix_of_weights_is_inverted_whole(doubts):
     inverse = np.linalg.inv(BLOCKS).transpose(1, 2, 0)
     for kind in ("inverse_variance", "inverse_covariance"):
@@ -290,6 +307,8 @@ def test_a_column_of_remarks_is_skipped_but_a_spoilt_number_is_not():
     ]
     Path("s.csv").write_text("\n".join(["ell,B_l,remark", *rows]))
     np.testing.assert_allclose(read_beam(Path("s.csv"), "beam", "T")[:, 0], BEAM)
+    Path("s.csv").write_text("\n".join(["by,ell,B_l", *map("me,{},{}".format, ELL, BEAM)]))
+    np.testing.assert_allclose(read_beam(Path("s.csv"), "beam", "T")[:, 0], BEAM)
     Path("s.csv").write_text("\n".join(["ell,B_l,remark", *rows, "30,lost,"]))
     with pytest.raises(EclipseError, match="'lost' is not a finite number"):
         read_beam(Path("s.csv"), "beam", "T")
@@ -317,6 +336,7 @@ def test_the_columns_of_a_spectrum_each_have_their_unit_and_may_repeat():
         ("2 6 4\n7 11 9", [6, 11]),
         ("lmax,lmin\n6,2\n11,7", [6, 11]),
         ("l_lo l_hi\n30 60", [29, 60]),
+        ("lower_edge_of_bin\n2\n7", "lower edges"),
         ("ell_min\n2\n7", "lower edges"),
         ("# The left edges of the bins\n2\n7", "lower edges"),
         ("# l_eff\n4\n9", "centres"),

@@ -13,7 +13,7 @@ import numpy as np
 from ...errors import EclipseError
 from ..containers.part import Part
 from ..containers.reading import read_parts
-from ..healpix import Source, from_parts, is_image, no_map, with_gaps
+from ..healpix import Source, from_parts, is_image, no_map, question_unused, with_gaps
 from ..labels import parse_label
 from ..notes import note
 from ..opening import reporting_damage, where_is
@@ -92,6 +92,12 @@ def _wcs_of(part: Part, origin: Path | np.ndarray, option: str) -> Any:
 
 def _geometry(part: Part, wcs: Any) -> tuple[Grid, tuple[slice, slice]]:
     shape = part.arrays[0].shape
+    if len(part.arrays) > 1:
+        names = [array.name for array in part.arrays]
+        raise EclipseError(
+            f"{part.where} holds the images {', '.join(names)}. End the path in one, such as "
+            f"[{names[0]}]."
+        )
     many = sum(length > 1 for length in shape[:-2])
     if not wcs.has_celestial or {wcs.wcs.lng, wcs.wcs.lat} != {0, 1} or len(shape) < 2 or many > 2:
         raise EclipseError(
@@ -129,12 +135,23 @@ def _columns(part: Part, wcs: Any, unit: str) -> list[Column]:
     return columns
 
 
-def _goes_with(first: Part, later: Part, columns: Sequence[Column]) -> bool:
-    """Whether a later image may be another Stokes parameter of the first, as SPT's are."""
-    if len(columns) > 1 or later.format != "FITS":
-        return False
-    alike = parse_label(later.name).words == parse_label(first.name).words
-    return bool(columns[0].name != "T" or alike)
+def _are_alike(first: Part, later: Part) -> bool:
+    """Whether nothing but a number tells two images apart. The names of groups say nothing."""
+    return later.format != "FITS" or parse_label(later.name).words == parse_label(first.name).words
+
+
+def _add_plane(source: CarSource, part: Part) -> None:
+    """A later image of one plane may be another Stokes parameter of the first, as SPT's are."""
+    first, index = source.first, part.index or 0
+    wcs = _wcs_of(part, source.origin, source.option)
+    column, *more = _columns(part, wcs, first.card("BUNIT", "UNITS"))
+    unnamed = column.name == "T"
+    if more or (unnamed and not _are_alike(first, part)):
+        return
+    grid, order = _geometry(part, wcs)
+    if grid.matches(source.grid):
+        source.parts[index], source.orders[index] = part, order
+        source.columns.append(replace(column, name=f"image {index}") if unnamed else column)
 
 
 def _describe_images(origin: Path | np.ndarray, option: str, images: Sequence[Part]) -> CarSource:
@@ -144,15 +161,12 @@ def _describe_images(origin: Path | np.ndarray, option: str, images: Sequence[Pa
     grid, order = _geometry(first, wcs)
     source = CarSource(origin, option, grid.nside, grid=grid, orders={table: order})
     source.parts[table], source.columns = first, _columns(first, wcs, "")
-    for part in others if len(source.columns) == 1 else ():
-        if part.arrays[0].shape[-2:] != first.arrays[0].shape[-2:]:
-            continue
-        own, index = _wcs_of(part, origin, option), part.index or 0
-        columns = _columns(part, own, first.card("BUNIT", "UNITS"))
-        if _goes_with(first, part, columns) and grid.matches((found := _geometry(part, own))[0]):
-            source.parts[index], source.orders[index] = part, found[1]
-            unnamed = columns[0].name == "T"
-            source.columns += [replace(columns[0], name=f"image {index}")] if unnamed else columns
+    is_one_plane = len(source.columns) == 1 and first.format == "FITS"
+    for part in (one for one in others if one.arrays[0].shape == first.arrays[0].shape):
+        if is_one_plane:
+            _add_plane(source, part)
+        elif _are_alike(first, part):
+            question_unused(source, part.index or 0)
     note(source, "geometry", f"{grid}, averaged to Nside {grid.nside}", "by its WCS")
     if first.index is not None:
         why = "the first image, with any like it" if images[1:] else "its image"

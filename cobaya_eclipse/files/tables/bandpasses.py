@@ -95,8 +95,8 @@ def _is_another_band(
     is_small = other.max() < _LARGEST_UNCERTAINTY * response.max()
     if not np.ptp(other) or not response.any() or (not named and (is_flag or is_small)):
         return False
-    ratio = np.average(axis, weights=other) / np.average(axis, weights=response)
-    return bool(abs(ratio - 1) > _SAME_CENTRE)
+    centre = np.average(axis, weights=response)
+    return bool(abs(np.average(axis, weights=other) - centre) > _SAME_CENTRE * abs(centre))
 
 
 def _columns(table: Table, labels: Sequence[Label]) -> tuple[int, int]:

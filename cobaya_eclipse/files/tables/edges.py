@@ -45,7 +45,8 @@ def _check_title(table: Table) -> None:
         return
     for label in said:
         # "low l" and "lmin = 2" say where the bins lie, and not which edge is listed.
-        is_name = label.has_only(*_OF_BINS) and not (label.number or _LOW_L.search(label.text))
+        is_name = label.has_only(*_OF_BINS) or " " not in label.text
+        is_name = is_name and not (label.number or _LOW_L.search(label.text))
         side = _side(label) if is_name else _LOWER_EDGES.search(label.text) and Word.LOWER
         if side:
             what = "lower edges" if side is Word.LOWER else "centres"

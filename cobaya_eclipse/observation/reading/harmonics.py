@@ -58,7 +58,7 @@ def _beam(options: MapOptions, fields: str, top: int) -> dict[str, np.ndarray]:
         raise EclipseError(f"{name} and {width} each give the beam. Keep one.")
     if isinstance(options.beam, np.ndarray):
         beam, where = _by_field(options.beam, name, fields), where_is(options.beam, name)
-        check_normalised(beam, where, "Divide it by that.")
+        check_normalised(beam, where, "Divide it by that, or give that factor as a filter.", False)
         return {where: beam}
     beam = read_beam(options.beam, name, fields, options.beam_format)
     return {f"{name}: {options.beam}": beam}
