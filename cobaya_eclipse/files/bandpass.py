@@ -1,6 +1,6 @@
 """A map's frequency or bandpass, and the units that it gives a meaning."""
 
-from dataclasses import InitVar, dataclass
+from dataclasses import InitVar, dataclass, field
 
 import numpy as np
 from scipy import constants
@@ -75,3 +75,10 @@ class Band:
         temperature = 1e-14 * constants.c**2 / (2 * constants.k * hertz**2)
         quoted_at = vars(self)["nominal"] or self.centre
         return float(self.in_cmb(temperature * quoted_at / self.frequency))
+
+
+@dataclass(frozen=True)
+class TabulatedBand(Band):
+    """A measured bandpass. Its rule is part of its digest, and so of what is cached for it."""
+
+    rule: str = field(default="trapezoid", init=False)

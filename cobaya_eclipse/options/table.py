@@ -102,7 +102,8 @@ class JobTable(Values):
     beam = optional(c.source, group="beam")
     beam_format = optional(
         c.TEXT,
-        'The columns of a beam file, such as "l T P". Add "squared" if they hold B_l^2.',
+        'The columns of a beam file, such as "l T P". Add "squared" if they hold B_l^2. For a B_0 '
+        'that is not 1, add "normalise" to divide by it, or "absolute" to keep it.',
         group="beam",
     )
     pixwin = defaulted(c.switch_or_path, True, "true (computed), false, or a HEALPix table's path.")

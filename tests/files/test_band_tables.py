@@ -6,6 +6,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from cobaya_eclipse import EclipseError
+from cobaya_eclipse.files.bandpass import Band
 from cobaya_eclipse.files.beams import read_beam
 from cobaya_eclipse.files.notes import taking_notes
 from cobaya_eclipse.files.storage.cache import digest
@@ -325,3 +326,8 @@ def test_a_beam_comes_through_the_same_reader(tmp_path, text):
     gaps = np.where(ELL < 2, np.nan, beam)[1:]
     for path in (tmp_path / "b.npy", text(",l,B_l", ELL[:-1], ELL[1:], gaps, separator=",")):
         np.testing.assert_allclose(read_beam(path, "beam", "EB")[2:, 1], beam[2:])
+
+
+def test_a_table_does_not_share_a_cache_with_another_rule_of_integration():
+    band = read_band(None, np.c_[NU, PASS], "bandpass")
+    assert digest(band) != digest(Band(band.frequency, band.transmission))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import EclipseError
 from ...runtime.doubts import doubt
-from ..bandpass import Band
+from ..bandpass import Band, TabulatedBand
 from ..labels import Label, Word, parse_label
 from ..notes import Trait, note, note_trait
 from ..text import multipole_column
@@ -226,7 +226,7 @@ def _read_bandpass(origin: Path | np.ndarray, option: str, nominal: float | None
     as_before = (axis, column) == (0, 1) and unit in (GHZ, HZ)
     if not as_before or decibels or to_temperature or table.turned:
         note_trait(Trait.BANDPASS_BY_HEADER, where)
-    band = Band(frequency, response, nominal)
+    band = TabulatedBand(frequency, response, nominal)
     _check_measurable(band, where)
     taken = f"{unit.name} in column {axis + 1}, the response{' in dB' * decibels} in {column + 1}"
     note(where, "columns", taken, why)
