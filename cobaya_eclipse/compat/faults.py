@@ -70,8 +70,7 @@ HARMLESS = 0.3
 def refusal(reason: str, release: str) -> EclipseError:
     return EclipseError(
         f"This chain was begun by cobaya-eclipse {release}, whose likelihood was wrong "
-        f"here: {reason}. It cannot be resumed. Start it anew, with --force or another "
-        "`output`, from an input that has no `version`."
+        f"here: {reason}. It cannot be resumed. Start it anew, with --force or another `output`."
     )
 
 

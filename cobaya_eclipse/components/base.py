@@ -275,7 +275,8 @@ class QMLLikelihood(Likelihood):
         # Cobaya writes these to the chain's updated.yaml, where `cobaya-eclipse plot` finds them.
         for name, block in blocks.items():
             if isinstance(info := model._updated_info["likelihood"][name], dict):
-                info["warnings"] = list(block.warnings) or None
+                # Only an empty list replaces those that an earlier run's file has brought.
+                info["warnings"] = list(block.warnings) or ([] if info.get("warnings") else None)
 
     def close(self, *args: Any) -> None:
         """Repeat the result and the warnings at the end of a run, when they have scrolled by."""

@@ -14,7 +14,6 @@ from cobaya.collection import SampleCollection
 from cobaya.model import Model
 from cobaya.output import Output
 
-from .. import __version__
 from ..compat.faults import HARMLESS, refusal
 from ..compat.releases import Release
 from ..errors import EclipseError
@@ -56,6 +55,16 @@ def _variables_of_run(block: str) -> dict[str, Any]:
     return dict(caller.f_locals) if ours and caller.f_globals["__package__"] == "cobaya" else {}
 
 
+def _file_name(block: str, blocks: list[str]) -> str:
+    """A block's name as part of a file's. Blocks that would share one are numbered."""
+
+    def plain(name: str) -> str:
+        return re.sub(r"[^\w.-]", "_", name.removeprefix("cobaya_eclipse."))
+
+    alike = sorted(name for name in blocks if plain(name).lower() == plain(block).lower())
+    return plain(block) + f".{alike.index(block) + 1}" * (len(alike) > 1)
+
+
 @dataclass(frozen=True)
 class ChainFile:
     """PREFIX.BLOCK.likelihood.npz. Every method is collective.
@@ -89,7 +98,7 @@ class ChainFile:
             blocks = (output.get_updated_info(use_cache=True) or {}).get("likelihood", {})
             return {key: blocks[block].get(key) for key in _RECORDED} if block in blocks else None
 
-        name = re.sub(r"[^\w.-]", "_", block.removeprefix("cobaya_eclipse."))
+        name = _file_name(block, list(variables["updated_info"]["likelihood"]))
         path = Path(output.file_updated.removesuffix("updated.yaml") + f"{name}.likelihood.npz")
         may_change, made_from = (
             bool(variables.get("allow_changes")),
@@ -133,7 +142,7 @@ class ChainFile:
         One that differs by more than that constant draws a warning, or is refused. A posterior that
         moves by x sigma changes ln L at its samples by x rms.
         """
-        if not self.has_samples or (self.may_change and release.version == __version__):
+        if not self.has_samples:
             return 0.0
         differences = self.team.on_root(lambda: self._differences(model, block, loglike))
         finite = np.isfinite(differences).all()
@@ -151,9 +160,13 @@ class ChainFile:
         return offset if abs(offset) > _ROUNDING else 0.0
 
     def version(self, stated: object) -> object:
-        """The release that began the chain. Cobaya forgets it after --test and --allow-changes."""
-        if self.earlier is None:
-            return stated
+        """The release that began the chain, or None for one that has no samples yet.
+
+        Cobaya forgets it after --test and --allow-changes, and copies it to a chain that starts
+        anew.
+        """
+        if self.earlier is None or not self.has_samples:
+            return None
         if known := stated or self.earlier["version"]:
             return known
         if isinstance(self._arrays, str):
