@@ -10,6 +10,6 @@ params:
 
 sampler:
   mcmc:
-    Rminus1_stop: 0.00005
+    Rminus1_stop: 0.0001
 
 output: chains/refresh
