@@ -99,7 +99,6 @@ def _zero(job: Job, likelihood: Likelihood, built: Ready) -> float:
     """The forms on bandpowers need none, since their -2 ln L is a chi2."""
     if (expanded := likelihood.expanded) is None:
         return 0.0
-    _ = job.sky.camb.arrays  # which all ranks must ask for together
     exact = (built.of_sky, built.of_r) if job.plan.form == "exact" else (None, None)
     return job.team.on_root(lambda: zero_of(expanded, job.sky, *exact))
 
@@ -147,5 +146,7 @@ def ready(
     built = Ready.of(job.scope, recipe, likelihood.lmax)
     check = _check_of(job, dl, likelihood, of_r)
     job.source.release()
+    if of_r or likelihood.expanded:
+        _ = job.sky.camb.arrays  # The first rank alone fits these, but all must ask for them.
     zero = _zero(job, likelihood, built)
     return replace(built, zero=zero, summary=(description,), usage=usage, check=check)
