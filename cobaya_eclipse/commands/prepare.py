@@ -44,7 +44,7 @@ _HOLE = 0.25
 # Smoothed noise has no inverse. White noise at this share of its level gives it one.
 REGULARISING = 0.2
 _CARRIED_OVER = (
-    "fields", "fiducial", "fiducial_format", "fiducial_r", "fiducial_te", "cosmology",
+    "fields", "fiducial", "fiducial_format", "fiducial_te", "cosmology",
     "marginalise_monopole_dipole", "nuisance",
 )  # fmt: skip
 # These choose the analysis, and are written only where the input sets them.
@@ -83,6 +83,7 @@ def _analysis(given: Options, nside: int) -> dict[str, Any]:
     """The options of the input that hold for the new map too."""
     record, changed = given.record(), given.changed
     names = [*_CARRIED_OVER, *(name for name in _CARRIED_IF_SET if name in changed)]
+    names += given.stated & {"fiducial_r"}  # even 0, which keeps the fiducial from the data
     carried: dict[str, Any] = {name: record[name] for name in names if record[name] is not None}
     if idle := [name for name in _NOT_CARRIED if name in changed]:
         log.warning("prepare does not pass on %s: the new map has its own.", ", ".join(idle))

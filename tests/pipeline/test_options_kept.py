@@ -102,6 +102,12 @@ def test_prepare_passes_the_analysis_on(caplog):
     assert "does not pass on lmax" in caplog.text
 
 
+@pytest.mark.parametrize("stated", [None, 0])
+def test_prepare_states_a_fiducial_only_if_its_input_does(stated):
+    options = instrument(16, map=sky(0, nside=16), mask=None, fiducial_r=stated)
+    assert eclipse.prepare(nside=4, **options).options.get("fiducial_r") == stated
+
+
 def test_nulls_refuses_splits_at_two_nsides():
     options = splits({}, {"map": sky(0, nside=8)}, lmax=8)
     with pytest.raises(eclipse.EclipseError, match="Nside 4 and 8"):
