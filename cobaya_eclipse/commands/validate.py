@@ -26,7 +26,7 @@ from ..options.options import Options
 from ..pipeline.bins import require_enough_simulations
 from ..pipeline.choice import PIXEL_FORMS, choose
 from ..pipeline.features import Feature
-from ..pipeline.fiducial import ModelFitter, follows_data, refreshed, suits_error_bars
+from ..pipeline.fiducial import ModelFitter, fiducial_for, follows_data, refreshed
 from ..pipeline.fit import diagnostics
 from ..pipeline.fit.goodness import BestFit, TheoryFit
 from ..pipeline.job import Job, open_job
@@ -288,15 +288,6 @@ def _joined(parts: Sequence[Recovery | None]) -> Recovery | None:
     return replace(found[0], estimates=estimates, error=float(error), posteriors=posteriors)
 
 
-def _fiducial_for(job: Job, products: Products, sky: np.ndarray) -> np.ndarray:
-    """One that gives the error bars of a sky: that of these products, or else the sky itself."""
-    fiducial, data = products.fiducial, job.source.measured().whole.data
-    sky = np.concatenate([sky[: len(fiducial)], fiducial[len(sky) :]])
-    possible = not data.simulations or data.simulations.allows(sky)
-    moves = possible and not suits_error_bars(products.expanded(), sky)
-    return job.source.as_fiducial(nearest_physical(sky)) if moves else fiducial
-
-
 def _chi2(
     job: Job, products: Products, binning: Binning, sky: np.ndarray, dof: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -329,7 +320,7 @@ def _data_at_best_fit(
     cut, measured = job.plan.form in PIXEL_FORMS, job.source.measured()
     judged = (measured.selected if cut else measured.whole).products(fiducial)
     found = diagnostics.FitCheck(job, judged, judged.expanded(), trial.of_r, cut).judge(theory)
-    near = _fiducial_for(job, job.products(fiducial), found.best.dl)
+    near = fiducial_for(job, job.products(fiducial), found.best.dl)
     return job.products(near), found.best, found.sound and not found.fiducial_fits
 
 
@@ -354,7 +345,7 @@ def validation_of(
 
     true = job if trial.tau is None else _at_tau(job, trial.tau)
     sky = true_sky(measured.setup, true.sky, r, trial.lmax_sky)
-    near = _fiducial_for(job, job.products(fiducial), sky)
+    near = fiducial_for(job, job.products(fiducial), sky)
     sources, groups, recoveries = _sources(job, sky, trial), [], []
     measured.release()
     for source in sources:

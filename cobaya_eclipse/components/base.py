@@ -372,7 +372,9 @@ class QMLLikelihood(Likelihood):
             assert self._job, "A likelihood that was not loaded has its job."
             with self._stopping(self._team):
                 settings = self._job, self._of_r, self._model, self._r_alone
-                self._built = self._release.ready(self._title, *settings)
+                self._built = self._release.ready(
+                    "" if in_private_model() else self._title, *settings
+                )
         return self._built
 
     @property

@@ -51,11 +51,16 @@ class Outcome:
 
 
 def _hand_out_provider(model: Any, blocks: Named) -> None:
-    """Cobaya does this next, but the theory must be called now. It repeats that step at will."""
+    """Cobaya would do this next, but the theory is needed now. Its own call is then skipped."""
+
+    def skip_once(component: Any, provider: Any) -> None:
+        del component.initialize_with_provider
+
     if not all(block._of_r for block in blocks.values()):
         last = max(map(model.components.index, blocks.values()))
         for component in model.components[last + 1 :]:
             component.initialize_with_provider(model.provider)
+            component.initialize_with_provider = partial(skip_once, component)
 
 
 def _check_overlaps(blocks: Named) -> None:
@@ -113,7 +118,11 @@ def conclude(block: "QMLLikelihood", outcome: Outcome | None) -> None:
         if built.check:
             block.warnings[:] = [text for text in block.warnings if text not in block._verdict]
             earlier, block._unchecked = len(block.warnings), outcome is None
-            found = built.check.judge(outcome.best if outcome else None)
+            found = (
+                built.check.near(outcome.best).judge(outcome.best)
+                if outcome
+                else built.check.judge()
+            )
             block._verdict = tuple(block.warnings[earlier:])
             chi2 = chi2_line(found.misfit.chi2(found.best.dl, found.best.fitted), bool(outcome))
             lines = (outcome.words, chi2) if outcome and outcome.words else (chi2,)

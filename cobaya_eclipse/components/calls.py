@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import EclipseError
 from ..options.checks import nearest
+from ..options.table import NUISANCE
 from ..runtime.progress import log
 from ..spectra import SPECTRA
 
@@ -27,15 +28,15 @@ def is_plain(params: Mapping[str, Any], names: list[str], constants: Mapping[str
 
 def check_names(given: Collection[str], known: Collection[str], needed: Collection[str]) -> None:
     for name in sorted(set(given) - set(known)):
-        close = nearest(name, known)
-        raise EclipseError(
-            f"logp has no parameter {name}: this likelihood takes {', '.join(known) or 'none'}. "
-            + (
-                f"Did you mean {close}?"
-                if close
-                else "Set a cosmological one with `cosmology`, or sample it with ClLikelihood."
+        mend = "Set a cosmological one with `cosmology`, or sample it with ClLikelihood."
+        if name in NUISANCE:
+            mend = (
+                "That one is fixed or renamed by `nuisance`, is not in `params`, or has no effect."
             )
-        )
+        elif close := nearest(name, known):
+            mend = f"Did you mean {close}?"
+        takes = ", ".join(known) or "none"
+        raise EclipseError(f"logp has no parameter {name}: this likelihood takes {takes}. {mend}")
     for name in sorted(set(needed) - set(given)):
         raise EclipseError(f"logp needs the parameter {name}. Give it as a keyword.")
 

@@ -66,8 +66,8 @@ def _advice(fitted: Fitted, i: int, reference: Any, proposal: float | None) -> s
     digits = max(int(np.log10(max(abs(best), width) / width)), 0) + 2
     better = {"ref": f"{best:.{digits}g}", "proposal": f"{width:.2g}"}
     return (
-        f"The chain may get stuck: {name} peaks at {better['ref']} with a width of {width:.2g}, "
-        + "and "
+        f"An mcmc chain may get stuck: {name} peaks at {better['ref']} with a width of "
+        + f"{width:.2g}, and "
         + " and ".join(f"its `{key}` {fault}" for key, fault in faults.items())
         + f". Remove {' and '.join(f'`{key}`' for key in faults)}, or write "
         + ", ".join(f"{key}: {better[key]}" for key in faults)

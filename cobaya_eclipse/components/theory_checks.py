@@ -71,7 +71,8 @@ def check_lensing(spectra: Mapping[str, Any], own: Arrays) -> None:
     """Compare a theory's lensed BB with ours, allowing for its tensors and its cosmology."""
     bb, ee = (np.asarray(spectra.get(name, []), float) for name in ("bb", "ee"))
     lensed, tensor = own["lensed_scalar"], own["tensor"][:, 2]
-    ell = np.arange(2, min(len(bb), 300))
+    end = min(len(bb), 300)
+    ell = np.arange(max(end // 3, 2), end)  # a model may have B modes of its own on larger scales
     if len(ell) < 8 or not np.isfinite(bb[ell]).all():
         return
     # Lensed BB goes roughly as the square of the small-scale EE, and that shows how far

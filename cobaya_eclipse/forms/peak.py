@@ -104,6 +104,8 @@ def _scanned(logp: LogDensity, peak: Peak, bounds: np.ndarray) -> tuple[Peak, fl
 
 def find_peak(logp: LogDensity, start: np.ndarray, bounds: np.ndarray) -> Peak:
     """From a point with a finite ln p, within (parameters, 2) finite `bounds`."""
+    if not len(start):
+        return Peak(start, start)
     peak, _ = _scanned(logp, Peak(start, np.zeros(len(start))), bounds)
     for _ in range(_MOST_CLIMBS):
         top = climb(logp, peak.point, peak.widths, bounds)

@@ -22,7 +22,7 @@ from ..refresh.follow import (
 )
 from ..refresh.loop import refresh, warn_unconverged
 from ..runtime.progress import log
-from ..spectra import diagonal
+from ..spectra import diagonal, nearest_physical
 from .job import Job
 
 # Takes the last multipole that is wanted.
@@ -230,34 +230,61 @@ def follows_data(job: Job) -> bool:
     return not stated and options.form not in ("hl", "gaussian")
 
 
-def suits_error_bars(expansion: Expansion, dl: np.ndarray) -> bool:
-    """Whether an expansion's fiducial gives about the error bars of the sky `dl`."""
-    return log_distance(expansion, dl) <= _TOLERATED_ERROR_BARS
+def fiducial_for(job: Job, products: Products, sky: np.ndarray) -> np.ndarray:
+    """One that gives the error bars of a sky: that of these products, or else the sky itself."""
+    fiducial, simulations = products.fiducial, job.source.measured().whole.data.simulations
+    sky = np.concatenate([sky[: len(fiducial)], fiducial[len(sky) :]])
+    far = log_distance(products.expanded(), sky) > _TOLERATED_ERROR_BARS
+    moves = far and (not simulations or simulations.allows(sky))
+    return job.source.as_fiducial(nearest_physical(sky)) if moves else fiducial
 
 
-def _fit_for_error_bars(job: Job, expansion: Expansion) -> Fit:
-    """The joint best fit to all skies. It is `far` if the fiducial's error bars do not suit it."""
+def _fit_for_error_bars(job: Job, expansion: Expansion, below: int = 0) -> Fit:
+    """The joint best fit to all skies. It is `far` if the fiducial's error bars do not suit it.
+
+    It is that of the selected multipoles. With `below` it is that of all, and only the error bars
+    below that multipole count.
+    """
     first = expansion.of_maps(np.arange(1))
     far_score = None if expansion.far_score is None else expansion.far_score.mean(0, keepdims=True)
     mean = replace(first, score=expansion.score.mean(0, keepdims=True), far_score=far_score)
-    fit = _score_fit(job, replace(mean, lmin=job.selection.low))
+    mean = replace(mean, lmin=2 if below else job.selection.low)
+    fit = _score_fit(job, mean)
     if fit.point is None:
         return fit
-    distance = log_distance(expansion, fit.point.spectrum(job.sky, expansion.lmax))
-    return replace(fit, error=TOLERATED_FORM_ERROR * distance / _TOLERATED_ERROR_BARS)
+    sky = _spliced(fit.point.spectrum(job.sky, mean.lmax), mean.fiducial, below)
+    return replace(
+        fit, error=TOLERATED_FORM_ERROR * log_distance(mean, sky) / _TOLERATED_ERROR_BARS
+    )
+
+
+def _spliced(low: np.ndarray, high: np.ndarray, below: int) -> np.ndarray:
+    """The first spectrum below a multipole and the second from there on. For 0, the first alone."""
+    return np.concatenate([low[:below], high[below:]]) if below else low
+
+
+def _followed(job: Job, found: Refreshed, below: int = 0) -> Refreshed:
+    """Move the fiducial until its error bars suit the data, or with `below` its lowest part."""
+    source, point = job.source, None if below else found.point
+    measure = source.products if below or source.count > 1 else source.selected_products
+    for _ in range(MOST_MOVES):
+        fit = _fit_for_error_bars(job, measure(found.dl).expanded(), below)
+        if not fit.point or fit.point == point or not source.worth_moving(fit, job.sky):
+            break
+        point, where = fit.point, f" below l = {below}" * bool(below)
+        log.info("The error bars follow the data: the fiducial%s moves to %s.", where, point)
+        dl = _spliced(_fiducial_at(job, point), found.dl, below)
+        found = Refreshed(dl, point=found.point if below else point)
+    return found
 
 
 def fiducial_of_bandpowers(job: Job, model: ModelFitter | None = None) -> Refreshed:
-    """The fiducial that gives the bandpowers their errors: the user's, or else the best fit."""
+    """The fiducial that gives the bandpowers their errors: the user's, or else the best fit.
+
+    The multipoles below `ell_range` have bandpowers too, but must not move the fiducial of the
+    rest.
+    """
     if not follows_data(job):
         return refreshed(job, model)
-    source, found = job.source, _after_pilots(job, job.start, _fit_for_error_bars)
-    for _ in range(MOST_MOVES):
-        measure = source.selected_products if source.count == 1 else source.products
-        fit = _fit_for_error_bars(job, measure(found.dl).expanded())
-        if fit.point in (None, found.point) or not source.worth_moving(fit, job.sky):
-            break
-        assert fit.point
-        log.info("The error bars follow the data: the fiducial moves to %s.", fit.point)
-        found = Refreshed(_fiducial_at(job, fit.point), point=fit.point)
-    return found
+    found = _followed(job, _after_pilots(job, job.start, _fit_for_error_bars))
+    return _followed(job, found, job.selection.low) if job.selection.low > 2 else found

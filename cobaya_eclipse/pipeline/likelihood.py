@@ -130,27 +130,30 @@ def _in_parts(placement: Placement, labels: Sequence[object]) -> Iterator[Placem
 def likelihoods(job: Job, dl: np.ndarray) -> Iterator[Likelihood]:
     """The likelihood of each sky in the plan's form, in groups that share their fiducial.
 
-    The pixel forms hold the spectra that are not selected at the fiducial `dl`. They move it where
-    the data lie far off, and hold multipoles above `ell_range` at the best fit.
+    The pixel forms move the fiducial `dl` where the data lie far off. What is not selected leaks
+    through the mask, so they hold the multipoles above `ell_range` at the best fit, and likewise
+    the power of a field that is left out, unless a fiducial file states it. The rest stays at `dl`.
     """
     form = job.plan.form
     if form not in PIXEL_FORMS:
         yield from _from_bandpowers(job, dl)
         return
     selection = job.selection.reaching(len(dl) - 1)
-    capped = selection.high < selection.lmax
-    if form == "exact" and not capped and job.source.count > 1:
+    left_out = [f not in "".join(selection.spectra) for f in selection.fields]
+    above = (np.arange(len(dl)) > selection.high)[:, None, None]
+    followed = above | (np.diag(left_out) & (not job.has_fiducial_file))
+    follows = bool(followed.any())
+    if form == "exact" and not follows and job.source.count > 1:
         yield exact_likelihood(job, job.source.measured().selected, selection, dl)
         return
     for group in place_fiducials(job, dl):
-        labels: Sequence[object] = [fit.point if capped else None for fit in group.fits]
+        labels: Sequence[object] = [fit.point if follows else None for fit in group.fits]
         for placement in _in_parts(group, group.skies.tolist() if job.source.residuals else labels):
-            point = placement.fits[0].point if capped else None
-            held, above = dl.copy(), slice(selection.high + 1, None)
+            point = placement.fits[0].point if follows else None
             best = (
                 point.spectrum(job.sky, selection.lmax) if point else placement.expansion.fiducial
             )
-            held[above] = best[above]
+            held = np.where(followed, best, dl)
             expansion = placement.expansion
             if job.plan.method.corrects_low_block:
                 expansion = with_corrected_low_block(expansion)

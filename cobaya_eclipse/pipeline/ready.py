@@ -130,7 +130,7 @@ def ready(
     Parameters
     ----------
     name
-        That of its block, for the log.
+        That of its block, or empty for one that the log need not mention.
     of_r, only_r
         Whether the sky is the job's own model and not a theory's, and whether r alone varies.
     make
@@ -138,7 +138,9 @@ def ready(
     """
     job.source.check_analysis(job.options, job.sky, job.plan.form)
     usage = Usage.of(job)
-    headline("%s: %s", name, description := f"{usage}; {route_of(job)}.")
+    description = f"{usage}; {route_of(job)}."
+    if name:
+        headline("%s: %s", name, description)
     job = with_residual_placed(job)
     dl, likelihood = make(job)
     _describe(job, likelihood)

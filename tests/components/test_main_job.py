@@ -196,6 +196,36 @@ def test_a_parameter_that_a_theory_asks_for_late_is_fitted_too():
     assert np.median(draws(model)) < 3
 
 
+def test_a_model_with_nothing_to_fit_is_judged_as_it_stands():
+    assert "not to be trusted" in model_of(untuned(0.08), r=0).likelihood[R].warnings[0]
+    assert not with_theory(untuned(0, cl=camb_cl(0) + BUMP), Bump, height=1).likelihood[CL].warnings
+
+
+def test_a_theory_is_given_its_provider_as_often_as_cobaya_gives_it():
+    class Counting(Bump):
+        count = 0
+
+        def initialize_with_provider(self, provider):
+            self.count += 1
+
+    model = with_theory(untuned(0), Counting, height={"prior": [0, 1]})
+    assert model.theory["own"].count == 1
+    model.add_requirements({})
+    assert model.theory["own"].count == 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_chi2_does_not_depend_on_the_fiducial(seed, caplog):
+    options = untuned(0.02, seed, nuisance={"pol_angle": 3})
+    turned = ([1, 1j] @ options["map"]) * np.exp(2j * np.radians(3))
+    options["map"] = np.array([turned.real, turned.imag])
+    with caplog.at_level("INFO"):
+        for fiducial_r in (0, 0.02):
+            assert not eclipse.RLikelihood(options | {"fiducial_r": fiducial_r}).warnings
+    far, near = map(float, re.findall(r"to exceed (\S+)\.$", caplog.text, re.M))
+    assert min(far, near) > 0.01
+
+
 def test_a_theory_that_misses_data_which_camb_fits_is_doubted():
     theory = theory_of(lambda scale: scale * camb_cl(0), "scale")
     (text, *_) = (

@@ -4,7 +4,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from cobaya import get_model
-from plain_sky import noise, sky, untuned
+from plain_sky import median_r, noise, sky, untuned
 from support import write_map
 
 import cobaya_eclipse as eclipse
@@ -24,6 +24,13 @@ def test_no_multipole_outside_ell_range_acts(lmax, changes, planck):
         return like.loglike(dict(zip(("ee", "bb"), planck(0.02)[1:] * (1 + where), strict=False)))
 
     assert loglike((ell < 3) | (ell > 6)) == loglike(0) != loglike(ell == 6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_field_that_is_left_out_is_held_where_the_data_put_it(seed):
+    options = untuned(0.1, seed, spectra=["EE"])
+    right, width = median_r(eclipse.RLikelihood(options | {"fiducial_r": 0.1}), 3)
+    assert median_r(eclipse.RLikelihood(options), 3)[0] == pytest.approx(right, abs=0.1 * width)
 
 
 def overlap(first, second):

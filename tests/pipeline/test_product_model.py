@@ -88,13 +88,24 @@ def test_with_no_fiducial_the_error_bars_are_those_of_the_sky(changes):
     result = eclipse.estimate(**options)
     r = json.loads(str(result["provenance"]))["fiducial_moved_to"]["r"]
     assert 0.06 < r < 0.16
-    np.testing.assert_allclose(
-        result["covariance"], eclipse.estimate(**options, fiducial_r=r)["covariance"], atol=1e-12
-    )
+    right = eclipse.estimate(**options, fiducial_r=r)["covariance"]
+    np.testing.assert_allclose(result["covariance"], right, atol=1e-12)
     assert not said(result)
 
 
-@pytest.mark.parametrize(("r", "stated"), [(0.05, 0), (0, 0.1)])
+def test_the_multipoles_below_ell_range_get_their_own_error_bars():
+    low = np.arange(camb_cl().shape[1]) < 4
+    options = untuned(0, cl=camb_cl(0) + low * (camb_cl(0.1) - camb_cl(0)), ell_range=[6, 8])
+    result = eclipse.estimate(**options)
+    truth = camb_cl(0.1)[2, 2:4] * [6, 12] / (2 * np.pi)
+    assert (
+        np.abs(result["dl"][0, 7:9] - truth) < 4 * result["covariance"].diagonal()[7:9] ** 0.5
+    ).all()
+    stated = eclipse.estimate(**options, fiducial_r=0.02)
+    assert (result["fiducial"][6:9, 1, 1] < stated["fiducial"][6:9, 1, 1]).all()
+
+
+@pytest.mark.parametrize(("r", "stated"), [(0.05, 0), (0.004, 0), (0, 0.1)])
 def test_a_stated_fiducial_is_kept_and_questioned(r, stated):
     result = eclipse.estimate(**untuned(r, fiducial_r=stated))
     assert "fiducial_moved_to" not in str(result["provenance"])

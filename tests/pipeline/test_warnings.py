@@ -73,6 +73,7 @@ def test_an_r_that_cannot_be_draws_a_warning_unless_it_was_meant():
     options = observed(camb_cl(0.7))
     for kind in ("estimate", eclipse.RLikelihood):
         assert "no larger r is credible" in warnings_of(kind, options)
+        assert "no larger r is credible" in warnings_of(kind, options | {"fiducial_r": None})
         assert not warnings_of(kind, options | {"fiducial_r": 0.7})
     assert not warnings_of(eclipse.RLikelihood, observed(camb_cl(0.1), fiducial_r=0))
 

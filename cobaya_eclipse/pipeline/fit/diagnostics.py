@@ -1,6 +1,6 @@
 """The checks of a fit, which warn where the model or the fiducial misses the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,13 +8,16 @@ from ...estimates.bandpowers import inflation_in_l, propose_bins
 from ...estimates.expansion import Expansion
 from ...estimates.misfit import CoupledPower
 from ...estimates.products import Products
+from ...files.notes import taking_notes
 from ...forms.gaussian import Gaussian
 from ...forms.score import Score
-from ...refresh.follow import best_fits
+from ...refresh.follow import best_fits, log_distance
 from ...runtime.doubts import doubt
-from ...runtime.progress import log
+from ...runtime.progress import log, quiet_unless
 from ...sky.model import SkyModel
 from ...spectra import to_vector
+from ..features import Feature
+from ..fiducial import fiducial_for
 from ..job import Job
 from ..simulations import check_simulated_sky
 from .goodness import BestFit, Goodness, Judge, TheoryFit, goodness_of_fit
@@ -26,6 +29,11 @@ _MOST_FITTED = 25
 _MOST_INFLATION_OF_PROBES = 1.6
 # Beyond that, the bands are off by about so many sigma times the root of that factor.
 _ERROR_OF_INFLATED = 0.25
+# The data reject a fiducial that a fit beats by this in -2 ln L, which is 4 sigma. That matters if
+# some error bar is then off by this |ln| of their ratio, or by half.
+_REJECTING_GAIN, _WRONG_ERROR_BARS = 16.0, 0.4
+# A fit with a lower probability than this is looked at more closely.
+_POOR_FIT = 0.05
 # A fiducial's BB counts as lensing plus tensors if those match it to this share. Its lensing then
 # counts as another than the model's if that differs by more than this share, which lensing codes
 # and the cosmologies that Planck allows do not, and if that would move r by this many sigma.
@@ -58,7 +66,8 @@ def _check_chi2(expansion: Expansion, job: Job, scatter: float, best: BestFit | 
         changes = [_change_at_best_fit(expansion, job.sky) / dof]
         if best:
             changes.append(np.median(Score(expansion).chi2_change(best.dl)) / dof)
-        change = min(changes, key=lambda one: np.abs(ratios + one - 1).max())
+        possible = [one for one in changes if (ratios + one > 0).all()] or [0.0]
+        change = min(possible, key=lambda one: np.abs(ratios + one - 1).max())
         # The score form gives that change only roughly.
         ratios, margin, where = ratios + change, margin + 0.1 * abs(change), " at the best fit"
     # A cleaning errs on the wide side, and has checked the noise by itself.
@@ -84,6 +93,12 @@ def _check_chi2(expansion: Expansion, job: Job, scatter: float, best: BestFit | 
         )
 
 
+def _rejects_fiducial(expansion: Expansion, best: np.ndarray) -> bool:
+    """Whether the data clearly prefer a sky whose error bars are not the fiducial's."""
+    gain = -np.median(Score(expansion).deviance(best))
+    return bool(gain > _REJECTING_GAIN and log_distance(expansion, best) > _WRONG_ERROR_BARS)
+
+
 @dataclass(frozen=True)
 class FitCheck:
     """All that it takes to judge the fit, once the best fit is known.
@@ -104,23 +119,55 @@ class FitCheck:
     of_r: bool
     cut: bool
 
+    def _fit(self, best: BestFit | TheoryFit | None) -> Goodness:
+        job, products, expansion = self.job, self.products, self.expansion
+        power, marginalised = CoupledPower.of(products, expansion), not self.cut
+        if not self.cut and expansion.lmin > 2 and not expansion.tail:  # as a saved product has it
+            power, marginalised = CoupledPower.of_expansion(expansion, job.plan.cross), False
+        judge = Judge(job, power, expansion, bool(products.errors), marginalised)
+        found = goodness_of_fit(job, judge, products.fiducial, self.of_r, best)
+        _check_chi2(expansion, job, products.chi2_scatter, found.best if found.sound else None)
+        rejected = _rejects_fiducial(expansion, found.best.dl)
+        return found._replace(fiducial_fits=found.fiducial_fits and not rejected)
+
+    def near(self, best: BestFit) -> "FitCheck":
+        """Collective. The same, but measured again at a best fit that looks poor from afar.
+
+        Far from the fiducial the covariance of a sky is known only roughly. A product cannot be
+        measured again, and the iterative route has placed its fiducial already.
+        """
+        job = self.job
+        if Feature.PRODUCT in job.plan.features or job.plan.iterative:
+            return self
+        dl = fiducial_for(job, self.products, best.dl)
+        if dl is self.products.fiducial:
+            return self
+        if not self._is_poor(best, _POOR_FIT):
+            return self
+        products = (job.source.selected_products if self.cut else job.source.products)(dl)
+        job.source.release()
+        near = replace(self, products=products, expansion=products.expanded())
+        # A fit that fails there too has been led astray, and the first fiducial shows better where.
+        return self if near._is_poor(best, 0) else near
+
+    def _is_poor(self, best: BestFit, probability: float) -> bool:
+        """Collective. Whether a fit would draw a warning, or has less than this probability."""
+        with taking_notes() as notes, quiet_unless(False):
+            chi2 = self._fit(best).misfit.chi2(best.dl, best.fitted)
+        return self.job.team.gather(bool(notes.doubts) or chi2.probability < probability)[0]
+
     def judge(self, best: BestFit | TheoryFit | None = None) -> Goodness:
         """Collective. Hold the simulations, multipoles, pixels and splits against the model.
 
         `best` is as `goodness_of_fit` takes it.
         """
-        job, products, expansion = self.job, self.products, self.expansion
-        check_simulated_sky(job, products)
-        power, marginalised = CoupledPower.of(products, expansion), not self.cut
-        if not self.cut and expansion.lmin > 2 and not expansion.tail:  # as a saved product has it
-            power, marginalised = CoupledPower.of_expansion(expansion, job.plan.cross), False
-        judge = Judge(job, power, bool(products.errors), marginalised)
-        found = goodness_of_fit(job, judge, products.fiducial, self.of_r, best)
-        _check_chi2(expansion, job, products.chi2_scatter, found.best if found.sound else None)
+        job = self.job
+        check_simulated_sky(job, self.products)
+        found = self._fit(best)
         # What `ell_range` cuts may well differ between splits, so then only a failed fit accuses
         # them.
         if job.plan.cross and (job.selection.low == 2 or not found.sound):
-            job.source.check_splits(products.fiducial)
+            job.source.check_splits(self.products.fiducial)
         return found
 
 

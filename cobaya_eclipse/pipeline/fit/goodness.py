@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...estimates.binning import upper_edges
+from ...estimates.expansion import Expansion
 from ...estimates.misfit import CoupledPower, Misfit
+from ...forms.score import Score
 from ...refresh.follow import SkyPoint
 from ...refresh.rules import BOUNDS
 from ...runtime.doubts import doubt
@@ -19,6 +21,11 @@ from ..job import Job
 CREDIBLE_R, _MOST_STATED_R = 0.1, 1.0
 # The B modes must lie this many sigma above that.
 _INCREDIBLE = 5.0
+# A fiducial file whose power is nowhere off by so many sigma is not fitted at all.
+_PLAINLY_FITS = 2.8
+# The bandpowers understate that where the fiducial has followed them. So the likelihood is asked
+# too, if r is this many times too high, which no error of a calibration or of CAMB explains.
+_PLAINLY_ABOVE = 1.5
 # Of a file of many maps, the median of this many is judged.
 _MOST_JUDGED = 9
 # Each parameter's start, least and greatest value. The low-l E power spans tau from 0.02 to 0.14.
@@ -86,7 +93,14 @@ class Judge:
     still holds what lies outside `ell_range`.
     """
 
-    def __init__(self, job: Job, power: CoupledPower, iterative: bool, marginalised: bool) -> None:
+    def __init__(
+        self,
+        job: Job,
+        power: CoupledPower,
+        expansion: Expansion,
+        iterative: bool,
+        marginalised: bool,
+    ) -> None:
         selection = job.selection
         # The iterative route resolves F no more finely than its bins.
         edges = upper_edges(job.plan.bins if iterative else None, selection.high)
@@ -94,6 +108,7 @@ class Judge:
         self.misfit = Misfit(
             power, spectra, selection.low, edges[edges >= selection.low].tolist(), marginalised
         )
+        self._score = Score(expansion)
         self._maps = range(min(self.misfit.maps, _MOST_JUDGED))
         self.autos, self._cleaned = len(selection.fields), job.cleaned
 
@@ -114,6 +129,11 @@ class Judge:
         best = BestFit(model.spectrum(middle), float(middle[0]), len(middle))
         return self._median([model.spectrum(values) for values in fits]), best
 
+    def preference(self, better: np.ndarray, worse: np.ndarray) -> float:
+        """By how many sigma the likelihood prefers one sky to another."""
+        gain = np.median(self._score.deviance(worse) - self._score.deviance(better))
+        return float(np.sqrt(gain)) if 0 < gain < np.inf else 0.0
+
     def passes(self, sigmas: np.ndarray) -> bool:
         return bool(np.abs(sigmas).max() <= self.misfit.limit)
 
@@ -127,9 +147,16 @@ def _with_credible_r(job: Job, judge: Judge, of_r: bool) -> np.ndarray | None:
     if "BB" not in job.selection.spectra:
         return None
     credible, model = _credible_r(job), _sky_model(job, of_r)
-    bounded = judge.fitted(_Model(model.spectrum, [(credible, 0, credible), *model.ranges[1:]]))[0]
+    best = judge.fitted(model)[1]
+    if best.r <= credible:
+        return None
+    bounded, limit = judge.fitted(
+        _Model(model.spectrum, [(credible, 0, credible), *model.ranges[1:]])
+    )
     excess = bounded[job.selection.fields.index("B")].max()
-    if excess <= max(_INCREDIBLE, judge.misfit.limit) or judge.fitted(model)[1].r <= credible:
+    if best.r > _PLAINLY_ABOVE * credible:
+        excess = max(excess, judge.preference(best.dl, limit.dl))
+    if excess <= max(_INCREDIBLE, judge.misfit.limit):
         return None
     doubt(
         "The B modes lie %.0f sigma above those of r = %.2g, and no larger r is credible. Do not "
@@ -165,11 +192,13 @@ def _best_of_defaults(
     tried = []
     if not of_r and job.has_fiducial_file:
         given = job.start
-        if judge.passes(sigmas := judge.against(given)):
+        sigmas = judge.against(given)
+        if judge.passes(sigmas) and np.abs(sigmas[: judge.autos]).max() < _PLAINLY_FITS:
             return sigmas, BestFit(given, np.nan, 0)  # with no call to CAMB
         tried.append(judge.fitted(_file_model(job.sky, given)))
         if judge.passes(tried[0][0]) and tried[0][1].r < CREDIBLE_R:
             return tried[0]
+        tried.append((sigmas, BestFit(given, np.nan, 0)))
     tried.append(judge.fitted(_sky_model(job, of_r)))
     if judge.passes(tried[-1][0]) and tried[-1][1].r <= _credible_r(job):
         return tried[-1]
