@@ -95,6 +95,7 @@ class QMLLikelihood(Likelihood):
     _verdict: tuple[str, ...] = ()
     # Whether the theory's spectra are to be checked at the next sample.
     _unchecked = False
+    _is_idle = False
 
     def __init__(self, info: Mapping[str, Any] | None = None, *args: Any, **kwargs: Any) -> None:
         self._given = set(info or {})
@@ -318,13 +319,25 @@ class QMLLikelihood(Likelihood):
         """
         raise NotImplementedError
 
-    def _logp(self, params: Inputs, theory: np.ndarray | None = None) -> float:
-        """ln L at one point, whose parameters have been checked."""
+    def _logp(self, params: Inputs, theory: np.ndarray | None = None, rough: bool = False) -> float:
+        """ln L at one point, whose parameters have been checked, or a quick and `rough` one."""
         built = self._ready()
         if built.of_r:
             return self._loglike(built.of_r, params["r"], params)
-        lmax = max(built.lmax, self._scope.selection.lmax)
-        return self._evaluate(self._sky(lmax, params, theory), params)
+        sky = self._sky(max(built.lmax, self._scope.selection.lmax), params, theory)
+        if rough and built.rough and np.isfinite(sky).all():
+            return float(built.rough(sky)[0]) - built.zero
+        return self._evaluate(sky, params)
+
+    @contextmanager
+    def _idle(self) -> Iterator[None]:
+        """Give Cobaya ln L = 0 at no cost, while only its theory is wanted."""
+        self._is_idle = True
+        try:
+            yield
+        finally:
+            self._is_idle = False
+            self._states.clear()
 
     @property
     def _in_model(self) -> bool:
@@ -332,6 +345,8 @@ class QMLLikelihood(Likelihood):
 
     def _checked_logp(self, params: Mapping[str, Any]) -> float | np.ndarray:
         """ln L for any call: at one point, or at each point of some arrays."""
+        if self._is_idle:
+            return 0.0
         if calls.is_plain(params, self.input_params, self._constants):
             return self._logp(params)
         with self._stopping():

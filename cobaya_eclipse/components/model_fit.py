@@ -7,13 +7,16 @@ fit. That is the method of Levenberg and Marquardt.
 
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..errors import EclipseError
 from ..forms.peak import LogDensity, Peak, find_peak
+from ..sky.model import NEUTRAL
 
 if TYPE_CHECKING:
     from .base import QMLLikelihood
@@ -34,7 +37,7 @@ _SLOPE_STEP, _FIRST_REACH = 0.01, 0.15
 _MOST_RESTRAINT, _TOLERANCE, _MOST_ROUNDS = 0.5, 0.05, 8
 # A prior with no end is searched over this share of its mass, which is 5 sigma of a Gaussian.
 _SEARCHED_MASS = 1 - 1e-6
-# So many points are drawn, if the middle of the priors has no finite posterior.
+# So many points are drawn, if the first has no finite posterior.
 _MOST_DRAWS = 10
 # With no model, r has a flat prior up to here.
 _LARGEST_R = 10.0
@@ -50,6 +53,8 @@ class Fitted:
         Gives the parameters that the likelihoods and theories take at a point.
     spectra
         Those of the theory at the peak.
+    rough
+        A quicker function that is like `logp`, where that is slow.
     """
 
     names: list[str]
@@ -58,6 +63,7 @@ class Fitted:
     peak: Peak
     inputs: Callable[[np.ndarray], Inputs]
     spectra: Spectra
+    rough: LogDensity | None = None
 
     @classmethod
     def in_r(cls, loglike: Callable[[Inputs], float]) -> "Fitted | None":
@@ -84,11 +90,13 @@ class Fitted:
         return moving.pop() if len(moving) == 1 else None
 
 
-def centre_of(reference: Any, prior: Any) -> float:
-    """The middle of one of Cobaya's reference distributions, or with none that of the prior."""
+def _first_value(reference: Any, prior: Any, usual: float) -> float:
+    """The middle of a parameter's `ref`; or else its `usual` value; or the middle of its prior."""
     if hasattr(reference, "median"):
         return float(reference.median())
-    return float(prior.median() if np.isnan(reference) else reference)
+    if not np.isnan(reference):
+        return float(reference)
+    return usual if prior.pdf(usual) > 0 else float(prior.median())
 
 
 class ModelFit:
@@ -104,7 +112,10 @@ class ModelFit:
         self._of_theory = self._varied(self._with_theory) & elsewhere
         searched = prior.bounds(confidence=_SEARCHED_MASS).reshape(ends.shape)
         self._bounds = np.where(np.isfinite(ends), ends, searched)
-        middle = [centre_of(*pair) for pair in zip(prior.ref_pdf, prior.pdf, strict=True)]
+        roles = (pair for block in blocks for pair in block._binding.roles.items())
+        usual = {"r": 0.0} | {name: NEUTRAL[role] for role, name in roles}
+        each = zip(prior.params, prior.ref_pdf, prior.pdf, strict=True)
+        middle = [_first_value(ref, pdf, usual.get(name, np.nan)) for name, ref, pdf in each]
         self._point = np.clip(middle, *self._bounds.T)
         self._last: tuple[bytes, Spectra | None] = b"?", None
         self._line: Callable[[Inputs], Spectra] | None = None
@@ -128,21 +139,30 @@ class ModelFit:
             return {}
         key = point[self._of_theory].tobytes()
         if key != self._last[0]:
-            works = np.isfinite(self._model.loglikes(point, return_derived=False)).any()
+            with ExitStack() as idling:
+                for block in self._blocks:
+                    idling.enter_context(block._idle())
+                works = np.isfinite(self._model.loglikes(point, return_derived=False)).any()
             self._last = key, {one: one._theory() for one in self._with_theory} if works else None
         return self._last[1]
 
-    def loglike(self, blocks: Blocks, point: np.ndarray, linear: bool = False) -> float:
+    def loglike(
+        self, blocks: Blocks, point: np.ndarray, linear: bool = False, rough: bool = False
+    ) -> float:
         """The sum of some blocks' ln L, through the theory or through its line."""
         inputs = self._inputs(point)
         spectra = self._line(inputs) if linear and self._line else self.spectra(point)
         if spectra is None:
             return -np.inf
-        return sum(block._logp(block._own(inputs), spectra.get(block)) for block in blocks)
+        return sum(block._logp(block._own(inputs), spectra.get(block), rough) for block in blocks)
 
-    def _logpost(self, blocks: Blocks, point: np.ndarray, linear: bool = False) -> float:
+    def _logpost(
+        self, blocks: Blocks, point: np.ndarray, linear: bool = False, rough: bool = False
+    ) -> float:
         logprior = float(self._model.prior.logp(point))
-        total = logprior + self.loglike(blocks, point, linear) if logprior > -np.inf else -np.inf
+        total = (
+            logprior + self.loglike(blocks, point, linear, rough) if logprior > -np.inf else -np.inf
+        )
         return total if np.isfinite(total) else -np.inf
 
     def _linearise(self) -> None:
@@ -188,8 +208,8 @@ class ModelFit:
             point[varied] = values
             return point
 
-        def logp(values: np.ndarray) -> float:
-            return self._logpost(blocks, whole(values), linear=True)
+        def logp(values: np.ndarray, rough: bool = False) -> float:
+            return self._logpost(blocks, whole(values), True, rough)
 
         names = [name for name, one in zip(self._model.prior.params, varied, strict=True) if one]
         found = Fitted(
@@ -203,9 +223,14 @@ class ModelFit:
             steps = (values - start) / (reach * np.ptp(bounds, axis=1))
             return 0.5 * float((steps[restrained] ** 2).sum())
 
-        peak = find_peak(lambda values: logp(values) - restraint(values), start, bounds)
+        def held(values: np.ndarray, rough: bool = False) -> float:
+            return logp(values, rough) - restraint(values)
+
+        has_rough = any(block._ready().rough for block in blocks)
+        peak = find_peak(held, start, bounds, partial(held, rough=True) if has_rough else None)
+        rough = partial(logp, rough=True) if has_rough else None
         spectra = self.spectra(whole(peak.point)) or {}
-        return replace(found, peak=peak, spectra=spectra), restraint(peak.point)
+        return replace(found, peak=peak, spectra=spectra, rough=rough), restraint(peak.point)
 
     def fit(self, blocks: Blocks) -> Fitted:
         """Raises EclipseError if it finds no peak, and whatever the model's components raise."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..forms.peak import climb
+from ..forms.peak import profiled
 from .model_fit import Fitted
 
 # The reference is this many times as wide as the posterior. Cobaya's first steps are half as wide
@@ -43,12 +43,9 @@ class Start:
 
 def _is_far(fitted: Fitted, i: int, value: float) -> bool:
     """Whether the posterior is negligible at this value of a parameter, whatever the others are."""
-    point, held = fitted.peak.point.copy(), fitted.bounds.copy()
-    point[i] = held[i] = np.clip(value, *fitted.bounds[i])
-    floor = fitted.logp(fitted.peak.point) - _DEEPEST_START
-    if len(point) > 1 and -np.inf < fitted.logp(point) < floor:
-        point = climb(fitted.logp, point, fitted.peak.widths, held)
-    return fitted.logp(point) < floor
+    logp = fitted.rough or fitted.logp
+    point = profiled(logp, fitted.peak, i, value, fitted.bounds)
+    return logp(point) < logp(fitted.peak.point) - _DEEPEST_START
 
 
 def _advice(fitted: Fitted, i: int, reference: Any, proposal: float | None) -> str | None:

@@ -28,7 +28,7 @@ class Result(NamedTuple):
 
 def _interval_of_r(fitted: Fitted, i: int) -> str:
     """Under the user's prior: the central 68%, or the 95% limit if r may be at its lowest."""
-    posterior = marginal(fitted.logp, fitted.peak, i, fitted.bounds, _SHARE)
+    posterior = marginal(fitted.logp, fitted.peak, i, fitted.bounds, _SHARE, fitted.rough)
     density = np.diff(posterior.cumulative[0]) / np.diff(posterior.grid[0])
 
     def r_at(share: float) -> float:

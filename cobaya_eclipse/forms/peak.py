@@ -26,6 +26,9 @@ _LEAST_GAIN, _MOST_CLIMBS = 0.1, 3
 # A climb works in units of the widths. It takes slopes over this step, and ends where they fall
 # below this, which leaves ln p within about 1e-3 of its peak.
 _SLOPE_STEP, _LEAST_SLOPE = 1e-3, 0.03
+# A rough function is tilted at most so often, until it promises less than this. Each tilt is
+# trusted over so many widths.
+_MOST_TILTS, _LEAST_TILTED_GAIN, _TILT_REACH = 8, 0.005, 3.0
 
 
 def scan(
@@ -102,10 +105,48 @@ def _scanned(logp: LogDensity, peak: Peak, bounds: np.ndarray) -> tuple[Peak, fl
     return Peak(point, widths), height
 
 
-def find_peak(logp: LogDensity, start: np.ndarray, bounds: np.ndarray) -> Peak:
-    """From a point with a finite ln p, within (parameters, 2) finite `bounds`."""
+def _refined(rough: LogDensity, logp: LogDensity, peak: Peak, bounds: np.ndarray) -> Peak | None:
+    """From the peak of a rough function, which is given the slope of the true one and climbed.
+
+    None if the two are not alike enough for that.
+    """
+    point, steps = peak.point, _SLOPE_STEP * peak.widths
+    height = logp(point)
+    for _ in range(_MOST_TILTS):
+        steps = np.where(point + np.abs(steps) > bounds[:, 1], -1, 1) * np.abs(steps)
+        gaps = np.array([logp(point + one) - rough(point + one) for one in np.diag(steps)])
+        tilt = (gaps - height + rough(point)) / steps
+        if not np.isfinite(tilt).all():
+            break
+
+        def tilted(values: np.ndarray, tilt: np.ndarray = tilt) -> float:
+            return rough(values) + float(tilt @ values)
+
+        near = point[:, None] + np.outer(peak.widths, [-_TILT_REACH, _TILT_REACH])
+        trial = climb(tilted, point, peak.widths, np.clip(near, bounds[:, :1], bounds[:, 1:]))
+        if tilted(trial) - tilted(point) < _LEAST_TILTED_GAIN:
+            return Peak(point, peak.widths)
+        if not (higher := logp(trial)) > height:
+            break
+        point, height = trial, higher
+    return None
+
+
+def find_peak(
+    logp: LogDensity, start: np.ndarray, bounds: np.ndarray, rough: LogDensity | None = None
+) -> Peak:
+    """From a point with a finite ln p, within (parameters, 2) finite `bounds`.
+
+    `rough` is a much quicker function that is like `logp`, and does most of the work if it can.
+    """
     if not len(start):
         return Peak(start, start)
+    if rough and np.isfinite(rough(start)):
+        first = find_peak(rough, start, bounds)
+        if logp(first.point) >= logp(start):
+            if refined := _refined(rough, logp, first, bounds):
+                return refined
+            start = first.point
     peak, _ = _scanned(logp, Peak(start, np.zeros(len(start))), bounds)
     for _ in range(_MOST_CLIMBS):
         top = climb(logp, peak.point, peak.widths, bounds)
@@ -115,19 +156,33 @@ def find_peak(logp: LogDensity, start: np.ndarray, bounds: np.ndarray) -> Peak:
     return peak
 
 
-def marginal(logp: LogDensity, peak: Peak, i: int, bounds: np.ndarray, share: float) -> Posteriors:
+def profiled(logp: LogDensity, peak: Peak, i: int, value: float, bounds: np.ndarray) -> np.ndarray:
+    """The best point at which parameter i has this value."""
+    point, held = peak.point.copy(), bounds.copy()
+    point[i] = held[i] = np.clip(value, *bounds[i])
+    possible = len(point) > 1 and np.isfinite(logp(point))
+    return climb(logp, point, peak.widths, held) if possible else point
+
+
+def marginal(
+    logp: LogDensity,
+    peak: Peak,
+    i: int,
+    bounds: np.ndarray,
+    share: float,
+    rough: LogDensity | None = None,
+) -> Posteriors:
     """The posterior of parameter i, as finely as `scan` takes it for this `share`.
 
     The other parameters follow it along their line of degeneracy, which is the same as
-    marginalising them where they are Gaussian.
+    marginalising them where they are Gaussian. That line is taken from `rough`, if there is one.
     """
     low, high = bounds[i] - peak.point[i]
     step = np.clip(2 * peak.widths[i] * (1 if high > -low else -1), low, high)
-    beside, held = peak.point.copy(), bounds.copy()
-    beside[i] = held[i] = peak.point[i] + step
-    if len(beside) > 1 and np.isfinite(logp(beside)):
-        beside = climb(logp, beside, peak.widths, held)
-    direction = (beside - peak.point) / step
+    here, beside = (
+        profiled(rough or logp, peak, i, peak.point[i] + shift, bounds) for shift in (0, step)
+    )
+    direction = (beside - here) / step
 
     def along(value: float) -> float:
         return logp(np.clip(peak.point + (value - peak.point[i]) * direction, *bounds.T))

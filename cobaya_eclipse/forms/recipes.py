@@ -105,6 +105,10 @@ class FromExpansion:
         zero = np.zeros(len(self.expansion.score))
         return Selected(self._hybrid, self.held, self.selection, zero)
 
+    def without_exact_part(self) -> "FromExpansion":
+        """The score form alone, which is far quicker."""
+        return replace(self, expansion=replace(self.expansion, low=None))
+
     def along(self, scalar: np.ndarray, tensor: np.ndarray) -> OfR:
         return self._hybrid.in_r(*self.selection.merge_line(scalar, tensor, self.held))
 

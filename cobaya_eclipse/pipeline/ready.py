@@ -29,8 +29,9 @@ class Ready:
         What is subtracted from that function to give ln L.
     summary
         The lines of the log that give its data and its result.
-    usage, check
-        The data that it uses, and the check of its fit. A chain stores neither.
+    usage, check, rough
+        The data that it uses, the check of its fit, and the score form where `of_sky` is far
+        slower. A chain stores none of these.
     """
 
     scope: Scope
@@ -42,6 +43,7 @@ class Ready:
     summary: tuple[str, ...] = ()
     usage: Usage | None = None
     check: diagnostics.FitCheck | None = None
+    rough: OfSky | None = None
 
     @classmethod
     def of(cls, scope: Scope, recipe: SkyRecipe | RRecipe, lmax: int) -> "Ready":
@@ -151,4 +153,6 @@ def ready(
     if of_r or likelihood.expanded:
         _ = job.sky.camb.arrays  # The first rank alone fits these, but all must ask for them.
     zero = _zero(job, likelihood, built)
+    if built.of_sky and (expanded := likelihood.expanded) and expanded.expansion.low:
+        built = replace(built, rough=expanded.without_exact_part().build())
     return replace(built, zero=zero, summary=(description,), usage=usage, check=check)

@@ -147,6 +147,9 @@ class Analysis:
         tensor = experiment.truth(1, top) - experiment.truth(0, top)
         self.r_error = (tensor @ fisher @ tensor) ** -0.5
         self.slopes = slopes @ tensor * self.r_error
+        last = experiment.lmax if "ell_range" in experiment else top
+        selected = np.tile(np.arange(2, top + 1) <= last, 3)
+        self.first_slope = slopes[0] @ (tensor * selected) * self.r_error
         self._judge("r", self.slopes - (true_r - R) / self.r_error)
 
         if "ell_range" in experiment:  # It does not act on the bandpowers.
@@ -158,7 +161,7 @@ class Analysis:
 
     def _compare(self, name, loglike, allowed):
         low, middle, high = (loglike(R + i * STEP * self.r_error) for i in (-1, 0, 1))
-        self.gaps[f"slope of {name}"] = (high - low) / (2 * STEP) - self.slopes[0], allowed
+        self.gaps[f"slope of {name}"] = (high - low) / (2 * STEP) - self.first_slope, allowed
         # One sky's curvature scatters about the mean, so only a gross error can show in it.
         self.gaps[f"width of {name}"] = np.log((2 * middle - low - high) / STEP**2) / -2, 0.4
 

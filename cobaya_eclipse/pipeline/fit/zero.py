@@ -10,43 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...forms.peak import LogDensity, Peak, climb, find_peak
+from ...forms.peak import LogDensity, find_peak
 from ...forms.recipes import FromExpansion, OfR, OfSky
 from ...refresh.follow import SkyPoint
 from ...sky.model import SkyModel
 
-# The score form is tilted towards the hybrid at most so often, until it promises less than this.
-_MOST_TILTS, _LEAST_GAIN = 5, 0.005
-# A tilt is taken over the first share of a parameter's width, and holds for the second.
-_STEP, _REACH = 1e-3, 3.0
 # At low l alone, the other parameters together can mimic the calibration. A prior of this rms on it
 # gives the fit one clear peak.
 _CALIBRATION_PRIOR = 0.1
-
-
-def _peak_by_way_of(
-    cheap: LogDensity, costly: LogDensity, peak: Peak, bounds: np.ndarray
-) -> np.ndarray:
-    """The peak of a costly function, from that of a cheap one which is given the other's slope."""
-    point, steps = peak.point, _STEP * peak.widths
-    height = costly(point)
-    for _ in range(_MOST_TILTS):
-        gaps = np.array([costly(point + one) - cheap(point + one) for one in np.diag(steps)])
-        tilt = (gaps - height + cheap(point)) / steps
-        if not np.isfinite(tilt).all():
-            break
-
-        def tilted(values: np.ndarray, tilt: np.ndarray = tilt) -> float:
-            return cheap(values) + float(tilt @ values)
-
-        near = point[:, None] + np.outer(peak.widths, [-_REACH, _REACH])
-        trial = climb(tilted, point, peak.widths, np.clip(near, bounds[:, :1], bounds[:, 1:]))
-        if tilted(trial) - tilted(point) < _LEAST_GAIN:
-            return point
-        if not (higher := costly(trial)) > height:
-            break
-        point, height = trial, higher
-    return find_peak(costly, point, bounds).point  # the two are not alike enough
 
 
 def _reference_sky(expanded: FromExpansion, sky: SkyModel) -> tuple[np.ndarray, float]:
@@ -66,13 +37,10 @@ def _reference_sky(expanded: FromExpansion, sky: SkyModel) -> tuple[np.ndarray, 
     def through(form: OfSky) -> LogDensity:
         return lambda values: float(form(spectrum(values))[0]) + logprior(values)
 
-    score = through(replace(expanded, expansion=replace(expansion, low=None)).build())
+    score, hybrid = through(expanded.without_exact_part().build()), through(expanded.build())
     if not np.isfinite(score(start)):
         return expanded.held, 0.0
-    peak = find_peak(score, start, bounds)
-    best = peak.point
-    if expansion.low:
-        best = _peak_by_way_of(score, through(expanded.build()), peak, bounds)
+    best = find_peak(hybrid, start, bounds, score if expansion.low else None).point
     return spectrum(best), logprior(best)
 
 
