@@ -11,7 +11,7 @@ SKIES = 50
 
 def one_map(seed, r=0.003, **changes):
     return instrument(
-        8, map=sky(seed, cl=camb_cl(r), nside=8) + noise(seed, nside=8), fiducial_r=0, **changes
+        8, map=sky(seed, cl=camb_cl(r), nside=8) + noise(seed, nside=8), fiducial_r=None, **changes
     )
 
 
