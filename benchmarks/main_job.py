@@ -24,16 +24,18 @@ from common import camb_cl, mask
 
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.cli.main import main
+from cobaya_eclipse.observation.windows import pixel_window
 
 ROOT = Path(__file__).parent.parent.resolve()
 
 
 def observed(cl, nside, fwhm, level, seed, lmax=None, angle=0.0, maps=1):
-    """(maps, T Q U, pixels) with their own noise. Each pixel is the mean of a finer sky."""
+    """(maps, T Q U, pixels) with their own noise. Healpy would download its pixel window."""
     np.random.seed(seed)
     lmax, beam = lmax or 4 * nside, np.radians(fwhm / 60)
-    alm = hp.synalm(cl[:, : lmax + 1], new=True)
-    sky = hp.ud_grade(hp.alm2map(alm, 8 * nside, fwhm=beam), nside)
+    windows = pixel_window(nside, lmax, "TEB").T
+    alm = map(hp.almxfl, hp.synalm(cl[:, : lmax + 1], new=True), windows)
+    sky = hp.alm2map(list(alm), nside, fwhm=beam)
     turned = (sky[1] + 1j * sky[2]) * np.exp(2j * np.radians(angle))
     noise = level / hp.nside2resol(nside, arcmin=True) * np.random.randn(maps, *sky.shape)
     return np.array([sky[0], turned.real, turned.imag]) + noise
@@ -57,30 +59,33 @@ def quantile(samples, name, share):
 def readme(args) -> None:
     (text,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
     write("my_mask.fits", mask(None, "space", args.nside))
-    for k, r in enumerate((0, 0.003, 0.05), 5):
-        errors, steps, seconds = [], [], []
-        for seed in range(1000 * k, 1000 * k + args.skies):
+    for r in args.r or (0, 0.003, 0.05):
+        first = 10_000 + round(1e6 * r)
+        errors, steps, seconds, limits = [], [], [], []
+        for seed in range(first, first + args.skies):
             write(
                 "my_map.fits", observed(camb_cl(r), args.nside, 30, 2.5, seed)[0], column_units="uK"
             )
-            start = time.perf_counter()
+            start = time.process_time()
             try:
                 samples, model = chain_of(yaml_load(text), seed)
             except LoggedError as error:
                 print(f"r = {r}, sky {seed}: {str(error)[:60]}")
                 continue
-            seconds.append(time.perf_counter() - start)
+            seconds.append(time.process_time() - start)
             grid = np.linspace(0, 0.1, 20_001)
             loglike = next(iter(model.likelihood.values())).logp(r=grid)
             density = np.exp(loglike - loglike.max())
             mass = np.cumsum(np.r_[0, density[1:] + density[:-1]])
             errors.append(quantile(samples, "r", 0.95) / np.interp(0.95, mass / mass[-1], grid) - 1)
+            limits.append(quantile(samples, "r", 0.95))
             steps.append(len(samples) / 0.7)
         close, rms = np.sum(np.abs(errors) < 0.05), np.sqrt(np.mean(np.square(errors)))
         print(
             f"r = {r}: {len(errors)} of {args.skies} chains end, after a median of "
             f"{np.median(steps):.0f} steps and {np.median(seconds):.0f} s (at most "
-            f"{max(seconds):.0f}). Limits within 5%: {close}; rms {rms:.1%}.",
+            f"{max(seconds):.0f}). Limits within 5%: {close}; rms {rms:.1%}; "
+            f"median {np.median(limits):.2g}.",
             flush=True,
         )
 
@@ -96,7 +101,7 @@ def examples(args) -> None:
     main(["demo", "--data-only", "--quiet"])
     paths = [ROOT / "yaml_examples" / f"{name}.yaml" for name in args.names]
     for k, path in enumerate(paths or sorted((ROOT / "yaml_examples").glob("*.yaml"))):
-        for seed, r in enumerate(args.r, 10 * k):
+        for seed, r in enumerate(args.r or (0.002, 0.05), 10 * k):
             info = yaml_load_file(str(path))
             truth = {"r": r, "pol_angle": -0.7, "tau": 0.065, "As": 2.1e-9}
             truth = {name: value for name, value in truth.items() if name in info["params"]}
@@ -118,7 +123,7 @@ def examples(args) -> None:
 
 def pages(args) -> None:
     """example_forecast.md needs its public hit map in the folder --data."""
-    (r,) = args.r[:1]
+    (r,) = args.r or [0.02]
     for name in args.names or ("example_ground", "example_tau", "example_forecast"):
         text = (ROOT / "docs" / f"{name}.md").read_text()
         text = re.sub(r"(simulate\(r=|simulate \S+ --r )[\d.]+", rf"\g<1>{r}", text)
@@ -177,7 +182,7 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", help="of some examples or pages; default: all")
     parser.add_argument("--skies", type=int, default=30)
     parser.add_argument("--nside", type=int, default=8)
-    parser.add_argument("--r", type=float, nargs="+", default=[0.002, 0.05])
+    parser.add_argument("--r", type=float, nargs="+", help="the skies' true values")
     parser.add_argument("--data", type=lambda text: Path(text).resolve(), default=".")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:

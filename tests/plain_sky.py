@@ -23,17 +23,13 @@ def camb_cl(r=0.02):
     return _parts()[0] + r * _parts()[1]
 
 
-def sky(seed, count=None, cl=None, nside=NSIDE, fwhm=None, stokes=slice(1, 3), finer=1):
-    """(count, Stokes, pixels), or with no count one sky. The beam is 2.7 pixels by default.
-
-    It is drawn at `finer` times that Nside.
-    """
+def sky(seed, count=None, cl=None, nside=NSIDE, fwhm=None, stokes=slice(1, 3)):
+    """(count, Stokes, pixels), or with no count one sky. The beam is 2.7 pixels by default."""
     cl, lmax = camb_cl() if cl is None else cl, 4 * nside
     beam = np.radians((FWHM * NSIDE / nside if fwhm is None else fwhm) / 60)
     np.random.seed(seed)
     maps = [
-        hp.synfast(cl[:, : lmax + 1], finer * nside, lmax, fwhm=beam, new=True)
-        for _ in range(count or 1)
+        hp.synfast(cl[:, : lmax + 1], nside, lmax, fwhm=beam, new=True) for _ in range(count or 1)
     ]
     return np.array(maps)[:, stokes] if count else maps[0][stokes]
 

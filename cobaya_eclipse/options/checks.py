@@ -22,7 +22,7 @@ Check: TypeAlias = Callable[[object], T]
 Given: TypeAlias = Path | np.ndarray
 # No option means anything beyond these, and powers of smaller numbers do not overflow. A seed may
 # have 128 bits.
-_LARGEST, _LARGEST_WHOLE = 1e12, 2**128
+_LARGEST, _LARGEST_WHOLE = 1e18, 2**128
 
 
 @runtime_checkable

@@ -3,7 +3,6 @@
 import logging
 import re
 
-import healpy as hp
 import numpy as np
 import pytest
 from cobaya import Theory, get_model, run
@@ -14,6 +13,7 @@ from support import NAMES, ROOT, band_mask, logged_r, write_input, write_map
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.cli.main import main
 from cobaya_eclipse.components import model_fit
+from cobaya_eclipse.observation.windows import pixel_window
 
 R, CL = "cobaya_eclipse.RLikelihood", "cobaya_eclipse.ClLikelihood"
 FLAT = {"prior": {"min": 0, "max": 1}}
@@ -60,8 +60,11 @@ def with_theory(options, theory, **params):
 def test_the_readmes_input_gives_the_limit_of_a_grid(r, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (text,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
-    fine = sky(7, cl=camb_cl(r)[:, :33], nside=8, fwhm=30, stokes=slice(3), finer=8)
-    observed = hp.ud_grade(fine, 8) + noise(7, nside=8, level=2.5, stokes=3)
+    windows = (
+        pixel_window(8, 32, "TEB").T[[0, 1, 2, 0]] * pixel_window(8, 32, "TEB").T[[0, 1, 2, 1]]
+    )
+    observed = sky(7, cl=camb_cl(r)[:, :33] * windows, nside=8, fwhm=30, stokes=slice(3))
+    observed += noise(7, nside=8, level=2.5, stokes=3)
     write_map("my_map.fits", observed, column_units="uK")
     write_map("my_mask.fits", band_mask(8))
     sampler = run(yaml_load(text), override={"sampler": {"mcmc": {"seed": 1}}})[1]
@@ -71,6 +74,7 @@ def test_the_readmes_input_gives_the_limit_of_a_grid(r, tmp_path, monkeypatch, c
     assert limit == pytest.approx(grid_quantiles(sampler.model.likelihood[R], 0.95, 0.1), rel=0.05)
     before, after = capsys.readouterr().out.split("Sampling complete")
     assert logged_r(before) == logged_r(after)
+    assert r < limit < 1.5 * r + 0.005
 
 
 def test_no_input_knows_its_answer():
