@@ -60,6 +60,35 @@ def without_te(dl: np.ndarray) -> np.ndarray:
     return dl
 
 
+def turned(dl: np.ndarray, degrees: float) -> np.ndarray:
+    """The (..., fields, fields) spectra of a sky whose Q + iU is turned by exp(2i angle)."""
+    if not degrees or dl.shape[-1] == 1:
+        return dl
+    cos, sin = np.cos(np.radians(2 * degrees)), np.sin(np.radians(2 * degrees))
+    turn = np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])[-dl.shape[-1] :, -dl.shape[-1] :]
+    return np.asarray(turn @ dl @ turn.T)
+
+
+def turned_slopes(slopes: np.ndarray, fields: str, degrees: float, axes: int = 1) -> np.ndarray:
+    """The derivatives with respect to turned spectra, along the last `axes` axes of values.
+
+    A score and a coupled power have one such axis, and a Fisher matrix has two.
+    """
+    for _ in range(axes if degrees else 0):
+        # A cross-spectrum stands twice in its matrix.
+        count = 2 - np.eye(len(fields))
+        slopes = to_vector(turned(to_matrix(slopes, fields) / count, degrees) * count, fields)
+        slopes = slopes.swapaxes(-1, -axes)
+    return slopes
+
+
+def angle_of(dl: np.ndarray) -> float:
+    """In degrees, the turn that best explains the EB of a (multipoles, fields, fields) D_l."""
+    if dl.shape[-1] == 1 or not (eb := dl[:, -2, -1].sum()):
+        return 0.0
+    return float(np.degrees(np.arctan2(2 * eb, (dl[:, -2, -2] - dl[:, -1, -1]).sum())) / 4)
+
+
 def dl_to_cl(lmax: int) -> np.ndarray:
     """2 pi / l(l + 1) from l = 0, where it is 0."""
     ell = np.arange(1.0, lmax + 1)

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..spectra import turned_slopes
 from .indexing import Modes
 
 
@@ -32,6 +33,15 @@ class Statistics:
 
     def of_maps(self, which: np.ndarray) -> "Statistics":
         return replace(self, coupled_power=self.coupled_power[which], chi2=self.chi2[:, which])
+
+    def turned(self, fields: str, degrees: float) -> "Statistics":
+        """Those of maps whose Q + iU is turned by exp(2i angle), under a fiducial that is too."""
+        vectors = ("coupled_power", "noise_bias", "signal_bias", "auto_bias")
+        axes = dict.fromkeys(vectors, 1) | dict.fromkeys(("fisher", "variance", "auto_fisher"), 2)
+        return replace(
+            self,
+            **{k: turned_slopes(getattr(self, k), fields, degrees, n) for k, n in axes.items()},
+        )
 
     def within(self, inside: np.ndarray, fiducial: np.ndarray) -> "Statistics":
         """Of the values marked `inside`, with the others known to be the fiducial's."""

@@ -28,6 +28,7 @@ def with_true_noise(
     own = len(statistics.coupled_power) - 2 * pairs
     data, true, stand_in = np.split(statistics.coupled_power, [own, own + pairs])
     missed = (true - stand_in).sum(axis=0) / max(pairs, 1)
+    chi2, of_true, of_stand_in = np.split(statistics.chi2, [own, own + pairs], axis=1)
     growth = _estimated(statistics, outer(np.sqrt(scatter)), fields)
     return replace(
         statistics,
@@ -35,8 +36,13 @@ def with_true_noise(
         noise_bias=statistics.noise_bias + missed,
         auto_bias=statistics.auto_bias + missed,
         variance=statistics.variance * outer(np.sqrt(growth)),
-        chi2=statistics.chi2[:, :own],
+        chi2=chi2 - (of_true - of_stand_in).sum(axis=1, keepdims=True) / max(pairs, 1),
     )
+
+
+def chi2_scatter(statistics: Statistics, pairs: int) -> float:
+    """The rms of chi2 among the draws of the true noise, as `with_true_noise` takes them."""
+    return float(statistics.chi2[0, -2 * pairs : -pairs].std()) if pairs else 0.0
 
 
 def without_spectra(statistics: Statistics, fields: str, dl: np.ndarray) -> Statistics:

@@ -22,7 +22,17 @@ from ..engine.indexing import Modes
 from ..engine.reduction import coupled_power, half_traces
 from ..engine.statistics import LowBlock, Statistics
 from ..files.storage.archive import Arrays
-from ..spectra import diagonal, names, outer, quotient, root, to_matrix, to_vector
+from ..spectra import (
+    diagonal,
+    names,
+    outer,
+    quotient,
+    root,
+    to_matrix,
+    to_vector,
+    turned,
+    turned_slopes,
+)
 from .effective_noise import cross_spectrum_noise, effective_noise, smooth_effective_noise
 
 # The stored keys are this prefix and a name. They are a released format, and must not change.
@@ -64,6 +74,9 @@ class Expansion:
     far_score, far_fisher
         Set with simulations or cross-spectra: a score and a Fisher matrix of single multipoles,
         which take over far from the fiducial.
+    angle
+        In degrees, by which the fiducial is turned. Its BB is then mostly E, and says little of how
+        well B is measured. So `noise` is that of the sky's own E and B, before the turn.
     """
 
     fields: str
@@ -79,6 +92,7 @@ class Expansion:
     tail: tuple[float, float] | None = None
     far_score: np.ndarray | None = None
     far_fisher: np.ndarray | None = None
+    angle: float = 0.0
 
     @property
     def lmax(self) -> int:
@@ -88,7 +102,16 @@ class Expansion:
     def total(self) -> np.ndarray:
         """The fiducial plus the effective noise, as (multipoles, fields, fields) from l = 2."""
         noise = self.noise[:, :, None] * np.eye(len(self.fields))
-        return np.asarray(self.fiducial[2 : self.lmax + 1] + noise)
+        return np.asarray(self.fiducial[2 : self.lmax + 1] + turned(noise, self.angle))
+
+    def turned_to(self, angle: float) -> "Expansion":
+        """The same for maps that are turned by this angle in all. It has no low block."""
+        step, moved = angle - self.angle, {}
+        for name, axes in {"score": 1, "fisher": 2, "far_score": 1, "far_fisher": 2}.items():
+            if (slopes := getattr(self, name)) is not None:
+                moved[name] = turned_slopes(slopes, self.fields, step, axes)
+        fiducial = turned(self.fiducial, step)
+        return replace(self, fiducial=fiducial, angle=angle, low=None, **moved)  # type: ignore[arg-type]
 
     def of_maps(self, which: np.ndarray) -> "Expansion":
         """The expansion of only the maps at these positions."""
@@ -115,7 +138,7 @@ class Expansion:
 
     def to_arrays(self) -> Arrays:
         """The arrays that a product stores. M is symmetric, so only its lower triangle is kept."""
-        arrays = {name: getattr(self, name) for name in (*_REQUIRED_ARRAYS, "lmin", "dof")}
+        arrays = {name: getattr(self, name) for name in (*_REQUIRED_ARRAYS, "lmin", "dof", "angle")}
         if self.tail:
             arrays |= {"misfit": self.misfit, "tail": self.tail}
         if self.far_score is not None:
@@ -160,6 +183,7 @@ class Expansion:
             tail=tuple(stored["tail"]) if "tail" in stored else None,
             far_score=stored.get("far_score"),
             far_fisher=stored.get("far_fisher"),
+            angle=float(stored.get("angle", 0)),
         )
 
 
@@ -228,7 +252,6 @@ def expand(
     fiducial: np.ndarray,
     dof: int,
     lmin: int = 2,
-    low: LowBlock | None = None,
     rough: bool = False,
     resolved: int = 1,
 ) -> Expansion:
@@ -255,4 +278,4 @@ def expand(
         variance = statistics.variance.diagonal()
         gain = np.where(variance > 0, quotient(fisher.diagonal(), variance), 1)
         score, fisher = score * gain, fisher * outer(np.sqrt(np.abs(gain)))
-    return Expansion(fields, lmin, fiducial, score, fisher, noise, statistics.chi2, dof, low)
+    return Expansion(fields, lmin, fiducial, score, fisher, noise, statistics.chi2, dof)

@@ -47,8 +47,9 @@ def with_uncoupled_far_terms(
 
     Their curvature is the sum of F over the multipoles that it couples. That is F's own for a
     change that is even in l, and on the full sky for any. `removable` is the part of the noise that
-    a model may take away.
+    a model may take away. The result has no low block.
     """
+    angle, fiducial, expansion = expansion.angle, expansion.fiducial, expansion.turned_to(0)
     fields, count, spectra = expansion.fields, len(expansion.noise), len(names(expansion.fields))
     score = expansion.score if expansion.far_score is None else expansion.far_score
     coupled = expansion.fisher if expansion.far_fisher is None else expansion.far_fisher
@@ -65,4 +66,5 @@ def with_uncoupled_far_terms(
     )
     least = -np.maximum(fisher @ to_vector(expansion.total, fields), 0)
     least[len(fields) * count :] = -np.inf  # only an auto-spectrum must be positive
-    return replace(expansion, far_score=np.maximum(score, least), far_fisher=fisher)
+    found = replace(expansion, far_score=np.maximum(score, least), far_fisher=fisher)
+    return replace(found.turned_to(angle), fiducial=fiducial)

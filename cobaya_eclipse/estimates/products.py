@@ -7,7 +7,7 @@ import numpy as np
 
 from ..engine.statistics import Statistics
 from ..files.storage.archive import Arrays
-from ..spectra import names, to_vector
+from ..spectra import angle_of, names, to_vector, turned
 from .expansion import Expansion, expand
 from .residuals import Residuals
 
@@ -125,9 +125,12 @@ class Products:
 
     def expanded(self) -> Expansion:
         """The expansion, or where none was kept its score part up to lmax."""
-        return self.expansion or expand(
-            self.statistics, self.fields, self.fiducial, self.chi2_dof, rough=self.rough_weights
-        )
+        if self.expansion:
+            return self.expansion
+        angle = angle_of(self.fiducial)
+        unturned = self.statistics.turned(self.fields, -angle), turned(self.fiducial, -angle)
+        found = expand(unturned[0], self.fields, unturned[1], self.chi2_dof, rough=self.rough_weights)
+        return found.turned_to(angle)
 
     def to_arrays(self) -> Arrays:
         return {

@@ -20,17 +20,23 @@ g and F act on t = T tanh(q / T), which stays bounded. The rest is left to the s
 Fisher matrix F' of single multipoles:
 
     -2 ln L = (t^T F t - 2 g^T t) + (q^T F' q - t^T F' t) - 2 g'^T (p - t).
+
+Without those terms the form has a false peak wherever a negative spectrum all but cancels the noise
+of one multipole, since F lends that multipole the data of its neighbours. So x is held where half
+of the noise is cancelled.
 """
 
 import numpy as np
 
 from ..estimates.expansion import Expansion
 from ..estimates.simulated import widened
-from ..spectra import diagonal, outer, root, to_vector
+from ..spectra import diagonal, outer, root, to_vector, turned, turned_slopes
 
 # Below this |x - 1|, the terms under the root in q cancel to all but some ten digits. The series of
 # q to second order is as good as that there, and takes over.
 _SERIES_BELOW = 1e-5
+# The share of the effective noise that a negative spectrum may cancel before x is held.
+_MOST_CANCELLED = 0.5
 
 
 class Score:
@@ -40,19 +46,25 @@ class Score:
     """
 
     def __init__(self, expansion: Expansion) -> None:
+        self._angle, expansion = expansion.angle, expansion.turned_to(0)
         self._expansion, self._range = expansion, slice(2, expansion.lmax + 1)
         self._total_root = root(expansion.total)
         self._whitening = np.linalg.inv(self._total_root)
+        self._noise = (self._whitening * expansion.noise[:, None]) @ self._whitening.mT
         ell = np.arange(2, expansion.lmax + 1)
         self._ell = np.tile(ell, len(expansion.fisher) // len(ell))
         self._used = (ell >= expansion.lmin)[:, None, None]
 
     def _transformed(self, dl: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (..., values) q and p. They are NaN where signal plus noise is not positive."""
-        change = (dl[..., self._range, :, :] - self._expansion.fiducial[self._range]) * self._used
+        dl = turned(dl[..., self._range, :, :], -self._angle)
+        change = (dl - self._expansion.fiducial[self._range]) * self._used
         # The eigenvalues are x - 1.
         step, vectors = np.linalg.eigh(self._whitening @ change @ self._whitening.swapaxes(1, 2))
         step = np.where(step > -1, step, np.nan)
+        if self._expansion.far_score is None:
+            noise = (self._noise @ vectors * vectors).sum(axis=-2)
+            step = np.maximum(step, (1 - _MOST_CANCELLED) * noise - 1)
         p = step / (1 + step)
         closed_form = np.sign(step) * np.sqrt(2 * np.maximum(np.log1p(step) - p, 0))
         q = np.where(np.abs(step) < _SERIES_BELOW, step * (1 - 2 * step / 3), closed_form)
@@ -92,7 +104,10 @@ class Score:
         if expansion.far_score is None:
             # q^T F q - q_low^T F q_low = q_high^T F (q_high + 2 q_low)
             quadratic = ((q * high) @ expansion.fisher * q * (2 - high)).sum(axis=-1)
-            linear = (p * high) @ expansion.score.T if score is None else p @ score.T
+            if score is None:
+                linear = (p * high) @ expansion.score.T
+            else:
+                linear = p @ turned_slopes(score, expansion.fields, -self._angle).T
             deviance = quadratic[..., None] - 2 * linear
         else:  # with far terms there is no low block, and so no `above`
             deviance = self._deviance_with_far_terms(q, p)

@@ -22,13 +22,13 @@ from ..refresh.follow import (
 )
 from ..refresh.loop import refresh, warn_unconverged
 from ..runtime.progress import log
-from ..spectra import diagonal, nearest_physical
+from ..spectra import angle_of, diagonal, nearest_physical
 from .job import Job
 
 # Takes the last multipole that is wanted.
 ModelFitter = Callable[[int], rules.ModelFit]
 # A fiducial moves at most this often for one sky. The first move does nearly all that is needed.
-MOST_MOVES = 3
+MOST_MOVES = 5
 # A rough pass whose move is under this many times the tolerated error needs no second one.
 _SETTLED = 7
 # Skies share a fiducial that errs by less than this share of what is tolerated, so that none must
@@ -151,8 +151,12 @@ def _destination(
     if fit.point is None:
         return None
     best, top = fit.point.spectrum(job.sky, expansion.lmax), expansion.lmax
+
+    def about(dl: np.ndarray) -> Expansion:
+        return replace(expansion, fiducial=dl, angle=angle_of(dl))
+
     errors = {
-        point: estimated_form_error(replace(expansion, fiducial=point.spectrum(job.sky, top)), best)
+        point: estimated_form_error(about(point.spectrum(job.sky, top)), best)
         for point in planned
         if point
     }
@@ -185,7 +189,7 @@ def _as_used(job: Job, expansion: Expansion) -> Expansion:
             return with_room_for(expansion, removable)
     elif not plan.cross and not plan.simulated:
         return expansion
-    return with_uncoupled_far_terms(replace(expansion, low=None), removable)
+    return with_uncoupled_far_terms(expansion, removable)
 
 
 def place_fiducials(job: Job, dl: np.ndarray) -> Iterator[Placement]:

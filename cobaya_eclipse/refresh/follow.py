@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..estimates.expansion import Expansion
+from ..forms.peak import climb
 from ..forms.score import Score
 from ..sky.model import NEUTRAL, SkyModel
-from ..spectra import diagonal, outer, to_vector
+from ..spectra import outer, root, to_vector, without_te
 
 # The grids are geometric, because the forms' error follows the fractional change of the power. A
 # finer grid would put the fiducial nearer to each sky, but fewer skies would share one.
@@ -27,7 +28,7 @@ _GRIDS = {
     "reionisation": 1.15 ** np.arange(-14, 15),  # 0.14 to 7.1
     "calibration": 1.03 ** np.arange(-16, 17),  # 0.62 to 1.6
     "A_lens": np.concatenate([[0], 1.15 ** np.arange(-16, 13)]),  # 0, and 0.11 to 5.4
-    "pol_angle": np.sinh(np.arange(-30, 31) / 7) / 3,  # to 12 degrees, in steps of 0.05 near 0
+    "pol_angle": np.sinh(np.arange(-39, 40) / 7) / 3,  # to 44 degrees, in steps of 0.05 near 0
     "A_residual": np.concatenate([[0], 1.3 ** np.arange(-16, 17)]),  # 0, and 0.015 to 67
 }
 # `reionisation` scales EE below about this multipole, where the reionisation bump ends. The cut is
@@ -38,6 +39,12 @@ _BUMP_ELL, _BUMP_STEEPNESS = 16, 6
 # fiducial seldom follows noise. It is 3 sigma for a parameter that is known to be sampled, and for
 # `reionisation`. For any other it is 4.5 sigma.
 _THREE_SIGMA_GAIN, _UNSAMPLED_GAIN = 9.0, 20.0
+# The posterior of a sampled parameter lies at its best fit, noise or not. So in the end r and all
+# of those move together, if that gains 1 sigma.
+_JOINT_GAIN = 1.0
+# An angle that is found so is rounded to this many degrees. The E that it then leaves in B is below
+# the lensing.
+_ANGLE_STEP = 0.05
 # A parameter that has moved already moves again for any gain above this, which only ends the fit.
 _REFINING_GAIN = 1e-3
 # The fit moves one parameter at a time, at most this often. The limit only bounds the time.
@@ -146,10 +153,16 @@ class Fit:
 
 
 def _power_change(expansion: Expansion, dl: np.ndarray) -> np.ndarray:
-    """(multipoles, fields) from l = 2: the fractional change of signal plus noise in a sky."""
+    """(multipoles, fields) from l = 2: the fractional change of signal plus noise in a sky.
+
+    For E and B these are the extremes over all their mixtures. So a sky that is turned is far from
+    one that has the same BB from tensors.
+    """
     ell = np.arange(2, expansion.lmax + 1)
-    change = diagonal(dl[ell] - expansion.fiducial[ell]) / diagonal(expansion.total)
-    return np.asarray(change * (ell >= expansion.lmin)[:, None])
+    change, total = without_te(dl[ell] - expansion.fiducial[ell]), without_te(expansion.total)
+    whitening = np.linalg.inv(root(total))
+    extremes = np.linalg.eigvalsh(whitening @ change @ whitening.mT)
+    return np.asarray(extremes * (ell >= expansion.lmin)[:, None])
 
 
 def log_distance(expansion: Expansion, dl: np.ndarray) -> float:
@@ -182,6 +195,12 @@ def estimated_form_error(expansion: Expansion, dl: np.ndarray) -> float:
     return max(error, _CURVATURE_ERROR * (sigmas - 1))
 
 
+def _rounded(name: str, value: float) -> float:
+    if name == "pol_angle":
+        return round(value / _ANGLE_STEP) * _ANGLE_STEP
+    return float(_GRIDS[name][np.abs(_GRIDS[name] - value).argmin()])
+
+
 class _GridSearch:
     """Minimises the score form's -2 ln L along one parameter's grid at a time.
 
@@ -203,6 +222,23 @@ class _GridSearch:
             self._lines[line] = self._score.deviance(np.array(spectra))
         deviances = self._lines[line][:, map_index]
         return float(deviances.min()), at(_GRIDS[name][deviances.argmin()])
+
+    def best_in(self, names: list[str], point: SkyPoint, map_index: int) -> tuple[float, SkyPoint]:
+        """The same as several vary together, which can follow a valley between them."""
+
+        def at(values: np.ndarray) -> SkyPoint:
+            return point._replace(**dict(zip(names, map(float, values), strict=True)))
+
+        def deviance(values: np.ndarray) -> float:
+            dl = at(values).spectrum(self._sky, self._lmax)
+            return float(self._score.deviance(dl)[map_index])
+
+        start, grids = np.array([getattr(point, k) for k in names]), [_GRIDS[k] for k in names]
+        steps = [np.interp(x, grid, np.gradient(grid)) for x, grid in zip(start, grids, strict=True)]
+        bounds = np.array([SkyPoint.bounds(name) for name in names])
+        found = climb(lambda values: -0.5 * deviance(values), start, np.array(steps), bounds)
+        found = np.array([_rounded(*pair) for pair in zip(names, found, strict=True)])
+        return deviance(found), at(found)
 
 
 def best_fits(
@@ -235,6 +271,10 @@ def best_fits(
                 break
             _, deviance, point, moved = min(trials)
             thresholds[moved] = _REFINING_GAIN
+        if (free := [name for name in others if name in sky.free]) and deviance < np.inf:
+            joint = search.best_in(["r", *free], point, map_index)
+            if joint[0] < deviance - max(remote_gain, _JOINT_GAIN):
+                deviance, point = joint
         if not deviance < -_LEAST_GAIN:
             return Fit(None, 0.0)
         gain, misfit, tail = -deviance, expansion.misfit, expansion.tail

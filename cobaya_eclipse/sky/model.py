@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..spectra import restrict
+from ..spectra import turned
 from .cosmology import CambSpectra, with_defaults
 from .residual import Residual
 
@@ -29,12 +29,7 @@ def observed(
     convention. `A_residual` scales `residual`, a foreground that is added to the sky.
     """
     dl = calibration**2 * (dl + (A_lens - 1) * lensing + A_residual * residual)
-    if pol_angle:
-        cos, sin = np.cos(np.radians(2 * pol_angle)), np.sin(np.radians(2 * pol_angle))
-        turn = np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
-        turn = restrict(turn, "TEB"[-dl.shape[-1] :] if dl.shape[-1] > 1 else "T")
-        dl = turn @ dl @ turn.T
-    return dl
+    return turned(dl, pol_angle)
 
 
 @dataclass(frozen=True)

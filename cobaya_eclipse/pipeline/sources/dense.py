@@ -16,7 +16,7 @@ from ...engine.instrument import Instrument, shared
 from ...engine.maps import Maps, joined
 from ...engine.statistics import LowBlock, Statistics
 from ...estimates.bandpowers import binning_of
-from ...estimates.corrections import with_true_noise, without_spectra
+from ...estimates.corrections import chi2_scatter, with_true_noise, without_spectra
 from ...estimates.expansion import Expansion, expand
 from ...estimates.products import Products
 from ...estimates.simulated import in_bands, with_simulations
@@ -29,7 +29,7 @@ from ...observation.cut import without_low_multipoles
 from ...observation.depth import noise_dl
 from ...refresh.follow import Fit
 from ...runtime.progress import log, stage
-from ...spectra import names, to_vector
+from ...spectra import angle_of, names, to_vector, turned
 from ..resources.budget import budget_for
 from ..resources.machine import Machine
 from .vectors import Data
@@ -171,9 +171,10 @@ class Measurement:
         )
         # Maps with other masks have their chi2 scaled to the first one's number of pixels.
         statistics = replace(statistics, chi2=statistics.chi2 * (dofs[0] / dofs)[:, None])
-        true_noise, residuals = self.data.true_noise, self.data.residuals
+        true_noise, residuals, scatter = self.data.true_noise, self.data.residuals, 0.0
         if true_noise:
             pairs = true_noise.pairs[0].count if true_noise.pairs else 0
+            scatter = chi2_scatter(statistics, pairs) / dofs[0]
             statistics = with_true_noise(statistics, fields, true_noise.scatter, pairs)
         if residuals:
             statistics = without_spectra(statistics, fields, residuals.mean)
@@ -186,6 +187,7 @@ class Measurement:
             int(dofs[0]),
             rough_weights=bool(true_noise),
             residuals=residuals,
+            chi2_scatter=scatter,
         )
         if not wide:
             return products
@@ -202,14 +204,14 @@ class Measurement:
                 simulations.shrinkage,
                 simulations.scaled,
             )
-        statistics = products.statistics
+        statistics, angle = products.statistics, angle_of(dl)
+        unturned = statistics.turned(fields, -angle)
         expansion = expand(
-            statistics,
+            unturned,
             fields,
-            dl,
+            turned(dl, -angle),
             products.chi2_dof,
             self.lmin,
-            block,
             bool(true_noise),
             self.resolved,
         )
@@ -219,12 +221,9 @@ class Measurement:
             products, statistics=statistics.within(inside, to_vector(dl[ell], fields))
         )
         if simulations:
-            expansion = in_bands(
-                expansion,
-                statistics,
-                binning_of(products, *self.bands),
-                products.effective_simulations,
-            )
+            binning = binning_of(products, *self.bands)
+            expansion = in_bands(expansion, unturned, binning, products.effective_simulations)
+        expansion = replace(expansion.turned_to(angle), fiducial=dl, low=block)
         return replace(products, expansion=expansion)
 
     def pilot(self, dl: np.ndarray) -> Expansion | None:
@@ -275,6 +274,8 @@ class Measurement:
         def suffices(arrays: Arrays) -> bool:
             reached = arrays.get("expansion_exact_lmax", 0) >= (low.lmax if low else 0)
             if self.data.simulations and not Products.from_arrays(arrays).simulated:
+                return False
+            if wide and (angle_of(dl) or self.data.true_noise) and "expansion_angle" not in arrays:
                 return False
             return not expanded or ("expansion_score" in arrays and reached)
 
