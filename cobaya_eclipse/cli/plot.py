@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import os
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,12 @@ from ..pipeline.sources.saved import warnings_in
 from ..runtime.progress import log
 
 
+def _prefix_of(source: Path) -> str:
+    """Cobaya takes an `output` that ends in a slash as a folder, whose files have no prefix."""
+    is_folder = source.is_dir() and not Path(f"{source}.updated.yaml").exists()
+    return str(source.absolute()) + os.sep * is_folder
+
+
 def load_chain(prefix: Path, burn_in: float) -> Any:
     """GetDist samples, read from the text files: GetDist's own cache is a pickle."""
     import getdist
@@ -24,7 +31,7 @@ def load_chain(prefix: Path, burn_in: float) -> Any:
     logging.getLogger("getdist").setLevel(logging.ERROR)
     try:
         samples = getdist.loadMCSamples(
-            str(prefix.absolute()), no_cache=True, settings={"ignore_rows": burn_in}
+            _prefix_of(prefix), no_cache=True, settings={"ignore_rows": burn_in}
         )
     except Exception as error:  # GetDist raises many kinds
         raise EclipseError(
@@ -38,7 +45,8 @@ def load_chain(prefix: Path, burn_in: float) -> Any:
 
 def _warnings_of_chain(prefix: Path) -> list[str]:
     """Cobaya keeps them among the options of this package's likelihoods."""
-    path = prefix.with_name(prefix.name + ".updated.yaml")
+    root = _prefix_of(prefix)
+    path = Path(root + "." * (not root.endswith(os.sep)) + "updated.yaml")
     # The plain loader builds no object, whatever tags the file has.
     info = yaml.load(read_text(path, "plot"), yaml.BaseLoader) if path.is_file() else {}
     blocks = (info.get("likelihood") or {}).values()

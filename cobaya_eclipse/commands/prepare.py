@@ -64,10 +64,10 @@ def _dataset(options: Options, nside: int) -> Dataset:
     rules.check(in_options(options, Feature.PREPARE))
     headers = read_headers(options)
     high, width = headers.nside, len(options.fields)
-    if nside.bit_count() != 1 or high.bit_count() != 1 or high < 4 * nside:
+    if high < 4 * nside:
         raise EclipseError(
-            f"--nside is {nside}, and the map has Nside {high}. Both must be powers of 2, and "
-            "--nside at most a quarter of the map's."
+            f"--nside is {nside}, and the map has Nside {high}. Lower --nside to at most a quarter "
+            "of that."
         )
     needed = 12 * high**2 * 48.0 * width
     if options.noise_map is not None:
@@ -235,7 +235,7 @@ def prepare(
     Parameters
     ----------
     nside
-        The new one: a power of 2, and at most a quarter of the map's.
+        The new one, which is at most a quarter of the map's.
     new_fwhm_arcmin
         The Gaussian that replaces the beam and the pixel window. Default: 2.4 new pixels.
     inpainted

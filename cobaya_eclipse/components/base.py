@@ -22,6 +22,7 @@ from ..options.table import NOT_DATA, NUISANCE, OPTIONS, defaults_yaml
 from ..pipeline.features import Feature
 from ..pipeline.fiducial import ModelFitter
 from ..pipeline.job import Job, Scope, open_job
+from ..pipeline.planning import checked_headers
 from ..pipeline.ready import Ready
 from ..runtime.doubts import doubt
 from ..runtime.progress import details_at_debug, headline, log, quiet_unless
@@ -30,7 +31,7 @@ from ..sky.parameters import Roles, claimed_by, declared_in, roles_of, values_of
 from . import binding, calls
 from .before_sampling import Outcome, before_sampling, conclude
 from .best_fit import model_fitter
-from .chain import ChainFile
+from .chain import ChainFile, other_blocks_of_post
 from .model_fit import Inputs
 from .ranks import building_team, in_private_model
 
@@ -50,12 +51,22 @@ stop_at_error: true
 """
 # The r that the residual of a cleaning by multipole mimics, for a user who wants it in the chain.
 RESIDUAL_PARAMETER = "r_residual"
+# So many bytes take under a second.
+_QUICKLY_HASHED = 10**8
 _LATER = [name for name, option in OPTIONS.items() if option.later]
 
 
 def options_in(block: Mapping[str, Any] | None) -> Options:
     """The data options of a likelihood block."""
     return Options.of({name: value for name, value in (block or {}).items() if name in OPTIONS})
+
+
+def _check_headers(options: Options) -> None:
+    """Before large files are hashed, which reads them whole. The job will note what they say."""
+    size = sum(path.stat().st_size for path in options.files if path.is_file())
+    if size > _QUICKLY_HASHED and not options.product:
+        with taking_notes(), quiet_unless(False):
+            checked_headers(options, [Feature.LIKELIHOOD])
 
 
 def input_hash(options: Options) -> str:
@@ -121,7 +132,8 @@ class QMLLikelihood(Likelihood):
         """
         given = input_options or {}
         try:
-            found = input_hash(options_in({**defaults, **given}))
+            _check_headers(options := options_in({**defaults, **given}))
+            found = input_hash(options)
         except EclipseError:
             return defaults  # `initialize` reports it
         stated = sorted(name for name in OPTIONS if given.get(name) is not None)
@@ -159,6 +171,11 @@ class QMLLikelihood(Likelihood):
         self._release.check_job(job)
         return job
 
+    def _as_recorded(self, options: Options) -> Options:
+        """The spelling of the options that has the recorded hash, if any has."""
+        found = (one for one in options.spellings() if self.input_hash in (None, input_hash(one)))
+        return next(found, options)
+
     def _load_or_open(self) -> None:
         """A chain that is resumed takes its stored likelihood, and then opens no job."""
         with self._team.agreed():
@@ -182,12 +199,14 @@ class QMLLikelihood(Likelihood):
     def initialize(self) -> None:
         self._release, self._notes = release_of(getattr(self, "version", None)), Notes()
         self._team = world = building_team()
+        self._blocks_left_out = other_blocks_of_post(self.get_name())
         with self._stopping(world):
             with world.agreed():
                 self._check_names()
                 options = options_in({name: getattr(self, name) for name in OPTIONS})
+                _check_headers(options)
                 stated = frozenset([*options.changed, *(self.stated_options or [])])
-                self._options = options = replace(options, stated=stated)
+                self._options = options = self._as_recorded(replace(options, stated=stated))
             if len(set(world.gather(digest(options.record(), options.hashes)))) == 1:
                 kind = "RLikelihood" if self._of_r else "ClLikelihood"
                 self._chain = ChainFile.of(self.get_name(), options, kind, world)
@@ -226,7 +245,8 @@ class QMLLikelihood(Likelihood):
 
     def _roles(self, given: list[str], others: tuple["QMLLikelihood", ...] = ()) -> Roles:
         """The roles that act, when the parameters `given` reach this likelihood."""
-        claimed = set().union(*(claimed_by(other._own_block()) for other in others))
+        blocks = [*(other._own_block() for other in others), *self._blocks_left_out]
+        claimed = set().union(*map(claimed_by, blocks))
         roles = roles_of(self._options.nuisance, self.own_params or [], claimed)
         present = {k: one for k, one in roles.items() if not isinstance(one, str) or one in given}
         scope = self._scope
@@ -248,7 +268,7 @@ class QMLLikelihood(Likelihood):
         super().initialize_with_provider(provider)
         model, given = provider.model, list(self.input_params)
         constants, roles = model.parameterization.constant_params(), self._roles_in(model)
-        elsewhere: set[Any] = set()
+        elsewhere: set[Any] = set().union(*map(claimed_by, self._blocks_left_out))
         for other in model.components:
             if isinstance(other, QMLLikelihood):
                 elsewhere |= {*other._roles_in(model).values(), *["r"] * other._of_r}

@@ -7,7 +7,9 @@ from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import special
 
+from ..pipeline.fit.accuracy import Transect
 from ..pipeline.fit.goodness import BestFit
 from ..runtime.doubts import doubt
 from ..runtime.progress import headline, log
@@ -22,13 +24,14 @@ if TYPE_CHECKING:
 Named = Mapping[str, "QMLLikelihood"]
 
 
-def _sky_to_judge(block: "QMLLikelihood", fitted: Fitted) -> np.ndarray:
-    """The model's D_l at its best fit. The fiducial fills what a theory does not give."""
-    params, scope = block._own(fitted.inputs(fitted.peak.point)), block._scope
-    sky, check = (
-        block._sky(scope.lmax_signal, params, fitted.spectra.get(block)),
-        block._ready().check,
-    )
+# Where a form is tried, in Gaussian sigma: along the posterior of r, and of each other parameter.
+_ALONG_R, _ALONG_OTHERS = np.array([-2, -1, 0, 1, 1.7, 2.5]), np.array([-1.5, 0, 1.5])
+
+
+def _sky_at(block: "QMLLikelihood", fitted: Fitted, point: np.ndarray) -> np.ndarray:
+    """The model's D_l. The fiducial fills what a theory does not give."""
+    params, scope, check = block._own(fitted.inputs(point)), block._scope, block._ready().check
+    sky = block._sky(scope.lmax_signal, params, fitted.spectra(point).get(block))
     if check is None:
         return sky
     lacking = np.diag(~diagonal(sky).any(axis=0)) & ~scope.selection.mask.any(axis=0)
@@ -37,17 +40,31 @@ def _sky_to_judge(block: "QMLLikelihood", fitted: Fitted) -> np.ndarray:
     return whole
 
 
+def _transect(block: "QMLLikelihood", fitted: Fitted, i: int) -> Transect:
+    peak = fitted.peak
+    if i == fitted.index_of_r:
+        (posterior, point_at), sigmas = fitted.marginal_of_r, _ALONG_R
+        points = [point_at(posterior.quantile(share)[0]) for share in special.ndtr(sigmas)]
+    else:
+        sigmas, step = _ALONG_OTHERS, np.diag(peak.widths)[i]
+        points = list(np.clip(peak.point + np.outer(sigmas, step), *fitted.bounds.T))
+    return Transect(fitted.names[i], sigmas, np.array([_sky_at(block, fitted, x) for x in points]))
+
+
 @dataclass(frozen=True)
 class Outcome:
-    """A block's own best fit, and that in words."""
+    """A block's own best fit, that in words, and the skies at which to try an approximate form."""
 
     best: BestFit
     words: str
+    transects: list[Transect]
 
     @classmethod
     def of(cls, block: "QMLLikelihood", fitted: Fitted) -> "Outcome":
-        sky, result = _sky_to_judge(block, fitted), result_of(fitted)
-        return cls(BestFit(sky, result.r, len(fitted.names)), result.words)
+        sky, result = _sky_at(block, fitted, fitted.peak.point), result_of(fitted)
+        tried = range(len(fitted.names) if block._ready().form_check else 0)
+        transects = [_transect(block, fitted, i) for i in tried]
+        return cls(BestFit(sky, result.r, len(fitted.names)), result.words, transects)
 
 
 def _hand_out_provider(model: Any, blocks: Named) -> None:
@@ -93,7 +110,11 @@ def outcomes_and_starts(model: Any, blocks: Named) -> tuple[dict[str, Outcome], 
             outcomes[name] = Outcome.of(block, fitter.fit([block]) if every[1:] else joint)
     except Exception as error:  # a user's theory can raise anything, and will again when sampled
         log.debug("The fit failed.", exc_info=True)
-        headline("The model was not fitted before sampling (%s), so it needs its own `ref`.", error)
+        log.warning(
+            "The model was not fitted before sampling (%s). So it needs its own `ref`, and the "
+            "error of an approximate form is not measured.",
+            error,
+        )
         return {}, {}
     return outcomes, starts
 
@@ -123,6 +144,8 @@ def conclude(block: "QMLLikelihood", outcome: Outcome | None) -> None:
                 if outcome
                 else built.check.judge()
             )
+            if outcome and built.form_check:
+                built.form_check.judge(outcome.best.dl, outcome.transects, found.sound)
             block._verdict = tuple(block.warnings[earlier:])
             chi2 = chi2_line(found.misfit.chi2(found.best.dl, found.best.fitted), bool(outcome))
             lines = (outcome.words, chi2) if outcome and outcome.words else (chi2,)

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..errors import EclipseError
 from ..forms.selection import Selection
+from ..options.checks import checked, number
 from ..runtime.progress import log
 from ..sky.parameters import PLANCK_CALIBRATION, Roles, values_of
 
@@ -20,6 +21,10 @@ class Binding:
 
     @classmethod
     def of(cls, roles: Roles, constants: Mapping[str, float]) -> "Binding":
+        for name in (one for one in roles.values() if isinstance(one, str) and one in constants):
+            value = checked(name, constants[name], number(-1e6, 1e6))
+            if name == roles.get("calibration") and not value:
+                raise EclipseError(f"{name} is 0, which leaves no sky. The neutral value is 1.")
         fixed = values_of(roles, constants)
         return cls(roles, fixed, tuple(role for role in roles if role not in fixed))
 

@@ -20,13 +20,16 @@ from ..errors import EclipseError
 from ..files.storage.archive import Arrays
 from ..files.storage.cache import Cache
 from ..options.options import Options
+from ..options.table import OPTIONS
 from ..pipeline import stored
 from ..pipeline.ready import Ready
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from ..runtime.team import Team
 
-_RECORDED = ("version", "input_hash")
+_RECORDED = {"version", "input_hash", "warnings", *OPTIONS} - {"cache"}
+# How the warnings begin that no later run could draw again.
+_OF_ITS_PAST = "This chain was begun with other"
 # A stored likelihood that does not name its release is of this one.
 _FIRST_TO_STORE = "0.3.0"
 # A likelihood that is built again is held against the chain at so many of its later samples.
@@ -37,8 +40,8 @@ _AGREES = 0.05
 _ROUNDING = 1e-3
 
 
-def _variables_of_run(block: str) -> dict[str, Any]:
-    """Those of the `cobaya.run` whose own model is being built with this block, or none.
+def _variables_of(command: str, block: str) -> dict[str, Any]:
+    """Those of Cobaya's `run` or `post`, if its own model is being built with this block.
 
     Cobaya hands a component no output, so that is taken from the frame that builds the model. A
     model that a program or a refresh builds for itself has no chain, and nor has a likelihood that
@@ -49,10 +52,17 @@ def _variables_of_run(block: str) -> dict[str, Any]:
         frame.f_code.co_name == "__init__" and isinstance(frame.f_locals.get("self"), Model)
     ):
         frame = frame.f_back
-    if not frame or not (caller := frame.f_back) or caller.f_code.co_name != "run":
+    if not frame or not (caller := frame.f_back) or caller.f_code.co_name != command:
         return {}
     ours = block in frame.f_locals["self"].info()["likelihood"]
     return dict(caller.f_locals) if ours and caller.f_globals["__package__"] == "cobaya" else {}
+
+
+def other_blocks_of_post(block: str) -> list[dict[str, Any]]:
+    """This package's other blocks in a chain that is post-processed, which its model leaves out."""
+    blocks = _variables_of("post", block).get("out_combined", {}).get("likelihood", {})
+    others = (one for name, one in blocks.items() if name != block and isinstance(one, dict))
+    return [one for one in others if "input_hash" in one]
 
 
 def _file_name(block: str, blocks: list[str]) -> str:
@@ -82,12 +92,12 @@ class ChainFile:
     earlier: dict[str, Any] | None
     may_change: bool
     options: Options
-    made_from: str
+    class_name: str
     team: Team
 
     @classmethod
     def of(cls, block: str, options: Options, class_name: str, team: Team) -> "ChainFile | None":
-        variables = _variables_of_run(block)
+        variables = _variables_of("run", block)
         output = next((one for one in variables.values() if isinstance(one, Output) and one), None)
         if output is None:
             return None
@@ -96,15 +106,16 @@ class ChainFile:
             if not output.is_resuming():
                 return None
             blocks = (output.get_updated_info(use_cache=True) or {}).get("likelihood", {})
-            return {key: blocks[block].get(key) for key in _RECORDED} if block in blocks else None
+            return (
+                {k: v for k, v in blocks[block].items() if k in _RECORDED}
+                if block in blocks
+                else None
+            )
 
         name = _file_name(block, list(variables["updated_info"]["likelihood"]))
         path = Path(output.file_updated.removesuffix("updated.yaml") + f"{name}.likelihood.npz")
-        may_change, made_from = (
-            bool(variables.get("allow_changes")),
-            stored.identity(options, class_name),
-        )
-        return cls(output, path, team.on_root(earlier), may_change, options, made_from, team)
+        may_change = bool(variables.get("allow_changes"))
+        return cls(output, path, team.on_root(earlier), may_change, options, class_name, team)
 
     @cached_property
     def _arrays(self) -> Arrays | str:
@@ -167,7 +178,7 @@ class ChainFile:
         """
         if self.earlier is None or not self.has_samples:
             return None
-        if known := stated or self.earlier["version"]:
+        if known := stated or self.earlier.get("version"):
             return known
         if isinstance(self._arrays, str):
             raise EclipseError(
@@ -186,6 +197,21 @@ class ChainFile:
             )
         doubt("This chain was begun with other %s, so its samples are of two likelihoods.", what)
 
+    def _has_other_options(self, earlier: dict[str, Any]) -> bool:
+        """Whether the last run recorded other options. With --allow-changes Cobaya does not ask."""
+        now = self.options.record()
+        for name in set(earlier) & set(OPTIONS):
+            try:
+                value = (
+                    earlier[name] if earlier[name] is None else OPTIONS[name].check(earlier[name])
+                )
+            except (ValueError, EclipseError):  # an array, which a YAML file does not keep as one
+                continue
+            then = Options({name: OPTIONS[name].default if value is None else value}).record()
+            if (then[name] or None) != (now[name] or None):
+                return True
+        return False
+
     def load(self, release: Release, input_hash: str) -> tuple[Ready, list[str]] | None:
         """The likelihood and the warnings of a chain that is resumed, if it has them."""
         if self.earlier is None:
@@ -194,9 +220,14 @@ class ChainFile:
         if not isinstance(arrays, str) and arrays["release"] != release.version:
             arrays = "is of another chain"
         if isinstance(arrays, str):
-            same = self.earlier["input_hash"] in (None, input_hash)
+            same = self.earlier.get("input_hash") in (None, input_hash)
+            same = same and not (self.may_change and self._has_other_options(self.earlier))
+            for text in self.earlier.get("warnings") or []:
+                if self.has_samples and text.startswith(_OF_ITS_PAST):
+                    doubt(text)
         else:
-            same = arrays["made_from"] == self.made_from
+            spelt = (stored.identity(one, self.class_name) for one in self.options.spellings())
+            same = str(arrays["made_from"]) in spelt
         if not same:
             self.changed("options or files")
             return None
@@ -215,7 +246,8 @@ class ChainFile:
 
     def save(self, built: Ready, of_r: bool, warnings: list[str], release: Release) -> None:
         arrays = stored.to_arrays(built, of_r, warnings)
-        arrays |= {"made_from": self.made_from, "release": release.version}
+        made_from = stored.identity(self.options, self.class_name)
+        arrays |= {"made_from": made_from, "release": release.version}
         try:
             self.team.on_root(lambda: stored.write(self.path, arrays))
         except EclipseError as error:

@@ -17,6 +17,9 @@ from .before_sampling import Outcome
 from .binding import Binding
 from .model_fit import Fitted, Inputs
 
+# A map is calibrated on the dipole for the temperature that FIRAS measured, whatever the model has.
+_UNITS = "FIRASmuK2"
+
 
 class ClLikelihood(QMLLikelihood):
     """QML likelihood of the CMB spectra from any theory that provides `Cl`."""
@@ -82,12 +85,12 @@ class ClLikelihood(QMLLikelihood):
 
     def _theory(self, lmax: int = 0) -> np.ndarray:
         """The theory's D_l and its lensing part, stacked. By default, as far as the form reads."""
-        spectra = self.provider.get_Cl(ell_factor=True, units="muK2")
+        spectra = self.provider.get_Cl(ell_factor=True, units=_UNITS)
         with self._stopping():
             dl = self._matrix(spectra, lmax or self._ready().lmax)
         lensing = np.zeros_like(dl)
         if "A_lens" in self._binding.roles:
-            unlensed = self.provider.get_unlensed_Cl(ell_factor=True, units="muK2")["bb"]
+            unlensed = self.provider.get_unlensed_Cl(ell_factor=True, units=_UNITS)["bb"]
             lensing[2:, -1, -1] = dl[2:, -1, -1] - unlensed[2 : len(dl)]
         return np.array([dl, lensing])
 
@@ -99,7 +102,7 @@ class ClLikelihood(QMLLikelihood):
     def _check_spectra(self) -> None:
         self._unchecked = False
         if self._uses_lensing:
-            spectra = self.provider.get_Cl(ell_factor=True, units="muK2")
+            spectra = self.provider.get_Cl(ell_factor=True, units=_UNITS)
             with self._stopping():
                 theory_checks.check_lensing(spectra, self._scope.sky.camb.arrays)
 

@@ -9,13 +9,14 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..errors import EclipseError
-from ..forms.peak import LogDensity, Peak, find_peak
+from ..forms.peak import LogDensity, Peak, find_peak, ridge, scan
+from ..forms.posteriors import Posteriors
 from ..sky.model import NEUTRAL
 
 if TYPE_CHECKING:
@@ -39,6 +40,9 @@ _MOST_RESTRAINT, _TOLERANCE, _MOST_ROUNDS = 0.5, 0.05, 8
 _SEARCHED_MASS = 1 - 1e-6
 # So many points are drawn, if the first has no finite posterior.
 _MOST_DRAWS = 10
+# The posterior of r is scanned until no step holds more than this share of it. Its limits are then
+# good to 1%.
+_SHARE = 0.08
 # With no model, r has a flat prior up to here.
 _LARGEST_R = 10.0
 
@@ -52,7 +56,7 @@ class Fitted:
     inputs
         Gives the parameters that the likelihoods and theories take at a point.
     spectra
-        Those of the theory at the peak.
+        Gives those of the theory at a point, or of its line if it is slow.
     rough
         A quicker function that is like `logp`, where that is slow.
     """
@@ -62,7 +66,7 @@ class Fitted:
     logp: LogDensity
     peak: Peak
     inputs: Callable[[np.ndarray], Inputs]
-    spectra: Spectra
+    spectra: Callable[[np.ndarray], Spectra]
     rough: LogDensity | None = None
 
     @classmethod
@@ -79,15 +83,24 @@ class Fitted:
         start = next((r for r in bounds.T if np.isfinite(logp(r))), None)
         if start is None:
             return None
-        return cls(["r"], bounds, logp, find_peak(logp, start, bounds), inputs, {})
+        return cls(["r"], bounds, logp, find_peak(logp, start, bounds), inputs, lambda point: {})
 
-    @property
+    @cached_property
     def index_of_r(self) -> int | None:
         """The position of r, or of the one parameter of which r is a function."""
         r, steps = self.inputs(self.peak.point).get("r"), np.eye(len(self.names), dtype=bool)
         ends = (np.where(one, end, self.peak.point) for one in steps for end in self.bounds.T)
         moving = {i // 2 for i, point in enumerate(ends) if self.inputs(point).get("r") != r}
         return moving.pop() if len(moving) == 1 else None
+
+    @cached_property
+    def marginal_of_r(self) -> tuple[Posteriors, Callable[[float], np.ndarray]]:
+        """The posterior of the parameter `index_of_r`, and the point at each of its values."""
+        i = self.index_of_r
+        assert i is not None
+        point_at = ridge(self.rough or self.logp, self.peak, i, self.bounds)
+        nodes = self.peak.nodes(i, self.bounds)
+        return scan(lambda value: self.logp(point_at(value)), nodes, _SHARE)[2], point_at
 
 
 def _first_value(reference: Any, prior: Any, usual: float) -> float:
@@ -212,9 +225,15 @@ class ModelFit:
             return self._logpost(blocks, whole(values), True, rough)
 
         names = [name for name, one in zip(self._model.prior.params, varied, strict=True) if one]
-        found = Fitted(
-            names, bounds, logp, Peak(start, 0 * start), lambda x: self._inputs(whole(x)), {}
-        )
+        line = self._line
+
+        def inputs(values: np.ndarray) -> Inputs:
+            return self._inputs(whole(values))
+
+        def spectra(values: np.ndarray) -> Spectra:
+            return line(inputs(values)) if line else self.spectra(whole(values)) or {}
+
+        found = Fitted(names, bounds, logp, Peak(start, 0 * start), inputs, spectra)
         restrained = self._of_theory[varied] & bool(self._line)
         if (i := found.index_of_r) is not None:
             restrained[i] = False  # the spectra are all but linear in r
@@ -229,8 +248,7 @@ class ModelFit:
         has_rough = any(block._ready().rough for block in blocks)
         peak = find_peak(held, start, bounds, partial(held, rough=True) if has_rough else None)
         rough = partial(logp, rough=True) if has_rough else None
-        spectra = self.spectra(whole(peak.point)) or {}
-        return replace(found, peak=peak, spectra=spectra, rough=rough), restraint(peak.point)
+        return replace(found, peak=peak, rough=rough), restraint(peak.point)
 
     def fit(self, blocks: Blocks) -> Fitted:
         """Raises EclipseError if it finds no peak, and whatever the model's components raise."""

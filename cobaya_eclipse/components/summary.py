@@ -5,13 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..estimates.misfit import Chi2
-from ..forms.peak import marginal
 from ..pipeline.usage import listed
 from .model_fit import Fitted
 
-# The posterior of r is scanned until no step holds more than this share of it. Its limits are then
-# good to 1%.
-_SHARE = 0.08
 # A posterior is cut by an end of its prior where it has not fallen below this share of its peak, as
 # a Gaussian does within 2 sigma.
 _CUT = np.exp(-2)
@@ -28,7 +24,7 @@ class Result(NamedTuple):
 
 def _interval_of_r(fitted: Fitted, i: int) -> str:
     """Under the user's prior: the central 68%, or the 95% limit if r may be at its lowest."""
-    posterior = marginal(fitted.logp, fitted.peak, i, fitted.bounds, _SHARE, fitted.rough)
+    posterior = fitted.marginal_of_r[0]
     density = np.diff(posterior.cumulative[0]) / np.diff(posterior.grid[0])
 
     def r_at(share: float) -> float:

@@ -129,7 +129,9 @@ class Products:
             return self.expansion
         angle = angle_of(self.fiducial)
         unturned = self.statistics.turned(self.fields, -angle), turned(self.fiducial, -angle)
-        found = expand(unturned[0], self.fields, unturned[1], self.chi2_dof, rough=self.rough_weights)
+        found = expand(
+            unturned[0], self.fields, unturned[1], self.chi2_dof, rough=self.rough_weights
+        )
         return found.turned_to(angle)
 
     def to_arrays(self) -> Arrays:

@@ -211,17 +211,24 @@ def _at_the_origin(beam: np.ndarray) -> tuple[list[float], float]:
     return [*stated, *(beam[2] * np.exp(fall * np.array([1, 1 / 3]))).tolist()], float(fall**2)
 
 
+def _is_normalised(beam: np.ndarray) -> bool:
+    """One that rises holds a filter."""
+    origins, error = _at_the_origin(beam)
+    if not origins or any(abs(one - 1) <= _OFF_ONE + error for one in origins):
+        return True
+    return bool(origins[0] < 1 and beam.max() > (1 + _OFF_ONE) * max(origins))
+
+
 def check_normalised(beams: np.ndarray, where: str, mend: str, strict: bool = True) -> None:
-    """Question any of (multipoles, fields) B_l that misses 1. One that rises holds a filter.
+    """Question any of (multipoles, fields) B_l that misses 1.
 
     Only a `strict` check refuses. It is for files, whose format option can overrule it.
     """
-    for beam in beams.T:
-        origins, error = _at_the_origin(beam)
-        if not origins or any(abs(one - 1) <= _OFF_ONE + error for one in origins):
+    # A filter can take more of E than of B, so one of the two is enough.
+    for group in (beams.T[:-2], beams.T[-2:]):
+        if not len(group) or any(map(_is_normalised, group)):
             continue
-        if origins[0] < 1 and beam.max() > (1 + _OFF_ONE) * max(origins):
-            continue
+        origins = _at_the_origin(group[0])[0]
         problem = f"{where} is not normalised: B_0 is {origins[0]:.4g}, and not 1. {mend}"
         if strict and not 1 / _FAR_FROM_ONE < origins[0] < _FAR_FROM_ONE:
             raise EclipseError(problem)

@@ -208,6 +208,17 @@ def ring_to_nest(nside: int) -> np.ndarray:
     return np.asarray(base.ring2nest(np.arange(12 * nside**2)))
 
 
+def children(pixels: np.ndarray, low: int, high: int) -> np.ndarray:
+    """The (pixels, parts) RING pixels that make up some of a lower Nside, which divides theirs."""
+    coarse, fine = (ducc0.healpix.Healpix_Base(nside, "RING") for nside in (low, high))
+    ratio = high // low
+    within = np.column_stack(
+        [*np.divmod(np.arange(ratio**2), ratio)[::-1], np.zeros(ratio**2, int)]
+    )
+    corners = coarse.pix2xyf(pixels).reshape(-1, 1, 3) * [ratio, ratio, 1]
+    return np.asarray(fine.xyf2pix((corners + within).reshape(-1, 3))).reshape(-1, ratio**2)
+
+
 def neighbour_pairs(nside: int, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Positions in `kept`, an ascending list of RING pixels, of those that share an edge."""
     around = ducc0.healpix.Healpix_Base(nside, "RING").neighbors(kept)[:, ::2]

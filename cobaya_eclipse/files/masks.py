@@ -3,14 +3,17 @@
 from collections.abc import Iterable, Sequence
 from functools import reduce
 
+import ducc0
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from ..errors import EclipseError
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from . import units
 from .car.source import CarSource
-from .healpix import Source, neighbour_pairs, ring_to_nest
+from .healpix import Source, children, neighbour_pairs, ring_to_nest
 from .labels import Word
 from .notes import Trait, note, note_trait
 from .planes import Column
@@ -20,17 +23,25 @@ _FIELDS = {"T": ("T",), "QU": ("P", "Q", "U", "QU")}
 
 
 def regrade(values: np.ndarray, nside: int) -> np.ndarray:
-    """A RING map at another Nside: sub-pixels are averaged, or copy their parent."""
+    """A RING map at another Nside: sub-pixels are averaged, or copy their parent.
+
+    Where neither Nside is a multiple of the other, the map is first read at the centres of
+    sub-pixels that are no larger than its own.
+    """
     given = round((len(values) / 12) ** 0.5)
     if given == nside:
         return values
-    nested = np.empty_like(values, dtype=float)
-    nested[ring_to_nest(given)] = values
-    if given > nside:
-        nested = nested.reshape(12 * nside**2, -1).mean(axis=1)
-    else:
-        nested = np.repeat(nested, (nside // given) ** 2)
-    return nested[ring_to_nest(nside)]
+    fine = nside * -(-given // nside)
+    old, parts = (ducc0.healpix.Healpix_Base(n, "RING") for n in (given, fine))
+
+    def mean(pixels: np.ndarray) -> np.ndarray:
+        inside = children(pixels, nside, fine)
+        return np.asarray(
+            values[inside if fine == given else old.vec2pix(parts.pix2vec(inside))].mean(axis=1)
+        )
+
+    chunks = np.array_split(np.arange(12 * nside**2), min(fine**2 // 10**5 + 1, 12 * nside**2))
+    return np.concatenate([mean(pixels) for pixels in chunks])
 
 
 def _named_for(source: Source, stokes: str) -> list[Column]:
@@ -69,14 +80,23 @@ def _differ(first: np.ndarray, others: Iterable[np.ndarray]) -> bool:
     return any((np.nan_to_num(other) != np.nan_to_num(first)).any() for other in others)
 
 
+def _pieces(nside: int, kept: np.ndarray) -> int:
+    """Into how many regions, kept or cut, a mask divides the sky. A shared corner joins two."""
+    around = ducc0.healpix.Healpix_Base(nside, "RING").neighbors(np.arange(len(kept)))
+    pixel, side = np.nonzero((around >= 0) & (kept[around] == kept[:, None]))
+    links = sparse.coo_array((pixel >= 0, (pixel, around[pixel, side])), (len(kept),) * 2)
+    return int(csgraph.connected_components(links, directed=False)[0])
+
+
 def _check_ordering(source: Source, kept: np.ndarray) -> None:
-    """A mask read in the wrong ordering falls into shreds."""
+    """A mask read in the wrong ordering falls into shreds. A thin strip is ragged, but whole."""
     if not 4 <= source.nside <= 64 or source.nside.bit_count() != 1:
         return
     place = ring_to_nest(source.nside)
     other = kept[np.argsort(place)] if source.nested else kept[place]
     a, b = neighbour_pairs(source.nside, np.arange(len(kept)))
-    if (kept[a] != kept[b]).sum() > 2 * (other[a] != other[b]).sum():
+    is_ragged = (kept[a] != kept[b]).sum() > 2 * (other[a] != other[b]).sum()
+    if is_ragged and _pieces(source.nside, kept) > 2 * _pieces(source.nside, other):
         now, better = ("NESTED", "RING") if source.nested else ("RING", "NESTED")
         doubt(
             "%s is read as %s, but has far smoother edges as %s. Check its ordering.",
@@ -113,11 +133,6 @@ def read_mask(
     else:
         _check_ordering(source, values >= threshold)
     if source.nside != nside:
-        if source.nside.bit_count() != 1 or nside.bit_count() != 1:
-            raise EclipseError(
-                f"{source} has Nside {source.nside}, which cannot be brought to Nside "
-                f"{nside}. Give a mask at the map's Nside."
-            )
         rule = f"keeping pixels whose mean over sub-pixels is at least {threshold:g}"
         log.warning(
             "%s has Nside %d, the map Nside %d: %s.",

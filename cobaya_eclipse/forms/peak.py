@@ -164,27 +164,16 @@ def profiled(logp: LogDensity, peak: Peak, i: int, value: float, bounds: np.ndar
     return climb(logp, point, peak.widths, held) if possible else point
 
 
-def marginal(
-    logp: LogDensity,
-    peak: Peak,
-    i: int,
-    bounds: np.ndarray,
-    share: float,
-    rough: LogDensity | None = None,
-) -> Posteriors:
-    """The posterior of parameter i, as finely as `scan` takes it for this `share`.
+def ridge(
+    logp: LogDensity, peak: Peak, i: int, bounds: np.ndarray
+) -> Callable[[float], np.ndarray]:
+    """From a value of parameter i to a point, at which the others have followed it.
 
-    The other parameters follow it along their line of degeneracy, which is the same as
-    marginalising them where they are Gaussian. That line is taken from `rough`, if there is one.
+    They keep to their line of degeneracy, which is the same as marginalising them where they are
+    Gaussian.
     """
     low, high = bounds[i] - peak.point[i]
     step = np.clip(2 * peak.widths[i] * (1 if high > -low else -1), low, high)
-    here, beside = (
-        profiled(rough or logp, peak, i, peak.point[i] + shift, bounds) for shift in (0, step)
-    )
+    here, beside = (profiled(logp, peak, i, peak.point[i] + shift, bounds) for shift in (0, step))
     direction = (beside - here) / step
-
-    def along(value: float) -> float:
-        return logp(np.clip(peak.point + (value - peak.point[i]) * direction, *bounds.T))
-
-    return scan(along, peak.nodes(i, bounds), share)[2]
+    return lambda value: np.clip(peak.point + (value - peak.point[i]) * direction, *bounds.T)

@@ -40,6 +40,7 @@ class ResidualOptions(TypedDict, total=False):
     EE: float
     BB: float
     slope: float
+    in_simulations: bool
 
 
 # Ring filters serve maps up to Nside 256, whose longest ring has orders up to 512. Pipelines fit
@@ -82,7 +83,14 @@ COMPONENTS = {
 }
 _RESIDUAL = c.mapping(
     "residual",
-    {"file": c.path, "format": c.TEXT, "EE": c.LEVEL, "BB": c.LEVEL, "slope": c.number(-6, 6)},
+    {
+        "file": c.path,
+        "format": c.TEXT,
+        "EE": c.LEVEL,
+        "BB": c.LEVEL,
+        "slope": c.number(-6, 6),
+        "in_simulations": c.SWITCH,
+    },
 )
 
 

@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from .nested import FilterOptions
 from .table import ENTRY_ONLY, OPTIONS, PER_MAP, JobTable, MapTable
 
 _ON_PIXELS = {"matrix", "remove_m", "polynomial"}
+_MAY_BE_EMPTY = ("cosmology", "nuisance", "foregrounds")
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +83,16 @@ class Options(JobTable):
             if value is not None
             and (OPTIONS[name].default is None or value != OPTIONS[name].default)
         ]
+
+    def spellings(self) -> Iterator["Options"]:
+        """These options, and those that Cobaya would record as these: it writes {} as null."""
+        null = [name for name in _MAY_BE_EMPTY if self.values[name] is None]
+        yield self
+        for count in range(1, len(null) + 1):
+            for names in combinations(null, count):
+                spelt = replace(self, values={**self.values, **{name: {} for name in names}})
+                vars(spelt)["hashes"] = self.hashes  # the files are not read again
+                yield spelt
 
     @property
     def filtering(self) -> FilterOptions:

@@ -199,7 +199,8 @@ class JobTable(Values):
     residual = optional(
         nested.residual,
         "For a map cleaned elsewhere: a spectrum file, or a power law such as {BB: 1.0e-4, "
-        "slope: -0.5} of D_l in uK^2 at l = 80. The parameter A_residual scales it.",
+        "slope: -0.5} of D_l in uK^2 at l = 80. The parameter A_residual scales it. With "
+        "`simulations`, add in_simulations: true or false, to say whether they hold it.",
         with_product=True,
         later=True,
     )

@@ -124,7 +124,7 @@ def _fiducial_at(job: Job, point: SkyPoint) -> np.ndarray:
 
 def _score_fit(job: Job, expansion: Expansion) -> Fit:
     """The best fit to one sky, with the error that the score form would have there."""
-    return _best_fits(job, _as_used(job, replace(expansion, low=None)))[0]
+    return _best_fits(job, as_used(job, replace(expansion, low=None)))[0]
 
 
 def _after_pilots(job: Job, dl: np.ndarray, fit_of: Callable[[Job, Expansion], Fit]) -> Refreshed:
@@ -174,7 +174,7 @@ def _is_small(removable: np.ndarray, expansion: Expansion) -> bool:
     return bool((shares <= _MOST_REMOVABLE * weights.cumsum(axis=0)).all())
 
 
-def _as_used(job: Job, expansion: Expansion) -> Expansion:
+def as_used(job: Job, expansion: Expansion) -> Expansion:
     """With the parts that this job's form uses."""
     plan, removable = job.plan, 0 * expansion.noise
     if plan.form == "score":
@@ -210,7 +210,7 @@ def place_fiducials(job: Job, dl: np.ndarray) -> Iterator[Placement]:
         if point is not None:
             log.info("The data lie far from the fiducial, so it moves to %s.", point)
             dl = _fiducial_at(job, point)
-        expansion = _as_used(job, source.expansion(dl).of_maps(skies))
+        expansion = as_used(job, source.expansion(dl).of_maps(skies))
         fits, staying = _best_fits(job, expansion), []
         for i, (sky, fit) in enumerate(zip(skies, fits, strict=True)):
             if fit.point != point and moves[sky] < MOST_MOVES and source.worth_moving(fit, job.sky):

@@ -15,7 +15,6 @@ from ..files.notes import Notes, taking_notes
 from ..files.storage.cache import Cache
 from ..forms.gaussian import Gaussian
 from ..forms.selection import Selection
-from ..observation.footprint import Footprint
 from ..options.options import Options
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
@@ -26,6 +25,7 @@ from ..sky.residual import Residual
 from . import rules
 from .bins import require_enough_simulations, stated_bins
 from .features import Feature, in_options
+from .footprint import Footprint
 from .plan import CURRENT, Method, Plan
 from .planning import as_given, make_plan
 from .sources.measured import measured

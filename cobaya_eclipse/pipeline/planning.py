@@ -23,7 +23,7 @@ from ..observation.checks.maps import check_observed
 from ..observation.checks.simulations import check_simulations
 from ..observation.dataset import Dataset
 from ..observation.pure_transfer import LAST_MULTIPOLE, with_measured_transfers
-from ..observation.reading.headers import read_headers
+from ..observation.reading.headers import Headers, read_headers
 from ..observation.reading.reader import read_dataset
 from ..options.options import Options
 from ..resolution.choice import MOST_CLEANED, Resolution, choose_resolution
@@ -78,6 +78,34 @@ def _least_budget(setup: Setup, count: int) -> Budget:
     return budget_for(instruments, dl, setup.lmax, count, options.route)
 
 
+def checked_headers(
+    options: Options,
+    commands: Sequence[Feature],
+    method: Method = CURRENT,
+    planned: bool = False,
+    nside: int | None = None,
+) -> tuple[Headers, Features]:
+    """Refuse what the options and the headers of the maps rule out. No file is read whole."""
+    features = rules.check(in_options(options, *commands), complete=False)
+    headers = read_headers(options, planned, nside)
+    features |= in_headers(headers)
+    if Feature.SIMULATE in commands:  # it draws each map alone, and crosses none
+        features.pop(Feature.CROSS, None)
+    features |= by_multipole(options, headers.nside, features, method)
+    matched = Feature.BANDS in features and Feature.BY_MULTIPOLE not in features
+    if matched or headers.nside > LARGEST_DENSE:  # they come to one Nside
+        features.pop(Feature.MIXED_NSIDE, None)
+    rules.check(features)
+    if not planned:
+        features = rules.check(features | of_sky_count(headers))
+    if (highest := max(one.nside for one in headers.maps)) > LARGEST_NSIDE:
+        raise EclipseError(
+            f"The map has Nside {highest}, and the limit is {LARGEST_NSIDE}. Lower it with "
+            "healpy.ud_grade."
+        )
+    return headers, features
+
+
 def as_given(
     options: Options,
     commands: Sequence[Feature],
@@ -91,24 +119,8 @@ def as_given(
     With `planned` the maps need not exist, and `nside` or the mask sets the resolution.
     """
     with team.agreed():
-        features = rules.check(in_options(options, *commands), complete=False)
         camb = CambSpectra(options.cosmology, options.fields, Cache.at(options.cache, team))
-        headers = read_headers(options, planned, nside)
-        features |= in_headers(headers)
-        if Feature.SIMULATE in commands:  # it draws each map alone, and crosses none
-            features.pop(Feature.CROSS, None)
-        features |= by_multipole(options, headers.nside, features, method)
-        matched = Feature.BANDS in features and Feature.BY_MULTIPOLE not in features
-        if matched or headers.nside > LARGEST_DENSE:  # they come to one Nside
-            features.pop(Feature.MIXED_NSIDE, None)
-        rules.check(features)
-        if not planned:
-            features = rules.check(features | of_sky_count(headers))
-        if headers.nside > LARGEST_NSIDE:
-            raise EclipseError(
-                f"The map has Nside {headers.nside}, and the limit is {LARGEST_NSIDE}. Lower it "
-                "with healpy.ud_grade."
-            )
+        headers, features = checked_headers(options, commands, method, planned, nside)
         # A larger map is always stepped down, which chooses its lmax.
         lmax = options.lmax or (2 * headers.nside if headers.nside <= LARGEST_DENSE else 2)
         check_multipoles(headers.nside, lmax, options.lmax_signal)

@@ -10,6 +10,7 @@ from ..runtime.progress import headline, log
 from .choice import PIXEL_FORMS, choose
 from .fiducial import ModelFitter, refreshed
 from .fit import diagnostics
+from .fit.accuracy import FormCheck
 from .fit.zero import zero_of
 from .job import Job, Scope
 from .likelihood import Likelihood, likelihoods
@@ -29,9 +30,9 @@ class Ready:
         What is subtracted from that function to give ln L.
     summary
         The lines of the log that give its data and its result.
-    usage, check, rough
-        The data that it uses, the check of its fit, and the score form where `of_sky` is far
-        slower. A chain stores none of these.
+    usage, check, form_check, rough
+        The data that it uses, the checks of its fit and of an approximate form, and the score form
+        where `of_sky` is far slower. A chain stores none of these.
     """
 
     scope: Scope
@@ -43,6 +44,7 @@ class Ready:
     summary: tuple[str, ...] = ()
     usage: Usage | None = None
     check: diagnostics.FitCheck | None = None
+    form_check: FormCheck | None = None
     rough: OfSky | None = None
 
     @classmethod
@@ -149,6 +151,8 @@ def ready(
     recipe = likelihood.r_recipe() if only_r else likelihood.sky_recipe()
     built = Ready.of(job.scope, recipe, likelihood.lmax)
     check = _check_of(job, dl, likelihood, of_r)
+    if job.plan.form != "exact":
+        built = replace(built, form_check=FormCheck.of(job, likelihood.sky_recipe(), dl))
     job.source.release()
     if of_r or likelihood.expanded:
         _ = job.sky.camb.arrays  # The first rank alone fits these, but all must ask for them.

@@ -92,6 +92,8 @@ class Setup:
         with self.team.agreed():
             given = self.file
         dl = sky.at(self.options.fiducial_r, lmax) if given is None else given
+        if given is None:
+            name = "CAMB's fiducial" + "".join(f", with {k} = {v:g}," for k, v in sky.fixed.items())
         return physical(up_to(dl, lmax, name) * (np.arange(lmax + 1) > 1)[:, None, None], name)
 
     def as_fiducial(self, dl: np.ndarray) -> np.ndarray:

@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from ..estimates.binning import upper_edges
 from ..estimates.products import Products
 from ..estimates.simulated_sky import SimulatedSky
 from ..files.notes import Trait, note_trait
 from ..observation.skies import KINDS
-from ..runtime.progress import log
+from ..runtime.doubts import doubt
 from .bins import Bins, at_least_resolved
 from .features import Feature
 from .job import Job
@@ -23,22 +25,32 @@ def _sky_in(job: Job, products: Products, bins: Bins) -> SimulatedSky:
     return SimulatedSky(products, selection.low, edges[edges >= selection.low].tolist(), labels)
 
 
+def _seem_to_hold(job: Job, residual: np.ndarray) -> bool:
+    """For an input that does not say, as those of earlier releases could not."""
+    sky = _sky_in(job, job.source.selected_products(job.start), job.plan.bins)
+    held = job.team.gather(sky.hold(residual))[0]
+    doubt(
+        "`residual` does not say whether the simulations hold it, and a wrong guess would bias r. "
+        "They seem %s. Add in_simulations: true or false to it.",
+        "to, so it is not added to them" if held else "not to, so it is added to them",
+    )
+    return held
+
+
 def with_residual_placed(job: Job) -> Job:
-    """Collective. Simulations get the spectrum of `residual` added, unless they show it already."""
+    """Collective. Simulations get the spectrum of `residual` added, unless they hold it already."""
     features = job.plan.features
     if Feature.SIMULATIONS not in features or Feature.PRODUCT in features:
         return job
-    if not job.sky.residual or job.has_fiducial_file:
+    if not job.options.residual or job.has_fiducial_file:
         return job
     residual = job.start - replace(job, sky=replace(job.sky, residual=None)).start
     if not residual.any():
         return job
-    sky = _sky_in(job, job.source.selected_products(job.start), job.plan.bins)
-    if job.team.gather(sky.hold(residual))[0]:
-        log.info("The simulations show the spectrum of `residual`, so it is not added to them.")
+    stated = job.options.residual.get("in_simulations")
+    if _seem_to_hold(job, residual) if stated is None else stated:
         return replace(job, residual_is_simulated=True).with_nuisance(job.sky.fixed, job.sky.free)
     note_trait(Trait.RESIDUAL_NOT_SIMULATED)
-    log.info("The simulations do not show the spectrum of `residual`, so it is added to them.")
     return job
 
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from ..cleaning.by_multipole.cmb_map import MultipoleCleaning
-from ..observation.footprint import Footprint
 from .choice import PIXEL_FORMS
 from .features import Feature
+from .footprint import Footprint
 from .job import Job
 from .routing import budget_of
 

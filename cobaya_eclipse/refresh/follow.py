@@ -234,7 +234,9 @@ class _GridSearch:
             return float(self._score.deviance(dl)[map_index])
 
         start, grids = np.array([getattr(point, k) for k in names]), [_GRIDS[k] for k in names]
-        steps = [np.interp(x, grid, np.gradient(grid)) for x, grid in zip(start, grids, strict=True)]
+        steps = [
+            np.interp(x, grid, np.gradient(grid)) for x, grid in zip(start, grids, strict=True)
+        ]
         bounds = np.array([SkyPoint.bounds(name) for name in names])
         found = climb(lambda values: -0.5 * deviance(values), start, np.array(steps), bounds)
         found = np.array([_rounded(*pair) for pair in zip(names, found, strict=True)])

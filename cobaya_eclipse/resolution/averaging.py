@@ -6,7 +6,7 @@ from functools import cached_property
 import ducc0
 import numpy as np
 
-from ..files.healpix import meridian_turn
+from ..files.healpix import children, meridian_turn
 from ..observation.sphere import smoothed
 from ..observation.windows import gaussian_beam
 from ..runtime import threads
@@ -20,7 +20,7 @@ _LARGEST_KEPT = 1024
 
 @dataclass(frozen=True, eq=False)
 class Averaging:
-    """From Nside `high` to `low`, after a Gaussian of `fwhm_arcmin` if that is not 0.
+    """From Nside `high` to its divisor `low`, after a Gaussian of `fwhm_arcmin` if that is not 0.
 
     A new pixel is kept only if all its parts are, so white noise stays white.
     """
@@ -45,16 +45,13 @@ class Averaging:
     def _chunks(self, pixels: np.ndarray) -> list[np.ndarray]:
         return np.array_split(pixels, len(pixels) * self.parts // _AT_ONCE + 1)
 
-    def _children(self, pixels: np.ndarray) -> np.ndarray:
-        """(pixels, parts) RING indices."""
-        coarse, fine = (ducc0.healpix.Healpix_Base(n, "RING") for n in (self.low, self.high))
-        nested = coarse.ring2nest(pixels)[:, None] * self.parts + np.arange(self.parts)
-        return np.asarray(fine.nest2ring(nested))
-
     def mean(self, values: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         """Of a scalar map, at some new pixels."""
         return np.concatenate(
-            [values[self._children(part)].mean(axis=1) for part in self._chunks(pixels)]
+            [
+                values[children(part, self.low, self.high)].mean(axis=1)
+                for part in self._chunks(pixels)
+            ]
         )
 
     def kept(self, mask: np.ndarray) -> np.ndarray:
@@ -86,17 +83,17 @@ class Averaging:
         if (key := pixels.tobytes()) in self._transports:
             return self._transports[key]
         coarse, fine = (ducc0.healpix.Healpix_Base(n, "RING") for n in (self.low, self.high))
-        children = self._children(pixels)
-        turn = meridian_turn(coarse.pix2ang(pixels)[:, None], fine.pix2ang(children))
-        found = children, np.exp(2j * turn)
+        parts = children(pixels, self.low, self.high)
+        turn = meridian_turn(coarse.pix2ang(pixels)[:, None], fine.pix2ang(parts))
+        found = parts, np.exp(2j * turn)
         return self._transports.setdefault(key, found) if self.high <= _LARGEST_KEPT else found
 
     def polarisation(self, maps: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         """The (2, pixels) mean of Q and U, each part carried along a great circle to the centre."""
 
         def average(part: np.ndarray) -> np.ndarray:
-            children, phases = self._transport(part)
-            return np.asarray(((maps[0, children] + 1j * maps[1, children]) * phases).mean(axis=1))
+            inside, phases = self._transport(part)
+            return np.asarray(((maps[0, inside] + 1j * maps[1, inside]) * phases).mean(axis=1))
 
         mean = np.concatenate(
             threads.parallel(average, self._chunks(pixels), len(pixels) * self.parts)

@@ -1,9 +1,11 @@
 """The resolution at which a large map is analysed."""
 
 from dataclasses import dataclass
+from math import gcd
 
 import numpy as np
 
+from ..errors import EclipseError
 from ..observation.dataset import Dataset
 from ..observation.map_data import MapData
 from ..observation.windows import ARCMIN
@@ -20,6 +22,8 @@ _HARMLESS, _SMOOTHED_TO = 0.2, 0.05
 _T_SIGNAL = 100.0
 # Bands are cleaned on at most this many pixels, unless lmax asks for more.
 MOST_CLEANED = 50_000
+# An Nside with few divisors may leave the working one up to so many times too high.
+_MOST_EXCESS = 4
 _ROUNDING = np.finfo(float).eps ** 2
 
 
@@ -55,6 +59,20 @@ def _depth(one: MapData) -> np.ndarray:
     return np.array([one.pixels.area / np.mean(1 / r[r > 0]) ** 2 for r in rms.T])
 
 
+def _divisor_near(dataset: Dataset, wanted: int, least: float) -> int:
+    """The Nside nearest to that wanted, whose pixels are made of whole ones of each map."""
+    nsides = sorted({one.pixels.nside for one in dataset.maps})
+    common = gcd(*nsides)
+    enough = [n for n in range(1, common + 1) if not common % n and n >= min(least, nsides[0])]
+    if not enough or enough[0] > max(_MOST_EXCESS * wanted, 2 * least):
+        raise EclipseError(
+            f"The maps have Nside {' and '.join(map(str, nsides))}, and no Nside near {wanted} "
+            "divides that, so their pixels cannot be averaged. Bring them to a multiple of "
+            f"{wanted}, with healpy's map2alm and alm2map."
+        )
+    return min(enough, key=lambda nside: abs(np.log(nside / wanted)))
+
+
 def choose_resolution(
     dataset: Dataset, cl: np.ndarray, lmax: int | None = None, highest: int = 0, least: float = 0
 ) -> Resolution:
@@ -88,7 +106,7 @@ def choose_resolution(
     nside = min(_NSIDES[0] if seen < 3 * _NSIDES[0] else _NSIDES[1], most)
     while nside < max(least, lmax / 2):
         nside *= 2
-    nside = min(nside, native) if native.bit_count() == 1 else native
+    nside = _divisor_near(dataset, nside, max(least, lmax / 2))
     t_noise = 0.0
     if "T" in dataset.pixels.fields:
         floor = min(signal[min(lmax, end), 0] for signal in signals) / _T_SIGNAL

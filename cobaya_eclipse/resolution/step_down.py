@@ -195,11 +195,6 @@ def _steppers(dataset: Dataset, resolution: Resolution) -> list[Stepper]:
     steppers, nside = [], resolution.nside
     for one, kernel in zip(dataset.maps, _kernels(dataset, resolution), strict=True):
         high = one.pixels
-        if high.nside.bit_count() != 1 or nside.bit_count() != 1:
-            raise EclipseError(
-                f"{one.label('map')} has Nside {high.nside}, which cannot be brought to "
-                f"Nside {nside}. Give maps whose Nside is a power of 2."
-            )
         if (id(high), kernel) not in made:
             made[id(high), kernel] = Stepper(high, Averaging(high.nside, nside, kernel))
         steppers.append(made[id(high), kernel])

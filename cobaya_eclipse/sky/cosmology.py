@@ -15,6 +15,7 @@ import numpy as np
 from ..errors import EclipseError
 from ..files.storage.archive import Arrays
 from ..files.storage.cache import Cache, digest
+from ..files.units import T_CMB_UK
 from ..runtime.progress import log
 from ..spectra import from_columns, nearest_physical, restrict
 
@@ -63,6 +64,10 @@ def check_parameters(parameters: Mapping[str, Any], option: str) -> None:
         raise EclipseError(f"{option} cannot set {idle[0]}: the templates scale with r. Remove it.")
     if parameters.get("nt", 0) is None:
         raise EclipseError(f"{option}: nt must be a number, or the spectra are not linear in r.")
+    for name, value in parameters.items():
+        listed = np.ravel(value) if isinstance(value, np.ndarray) else [value]
+        if any(isinstance(one, float | np.floating) and not np.isfinite(one) for one in listed):
+            raise EclipseError(f"{option}: {name} is {value}. Give a finite number.")
 
 
 @lru_cache(maxsize=256)
@@ -105,7 +110,10 @@ def _stored(parameters: Mapping[str, Any], cache: Cache, kind: str, work: Any) -
 
         log.info("Computing the scalar and tensor templates with CAMB.")
         try:
-            return dict(work(camb))
+            found = dict(work(camb))
+            if not all(np.isfinite(one).all() for one in found.values()):
+                raise ValueError("its spectra are not finite")
+            return found
         except Exception as error:  # CAMB raises many kinds for bad arguments
             raise EclipseError(
                 f"cosmology: CAMB refuses {dict(parameters)} ({error}). Give arguments of "
@@ -144,7 +152,15 @@ class CambSpectra:
         def work(camb: Any) -> Arrays:
             return camb_spectra(camb.get_results(camb_settings(given)), given.get("lmax", 0))
 
-        return self.known or _stored(given, self.cache, "templates", work)
+        if self.known:
+            return self.known
+        found = _stored(given, self.cache, "templates", work)
+        return {name: one if name == "pp" else self._to_firas * one for name, one in found.items()}
+
+    @property
+    def _to_firas(self) -> float:
+        """CAMB's uK are those of its own TCMB, and a map's those of the measured one."""
+        return float((T_CMB_UK / 1e6 / (self.cosmology or {}).get("TCMB", T_CMB_UK / 1e6)) ** 2)
 
     @property
     def in_cache(self) -> bool:
@@ -189,5 +205,5 @@ class CambSpectra:
                 rows.append([spectra["unlensed_scalar"], spectra["tensor"]])
             return {"tables": np.array(rows)}
 
-        tables = _stored(given, self.cache, digest(taus, lmax), work)["tables"]
+        tables = _stored(given, self.cache, digest(taus, lmax), work)["tables"] * self._to_firas
         return np.array([[self._matrix(table) for table in pair] for pair in tables])

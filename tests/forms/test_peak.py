@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cobaya_eclipse.forms.peak import find_peak, marginal
+from cobaya_eclipse.forms.peak import find_peak, ridge, scan
+
+
+def marginal(logp, peak, i, bounds, share):
+    point_at = ridge(logp, peak, i, bounds)
+    return scan(lambda value: logp(point_at(value)), peak.nodes(i, bounds), share)[2]
+
 
 SHARES = [0.16, 0.5, 0.84, 0.95]
 

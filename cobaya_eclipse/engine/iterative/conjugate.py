@@ -136,7 +136,13 @@ class ConjugateSolver:
         )
         inverse = Tiles(modes.size)
         inverse.set_columns(np.arange(modes.size), k_block)
-        inverse.cholesky()
+        try:
+            inverse.cholesky()
+        except np.linalg.LinAlgError:
+            raise EclipseError(
+                "The noise is so far below the signal that route: iterative loses it in rounding. "
+                "Check its level and units, set regularising_noise_uK_arcmin, or use route: pixel."
+            ) from None
         inverse.invert_factor()
         inverse.square()
         self.dense_inverse = inverse.corner(0, modes.size)

@@ -9,6 +9,7 @@ from scipy.linalg import blas
 
 from ...engine.dense.cost import Cost
 from ...engine.dense.estimator import Engine
+from ...engine.dense.pixel import COLUMNS_AT_ONCE
 from ...engine.instrument import Instrument
 from ...runtime import threads
 from ...runtime.memory import interpreter_bytes
@@ -31,11 +32,15 @@ def _flop_rate(thread_count: int) -> float:
 
 @dataclass(frozen=True)
 class Budget:
-    """The inversions of one job. `extra` is what it holds besides, such as dense noise."""
+    """The inversions of one job. `extra` is what it holds besides, such as dense noise.
+
+    Crossed maps are of so many `groups` with their own instrument, and each meets every other.
+    """
 
     costs: Sequence[Cost]
     cross: bool
     extra: float = 0.0
+    groups: int = 1
 
     def matrix_bytes(self, ranks: int = 1) -> float:
         return sum(cost.matrix_bytes(ranks) for cost in self.costs)
@@ -49,7 +54,8 @@ class Budget:
 
     def seconds(self, rate: float, ranks: int = 1) -> float:
         """For one pass, where each rank multiplies matrices at `rate`."""
-        flops = sum(cost.flops + self.cross * cost.cross_flops for cost in self.costs)
+        others = self.cross * max(self.groups - 1, 1)
+        flops = sum(cost.flops + others * cost.cross_flops for cost in self.costs)
         spread = ranks > 1 and self.costs[0].route != "iterative"
         shared = flops / (ranks * (DISTRIBUTED_EFFICIENCY if spread else 1))
         return (shared + sum(cost.unshared_flops for cost in self.costs)) / rate
@@ -87,7 +93,9 @@ def budget_for(
     extra = _besides(instruments, lmax, maps)
     if len(engines) == 1 < len(instruments):  # like splits hold a second matrix
         extra += sum(cost.matrix_bytes(1) for cost in costs)
-    return Budget(costs, len(instruments) > 1, extra)
+    if engines[1:]:  # some columns of X for every pair
+        extra += 8.0 * len(engines) ** 2 * COLUMNS_AT_ONCE * engines[0].modes.size
+    return Budget(costs, len(instruments) > 1, extra, len(engines))
 
 
 def iterative_budget(instruments: Sequence[Instrument], cost: Cost, lmax: int, maps: int) -> Budget:

@@ -16,7 +16,6 @@ from ...estimates.simulated import with_far_terms
 from ...files.notes import Trait, note_trait
 from ...files.storage.archive import Arrays, read_archive
 from ...forms.selection import Selection
-from ...observation.footprint import Footprint
 from ...options.options import Options
 from ...options.table import OPTIONS
 from ...refresh.follow import Fit
@@ -25,7 +24,9 @@ from ...runtime.doubts import doubt
 from ...runtime.progress import headline, log
 from ...sky.model import SkyModel
 from ...sky.residual import Residual
+from ...spectra import angle_of
 from ..features import Feature, Features
+from ..footprint import Footprint
 
 # The options of its author that hold for a product's reader, unless the reader states others.
 _KEPT = ("spectra", "ell_range", "bin_weights", "cosmology", "form")
@@ -135,6 +136,13 @@ class Saved:
 
     def check_analysis(self, options: Options, sky: SkyModel, form: str) -> None:
         _check_nuisance(self, options, sky)
+        stored, expansion = self.stored, self.stored.expansion
+        as_if_unturned = expansion and not expansion.angle and angle_of(stored.fiducial)
+        if as_if_unturned and form == "score" and (stored.cross or stored.simulations):
+            doubt(
+                "This product is of an earlier release, whose score form of splits or simulations "
+                "is wrong under a pol_angle. Run `cobaya-eclipse estimate` again."
+            )
         own_bins = options.bins in (None, self.made_with["bins"])
         if form == "score" and self.stored.simulations and not own_bins:
             doubt(

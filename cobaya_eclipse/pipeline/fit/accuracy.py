@@ -1,0 +1,213 @@
+"""The error of an approximate form, measured on the job at hand, where its posterior lies.
+
+The form is held against a better one at a few skies along each sampled parameter. For a small job
+that is the pixel likelihood itself. Otherwise it is the hybrid; and the hybrid is held against
+itself with a shorter exact part, which shows how far it has converged.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ...engine.dense.exact import exact_order
+from ...errors import EclipseError
+from ...estimates.expansion import Expansion
+from ...files.storage.cache import Cache
+from ...forms.recipes import FromExpansion, OfSky, OverResiduals, SkyRecipe
+from ...refresh.follow import estimated_form_error
+from ...runtime.doubts import doubt
+from ...runtime.progress import log, quiet_unless
+from ...runtime.team import SOLO
+from ...spectra import lowest_correlation
+from ..choice import obstacle
+from ..features import Feature
+from ..fiducial import as_used
+from ..job import Job
+from ..resources.machine import Machine
+from ..sources.dense import Measurement
+from ..sources.vectors import Data
+
+# In sigma: a form that errs by more than the first draws a warning. Past the second it is refused,
+# if the cause is a fiducial that has not reached the data.
+MOST_ERROR, _GROSS_ERROR = 0.1, 1.0
+# `estimated_form_error` is rough. So where nothing can be measured, it must pass this to count.
+_MOST_ESTIMATED = 0.2
+# Up to this order, the pixel likelihood takes some seconds for all the skies.
+_LARGEST_EXACT = 3000
+# The shorter exact part has this share of the multipoles. The hybrid's error falls about as the
+# square of their number, so the two then differ by about the error of the longer.
+_SHORTER = 2 / 3
+# An error is the largest shift of these quantiles, in sigma of a Gaussian: 16, 50, 84 and 95%.
+_QUANTILES = np.array([-1, 0, 1, 1.645])
+# A sky that only one of the two forms allows counts as so much less likely in the other, in ln L.
+_IMPOSSIBLE = 30.0
+
+
+class Transect(NamedTuple):
+    """The model's D_l at quantiles of one parameter's posterior, given as Gaussian `sigmas`."""
+
+    name: str
+    sigmas: np.ndarray
+    skies: np.ndarray
+
+
+def shift_along(transect: Transect, form: OfSky, better: OfSky) -> float:
+    """By how many sigma the posterior under `form` lies off that under a better one.
+
+    In its own quantiles the first is a unit Gaussian, which the ratio of the two reweights.
+    """
+    from scipy.interpolate import make_interp_spline  # slow to import
+
+    ours, theirs = (np.array([one(dl)[0] for dl in transect.skies]) for one in (form, better))
+    ours, theirs = (np.maximum(one, one.max() - _IMPOSSIBLE) for one in (ours, theirs))
+    if not np.isfinite(ours.max() + theirs.max()):
+        return np.inf
+    grid = np.linspace(-6, 6, 601)
+    log = make_interp_spline(transect.sigmas, theirs - ours, k=1)(grid) - grid**2 / 2
+    density = np.exp(log - log.max())
+    below = (np.cumsum(density) - density / 2) / density.sum()
+    return float(np.abs(special.ndtri(np.interp(_QUANTILES, grid, below)) - _QUANTILES).max())
+
+
+class _Error(NamedTuple):
+    sigmas: float
+    parameter: str
+    reference: str
+
+
+@dataclass(frozen=True)
+class FormCheck:
+    """All that it takes to measure a form's error, once its posterior is known.
+
+    Attributes
+    ----------
+    recipe
+        The form, as a function of the sky.
+    best
+        The best form that the same pass over the maps gives, if they allow a pixel form.
+    """
+
+    job: Job
+    recipe: SkyRecipe
+    best: FromExpansion | None
+
+    @classmethod
+    def of(cls, job: Job, recipe: SkyRecipe, dl: np.ndarray) -> "FormCheck":
+        """Collective. `dl` is the fiducial of a form on bandpowers."""
+        own, source = recipe.form if isinstance(recipe, OverResiduals) else recipe, job.source
+        if isinstance(own, FromExpansion):
+            if job.plan.form == "score":
+                whole = as_used(job.in_form("hybrid"), source.expansion(own.expansion.fiducial))
+                own = replace(own, expansion=whole) if whole.low else own
+            return cls(job, recipe, own)
+        # With a cut at low l, an expansion would take a pass of its own.
+        if obstacle(job, "score") or (job.selection.low > 2 and source.cuts_low_multipoles):
+            return cls(job, recipe, None)
+        expansion = as_used(job.in_form("hybrid"), source.expansion(dl))
+        return cls(job, recipe, FromExpansion(job.selection.reaching(len(dl) - 1), dl, expansion))
+
+    def _with(self, expansion: Expansion) -> OfSky:
+        assert self.best
+        form = replace(self.best, expansion=expansion)
+        if isinstance(self.recipe, OverResiduals):
+            return replace(self.recipe, form=form).build()
+        return form.build()
+
+    def _exact(self, sky: np.ndarray) -> OfSky | None:
+        """The pixel likelihood on this rank alone, if the job has one and is small."""
+        job, plan = self.job, self.job.plan
+        if Feature.PRODUCT in plan.features or plan.cross or plan.simulated:
+            return None
+        whole, selection = job.source.measured().whole, job.selection.reaching(plan.lmax_signal)
+        setup = job.source.measured().setup
+        if Feature.BY_MULTIPOLE in plan.features or selection.held_cross_spectrum(self._plain):
+            return None
+        rough = Feature.ROUGH_NOISE in plan.features
+        order = exact_order(whole.given[0], selection.modes)
+        if (whole.given[0].pixels.size if rough else order) > _LARGEST_EXACT:
+            return None
+        if setup.dataset.pixels.size > 4 * _LARGEST_EXACT:
+            return None
+        given = (
+            replace(setup, dense_red_noise=True, team=SOLO).instruments if rough else whole.given
+        )
+        alone = Machine(SOLO), Cache.at(False), "auto", selection.low
+        measurement = Measurement(given, Data(whole.data.maps), whole.lmax, *alone)
+        held = self.best.held if self.best and plan.form in ("hybrid", "score") else sky
+        with quiet_unless(False):
+            return measurement.exact_recipe(held, selection).build()
+
+    @property
+    def _plain(self) -> np.ndarray:
+        return self.job.with_nuisance({}).start
+
+    def _error(self, sky: np.ndarray, transects: Sequence[Transect]) -> _Error | None:
+        """None where there is no better form."""
+        form, plan, found = self.recipe.build(), self.job.plan, None
+
+        def against(better: OfSky, name: str, less: float = 0.0) -> _Error:
+            shift, parameter = max((shift_along(one, form, better), one.name) for one in transects)
+            return _Error(shift - less, parameter, name)
+
+        expansion = self.best and self.best.expansion
+        if expansion and plan.form == "hybrid" and (low := expansion.low):
+            if low.exact and low.modes.lmax >= min(expansion.lmax, self.recipe.selection.high):
+                return _Error(0.0, "", "")
+            end = low.modes.lmin - 1 + round(_SHORTER * (low.modes.lmax + 1 - low.modes.lmin))
+            found = against(self._with(expansion.with_low_block_to(end)), "a shorter exact part")
+            estimated = max(found.sigmas, estimated_form_error(expansion, sky))
+            if estimated < MOST_ERROR / 2 and not plan.iterative:
+                return found
+        if exact := self._exact(sky):
+            return against(exact, "the exact pixel likelihood")
+        if expansion and not found and (expansion.low or plan.form in ("hl", "gaussian")):
+            name = "form: hybrid" if expansion.low else "form: score"
+            return against(self._with(expansion), name, estimated_form_error(expansion, sky))
+        return found
+
+    def _mend(self, transects: Sequence[Transect]) -> str:
+        plan = self.job.plan
+        if any(lowest_correlation(one.skies[:, 2:]).min() < -1e-4 for one in transects):
+            return "The prior reaches negative spectra, so start it at 0, or use form: exact."
+        if self.job.options.form not in ("auto", "hybrid"):
+            return "Use form: auto."
+        if Feature.PRODUCT in plan.features:
+            return "Run `cobaya-eclipse estimate` again with a higher exact_lmax."
+        if plan.iterative:
+            return "The iterative route does not suit this job: set route: pixel."
+        return "Raise exact_lmax, or use form: exact."
+
+    def judge(self, sky: np.ndarray, transects: Sequence[Transect], sound: bool) -> None:
+        """Collective. `sky` is the model's best fit, and `sound` says that it fits the data."""
+        job, form = self.job, self.job.plan.form
+        if not transects:
+            return
+        error = job.team.on_root(lambda: self._error(sky, transects))
+        # A product and the user's simulations cannot follow the data, and have said so.
+        moves = self.best and form in ("hybrid", "score") and not job.plan.simulated
+        estimated = estimated_form_error(self.best.expansion, sky) if self.best and moves else 0.0
+        far = sound and estimated > _MOST_ESTIMATED and Feature.PRODUCT not in job.plan.features
+        if far and lowest_correlation(sky[2:]).min() > -1e-4:
+            problem = (
+                f"The fiducial cannot reach the best fit of this model, so form: {form} is wrong "
+                "there. Give a `fiducial` file near that fit, or set refresh: model with "
+                "iterations: 3."
+            )
+            if error and error.sigmas > _GROSS_ERROR:
+                raise EclipseError(problem)
+            if not error or error.sigmas > MOST_ERROR:
+                return doubt(problem)
+        if error and error.sigmas > MOST_ERROR:
+            size = f"{error.sigmas:.2g} sigma" if error.sigmas < 2 else "over 2 sigma"
+            doubt(
+                "form: %s is inaccurate on these data: its posterior of %s lies %s from that of "
+                "%s. %s",
+                *(form, error.parameter, size, error.reference, self._mend(transects)),
+            )
+        elif error and error.reference:
+            log.info(
+                "form: %s is within %.1g sigma of %s.", form, max(error.sigmas, 0), error.reference
+            )
