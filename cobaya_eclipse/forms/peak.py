@@ -27,8 +27,8 @@ _LEAST_GAIN, _MOST_CLIMBS = 0.1, 3
 # below this, which leaves ln p within about 1e-3 of its peak.
 _SLOPE_STEP, _LEAST_SLOPE = 1e-3, 0.03
 # A rough function is tilted at most so often, until it promises less than this. Each tilt is
-# trusted over so many widths.
-_MOST_TILTS, _LEAST_TILTED_GAIN, _TILT_REACH = 8, 0.005, 3.0
+# trusted over so many widths, and over fewer once it has misled.
+_MOST_TILTS, _LEAST_TILTED_GAIN, _TILT_REACH = 12, 0.005, 3.0
 
 
 def scan(
@@ -105,31 +105,35 @@ def _scanned(logp: LogDensity, peak: Peak, bounds: np.ndarray) -> tuple[Peak, fl
     return Peak(point, widths), height
 
 
-def _refined(rough: LogDensity, logp: LogDensity, peak: Peak, bounds: np.ndarray) -> Peak | None:
+def refined(
+    rough: LogDensity, logp: LogDensity, peak: Peak, bounds: np.ndarray
+) -> tuple[Peak, bool]:
     """From the peak of a rough function, which is given the slope of the true one and climbed.
 
-    None if the two are not alike enough for that.
+    Also says whether that has converged, which it does if the two are alike enough.
     """
-    point, steps = peak.point, _SLOPE_STEP * peak.widths
-    height = logp(point)
+    point, steps, reach = peak.point, _SLOPE_STEP * peak.widths, _TILT_REACH
+    height, tilt = logp(point), None
     for _ in range(_MOST_TILTS):
-        steps = np.where(point + np.abs(steps) > bounds[:, 1], -1, 1) * np.abs(steps)
-        gaps = np.array([logp(point + one) - rough(point + one) for one in np.diag(steps)])
-        tilt = (gaps - height + rough(point)) / steps
+        if tilt is None:
+            steps = np.where(point + np.abs(steps) > bounds[:, 1], -1, 1) * np.abs(steps)
+            gaps = np.array([logp(point + one) - rough(point + one) for one in np.diag(steps)])
+            tilt = (gaps - height + rough(point)) / steps
         if not np.isfinite(tilt).all():
             break
 
         def tilted(values: np.ndarray, tilt: np.ndarray = tilt) -> float:
             return rough(values) + float(tilt @ values)
 
-        near = point[:, None] + np.outer(peak.widths, [-_TILT_REACH, _TILT_REACH])
+        near = point[:, None] + np.outer(peak.widths, [-reach, reach])
         trial = climb(tilted, point, peak.widths, np.clip(near, bounds[:, :1], bounds[:, 1:]))
         if tilted(trial) - tilted(point) < _LEAST_TILTED_GAIN:
-            return Peak(point, peak.widths)
-        if not (higher := logp(trial)) > height:
-            break
-        point, height = trial, higher
-    return None
+            return Peak(point, peak.widths), True
+        if (higher := logp(trial)) > height:
+            point, height, tilt = trial, higher, None
+        else:
+            reach = np.abs((trial - point) / peak.widths).max() / 3
+    return Peak(point, peak.widths), False
 
 
 def find_peak(
@@ -144,9 +148,10 @@ def find_peak(
     if rough and np.isfinite(rough(start)):
         first = find_peak(rough, start, bounds)
         if logp(first.point) >= logp(start):
-            if refined := _refined(rough, logp, first, bounds):
-                return refined
-            start = first.point
+            peak, converged = refined(rough, logp, first, bounds)
+            if converged:
+                return peak
+            start = peak.point
     peak, _ = _scanned(logp, Peak(start, np.zeros(len(start))), bounds)
     for _ in range(_MOST_CLIMBS):
         top = climb(logp, peak.point, peak.widths, bounds)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..forms.recipes import AlongR, FromEigenvalues, OfR, OfSky, RRecipe, SkyRecipe
 from ..runtime.progress import headline, log
-from .choice import PIXEL_FORMS, choose
+from .choice import PIXEL_FORMS, choose, exact_order
 from .fiducial import ModelFitter, refreshed
 from .fit import diagnostics
 from .fit.accuracy import FormCheck
@@ -103,8 +103,14 @@ def _zero(job: Job, likelihood: Likelihood, built: Ready) -> float:
     """The forms on bandpowers need none, since their -2 ln L is a chi2."""
     if (expanded := likelihood.expanded) is None:
         return 0.0
-    exact = (built.of_sky, built.of_r) if job.plan.form == "exact" else (None, None)
-    return job.team.on_root(lambda: zero_of(expanded, job.sky, *exact))
+    if job.plan.form != "exact":
+        return job.team.on_root(lambda: zero_of(expanded, job.sky, expanded.build(), None, None))
+    low, exact = expanded.expansion.low, None
+    if low and exact_order(job, expanded.selection) < low.modes.size / 2:
+        exact = built.of_sky or likelihood.of_sky()
+    return job.team.on_root(
+        lambda: zero_of(expanded, job.sky, exact or expanded.build(), built.of_sky, built.of_r)
+    )
 
 
 def refreshed_likelihood(
@@ -153,10 +159,10 @@ def ready(
     check = _check_of(job, dl, likelihood, of_r)
     if job.plan.form != "exact":
         built = replace(built, form_check=FormCheck.of(job, likelihood.sky_recipe(), dl))
-    job.source.release()
     if of_r or likelihood.expanded:
         _ = job.sky.camb.arrays  # The first rank alone fits these, but all must ask for them.
     zero = _zero(job, likelihood, built)
+    job.source.release()
     if built.of_sky and (expanded := likelihood.expanded) and expanded.expansion.low:
         built = replace(built, rough=expanded.without_exact_part().build())
     return replace(built, zero=zero, summary=(description,), usage=usage, check=check)

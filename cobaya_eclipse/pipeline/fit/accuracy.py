@@ -196,10 +196,10 @@ class FormCheck:
                 "there. Give a `fiducial` file near that fit, or set refresh: model with "
                 "iterations: 3."
             )
-            if error and error.sigmas > _GROSS_ERROR:
+            if not error:
+                doubt(problem)
+            elif error.sigmas > _GROSS_ERROR and not job.plan.iterative:
                 raise EclipseError(problem)
-            if not error or error.sigmas > MOST_ERROR:
-                return doubt(problem)
         if error and error.sigmas > MOST_ERROR:
             size = f"{error.sigmas:.2g} sigma" if error.sigmas < 2 else "over 2 sigma"
             doubt(

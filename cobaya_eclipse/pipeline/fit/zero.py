@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...forms.peak import LogDensity, find_peak
+from ...forms.peak import LogDensity, find_peak, refined
 from ...forms.recipes import FromExpansion, OfR, OfSky
 from ...refresh.follow import SkyPoint
 from ...sky.model import SkyModel
@@ -18,13 +18,16 @@ from ...sky.model import SkyModel
 # At low l alone, the other parameters together can mimic the calibration. A prior of this rms on it
 # gives the fit one clear peak.
 _CALIBRATION_PRIOR = 0.1
+# A sky with no B modes at all would take the exact part ten times as long.
+_LEAST_LENSING = 0.1
 
 
-def _reference_sky(expanded: FromExpansion, sky: SkyModel) -> tuple[np.ndarray, float]:
-    """The D_l of the best fit that ln L is counted from, and its ln prior."""
+def _reference_sky(expanded: FromExpansion, form: OfSky, sky: SkyModel) -> tuple[np.ndarray, float]:
+    """The D_l of the best fit in a form that ln L is counted from, and its ln prior."""
     sky, expansion = replace(sky, fixed={}, free=()), expanded.expansion
     names, first = SkyPoint.parameters(sky), SkyPoint(sky.nearest_r(expansion.fiducial))
     bounds = np.array([SkyPoint.bounds(name) for name in names])
+    bounds[[name == "A_lens" for name in names], 0] = _LEAST_LENSING
     start = np.clip([getattr(first, name) for name in names], *bounds.T)
 
     def spectrum(values: np.ndarray) -> np.ndarray:
@@ -37,23 +40,32 @@ def _reference_sky(expanded: FromExpansion, sky: SkyModel) -> tuple[np.ndarray, 
     def through(form: OfSky) -> LogDensity:
         return lambda values: float(form(spectrum(values))[0]) + logprior(values)
 
-    score, hybrid = through(expanded.without_exact_part().build()), through(expanded.build())
+    score = through(expanded.without_exact_part().build())
     if not np.isfinite(score(start)):
         return expanded.held, 0.0
-    best = find_peak(hybrid, start, bounds, score if expansion.low else None).point
-    return spectrum(best), logprior(best)
+    peak = find_peak(score, start, bounds)
+    if expansion.low:
+        peak, _ = refined(score, through(form), peak, bounds)
+    return spectrum(peak.point), logprior(peak.point)
 
 
-def zero_of(expanded: FromExpansion, sky: SkyModel, exact: OfSky | None, in_r: OfR | None) -> float:
+def zero_of(
+    expanded: FromExpansion, sky: SkyModel, quickest: OfSky, own: OfSky | None, in_r: OfR | None
+) -> float:
     """The value of a form at the reference best fit.
 
-    The form is the hybrid or score form `expanded`, unless it is `exact`, or the exact form `in_r`.
-    That last knows only its own line of skies. From the best of those, the hybrid leads on.
+    Parameters
+    ----------
+    quickest
+        The form that finds that fit: `expanded`, or the exact form where that is quicker.
+    own, in_r
+        The form itself, if it is the exact one. As a function of r it knows only its own line of
+        skies. From the best of those, `quickest` leads on.
     """
-    (reference, logprior), hybrid = _reference_sky(expanded, sky), expanded.build()
-    zero = float((exact or hybrid)(reference)[0]) + logprior
+    reference, logprior = _reference_sky(expanded, quickest, sky)
+    zero = float((own or quickest)(reference)[0]) + logprior
     if in_r:
         bounds = np.array([SkyPoint.bounds("r")])
         (r,) = find_peak(lambda x: float(in_r(x[0])[0]), np.zeros(1), bounds).point
-        zero += float(in_r(r)[0] - hybrid(sky.at(r, expanded.selection.lmax))[0])
+        zero += float(in_r(r)[0] - quickest(sky.at(r, expanded.selection.lmax))[0])
     return zero if np.isfinite(zero) else 0.0
