@@ -1,7 +1,7 @@
 """Whole jobs drawn at random, each against the exact pixel likelihood (tests/drawn_jobs.py).
 
 A job may agree, warn or refuse. One that is off by over 0.2 sigma in silence is printed, and so is
-one that is off by under 0.1 sigma and is warned of or refused.
+any that is refused, or is warned of though within 0.1 sigma, or is off under form: auto.
 """
 
 import argparse
@@ -37,7 +37,13 @@ if __name__ == "__main__":
         flags = 1, sound, sound and found.said, wrong, found.is_silently_wrong, found.refused
         for row in ("splits" if job.splits > 1 else job.options["form"], "all"):
             counts[row].update(name for name, flag in zip(COLUMNS, flags, strict=True) if flag)
-        if args.all or flags[2] or flags[4] or flags[5]:
+        if (
+            args.all
+            or flags[2]
+            or flags[4]
+            or flags[5]
+            or (wrong and job.options["form"] == "auto")
+        ):
             print(f"{job}\n    {found.error:.2f} sigma: {found.said}", flush=True)
     print("| form |", " | ".join(COLUMNS), "|")
     for row, count in sorted(counts.items()):

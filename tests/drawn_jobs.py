@@ -90,7 +90,7 @@ def draw_analysis(rng, nside, splits, knee):
 
 @dataclass
 class DrawnJob:
-    """`noise` is the covariance of the mean of the splits, and `data` is that mean."""
+    """`maps` has the data vector of each split, and `noise` is the covariance of their mean."""
 
     seed: int
     options: dict
@@ -101,7 +101,7 @@ class DrawnJob:
     centre: dict
     modes: list
     noise: np.ndarray
-    data: np.ndarray
+    maps: np.ndarray
     basis: np.ndarray
 
     @classmethod
@@ -159,10 +159,8 @@ class DrawnJob:
             offsets[:, : kept.sum()] = [np.ones(kept.sum()), *places]
         basis = linalg.null_space(offsets) if len(offsets) else np.eye(len(sky))
         kind = "ClLikelihood" if rng.random() < 0.25 else "RLikelihood"
-        lowest, sampled = -0.01 * (rng.random() < 0.1), name if use == 2 else None
-        return cls(
-            seed, options, kind, r, lowest, sampled, centre, modes, noise, seen.mean(0), basis
-        )
+        lowest, sampled = -0.01 if rng.random() < 0.1 else 0, name if use == 2 else None
+        return cls(seed, options, kind, r, lowest, sampled, centre, modes, noise, seen, basis)
 
     @property
     def splits(self):
@@ -203,7 +201,10 @@ class DrawnJob:
         """ln L as a function of an array of r."""
         base, slope = self._line(nuisance)
         values, vectors = linalg.eigh(slope, base)
-        squares, constant = (self.data @ self.basis @ vectors) ** 2, np.linalg.slogdet(base)[1]
+        squares, constant = (
+            (self.maps.mean(axis=0) @ self.basis @ vectors) ** 2,
+            np.linalg.slogdet(base)[1],
+        )
 
         def loglike(r):
             growth = 1 + np.outer(r, values)
@@ -212,12 +213,16 @@ class DrawnJob:
 
         return loglike
 
-    def scatter_of_splits(self, r):
-        """In sigma: by how much the r of the cross-spectra scatters about that of the mean map."""
+    def leeway_of_splits(self, values_of_r):
+        """In sigma: how far the posterior of the cross-spectra may rightly lie from the mean map's.
+
+        They are other data. This is the gap between the two quadratic estimates of r on this sky,
+        and the rms of that gap, since their errors differ too.
+        """
         if self.splits == 1:
             return 0.0
         (base, slope), noise = self._line(self.centre), self._projected(self.noise)
-        total = base + max(r, 0) * slope
+        maps, found = self.maps @ self.basis, []
 
         def estimator(covariance):
             weighted = np.linalg.solve(covariance, np.linalg.solve(covariance, slope).T)
@@ -226,9 +231,15 @@ class DrawnJob:
         def variance(weights, covariance):
             return 2 * np.sum((product := weights @ covariance) * product.T)
 
-        auto, cross = estimator(total), estimator(total + (self.splits - 1) * noise)
-        gap = variance(cross - auto, total) + variance(cross, noise) / (self.splits - 1)
-        return float(np.sqrt(gap / variance(auto, total)))
+        for r in values_of_r:
+            total = base + max(r, 0) * slope
+            auto, cross = estimator(total), estimator(total + (self.splits - 1) * noise)
+            crossed = (maps @ cross @ maps.T)[np.triu_indices(self.splits, 1)].mean()
+            gap = crossed - np.sum(cross * (total - noise)) + np.sum(auto * total)
+            gap -= maps.mean(axis=0) @ auto @ maps.mean(axis=0)
+            scatter = variance(cross - auto, total) + variance(cross, noise) / (self.splits - 1)
+            found.append((abs(gap) + np.sqrt(scatter)) / np.sqrt(variance(auto, total)))
+        return max(found)
 
     def model(self):
         params = {"r": {"prior": {"min": self.lowest_r, "max": 1}}} | self.centre
@@ -248,7 +259,7 @@ def cumulative(grid, loglikes):
 
 @dataclass
 class Verdict:
-    """`error` is in sigma, less what splits scatter by. `said` has the warnings or the refusal."""
+    """`error` is in sigma, less the leeway of splits. `said` has the warnings or the refusal."""
 
     error: float
     said: list
@@ -291,5 +302,5 @@ def verdict_on(job):
     low, middle, high, _ = quantile(right, SIGMAS)
     shifts = special.ndtri(np.interp(quantile(ours, SIGMAS), grid, right)) - SIGMAS
     error = max(*np.abs(shifts), abs(quantile(ours, 0) - middle) / (high - low) * 2)
-    error = max(error - 3 * job.scatter_of_splits(middle), 0)
+    error = max(error - job.leeway_of_splits([low, high]), 0)
     return Verdict(float(error), list(model.likelihood["block"].warnings or []))

@@ -37,6 +37,8 @@ _LOWEST_LMAX = 10
 # A mode of those is kept if its variance is this share of the white noise's. They may hold this
 # many pixel values in all, and end at a lower multipole if they would hold more.
 _LEAST_MODE, _MOST_VALUES = 0.05, 10**7
+# A smaller excess than this changes chi2 too little to matter.
+_FAINT = 0.02
 # The stand-in's level converges in so many steps.
 _STEPS = 4
 # Averages over the pixels are taken over at most so many of them.
@@ -116,6 +118,11 @@ class RedNoiseModel:
         even = all(np.ptp(variance[span]) <= 1e-9 * variance[span].max() for span in spans)
         uncoupled = self._white.noise.count_nonzero() == np.count_nonzero(variance)
         return even and uncoupled and not self._red.draw
+
+    @property
+    def last_multipole(self) -> int:
+        """The last at which it is not negligible beside the white noise."""
+        return int(np.flatnonzero(self._red.excess.max(axis=1) > _FAINT).max(initial=0))
 
     def _synthesised(self, packed: np.ndarray, cl: np.ndarray) -> np.ndarray:
         """The data vector of unit harmonics, scaled to a (multipoles, fields) C_l."""

@@ -81,7 +81,7 @@ class JobTable(Values):
     lmax_signal = optional(
         c.MULTIPOLE,
         "Highest multipole in the covariance, at most 4 Nside. Default: the last one whose "
-        "signal passes 1% of the noise.",
+        "signal passes 1% of the noise, or as far as even 1/f noise matters.",
     )
     bins = optional(
         c.bins,

@@ -137,7 +137,12 @@ class Setup:
         if self.stated_lmax_signal:
             return self.stated_lmax_signal
         instruments, dl, shortest = self.furthest()
-        return default_lmax_signal(instruments, dl, self.lmax, shortest)
+        # Even red noise enters as a spectrum, and so ends where the covariance does.
+        models = (
+            one for one in self.dataset.red_noise_models(instruments) if one and one.isotropic
+        )
+        noisy = min(max((one.last_multipole for one in models), default=0), len(dl) - 1)
+        return default_lmax_signal(instruments, dl, max(self.lmax, noisy), shortest)
 
     @cached_property
     def _described(self) -> tuple[list[Instrument], TrueNoise | None]:
