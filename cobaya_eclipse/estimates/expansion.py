@@ -72,8 +72,8 @@ class Expansion:
         the fiducial, and the a and b of -2 ln L = a ln(1 + chi2 / b), which allows for the finite
         number of simulations (Sellentin and Heavens 2016, arXiv:1511.05969).
     far_score, far_fisher
-        Set with simulations or cross-spectra: a score and a Fisher matrix of single multipoles,
-        which take over far from the fiducial.
+        A score and a Fisher matrix of single multipoles, which take over far from the fiducial in
+        the score form.
     angle
         In degrees, by which the fiducial is turned. Its BB is then mostly E, and says little of how
         well B is measured. So `noise` is that of the sky's own E and B, before the turn.

@@ -1,6 +1,6 @@
 """What holds the score form in check far from its fiducial.
 
-Cross-spectra need it, and so do simulations and a residual whose size is uncertain.
+Only the hybrid does without it, since its exact part holds the multipoles that move furthest.
 
 On a small patch F couples many multipoles. Where a model falls far below the fiducial, and more so
 at some of those than at others, the coupled form can then fall without bound. So can one whose

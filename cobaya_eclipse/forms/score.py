@@ -15,15 +15,15 @@ the measured spectrum. The data enter only through g, and linearly. So the form 
 F and no bins, and it meets no negative estimates.
 
 Simulations give g and F only in bins, and with noise of their own, which q and p would magnify far
-from the fiducial. Cross-spectra can run away there too (see `estimates.far_terms`). So with either,
+from the fiducial. On a small patch any data can run away there (see `estimates.far_terms`). So
 g and F act on t = T tanh(q / T), which stays bounded. The rest is left to the score g' and the
 Fisher matrix F' of single multipoles:
 
     -2 ln L = (t^T F t - 2 g^T t) + (q^T F' q - t^T F' t) - 2 g'^T (p - t).
 
-Without those terms the form has a false peak wherever a negative spectrum all but cancels the noise
-of one multipole, since F lends that multipole the data of its neighbours. So x is held where half
-of the noise is cancelled.
+The hybrid has no such terms. It would then have a false peak wherever a negative spectrum all but
+cancels the noise of one multipole, since F lends that multipole the data of its neighbours. So x is
+held where half of the noise is cancelled.
 """
 
 import numpy as np

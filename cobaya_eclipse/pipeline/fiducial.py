@@ -187,7 +187,7 @@ def as_used(job: Job, expansion: Expansion) -> Expansion:
         removable = residuals.removable[2 : expansion.lmax + 1]
         if expansion.low and _is_small(removable, expansion):
             return with_room_for(expansion, removable)
-    elif not plan.cross and not plan.simulated:
+    elif not (plan.cross or plan.simulated or plan.form == "score"):
         return expansion
     return with_uncoupled_far_terms(expansion, removable)
 
