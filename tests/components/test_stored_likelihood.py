@@ -14,6 +14,7 @@ from plain_sky import instrument, noise, sky
 from support import ROOT, write_map
 
 from cobaya_eclipse import __version__
+from cobaya_eclipse.cli.main import main
 from cobaya_eclipse.files.storage.archive import read_archive, write_archive
 
 R, CL = "cobaya_eclipse.RLikelihood", "cobaya_eclipse.ClLikelihood"
@@ -242,3 +243,39 @@ def test_a_chain_is_held_against_a_likelihood_that_is_built_again(sigmas, fourth
         with pytest.raises(LoggedError, match=r"0\.3\.2.*differs from it by about"):
             resumed(info)
     np.testing.assert_array_equal(np.loadtxt("plain.1.txt"), rows)
+
+
+@pytest.mark.parametrize("option", ["cosmology", "nuisance"])
+def test_an_empty_mapping_resumes_from_the_prefix_and_from_the_input(option, chain):
+    before = values(run(chain(**{option: {}}))[1].model)
+    assert values(run("chain", resume=True)[1].model) == pytest.approx(before)
+    assert values(resumed(chain(**{option: {}}))) == pytest.approx(before)
+
+
+@pytest.mark.parametrize("changes", [{}, {"lmax": 7}])
+def test_a_change_stays_with_a_chain_that_has_lost_its_likelihood(changes, chain):
+    run(chain())
+    for flags in ({"allow_changes": True}, {}):
+        STORED.unlink()
+        warnings = resumed(chain(**changes), **flags).likelihood[R].warnings
+        assert ("begun with other" in " ".join(warnings)) == bool(changes)
+
+
+def test_post_gives_a_block_no_parameter_that_another_has_claimed(chain):
+    info = chain(params=CALIBRATION)
+    plain = info["likelihood"][R] | {"class": R}
+    info["likelihood"] = {"own": plain | {"nuisance": {"calibration": "calibration"}}, "b": plain}
+    before = run(info)[1].products()["sample"]["chi2__b"]
+    again = {"suffix": "b", "remove": {"likelihood": "b"}, "add": {"likelihood": {"b": plain}}}
+    after = run({"output": "chain", "post": again})[1].products()["sample"][0]["chi2__b"]
+    np.testing.assert_allclose(after, before, atol=2e-3)
+
+
+def test_a_chain_in_a_folder_of_its_own_is_plotted(chain, capsys):
+    info = chain(noise_uK_arcmin=2) | {"output": "folder/"}
+    info["sampler"]["mcmc"]["max_samples"] = 60
+    run(info)
+    capsys.readouterr()
+    assert main(["plot", "folder/", "--out", "."]) == 0
+    assert Path("r_posterior.png").exists()
+    assert "does not describe" in "".join(capsys.readouterr())

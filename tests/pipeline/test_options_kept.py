@@ -43,9 +43,16 @@ def test_residual_acts_beside_simulations_that_hold_it_or_not(held):
     options = instrument(map=sky(0, cl=DUSTY) + noise(1), residual=RESIDUAL, bins=2)
     right, width = median_r(eclipse.RLikelihood(options))
     skies = sky(5, 300, DUSTY if held else camb_cl()) + noise(2, 300)
-    found = eclipse.RLikelihood(options | {"simulations": skies})
+    options |= {"simulations": skies}
+    found, unstated, wrong = (
+        eclipse.RLikelihood(options | {"residual": RESIDUAL | {"in_simulations": stated}})
+        for stated in (held, None, not held)
+    )
     assert median_r(found) == pytest.approx((right, width), abs=0.4 * width)
     assert not found.warnings
+    assert median_r(unstated) == pytest.approx(median_r(found))
+    assert "in_simulations" in unstated.warnings[0]
+    assert wrong.warnings
 
 
 def test_a_product_counts_its_simulations(tmp_path):
