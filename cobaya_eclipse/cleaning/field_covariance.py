@@ -46,11 +46,14 @@ class FieldData:
         (spectra, modes): the eigenvalues of the factor over the modes.
     score
         (spectra, modes, indices): the score of each coefficient.
+    log_priors
+        (spectra,): the logarithm of each one's prior odds against there being no field.
     """
 
     index_fisher: np.ndarray
     mode_fisher: np.ndarray
     score: np.ndarray
+    log_priors: np.ndarray
 
     def log_likelihood(self, roots: np.ndarray) -> np.ndarray:
         """The (walkers, spectra) marginal ln L of each walker's R, less that of R = 0.
@@ -59,11 +62,14 @@ class FieldData:
         score g_i and the Fisher eigenvalue h_i. Then
 
             2 ln L = sum over i and j of (g_i^T R v_j)^2 / (1 + h_i f_j) - ln(1 + h_i f_j).
+
+        Each spectrum's `log_priors` is added to that.
         """
         eigenvalues, eigenvectors = np.linalg.eigh(roots.swapaxes(1, 2) @ self.index_fisher @ roots)
         score = self.score @ (roots @ eigenvectors)[:, None]
         precision = 1 + self.mode_fisher[:, :, None] * np.maximum(eigenvalues, 0)[:, None, None]
-        return np.asarray(0.5 * (score**2 / precision - np.log(precision)).sum(axis=(2, 3)))
+        terms = score**2 / precision - np.log(precision)
+        return np.asarray(0.5 * terms.sum(axis=(2, 3)) + self.log_priors)
 
 
 def _roots(walkers: np.ndarray) -> np.ndarray:

@@ -20,22 +20,32 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..spectra import quotient
 from .field_covariance import FieldData, infer_covariance
 from .spectral_fit import Moments, marginalise_other_indices
 from .wiener import MomentTerm
 
 # A resolved field has C_l proportional to (l + 1)^-slope times the beam's power, with whichever of
-# these slopes fits best. They run from white to a field that its largest scales dominate. Each
-# costs one eigendecomposition, and so there are few.
-_TRIAL_SLOPES = (0.0, 1.5, 3.0)
+# these slopes fits best. The rough ones run from white to a field that its largest scales dominate,
+# and the smooth ones end at little more than a dipole and a quadrupole. Each costs one
+# eigendecomposition, and so there are few.
+_ROUGH_SLOPES, _SMOOTH_SLOPES = (0.0, 1.5, 3.0), (6.0, 9.0)
+# The logarithm of the prior odds of a smooth field. It leaves next to no residual on small scales,
+# so the data must clearly prefer it.
+_LOG_ODDS_OF_SMOOTH = -2.0
 # The prior rms of the variation below the beam, as a share of that of the resolved field. The data
 # rescale it, so it matters most where they say little. A larger share is safer against bias there,
 # and widens the errors.
 _UNRESOLVED_SHARE = 0.15
 # Only the part of that variation across P can be told from the resolved field, and the rms fitted
-# to it is raised by this factor. Angles vary more slowly than intensities, so the part along P is
-# about twice as large, and it has heavy tails.
-_UNRESOLVED_MARGIN = 2.2
+# to it is raised by one of these factors. The first is for a Gaussian foreground, which has as much
+# along P, and stands for the moments of second order. The second is for a clumpy one. Its angle
+# varies more slowly than its intensity, so the part along P is about twice as large, with heavy
+# tails.
+_UNRESOLVED_MARGINS = (1.3, 2.2)
+# A foreground passes from the one kind to the other between these values of <|P|^4> / <|P|^2>^2.
+# That is 2 for a Gaussian field, and from 2.7 to 12 on patches of PySM's dust and synchrotron.
+_KURTOSES = (2.2, 3.0)
 # The fit across P sees one combination of x and y, and its significant modes mix the two. Each of
 # x and y then gets this many of the smoothest harmonics for each such mode. The share lies between
 # a half, which would only split the modes, and all. More would cost time and memory.
@@ -70,6 +80,16 @@ class FieldBasis:
         return np.asarray(rms / np.sqrt((rms**2).sum() / (4 * np.pi)))
 
 
+class _Trial(NamedTuple):
+    """One angular spectrum that a field may have, and the logarithm of its prior odds.
+
+    The field's coefficients are the (coefficients, modes) `root` times unit Gaussians.
+    """
+
+    root: np.ndarray
+    log_prior: float = 0.0
+
+
 class _FittedFields(NamedTuple):
     """The prior that the data choose for one part of a foreground's moments.
 
@@ -92,7 +112,7 @@ def _fit_fields(
     prior_rms: np.ndarray,
     phase: np.ndarray,
     design: np.ndarray,
-    trial_rms: Sequence[np.ndarray],
+    trials: Sequence[_Trial],
 ) -> _FittedFields:
     """Infer the covariance of fields for which Re(m conj(phase)) = design @ coefficients.
 
@@ -104,8 +124,6 @@ def _fit_fields(
         (pixels,) complex, of unit modulus: the direction in the (Q, U) plane that is fitted.
     design
         (pixels, coefficients).
-    trial_rms
-        For each trial angular spectrum, the (coefficients,) rms.
     """
     score, fisher = marginalise_other_indices(moments, indices)
     score = (score * phase.conj()[:, None]).real * prior_rms
@@ -115,12 +133,13 @@ def _fit_fields(
     depth, index_fisher = fisher[:, 0, 0], fisher.mean(axis=0)
     normal = design.T @ ((depth / depth.mean())[:, None] * design if depth.any() else design)
     mode_fisher, eigenmodes = [], []
-    for rms in trial_rms:
-        eigenvalues, eigenvectors = np.linalg.eigh(rms[:, None] * normal * rms)
+    for root, _ in trials:
+        eigenvalues, eigenvectors = np.linalg.eigh(root.T @ normal @ root)
         mode_fisher.append(eigenvalues)
-        eigenmodes.append(rms[:, None] * eigenvectors)
+        eigenmodes.append(root @ eigenvectors)
     mode_score = np.array([modes.T @ (design.T @ score) for modes in eigenmodes])
-    data = FieldData(index_fisher, np.maximum(mode_fisher, 0), mode_score)
+    log_priors = np.array([trial.log_prior for trial in trials])
+    data = FieldData(index_fisher, np.maximum(mode_fisher, 0), mode_score, log_priors)
     covariance, best = infer_covariance(data)
 
     leakage, principal_axes = moments.leakage[:, indices].mean(axis=0) * prior_rms, []
@@ -140,6 +159,12 @@ def covariance_root(covariance: np.ndarray) -> np.ndarray:
     return np.asarray(axes * np.sqrt(np.maximum(variances, 0)))
 
 
+def _clumpiness(amplitude: np.ndarray) -> float:
+    """From 0 for a (pixels,) Q + iU that is like a Gaussian field, to 1 for one like the Galaxy."""
+    power = np.abs(amplitude) ** 2
+    return float(np.interp(quotient(np.mean(power**2), np.mean(power) ** 2), _KURTOSES, (0, 1)))
+
+
 def resolved_terms(
     moments: Moments, indices: Sequence[int], prior_rms: np.ndarray, basis: FieldBasis
 ) -> tuple[list[MomentTerm], np.ndarray]:
@@ -147,14 +172,28 @@ def resolved_terms(
 
     `indices` are the positions of that foreground's indices, and `prior_rms` says by how much each
     typically varies over the sky.
+
+    The mean indices have their own terms, so each harmonic is given the constant that cancels its
+    mean, as the bright and deep pixels weight it. Otherwise a smooth field would seem rough on a
+    cut sky, and an error of the mean would pass for a field. A rough field of a clumpy foreground
+    keeps its mean. That is the index of a few bright clouds, and may well differ from the rest's.
     """
     amplitude = moments.amplitude[:, indices[0]]
     along = np.exp(1j * np.angle(amplitude))
-    design = np.abs(amplitude)[:, None] * basis.harmonics
-    trial_rms = [basis.mode_rms(slope) for slope in _TRIAL_SLOPES]
-    fitted = _fit_fields(moments, indices, prior_rms, along, design, trial_rms)
+    fields = np.column_stack([basis.harmonics, np.ones(len(amplitude))])
+    weights = np.abs(amplitude) ** 2 / moments.cmb_variance
+    means = quotient(weights @ basis.harmonics, weights.sum())
+    rough, smooth = (
+        np.vstack([np.eye(len(means)), (kept - 1) * means]) for kept in (_clumpiness(amplitude), 0)
+    )
+    trials = [_Trial(rough * basis.mode_rms(slope)) for slope in _ROUGH_SLOPES]
+    trials += [
+        _Trial(smooth * basis.mode_rms(slope), _LOG_ODDS_OF_SMOOTH) for slope in _SMOOTH_SLOPES
+    ]
+    design = np.abs(amplitude)[:, None] * fields
+    fitted = _fit_fields(moments, indices, prior_rms, along, design, trials)
     terms = [
-        MomentTerm(basis.harmonics @ modes, direction, amplitude)
+        MomentTerm(fields @ modes, direction, amplitude)
         for direction, modes in fitted.principal_axes
         if modes.size
     ]
@@ -176,16 +215,18 @@ def unresolved_terms(
     P_local.
     """
     prior_rms = _UNRESOLVED_SHARE * np.sqrt(resolved_covariance.diagonal()) + _LEAST_RMS
-    across = 1j * np.exp(1j * np.angle(moments.amplitude[:, indices[0]]))
+    amplitude = moments.amplitude[:, indices[0]]
+    across = 1j * np.exp(1j * np.angle(amplitude))
     white_rms = basis.mode_rms(0)
     design = np.hstack(
         [(local_amplitude * part)[:, None] * basis.harmonics for part in (across.real, across.imag)]
     )
-    fitted = _fit_fields(moments, indices, prior_rms, across, design, [np.tile(white_rms, 2)])
-    terms = []
+    white = _Trial(np.diag(np.tile(white_rms, 2)))
+    fitted = _fit_fields(moments, indices, prior_rms, across, design, [white])
+    margin, terms = np.interp(_clumpiness(amplitude), (0, 1), _UNRESOLVED_MARGINS), []
     for direction, significant in fitted.principal_axes:
         if significant.size:
             count = min(len(white_rms), int(_HARMONICS_PER_MODE * significant.shape[1]) + 1)
-            modes = basis.harmonics[:, :count] * white_rms[:count] * _UNRESOLVED_MARGIN
+            modes = basis.harmonics[:, :count] * white_rms[:count] * margin
             terms += [MomentTerm(modes, direction, phase * local_amplitude) for phase in (1, 1j)]
     return terms
