@@ -110,13 +110,15 @@ def fit_calibration(model: ForegroundModel, data: BandProducts, errors: np.ndarr
     """For the stated (gain and angle, bands) errors, as a fraction and in degrees."""
     rms, columns, count = np.sqrt(data.noise), model.mixing_columns, len(model.bands)
     products, typical = data.products / outer(rms), np.array([k.spread for k in model.indices])
-    per_pull = np.hstack([np.diag(errors[0]), np.diag(2j * np.radians(errors[1]))])
+    stated = np.flatnonzero(errors.ravel())
+    own, of_indices = slice(len(stated)), slice(len(stated), None)
+    per_pull = np.hstack([np.diag(errors[0]), np.diag(2j * np.radians(errors[1]))])[:, stated]
     widths = np.array([index.width for index in model.indices])
-    pulls, variation = np.zeros(2 * count + len(widths)), np.ones(len(widths))
+    pulls, variation = np.zeros(len(stated) + len(widths)), np.ones(len(widths))
     power = np.zeros((len(rms), len(widths)))
     for step in range(_MOST_STEPS):
-        values = model.centres + widths * pulls[2 * count :]
-        gains = np.exp(per_pull @ pulls[: 2 * count])[:, None] / rms[..., None]
+        values = model.centres + widths * pulls[of_indices]
+        gains = np.exp(per_pull @ pulls[own])[:, None] / rms[..., None]
         mixing, derivatives = (
             gains * model.mixing(list(values)),
             gains * model.sed_derivatives(values),
@@ -130,18 +132,24 @@ def fit_calibration(model: ForegroundModel, data: BandProducts, errors: np.ndarr
         cancelling = inverse - inverse @ mixing @ weights
         wiener = _wiener_filter(weights @ products @ _adjoint(weights), noise) @ weights
 
-        # (groups, parameters, bands, bands): what each pull adds to the bands, from their values.
-        of_factors = per_pull.T[:, :, None] * (mixing @ wiener)[:, None]
+        # Each pull adds to the bands one column of `targets`, times a sky that one row of `sources`
+        # estimates from their values. So its sums over pairs of bands split into two factors.
         amplitudes = (wiener / norms.mT)[:, columns]
-        of_indices = (derivatives * widths).mT[..., None] * amplitudes[:, :, None]
-        changes = np.concatenate([of_factors, of_indices], axis=1)
-        left, right = cancelling[:, None] @ changes, changes @ products[:, None]
-        gradient = np.einsum("g,gab,gjba->j", data.modes, cancelling, right).real - pulls
-        fisher = np.einsum("g,gjab,gkab->jk", data.modes, left.conj(), right, optimize=True).real
+        of_factors = np.broadcast_to(per_pull, (len(rms), *per_pull.shape))
+        targets = np.concatenate([of_factors, derivatives * widths], axis=2)
+        sources = np.concatenate([(mixing @ wiener)[:, stated % count], amplitudes], axis=1)
+        cancelled, with_bands = cancelling @ targets, sources @ products
+        gradient = data.modes @ (with_bands * cancelled.mT).sum(axis=2).real - pulls
+        fisher = sum(
+            modes * (_adjoint(left) @ target * (right @ _adjoint(source)).T).real
+            for modes, left, target, right, source in zip(
+                data.modes, cancelled, targets, with_bands, sources, strict=True
+            )
+        )
         precision = fisher + np.eye(len(pulls))
         change = np.linalg.solve(precision, gradient)
-        pulls += change / np.abs(change[2 * count :]).max(initial=1)
-        pulls[2 * count :] = pulls[2 * count :].clip(-_FURTHEST, _FURTHEST)
+        pulls += change / np.abs(change[of_indices]).max(initial=1)
+        pulls[of_indices] = pulls[of_indices].clip(-_FURTHEST, _FURTHEST)
 
         # Each rms moves by the ratio of the power that is measured in its moment to that expected.
         seen = _adjoint(moments) @ cancelling
@@ -153,9 +161,9 @@ def fit_calibration(model: ForegroundModel, data: BandProducts, errors: np.ndarr
         if step and change @ gradient < _CONVERGED_CHI2:
             break
     chi2 = data.modes @ diagonal(cancelling @ products).sum(axis=1).real + pulls @ pulls
-    stated = np.flatnonzero(errors.ravel())
-    root = np.linalg.cholesky(np.linalg.inv(precision)[np.ix_(stated, stated)])
-    own = pulls[: 2 * count]
+    root = np.linalg.cholesky(np.linalg.inv(precision)[own, own])
+    every = np.zeros(errors.size)
+    every[stated] = pulls[own]
     return Calibration(
-        per_pull @ own, _MARGIN * per_pull[:, stated] @ root, own.reshape(2, -1), float(chi2)
+        per_pull @ pulls[own], _MARGIN * per_pull @ root, every.reshape(2, -1), float(chi2)
     )

@@ -24,6 +24,9 @@ _MOST_PULL = 5.0
 _TRIAL_ERRORS, _EXPLAINED = np.array([[0.1], [3.0]]), 0.5
 # A fit whose chi2 is within this of another is as good.
 _AS_GOOD_CHI2 = 16.0
+# Each suspect band costs a fit. So at most this many are tried: those that a fit of all the bands
+# at once finds furthest out.
+_MOST_SUSPECTS = 16
 # The range of each index. It is several times as wide as that of any measured diffuse emission.
 _POSSIBLE = {
     "dust beta": (0.3, 3.0),
@@ -88,11 +91,15 @@ def _name(model: ForegroundModel, band: int) -> str:
 
 def _suspects(model: ForegroundModel, data: BandProducts) -> str:
     """The band whose own errors would fit the data best, and any whose would do nearly as well."""
-    singles = [
-        fit_calibration(model, data, _TRIAL_ERRORS * own) for own in np.eye(len(model.bands))
-    ]
-    chi2 = np.array([one.chi2 for one in singles])
-    worst, *others = np.argsort(chi2)[: np.sum(chi2 < chi2.min() + _AS_GOOD_CHI2)].tolist()
+    count = len(model.bands)
+    every = fit_calibration(model, data, _TRIAL_ERRORS * np.ones(count))
+    tried = np.argsort(-np.abs(every.mean - np.median(every.mean.real)))
+    singles = {
+        band: fit_calibration(model, data, _TRIAL_ERRORS * (np.arange(count) == band))
+        for band in tried[:_MOST_SUSPECTS].tolist()
+    }
+    worst, *others = sorted(singles, key=lambda band: singles[band].chi2)
+    others = [band for band in others if singles[band].chi2 < singles[worst].chi2 + _AS_GOOD_CHI2]
     rivals = " or ".join(_name(model, band) for band in others)
     return (
         f"{singles[worst].of_band(worst)} in {_name(model, worst)}"

@@ -103,11 +103,9 @@ class Contamination:
     def _mean(self) -> np.ndarray:
         return self._mean_at(np.arange(self.survey.lmax + 1))
 
-    def in_bands(self, levels: np.ndarray) -> np.ndarray:
-        """The weights' (multipoles, bands, bands) C_l, at (multipoles, foregrounds) levels."""
-        return np.asarray(
-            self._seds @ (self._levelled_cl * (levels @ self._owners.T)[:, None]) @ self._seds.T
-        )
+    def unwanted(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Its SEDs and C_l as `separation` takes them, at (multipoles, foregrounds) levels."""
+        return self._seds, self._levelled_cl * (levels @ self._owners.T)[:, None]
 
     def mean_residuals(self, seen: np.ndarray) -> np.ndarray:
         """The (multipoles, foregrounds) D_l in B that (multipoles, bands) weights leave."""

@@ -102,7 +102,7 @@ def forecast_of(
     levels = np.tile(np.median(power, axis=1), (len(ell), 1))
     for _ in range(2):
         separated = separation(
-            survey, contamination.mixing, contamination.in_bands(caution * levels)
+            survey, contamination.mixing, contamination.unwanted(caution * levels)
         )
         weights = Weights(survey, separated, min(reference, survey.lmax))
         residuals = contamination.mean_residuals(weights.seen)

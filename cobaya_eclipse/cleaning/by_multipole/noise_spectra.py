@@ -53,10 +53,9 @@ def by_simulations(
     spectra: BandSpectra, estimator: SpectrumEstimator, simulations: Iterable[BandMaps]
 ) -> BandSpectra:
     """Any CMB in them is found from the products of different bands, and taken out."""
-    each = np.array([_all_three(estimator(maps)) for maps in simulations])
-    mean, weights = (
-        each.mean(axis=0),
-        outer(1 / spectra.noise) * (1 - np.eye(spectra.noise.shape[1])),
-    )
+    total, count = 0 * _all_three(spectra), 0
+    for maps in simulations:
+        total, count = total + _all_three(estimator(maps)), count + 1
+    mean, weights = total / count, outer(1 / spectra.noise) * (1 - np.eye(spectra.noise.shape[1]))
     cmb = (weights * mean).sum(axis=(2, 3)) / weights.sum(axis=(1, 2))
-    return _with_noise(spectra, mean - cmb[..., None, None], len(each) / (len(each) + 1))
+    return _with_noise(spectra, mean - cmb[..., None, None], count / (count + 1))

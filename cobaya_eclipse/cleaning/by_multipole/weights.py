@@ -11,7 +11,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ...spectra import outer
 from .survey import Survey
 
 # The weights take the noise and the foregrounds at sqrt(l^2 + this^2), and so level off below it.
@@ -37,18 +36,26 @@ def levelled_noise(survey: Survey) -> np.ndarray:
 
 
 def separation(
-    survey: Survey, mixing: np.ndarray, unwanted: np.ndarray | float = 0.0
+    survey: Survey, mixing: np.ndarray, unwanted: tuple[np.ndarray, np.ndarray] | None = None
 ) -> np.ndarray:
     """The (multipoles, CMB and foregrounds, bands) weights that give each with no beam.
 
-    `unwanted` is the (multipoles, bands, bands) C_l of any further sky, which counts as noise.
+    `unwanted` is any further sky, which counts as noise: its (bands, n) SEDs and their
+    (multipoles, n, n) C_l. It spans few combinations of the bands, and only those are reweighted.
     """
-    beams, rms = survey.beams, np.sqrt(levelled_noise(survey))
-    total = np.eye(beams.shape[1]) + unwanted * outer(beams / rms)
-    whitening = np.linalg.inv(np.linalg.cholesky(total)) / rms[:, None]
-    whitened = whitening @ (beams[..., None] * mixing)
-    norms = np.linalg.norm(whitened, axis=1)
-    return np.asarray(np.linalg.pinv(whitened / norms[:, None]) / norms[..., None] @ whitening)
+    seds, cl = unwanted or (mixing[:, :0], np.zeros((0, 0)))
+    rms = np.sqrt(levelled_noise(survey))
+    response = (survey.beams / rms)[..., None]
+    span, sizes = np.linalg.qr(response * seds)
+    over_noise, axes = np.linalg.eigh(sizes @ cl @ sizes.mT)
+    modes, lost = span @ axes, 1 - (1 + np.maximum(over_noise, 0)) ** -0.5
+
+    def whitened(columns: np.ndarray) -> np.ndarray:
+        return np.asarray(columns - modes @ (lost[..., None] * (modes.mT @ columns)))
+
+    design = whitened(response * mixing)
+    norms = np.linalg.norm(design, axis=1, keepdims=True)
+    return np.asarray(whitened(np.linalg.pinv(design / norms).mT / norms).mT / rms[:, None])
 
 
 @dataclass(frozen=True, eq=False)
