@@ -6,6 +6,7 @@ bump best. That by multipole serves all other bands, unless they have a feature 
 
 from dataclasses import replace
 
+from ..cleaning.by_multipole.suitability import UnsuitedError
 from ..cleaning.cleaned import Cleaning, clean
 from ..cleaning.outcome import PixelCleaning
 from ..cleaning.separation import FIELD_LMAX
@@ -15,6 +16,7 @@ from ..files.storage.cache import Cache
 from ..forms.selection import Selection
 from ..observation.dataset import Dataset
 from ..options.options import Options
+from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from . import rules
 from .features import Feature, Features
@@ -51,14 +53,20 @@ def by_multipole(options: Options, nside: int, features: Features, method: Metho
 def _if_it_serves(
     setup: Setup, selection: Selection, cache: Cache, planned: bool
 ) -> tuple[Dataset, Cleaning] | None:
-    """The cleaning by multipole, of bands that could also be cleaned by pixel."""
+    """The cleaning by multipole, of bands that could also be cleaned by pixel.
+
+    If it does not suit their set-up, the log only says so. If it fails on their data, that casts
+    doubt on the other cleaning too.
+    """
     try:
         return clean(setup.dataset, setup.goal(selection), cache, planned)
-    except EclipseError as error:
+    except UnsuitedError as error:
         log.info(
             "The bands are cleaned pixel by pixel, since by multipole they cannot be. %s", error
         )
-        return None
+    except EclipseError as error:
+        doubt("The cleaning by multipole failed, so do not trust that by pixel. %s", error)
+    return None
 
 
 def cleaned(

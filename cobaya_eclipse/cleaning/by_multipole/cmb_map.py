@@ -34,6 +34,7 @@ from .simulations import (
     read_sums,
     simulated_kind,
 )
+from .suitability import agreed_or_unsuited
 from .survey import BandMaps, Survey
 from .weights import Weights, to_cl
 
@@ -264,7 +265,7 @@ def clean_by_multipole(
     bands: Dataset, goal: Goal, cache: Cache, planned: bool
 ) -> MultipoleCleaning:
     """Collective. With `planned` no map is read, and a draw of the noise stands for them."""
-    with cache.team.agreed():
+    with agreed_or_unsuited(cache.team):
         pixels, rows = common_pixels(bands), by_split(bands.maps)
         model = ForegroundModel.of(bands.foregrounds, bands_of(replace(bands, maps=rows[0])))
         if planned:

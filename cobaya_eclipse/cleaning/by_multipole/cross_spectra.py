@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...engine.pseudo_spectra import coupled, window_spectrum
-from ...errors import EclipseError
 from ...spectra import dl_to_cl, outer
 from ..calibration import BandProducts
+from .suitability import UnsuitedError
 from .survey import BandMaps, Survey
 
 # A bin is this many times as wide as the multipoles that the mask couples, so that bins are nearly
@@ -86,7 +86,7 @@ class SpectrumEstimator:
         self._edges = np.array([*edges[: max(len(edges) - 2, 1)], high + 1])
         self._modes = sky_share * np.diff(self._edges**2)
         if self._modes.min() < 2 * len(survey.noise.blocks):
-            raise EclipseError(
+            raise UnsuitedError(
                 f"This mask and ell_range leave {self._modes.sum():.0f} modes, too few to fit the "
                 "foregrounds by multipole. Keep more sky, or widen ell_range."
             )

@@ -14,6 +14,7 @@ from .cross_spectra import BandSpectra, SpectrumEstimator
 from .forecast import Forecast, Goal, best_choice, forecast_of
 from .noise_spectra import by_simulations, by_splits
 from .posterior import IndexPosterior, fit_indices
+from .suitability import agreed_or_unsuited
 from .survey import BandMaps
 
 # Part of the key in the cache. Raise it when the same maps come to give another result.
@@ -45,7 +46,7 @@ def fit_sky(
 
     Several `splits` measure the noise. With one, any `simulations` do.
     """
-    with cache.team.agreed():
+    with agreed_or_unsuited(cache.team):
         survey, calibration = splits[0].survey, Calibration.known(len(model.bands))
         maps = survey.added(splits)
         brightness = brightness_of(maps, model, goal.low, goal.high)

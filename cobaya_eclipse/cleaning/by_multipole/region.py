@@ -11,6 +11,7 @@ from ...errors import EclipseError
 from ...observation.dataset import Dataset
 from ...observation.windows import ARCMIN, gaussian_width
 from ...spectra import quotient
+from .suitability import UnsuitedError
 
 # Beyond the mask, a pixel is left out if its variance is this many times that of the noisiest kept
 # one.
@@ -23,13 +24,13 @@ _EDGE_BEAMS = 1.5
 def common_pixels(bands: Dataset) -> Pixels:
     """Those that every band's mask keeps."""
     if len(nsides := sorted({band.pixels.nside for band in bands.maps})) > 1:
-        raise EclipseError(
+        raise UnsuitedError(
             "Bands that are cleaned by multipole must have one Nside, and these have "
             f"{nsides[0]} and {nsides[-1]}. Regrade them."
         )
     counts = np.bincount(np.concatenate([band.pixels.kept[0] for band in bands.maps]))
     if bands.maps[0].filter and any(band.pixels is not bands.pixels for band in bands.maps):
-        raise EclipseError(
+        raise UnsuitedError(
             "A filter along the rings serves a cleaning only if all channels have one mask. Give "
             "them one, or describe the filter by a transfer function."
         )
@@ -75,7 +76,7 @@ def clear_of_edges(bands: Dataset, pixels: Pixels, region: Pixels) -> Pixels:
         )[0]
         kept = kept[distances > reach]
     if not kept.size:
-        raise EclipseError(
+        raise UnsuitedError(
             "No kept pixel lies a beam's width from where the maps end. Give the maps values "
             "outside the mask, or give the bands one beam."
         )

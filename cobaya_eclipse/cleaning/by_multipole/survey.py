@@ -20,6 +20,7 @@ from ...observation.sphere import apodised
 from ...spectra import diagonal, root
 from ..calibration import turned
 from ..matching import calibration_errors
+from .suitability import UnsuitedError
 
 # Beyond the mask, a pixel is faded out once its variance is this many times that of the noisiest
 # kept one. The strong large-scale noise then ends with no step.
@@ -47,7 +48,7 @@ def _beams(rows: Sequence[Sequence[MapData]], lmax: int) -> np.ndarray:
     """The (multipoles, bands) beams of B, which all splits share."""
     beams = np.array([[band.harmonics.beam(lmax)[:, 1] for band in row] for row in rows])
     for split, band in np.argwhere(np.abs(beams - beams[0]).max(axis=2) > _SAME_BEAM):
-        raise EclipseError(
+        raise UnsuitedError(
             f"{rows[split][band].label('map')} and {rows[0][band].label('map')} are splits of one "
             "band, and a cleaning by multipole needs them to have one beam and one transfer "
             "function. Bring them to one."
