@@ -47,6 +47,12 @@ class BandProducts(NamedTuple):
         products = self.products * np.outer(factors, factors.conj())
         return BandProducts(products, self.noise * np.abs(factors) ** 2, self.modes)
 
+    def halves(self) -> list["BandProducts"]:
+        """The first half of the groups, and the rest."""
+        middle = len(self.modes) // 2
+        spans = slice(middle), slice(middle, None)
+        return [BandProducts(*(rows[span] for rows in self)) for span in spans]
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -167,3 +173,22 @@ def fit_calibration(model: ForegroundModel, data: BandProducts, errors: np.ndarr
     return Calibration(
         per_pull @ pulls[own], _MARGIN * per_pull @ root, every.reshape(2, -1), float(chi2)
     )
+
+
+def gain_drifts(model: ForegroundModel, data: BandProducts, error: float) -> np.ndarray:
+    """For each band, in sigma, by how much its gain is higher on large scales than on small ones.
+
+    The groups of `data` are of rising multipoles. Each half of them gets its own gains, under a
+    prior of this `error`, and its own indices, since those do vary with scale. The significance is
+    that of a difference which lies in one band alone.
+    """
+    count, means, covariances = len(model.bands), [], []
+    spare = count - 1 - len(model.components)
+    for half in data.halves():
+        fit = fit_calibration(model, half, np.outer([error, 0], np.ones(count)))
+        # Noise that is understated on these scales widens the errors.
+        excess = max(fit.chi2 / half.modes.sum() / max(spare, 1), 1)
+        means.append(fit.mean.real)
+        covariances.append(excess * fit.modes.real @ fit.modes.real.T / _MARGIN**2)
+    precision = np.linalg.inv(np.sum(covariances, axis=0))
+    return np.asarray(precision @ (means[0] - means[1]) / np.sqrt(precision.diagonal()))

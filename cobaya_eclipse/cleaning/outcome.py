@@ -8,6 +8,7 @@ import numpy as np
 
 from ..engine.indexing import Pixels
 from ..engine.maps import Maps
+from ..engine.transform import Transform
 from ..files.storage.archive import Arrays
 from ..observation.dataset import Dataset
 from ..runtime.progress import log
@@ -19,6 +20,7 @@ from .seds import ForegroundModel
 from .separation import Separation
 from .verdict import (
     check_calibration,
+    check_constant_gains,
     check_indices,
     check_residual,
     check_small_scales,
@@ -52,6 +54,21 @@ class Coadded(NamedTuple):
         return BandProducts(
             products[None], (weights @ self.variance)[None], np.array([2 * len(weights)])
         )
+
+    def by_scale(self, pixels: Pixels) -> BandProducts:
+        """Two groups of the maps' E + iB, split at the geometric mean of l = 2 and 2 Nside."""
+        transform = Transform(pixels, 2 * pixels.nside)
+        weights = (self.variance / self.variance.mean(axis=0)).mean(axis=1) ** -0.5
+        weighted = np.concatenate([weights * self.maps.T.real, weights * self.maps.T.imag], axis=1)
+        harmonics = np.array(
+            [[1, 1j] @ transform.analyse(transform.paint(one)) for one in weighted]
+        )
+        large = transform.ell**2 <= 4 * pixels.nside
+        groups = [harmonics[:, own & (transform.ell > 1)] for own in (large, ~large)]
+        counts = np.array([2 * group.shape[1] for group in groups])
+        products = np.array([group @ group.conj().T for group in groups]) / counts[:, None, None]
+        noise = weights**2 @ self.variance / (4 * np.pi)
+        return BandProducts(products, np.array([noise, noise]), counts * len(weights) / pixels.npix)
 
 
 def coadd(channels: Sequence[Sequence[Channel]]) -> Coadded:
@@ -192,6 +209,8 @@ class PixelCleaning:
         check_calibration(
             model, self.calibration, separation.weights.mean(axis=0), self.coadded.as_products
         )
+        if self.calibration.modes.real.any():
+            check_constant_gains(model, self.coadded.by_scale(self.pixels))
         # Simulations describe the noise, where the options may give only a rough level.
         check_spectral_fit(
             model, separation.chi2 / (self.simulated_chi2 or 1), self.dof, self.coadded.as_products

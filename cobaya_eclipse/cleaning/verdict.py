@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import EclipseError
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
-from .calibration import BandProducts, Calibration, fit_calibration
+from .calibration import BandProducts, Calibration, fit_calibration, gain_drifts
 from .seds import ForegroundModel
 from .separation import Separation
 
@@ -19,6 +19,9 @@ _REJECTION_SIGMAS, _REJECTION_SHARE = 5.0, 0.02
 _OVERSTATED_NOISE_SHARE = 0.1
 # A fitted gain or angle draws a warning from this many times its stated error.
 _MOST_PULL = 5.0
+# A gain that changes with the multipole draws a warning from this many sigma. Chance alone gives
+# that to one of fifteen bands in a thousand jobs.
+_MOST_DRIFT = 4.0
 # A rejected fit is tried again with these errors of gain and angle, in degrees. They explain it if
 # they take away this share of the excess of its chi2.
 _TRIAL_ERRORS, _EXPLAINED = np.array([[0.1], [3.0]]), 0.5
@@ -127,6 +130,26 @@ def check_calibration(
             "all %s. Check that, or raise gain_error and angle_error.",
             pull,
             _suspects(model, products().times(np.exp(calibration.mean))),
+        )
+
+
+def check_constant_gains(model: ForegroundModel, by_scale: BandProducts) -> None:
+    """Warn of a band whose fitted gain stands in for a filter or a beam that its entry lacks.
+
+    A true gain is the same in all of `by_scale`, whose groups are of rising multipoles.
+    """
+    if len(by_scale.modes) < 2:
+        return
+    drifts = gain_drifts(model, by_scale, _TRIAL_ERRORS[0, 0])
+    worst = int(np.abs(drifts).argmax())
+    if abs(drifts[worst]) > _MOST_DRIFT:
+        doubt(
+            "The gain of %s is %s on large scales than on small ones, by %.0f sigma. gain_error "
+            "does not describe that, and it can bias r. Check the filter and the beam of that "
+            "band, and of its neighbours.",
+            _name(model, worst),
+            "higher" if drifts[worst] > 0 else "lower",
+            abs(drifts[worst]),
         )
 
 

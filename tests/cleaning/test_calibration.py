@@ -1,11 +1,13 @@
 """Bands with wrong gains and polarisation angles, in both cleanings."""
 
 import re
+import tracemalloc
 
+import healpy as hp
 import numpy as np
 import pytest
 from galactic_sky import observed, seds
-from ground_sky import band_maps, in_bands
+from ground_sky import band_maps, band_skies, in_bands
 from inside import job_of
 from plain_sky import camb_cl, median_r
 
@@ -112,3 +114,43 @@ def test_splits_share_their_bands_errors():
     assert abs(found - right) < 0.3 * width
     result = eclipse.estimate(**wrong)
     assert np.corrcoef(result["band_angles"], angles[::2])[0, 1] > 0.9
+
+
+@pytest.mark.parametrize(
+    ("cleaning", "lost", "scale"),
+    [("pixel", 0.05, 8), pytest.param("multipole", 0.1, 30, marks=pytest.mark.slow)],
+)
+def test_a_forgotten_filter_does_not_pass_for_a_gain(cleaning, lost, scale):
+    band = 4
+    if cleaning == "pixel":
+        true = observed(DL, 8, NINE) | {"fiducial_r": 0.01}
+        sky = observed(DL, 8, NINE, excess_noise=0)["channels"][band]["map"]
+    else:
+        true = in_bands(band_maps(32, 0)) | {"ell_range": [10, 64]}
+        sky = band_skies(32, 0)[band]
+    count, stated = len(true["channels"]), {"foregrounds": CONSTANT, "gain_error": 0.05}
+    sound = miscalibrated(true, 0.05 * np.random.default_rng(3).normal(size=count), [0] * count)
+    assert not job_of(sound | stated).notes.doubts
+
+    entry = sound["channels"][band]
+    alms = hp.map2alm([0 * sky[0], *sky])
+    taken = [hp.almxfl(alm, lost * np.exp(-ELL / scale)) for alm in alms]
+    entry["map"] = entry["map"] - hp.alm2map(taken, hp.get_nside(sky[0]))[1:]
+    said = job_of(sound | stated).notes.doubts
+    assert f"gain of the {entry['frequency_GHz']} GHz band is lower on large scales" in said[0]
+
+
+def test_the_gains_of_many_bands_need_no_matrix_for_each():
+    """Those of 100 bands would take 16 MB an array."""
+    nu, rng = np.geomspace(30, 400, 100), np.random.default_rng(0)
+    model = ForegroundModel.of(CONSTANT, [Band(np.array([one]), np.ones(1)) for one in nu])
+    gains = 0.01 * rng.normal(size=len(nu))
+    mixing = np.exp(gains)[:, None] * seds(nu).T * [3, 2, 20]
+    products = mixing @ mixing.T + np.eye(len(nu))
+    data = BandProducts(products[None], np.ones((1, len(nu))), np.array([10**4]))
+    tracemalloc.start()
+    found = fit_calibration(model, data, np.outer([0.01, 0], np.ones(len(nu))))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8e6
+    assert np.corrcoef(found.mean.real, gains)[0, 1] > 0.9

@@ -5,7 +5,7 @@ import numpy as np
 from ...observation.dataset import NEGLIGIBLE_R
 from ...runtime.doubts import doubt
 from ...runtime.progress import headline, log
-from ..verdict import check_calibration, check_indices, check_spectral_fit
+from ..verdict import check_calibration, check_constant_gains, check_indices, check_spectral_fit
 from .fit import SkyFit
 from .forecast import Goal
 from .posterior import constant_index_chi2
@@ -52,6 +52,8 @@ def report_fit(fit: SkyFit, goal: Goal) -> None:
     check_calibration(
         model, fit.calibration, weights.seen[weights.reference], fit.spectra.as_products
     )
+    if fit.calibration.modes.real.any():
+        check_constant_gains(model, fit.spectra.as_products())
     check_spectral_fit(model, posterior.chi2, posterior.dof, fit.spectra.as_products)
     if posterior.dof and (sigmas := _false_chi2(fit, goal.low) / np.sqrt(2 * posterior.dof)) > 1:
         doubt(
