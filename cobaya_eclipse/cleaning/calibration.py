@@ -167,7 +167,11 @@ def fit_calibration(model: ForegroundModel, data: BandProducts, errors: np.ndarr
         if step and change @ gradient < _CONVERGED_CHI2:
             break
     chi2 = data.modes @ diagonal(cancelling @ products).sum(axis=1).real + pulls @ pulls
-    root = np.linalg.cholesky(np.linalg.inv(precision)[own, own])
+    # Where the foregrounds are far above the noise, rounding can leave the Fisher matrix
+    # indefinite. So the covariance's triangular root is found without forming the covariance.
+    information, axes = np.linalg.eigh((precision + precision.T) / 2)
+    root = np.linalg.qr((axes[own] / np.sqrt(np.maximum(information, 1))).T).R.T
+    root = root * np.sign(root.diagonal())
     every = np.zeros(errors.size)
     every[stated] = pulls[own]
     return Calibration(

@@ -40,6 +40,9 @@ _LOCAL_FWHM, _LOCAL_LMAX = 1200, 24
 # for P and for its typical size. They keep ringing from being magnified at isolated pixels, and
 # the price is an amplitude that is too low there.
 _LEAST_COVERAGE, _LEAST_LOCAL_COVERAGE = 0.2, 0.05
+# An index's mean is free to take up that of its field if its prior is this many times as wide as
+# the field's typical rms.
+_FREE_MEAN = 2.0
 # The Wiener filter runs once, and once more to allow for the small scales of P.
 _WIENER_PASSES = 2
 # No index varies by this many times its typical rms: that is 1 in the dust's beta. Scatter that
@@ -179,7 +182,8 @@ def _moment_prior(
     basis, resolved, unresolved, covariances = _field_basis(pixels, beam), [], [], []
     for indices in varying:
         prior_rms = np.array([model.indices[k].spread for k in indices])
-        terms, covariance = resolved_terms(moments, indices, prior_rms, basis)
+        free_means = bool((widths[indices] > _FREE_MEAN * prior_rms).all())
+        terms, covariance = resolved_terms(moments, indices, prior_rms, basis, free_means)
         resolved += terms
         covariances.append(covariance)
         if terms:
@@ -252,8 +256,7 @@ def separate(
     if index_terms := prior.means + prior.resolved:
         posterior = moment_posterior(moments, index_terms + prior.unresolved)
         residual = compress_residual(posterior, moments.cmb_variance, pixels, lmax, most_modes)
-        fitted = np.flatnonzero(widths)
-        errors[fitted] = posterior.errors(len(fitted)) * widths[fitted]
+        errors = posterior.errors_of_means(len(index_terms)) * (widths > 0)
         delta, unresolved, explained_chi2 = _wiener_estimate(
             posterior, len(index_terms), moments, smooth_amplitude
         )

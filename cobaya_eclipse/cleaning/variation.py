@@ -166,23 +166,28 @@ def _clumpiness(amplitude: np.ndarray) -> float:
 
 
 def resolved_terms(
-    moments: Moments, indices: Sequence[int], prior_rms: np.ndarray, basis: FieldBasis
+    moments: Moments,
+    indices: Sequence[int],
+    prior_rms: np.ndarray,
+    basis: FieldBasis,
+    free_means: bool,
 ) -> tuple[list[MomentTerm], np.ndarray]:
     """The terms P delta of one foreground, and the covariance of its delta in a pixel.
 
     `indices` are the positions of that foreground's indices, and `prior_rms` says by how much each
     typically varies over the sky.
 
-    The mean indices have their own terms, so each harmonic is given the constant that cancels its
-    mean, as the bright and deep pixels weight it. Otherwise a smooth field would seem rough on a
-    cut sky, and an error of the mean would pass for a field. A rough field of a clumpy foreground
-    keeps its mean. That is the index of a few bright clouds, and may well differ from the rest's.
+    With `free_means` the constant indices take up a field's mean, as the bright and deep pixels
+    weight it, so each harmonic is given the constant that cancels its own. Otherwise a smooth field
+    would seem rough on a cut sky, and an error of the mean would pass for a field. A rough field of
+    a clumpy foreground keeps its mean. That is the index of a few bright clouds, and may well
+    differ from that of the rest.
     """
     amplitude = moments.amplitude[:, indices[0]]
     along = np.exp(1j * np.angle(amplitude))
     fields = np.column_stack([basis.harmonics, np.ones(len(amplitude))])
     weights = np.abs(amplitude) ** 2 / moments.cmb_variance
-    means = quotient(weights @ basis.harmonics, weights.sum())
+    means = free_means * quotient(weights @ basis.harmonics, weights.sum())
     rough, smooth = (
         np.vstack([np.eye(len(means)), (kept - 1) * means]) for kept in (_clumpiness(amplitude), 0)
     )

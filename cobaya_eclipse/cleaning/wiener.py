@@ -94,9 +94,12 @@ class MomentPosterior:
             linalg.solve_triangular(self.cholesky, projected, lower=True, check_finite=False)
         )
 
-    def errors(self, count: int) -> np.ndarray:
-        """The marginal posterior rms of each of the first `count` coefficients."""
-        columns = linalg.solve_triangular(self.cholesky, np.eye(self.size, count), lower=True)
+    def errors_of_means(self, count: int) -> np.ndarray:
+        """For each index, the posterior rms of the first `count` terms' mean over the pixels."""
+        means = np.zeros((self.size, len(self.terms[0].direction)))
+        for term, span in zip(self.terms[:count], self.spans, strict=False):
+            means[span] = np.outer(term.modes.mean(axis=0), term.direction)
+        columns = linalg.solve_triangular(self.cholesky, means, lower=True)
         return np.asarray(np.linalg.norm(columns, axis=0))
 
     def wiener_filter(self, score: np.ndarray) -> tuple[np.ndarray, float]:
