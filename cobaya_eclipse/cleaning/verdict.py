@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import EclipseError
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
-from .calibration import BandProducts, Calibration, fit_calibration
+from .calibration import BandProducts, Calibration, fit_calibration, gain_drifts
 from .seds import ForegroundModel
 from .separation import Separation
 
@@ -19,11 +19,17 @@ _REJECTION_SIGMAS, _REJECTION_SHARE = 5.0, 0.02
 _OVERSTATED_NOISE_SHARE = 0.1
 # A fitted gain or angle draws a warning from this many times its stated error.
 _MOST_PULL = 5.0
+# A gain that changes with the multipole draws a warning from this many sigma. Chance alone gives
+# that to one of fifteen bands in a thousand jobs.
+_MOST_DRIFT = 4.0
 # A rejected fit is tried again with these errors of gain and angle, in degrees. They explain it if
 # they take away this share of the excess of its chi2.
 _TRIAL_ERRORS, _EXPLAINED = np.array([[0.1], [3.0]]), 0.5
 # A fit whose chi2 is within this of another is as good.
 _AS_GOOD_CHI2 = 16.0
+# Each suspect band costs a fit. So at most this many are tried: those that a fit of all the bands
+# at once finds furthest out.
+_MOST_SUSPECTS = 16
 # The range of each index. It is several times as wide as that of any measured diffuse emission.
 _POSSIBLE = {
     "dust beta": (0.3, 3.0),
@@ -88,11 +94,15 @@ def _name(model: ForegroundModel, band: int) -> str:
 
 def _suspects(model: ForegroundModel, data: BandProducts) -> str:
     """The band whose own errors would fit the data best, and any whose would do nearly as well."""
-    singles = [
-        fit_calibration(model, data, _TRIAL_ERRORS * own) for own in np.eye(len(model.bands))
-    ]
-    chi2 = np.array([one.chi2 for one in singles])
-    worst, *others = np.argsort(chi2)[: np.sum(chi2 < chi2.min() + _AS_GOOD_CHI2)].tolist()
+    count = len(model.bands)
+    every = fit_calibration(model, data, _TRIAL_ERRORS * np.ones(count))
+    tried = np.argsort(-np.abs(every.mean - np.median(every.mean.real)))
+    singles = {
+        band: fit_calibration(model, data, _TRIAL_ERRORS * (np.arange(count) == band))
+        for band in tried[:_MOST_SUSPECTS].tolist()
+    }
+    worst, *others = sorted(singles, key=lambda band: singles[band].chi2)
+    others = [band for band in others if singles[band].chi2 < singles[worst].chi2 + _AS_GOOD_CHI2]
     rivals = " or ".join(_name(model, band) for band in others)
     return (
         f"{singles[worst].of_band(worst)} in {_name(model, worst)}"
@@ -120,6 +130,26 @@ def check_calibration(
             "all %s. Check that, or raise gain_error and angle_error.",
             pull,
             _suspects(model, products().times(np.exp(calibration.mean))),
+        )
+
+
+def check_constant_gains(model: ForegroundModel, by_scale: BandProducts) -> None:
+    """Warn of a band whose fitted gain stands in for a filter or a beam that its entry lacks.
+
+    A true gain is the same in all of `by_scale`, whose groups are of rising multipoles.
+    """
+    if len(by_scale.modes) < 2:
+        return
+    drifts = gain_drifts(model, by_scale, _TRIAL_ERRORS[0, 0])
+    worst = int(np.abs(drifts).argmax())
+    if abs(drifts[worst]) > _MOST_DRIFT:
+        doubt(
+            "The gain of %s is %s on large scales than on small ones, by %.0f sigma. gain_error "
+            "does not describe that, and it can bias r. Check the filter and the beam of that "
+            "band, and of its neighbours.",
+            _name(model, worst),
+            "higher" if drifts[worst] > 0 else "lower",
+            abs(drifts[worst]),
         )
 
 
