@@ -79,11 +79,6 @@ def test_error_bars_are_the_dense_ones(results):
     np.testing.assert_allclose(*errors, rtol=0.08)
 
 
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="In bins of 20 on a patch that resolves 27, two EE bands are off by 0.2 to 0.3 sigma.",
-)
 def test_the_stated_error_of_the_bands_holds_in_narrow_bins(results):
     found, dense = results
     error = np.sqrt(dense["covariance"].diagonal())

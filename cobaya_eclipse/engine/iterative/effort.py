@@ -30,6 +30,9 @@ _SHARE, _ROUGH_SHARE = 2e-3, 5e-2
 # The traces are mended for the solves' errors, and so a round of one field may keep this many times
 # as much.
 _MENDED_SLACK = 4.0
+# Only a loose solve is mended. A deep patch needs that even at the coarse tolerance, which would
+# leave its EE off by a quarter of a sigma.
+_LEAST_MENDED = 1.03 * COARSE_TOLERANCE
 # That of a few maps in a costly job.
 _COSTLY_TOLERANCE = 1e-4
 # A mask couples multipoles over about 1 / sqrt(f_sky), and the probes resolve this many times that
@@ -136,12 +139,13 @@ class Effort:
         if cheap or scheme < Scheme.BY_SIZE:
             return effort
         whole = (_ROUGH_SHARE if rough else _SHARE) * instrument.pixels.size**0.5
-        of_probes = max(_MENDED_SLACK * whole / effort.period, COARSE_TOLERANCE)
+        least = _LEAST_MENDED if scheme is Scheme.EARLY_STOPS else COARSE_TOLERANCE
+        of_probes = max(_MENDED_SLACK * whole / effort.period, least)
         effort = replace(effort, m_classes=1, of_simulations=whole, of_probes=of_probes)
         effort = replace(effort, stops_early=scheme is Scheme.EARLY_STOPS)
         if rough:
             return replace(effort, of_data=whole)
         if instrument.lmax <= _COSTLY_LMAX:
             return replace(effort, rounds=(4, 2 * most), target=_CHEAP[0])
-        least = 4 if scheme is Scheme.EARLY_STOPS and instrument.lmax <= _FOUR_ROUNDS_LMAX else 2
-        return replace(effort, rounds=(least, 2 * most), of_data=max(maps, _COSTLY_TOLERANCE))
+        fewest = 4 if scheme is Scheme.EARLY_STOPS and instrument.lmax <= _FOUR_ROUNDS_LMAX else 2
+        return replace(effort, rounds=(fewest, 2 * most), of_data=max(maps, _COSTLY_TOLERANCE))
