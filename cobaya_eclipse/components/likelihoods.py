@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from copy import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,6 @@ from .base import RESIDUAL_PARAMETER, QMLLikelihood
 from .before_sampling import Outcome
 from .binding import Binding
 from .model_fit import Fitted, Inputs
-
-# A map is calibrated on the dipole for the temperature that FIRAS measured, whatever the model has.
-_UNITS = "FIRASmuK2"
 
 
 class ClLikelihood(QMLLikelihood):
@@ -83,14 +81,31 @@ class ClLikelihood(QMLLikelihood):
         matrix[:2] = 0
         return matrix
 
+    @cached_property
+    def _units(self) -> str:
+        """A map is calibrated for the temperature that FIRAS measured, whatever the model has.
+
+        A user's own theory may know only muK2, which are then those.
+        """
+        own = self.provider.get_Cl(ell_factor=True, units="muK2")
+        try:
+            firas = self.provider.get_Cl(ell_factor=True, units="FIRASmuK2")
+            sums = [
+                sum(np.abs(one[k][2:]).sum() for k in {"tt", "ee", "bb"} & set(own))
+                for one in (own, firas)
+            ]
+        except Exception:
+            return "muK2"
+        return "FIRASmuK2" if sums[0] / 10 <= sums[1] <= 10 * sums[0] else "muK2"
+
     def _theory(self, lmax: int = 0) -> np.ndarray:
         """The theory's D_l and its lensing part, stacked. By default, as far as the form reads."""
-        spectra = self.provider.get_Cl(ell_factor=True, units=_UNITS)
+        spectra = self.provider.get_Cl(ell_factor=True, units=self._units)
         with self._stopping():
             dl = self._matrix(spectra, lmax or self._ready().lmax)
         lensing = np.zeros_like(dl)
         if "A_lens" in self._binding.roles:
-            unlensed = self.provider.get_unlensed_Cl(ell_factor=True, units=_UNITS)["bb"]
+            unlensed = self.provider.get_unlensed_Cl(ell_factor=True, units=self._units)["bb"]
             lensing[2:, -1, -1] = dl[2:, -1, -1] - unlensed[2 : len(dl)]
         return np.array([dl, lensing])
 
@@ -102,7 +117,7 @@ class ClLikelihood(QMLLikelihood):
     def _check_spectra(self) -> None:
         self._unchecked = False
         if self._uses_lensing:
-            spectra = self.provider.get_Cl(ell_factor=True, units=_UNITS)
+            spectra = self.provider.get_Cl(ell_factor=True, units=self._units)
             with self._stopping():
                 theory_checks.check_lensing(spectra, self._scope.sky.camb.arrays)
 

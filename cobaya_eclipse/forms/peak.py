@@ -28,7 +28,10 @@ _LEAST_GAIN, _MOST_CLIMBS = 0.1, 3
 _SLOPE_STEP, _LEAST_SLOPE = 1e-3, 0.03
 # A rough function is tilted at most so often, until it promises less than this. Each tilt is
 # trusted over so many widths, and over fewer once it has misled.
-_MOST_TILTS, _LEAST_TILTED_GAIN, _TILT_REACH = 12, 0.005, 3.0
+_MOST_TILTS, _LEAST_TILTED_GAIN, _TILT_REACH = 8, 0.005, 3.0
+# Over one width, ln p falls by 0.5 if it is Gaussian, by 0.8 if it is exponential, and by less if a
+# bound cuts it. The widths of a rough function serve if it falls by less than this.
+_MOST_FALL = 1.5
 
 
 def scan(
@@ -136,6 +139,14 @@ def refined(
     return Peak(point, peak.widths), False
 
 
+def _has_widths(logp: LogDensity, peak: Peak, bounds: np.ndarray) -> bool:
+    """Whether no width is too wide, by how far ln p falls towards the further bound."""
+    signs = np.where(peak.point < bounds.mean(axis=1), 1, -1)
+    beside = (np.clip(peak.point + step, *bounds.T) for step in np.diag(signs * peak.widths))
+    height = logp(peak.point)
+    return all(height - logp(point) < _MOST_FALL for point in beside)
+
+
 def find_peak(
     logp: LogDensity, start: np.ndarray, bounds: np.ndarray, rough: LogDensity | None = None
 ) -> Peak:
@@ -149,7 +160,7 @@ def find_peak(
         first = find_peak(rough, start, bounds)
         if logp(first.point) >= logp(start):
             peak, converged = refined(rough, logp, first, bounds)
-            if converged:
+            if converged and _has_widths(logp, peak, bounds):
                 return peak
             start = peak.point
     peak, _ = _scanned(logp, Peak(start, np.zeros(len(start))), bounds)

@@ -19,6 +19,7 @@ from ..engine.indexing import Modes, Pixels
 from ..engine.instrument import Instrument, as_array
 from ..estimates.bandpowers import bandpowers, binning_of
 from ..estimates.expansion import Expansion
+from ..estimates.far_terms import with_uncoupled_far_terms
 from ..estimates.products import Products
 from ..files.storage.archive import Arrays
 from .block import Block
@@ -107,7 +108,9 @@ class FromExpansion:
 
     def without_exact_part(self) -> "FromExpansion":
         """The score form alone, which is far quicker."""
-        return replace(self, expansion=replace(self.expansion, low=None))
+        if not self.expansion.low:
+            return self
+        return replace(self, expansion=with_uncoupled_far_terms(self.expansion))
 
     def along(self, scalar: np.ndarray, tensor: np.ndarray) -> OfR:
         return self._hybrid.in_r(*self.selection.merge_line(scalar, tensor, self.held))

@@ -158,7 +158,8 @@ def ready(
     built = Ready.of(job.scope, recipe, likelihood.lmax)
     check = _check_of(job, dl, likelihood, of_r)
     if job.plan.form != "exact":
-        built = replace(built, form_check=FormCheck.of(job, likelihood.sky_recipe(), dl))
+        form_check = FormCheck.of(job, likelihood.sky_recipe(), check.products.expansion)
+        built = replace(built, form_check=form_check)
     if of_r or likelihood.expanded:
         _ = job.sky.camb.arrays  # The first rank alone fits these, but all must ask for them.
     zero = _zero(job, likelihood, built)

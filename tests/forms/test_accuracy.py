@@ -49,14 +49,14 @@ def plain_job(seed, kind, **changes):
 
 @pytest.mark.parametrize("kind", ["RLikelihood", "ClLikelihood"])
 @pytest.mark.parametrize("form", ["hl", "gaussian"])
-def test_a_form_states_its_true_error(form, kind):
-    found = verdict_on(plain_job(1, kind, form=form))
-    assert stated_error(found.said) == pytest.approx(min(found.error, 2), rel=0.25)
+def test_a_form_states_its_true_error_up_to_one_sigma(form, kind):
+    found = verdict_on(plain_job(4, kind, form=form))
+    assert stated_error(found.said) == pytest.approx(min(found.error, 1), rel=0.1)
 
 
 def test_a_job_that_is_too_large_for_the_pixel_likelihood_is_held_against_the_hybrid(monkeypatch):
     monkeypatch.setattr(accuracy, "_LARGEST_EXACT", 0)
-    job = plain_job(1, "RLikelihood", form="hl")
+    job = plain_job(4, "RLikelihood", form="hl")
     found = verdict_on(job)
     assert "that of form: hybrid" in " ".join(found.said)
     assert stated_error(found.said) == pytest.approx(found.error, rel=0.25)

@@ -36,11 +36,12 @@ def model_of(options, **params):
 def test_it_gives_its_authors_posterior_unless_overridden(choice, other, tmp_path, caplog):
     options, name = untuned(0.05, **choice), next(iter(choice))
     product = saved(tmp_path, options)
-    right, width = median_r(eclipse.RLikelihood(options))
+    right, width = median_r(author := eclipse.RLikelihood(options))
     with caplog.at_level("INFO"):
         like = model_of(product).likelihood[R]
         assert median_r(like) == pytest.approx((right, width), abs=0.02 * width)
-        assert not like.warnings and "overrides" not in caplog.text
+        assert len(like.warnings) == len(author.warnings) == ("form" in choice)
+        assert "overrides" not in caplog.text
         changed = model_of(product | {name: other}).likelihood[R]
     assert "overrides" in caplog.text
     assert abs(changed.logp(r=0.1) - like.logp(r=0.1)) > 1e-3

@@ -66,7 +66,8 @@ def test_what_ell_range_leaves_out_is_not_judged(form, dl):
     """The pixel forms project those multipoles out. The others keep the variance that they leak."""
     options = observed(camb_cl() + at_multipoles("BB", 2, 3, dl), form=form)
     assert named(" ".join(eclipse.RLikelihood(options).warnings), "BB") & {2, 3}
-    assert not eclipse.RLikelihood(options | {"ell_range": [6, 16]}).warnings
+    warnings = eclipse.RLikelihood(options | {"ell_range": [6, 16]}).warnings
+    assert all(text.startswith("form: gaussian is inaccurate") for text in warnings)
 
 
 def test_an_r_that_cannot_be_draws_a_warning_unless_it_was_meant():

@@ -14,7 +14,7 @@ from scipy import special
 
 from ...engine.dense.exact import exact_order
 from ...errors import EclipseError
-from ...estimates.expansion import Expansion
+from ...estimates.expansion import Expansion, with_corrected_low_block
 from ...files.storage.cache import Cache
 from ...forms.recipes import FromExpansion, OfSky, OverResiduals, SkyRecipe
 from ...refresh.follow import estimated_form_error
@@ -95,19 +95,19 @@ class FormCheck:
     best: FromExpansion | None
 
     @classmethod
-    def of(cls, job: Job, recipe: SkyRecipe, dl: np.ndarray) -> "FormCheck":
-        """Collective. `dl` is the fiducial of a form on bandpowers."""
-        own, source = recipe.form if isinstance(recipe, OverResiduals) else recipe, job.source
+    def of(cls, job: Job, recipe: SkyRecipe, measured: Expansion | None) -> "FormCheck":
+        """`measured` is the expansion that came with the form's y and F, if one did."""
+        own, best = recipe.form if isinstance(recipe, OverResiduals) else recipe, None
+        usable = job.plan.form != "hybrid" and not obstacle(job, "score")
+        if measured and measured.lmin == job.selection.low and usable:
+            best = as_used(job.in_form("hybrid" if measured.low else "score"), measured)
+            best = with_corrected_low_block(best)
         if isinstance(own, FromExpansion):
-            if job.plan.form == "score":
-                whole = as_used(job.in_form("hybrid"), source.expansion(own.expansion.fiducial))
-                own = replace(own, expansion=whole) if whole.low else own
-            return cls(job, recipe, own)
-        # With a cut at low l, an expansion would take a pass of its own.
-        if obstacle(job, "score") or (job.selection.low > 2 and source.cuts_low_multipoles):
+            return cls(job, recipe, replace(own, expansion=best) if best and best.low else own)
+        if best is None:
             return cls(job, recipe, None)
-        expansion = as_used(job.in_form("hybrid"), source.expansion(dl))
-        return cls(job, recipe, FromExpansion(job.selection.reaching(len(dl) - 1), dl, expansion))
+        selection = job.selection.reaching(len(best.fiducial) - 1)
+        return cls(job, recipe, FromExpansion(selection, best.fiducial, best))
 
     def _with(self, expansion: Expansion) -> OfSky:
         assert self.best
@@ -201,7 +201,7 @@ class FormCheck:
             elif error.sigmas > _GROSS_ERROR and not job.plan.iterative:
                 raise EclipseError(problem)
         if error and error.sigmas > MOST_ERROR:
-            size = f"{error.sigmas:.2g} sigma" if error.sigmas < 2 else "over 2 sigma"
+            size = f"{error.sigmas:.2g} sigma" if error.sigmas < 1 else "over 1 sigma"
             doubt(
                 "form: %s is inaccurate on these data: its posterior of %s lies %s from that of "
                 "%s. %s",

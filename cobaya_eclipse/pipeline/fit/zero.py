@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...forms.peak import LogDensity, find_peak, refined
+from ...forms.peak import LogDensity, climb, find_peak, refined
 from ...forms.recipes import FromExpansion, OfR, OfSky
 from ...refresh.follow import SkyPoint
 from ...sky.model import SkyModel
@@ -44,9 +44,9 @@ def _reference_sky(expanded: FromExpansion, form: OfSky, sky: SkyModel) -> tuple
     if not np.isfinite(score(start)):
         return expanded.held, 0.0
     peak = find_peak(score, start, bounds)
-    if expansion.low:
-        peak, _ = refined(score, through(form), peak, bounds)
-    return spectrum(peak.point), logprior(peak.point)
+    peak, converged = refined(score, through(form), peak, bounds) if expansion.low else (peak, True)
+    best = peak.point if converged else climb(through(form), peak.point, peak.widths, bounds)
+    return spectrum(best), logprior(best)
 
 
 def zero_of(
