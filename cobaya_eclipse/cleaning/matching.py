@@ -181,10 +181,10 @@ def _first_sky(
         )
     if band_map.pixels.nside == nside:
         return maps, kept
-    if band_map.pixels.nside.bit_count() != 1 or nside.bit_count() != 1:
+    if band_map.pixels.nside % nside:
         raise EclipseError(
             f"{band_map.label('map')} has Nside {band_map.pixels.nside}, and another band {nside}. "
-            "Give them one Nside, or powers of 2."
+            "Give them one Nside, or multiples of the lowest."
         )
     return maps, Averaging(band_map.pixels.nside, nside).kept(
         np.isin(np.arange(band_map.pixels.npix), kept)

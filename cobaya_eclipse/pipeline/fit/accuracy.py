@@ -15,6 +15,7 @@ from scipy import special
 from ...engine.dense.exact import exact_order
 from ...errors import EclipseError
 from ...estimates.expansion import Expansion, with_corrected_low_block
+from ...estimates.far_terms import with_uncoupled_far_terms
 from ...files.storage.cache import Cache
 from ...forms.recipes import FromExpansion, OfSky, OverResiduals, SkyRecipe
 from ...refresh.follow import estimated_form_error
@@ -35,8 +36,8 @@ from ..sources.vectors import Data
 MOST_ERROR, _GROSS_ERROR = 0.1, 1.0
 # `estimated_form_error` is rough. So where nothing can be measured, it must pass this to count.
 _MOST_ESTIMATED = 0.2
-# Up to this order, the pixel likelihood takes some seconds for all the skies.
-_LARGEST_EXACT = 3000
+# Up to this order and so many pixel values, the pixel likelihood takes seconds for all the skies.
+_LARGEST_EXACT, _MOST_VALUES = 3000, 12_000
 # The shorter exact part has this share of the multipoles. The hybrid's error falls about as the
 # square of their number, so the two then differ by about the error of the longer.
 _SHORTER = 2 / 3
@@ -121,28 +122,24 @@ class FormCheck:
         job, plan = self.job, self.job.plan
         if Feature.PRODUCT in plan.features or plan.cross or plan.simulated:
             return None
-        whole, selection = job.source.measured().whole, job.selection.reaching(plan.lmax_signal)
-        setup = job.source.measured().setup
-        if Feature.BY_MULTIPOLE in plan.features or selection.held_cross_spectrum(self._plain):
+        source, selection = job.source.measured(), job.selection.reaching(plan.lmax_signal)
+        if source.residuals or selection.held_cross_spectrum(job.with_nuisance({}).start):
             return None
-        rough = Feature.ROUGH_NOISE in plan.features
-        order = exact_order(whole.given[0], selection.modes)
-        if (whole.given[0].pixels.size if rough else order) > _LARGEST_EXACT:
+        whole, given, rough = source.whole, source.whole.given, Feature.ROUGH_NOISE in plan.features
+        size = given[0].pixels.size
+        order = size if rough else exact_order(given[0], selection.modes)
+        if order > _LARGEST_EXACT or size > _MOST_VALUES or Feature.BY_MULTIPOLE in plan.features:
             return None
-        if setup.dataset.pixels.size > 4 * _LARGEST_EXACT:
-            return None
-        given = (
-            replace(setup, dense_red_noise=True, team=SOLO).instruments if rough else whole.given
-        )
+        if rough:
+            given = replace(source.setup, dense_red_noise=True, team=SOLO).instruments
         alone = Machine(SOLO), Cache.at(False), "auto", selection.low
         measurement = Measurement(given, Data(whole.data.maps), whole.lmax, *alone)
         held = self.best.held if self.best and plan.form in ("hybrid", "score") else sky
-        with quiet_unless(False):
-            return measurement.exact_recipe(held, selection).build()
-
-    @property
-    def _plain(self) -> np.ndarray:
-        return self.job.with_nuisance({}).start
+        try:
+            with quiet_unless(False):
+                return measurement.exact_recipe(held, selection).build()
+        except (EclipseError, np.linalg.LinAlgError):  # as for a map with no noise
+            return None
 
     def _error(self, sky: np.ndarray, transects: Sequence[Transect]) -> _Error | None:
         """None where there is no better form."""
@@ -166,6 +163,8 @@ class FormCheck:
         if expansion and not found and (expansion.low or plan.form in ("hl", "gaussian")):
             name = "form: hybrid" if expansion.low else "form: score"
             return against(self._with(expansion), name, estimated_form_error(expansion, sky))
+        if expansion and not found and expansion.far_score is None:
+            return against(self._with(with_uncoupled_far_terms(expansion)), "form: score")
         return found
 
     def _mend(self, transects: Sequence[Transect]) -> str:
@@ -174,6 +173,8 @@ class FormCheck:
             return "The prior reaches negative spectra, so start it at 0, or use form: exact."
         if self.job.options.form not in ("auto", "hybrid"):
             return "Use form: auto."
+        if self.best and not self.best.expansion.low and plan.form == "hybrid":
+            return "It has no exact part here, so use form: score, or a dense route."
         if Feature.PRODUCT in plan.features:
             return "Run `cobaya-eclipse estimate` again with a higher exact_lmax."
         if plan.iterative:
