@@ -12,7 +12,7 @@ from ..estimates.far_terms import with_uncoupled_far_terms
 from ..files.notes import Trait
 from ..forms.over_residuals import OverStrata
 from ..forms.posteriors import Posteriors
-from ..forms.recipes import AlongR, FromExpansion, RRecipe, SkyRecipe
+from ..forms.recipes import AlongR, FromExpansion, OverResiduals, RRecipe, SkyRecipe
 from ..forms.score import Score
 from ..options.options import Options
 from ..pipeline.choice import choose
@@ -32,6 +32,8 @@ from .faults import FAULTS, HARMLESS, check_traits, refusal
 _LARGE_RESIDUAL = ("can be underestimated by half", "The indices also vary above")
 # The features of a job whose bias that release took from the noise simulations alone.
 _LEAKING = {Feature.TRANSFER, Feature.SIMULATIONS, Feature.NOISE_SIMULATIONS}
+# The releases that stored a score form which took a turned fiducial's BB for B modes.
+_AS_IF_UNTURNED = ("0.3.0", "0.3.1", "0.3.2")
 # In sigma. The far terms move a sound posterior of r by less than this.
 _RAN_AWAY = 1.0
 # A fiducial that was moved to the best fit, and that r = 0 beats by this in chi2, was moved astray.
@@ -51,7 +53,19 @@ class Release:
         choose(job, False)
 
     def check_stored(self, built: Ready, warnings: list[str], options: Options) -> None:
-        """Refuse a chain's stored likelihood if it was wrong."""
+        """Refuse a chain's stored likelihood if it was wrong, or warn if it may have been."""
+        form = built.recipe.form if isinstance(built.recipe, AlongR) else built.recipe
+        form, sky = form.form if isinstance(form, OverResiduals) else form, built.scope.sky
+        if self.version not in _AS_IF_UNTURNED or not isinstance(form, FromExpansion):
+            return
+        if form.expansion.far_score is not None and (
+            "pol_angle" in sky.free or sky.fixed.get("pol_angle")
+        ):
+            doubt(
+                "This chain keeps the likelihood of release %s, whose r from splits or simulations "
+                "can be off by several sigma under a pol_angle. Run it anew before you publish.",
+                self.version,
+            )
 
     def theory_lmax(self, needed: int, lmax_signal: int) -> int:
         """How far the theory is asked, for a likelihood that cannot do with less than `needed`."""
@@ -117,6 +131,7 @@ class _FirstToStore(Release):
         if set(in_options(options)) >= _LEAKING:
             raise refusal(FAULTS[Trait.LEAK_IN_SIMULATIONS][1], self.version)
         _check_cross_spectra(built.recipe, built.scope.sky, self.version)
+        super().check_stored(built, warnings, options)
         if isinstance(built.of_r or built.of_sky, OverStrata):
             doubt(
                 "This chain keeps the likelihood of release 0.3.0, whose cleaning by multipole can "

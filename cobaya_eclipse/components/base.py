@@ -1,5 +1,6 @@
 """What the two likelihoods share."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,7 +17,7 @@ from ..files.notes import Notes, taking_notes
 from ..files.storage.cache import digest
 from ..forms.over_residuals import OverStrata
 from ..forms.recipes import OfSky
-from ..options.checks import nearest, unknown
+from ..options.checks import checked, nearest, number, unknown
 from ..options.options import Options
 from ..options.table import NOT_DATA, NUISANCE, OPTIONS, defaults_yaml
 from ..pipeline.features import Feature
@@ -63,7 +64,7 @@ def options_in(block: Mapping[str, Any] | None) -> Options:
 
 def _check_headers(options: Options) -> None:
     """Before large files are hashed, which reads them whole. The job will note what they say."""
-    size = sum(path.stat().st_size for path in options.files if path.is_file())
+    size = sum(map(os.path.getsize, filter(os.path.isfile, options.files)))
     if size > _QUICKLY_HASHED and not options.product:
         with taking_notes(), quiet_unless(False):
             checked_headers(options, [Feature.LIKELIHOOD])
@@ -275,6 +276,8 @@ class QMLLikelihood(Likelihood):
             else:
                 elsewhere |= set(other.input_params)
         with self._stopping(self._team):
+            if "r" in given and "r" in constants:
+                checked("r", constants["r"], number(-1e6, 1e6))
             self._release.check_model(roles != self._binding.roles, False)
             used = {*roles.values(), *["r"] * self._of_r, RESIDUAL_PARAMETER}
             binding.check_idle([name for name in given if name not in used], constants, elsewhere)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from ..pipeline.fit.accuracy import Transect
+from ..pipeline.fit.accuracy import BEYOND, Transect
 from ..pipeline.fit.goodness import BestFit
 from ..runtime.doubts import doubt
 from ..runtime.progress import headline, log
@@ -41,14 +41,15 @@ def _sky_at(block: "QMLLikelihood", fitted: Fitted, point: np.ndarray) -> np.nda
 
 
 def _transect(block: "QMLLikelihood", fitted: Fitted, i: int) -> Transect:
-    peak = fitted.peak
-    if i == fitted.index_of_r:
-        (posterior, point_at), sigmas = fitted.marginal_of_r, _ALONG_R
-        points = [point_at(posterior.quantile(share)[0]) for share in special.ndtr(sigmas)]
-    else:
-        sigmas, step = _ALONG_OTHERS, np.diag(peak.widths)[i]
-        points = list(np.clip(peak.point + np.outer(sigmas, step), *fitted.bounds.T))
-    return Transect(fitted.names[i], sigmas, np.array([_sky_at(block, fitted, x) for x in points]))
+    peak, name, at = fitted.peak, fitted.names[i], partial(_sky_at, block, fitted)
+    if i != fitted.index_of_r:
+        steps = np.outer(_ALONG_OTHERS, np.diag(peak.widths)[i])
+        points = np.clip(peak.point + steps, *fitted.bounds.T)
+        return Transect(name, _ALONG_OTHERS, np.array([at(point) for point in points]))
+    posterior, point_at = fitted.marginal_of_r
+    skies = [at(point_at(posterior.quantile(share)[0])) for share in special.ndtr(_ALONG_R)]
+    beyond = point_at(posterior.quantile(1e-3)[0] - BEYOND * posterior.width()[0])
+    return Transect(name, _ALONG_R, np.array(skies), at(beyond))
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from scipy import special
 
 from ..errors import EclipseError
 from ..runtime.doubts import doubt
-from ..spectra import names, quotient
+from ..spectra import names, quotient, turned
 from .bandpowers import whitener
 from .products import Products
 from .spans import Spans
@@ -235,6 +235,25 @@ class SimulatedSky:
         amplitude, error, gain, good = self._fitted(residual, ())
         return good and gain > 9 and abs(amplitude - 1) < max(0.3, min(3 * error, 0.5))
 
+    def _check_angle(self) -> None:
+        """Their mean EB shows if they are turned otherwise than the fiducial."""
+        fields, fiducial, spans = self._products.fields, self._products.fiducial, self._spans
+        if "B" not in fields:
+            return
+        excess, rows = self._excess("simulations"), spans.weights[-1, : spans.finest]
+        per_degree = rows @ self._coupled(turned(fiducial, 0.5) - turned(fiducial, -0.5))
+        weights = quotient(per_degree, np.einsum("bi,ij,bj->b", rows, excess.covariance, rows))
+        weights = quotient(weights, weights @ per_degree) @ rows
+        angle, error = weights @ excess.mean, np.sqrt(weights @ excess.covariance @ weights)
+        # An angle moves r by its square, so one that a single sky cannot show does no harm.
+        if abs(angle) > error * max(_SIGMAS, np.sqrt(self._moments.counts["simulations"])):
+            doubt(
+                "%s are turned by %+.2g degrees from the fiducial, which biases r and the angle. "
+                "They must have a pol_angle that is fixed, and none if it is sampled.",
+                self._labels["simulations"],
+                angle,
+            )
+
     def _check_skies(self, tensor: np.ndarray | None, leaks: bool) -> None:
         label, excess = self._labels["simulations"], self._excess("simulations")
         beyond, sigmas = self._beyond_noise(excess, leaks)
@@ -274,6 +293,7 @@ class SimulatedSky:
                     label,
                     r,
                 )
+        self._check_angle()
         self._check_variance()
 
     def check(self, tensor: np.ndarray | None, leaks: bool) -> None:

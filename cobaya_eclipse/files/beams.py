@@ -224,11 +224,11 @@ def check_normalised(beams: np.ndarray, where: str, mend: str, strict: bool = Tr
 
     Only a `strict` check refuses. It is for files, whose format option can overrule it.
     """
-    # A filter can take more of E than of B, so one of the two is enough.
-    for group in (beams.T[:-2], beams.T[-2:]):
-        if not len(group) or any(map(_is_normalised, group)):
+    for i, beam in enumerate(beams.T, -beams.shape[1]):
+        origins = _at_the_origin(beam)[0]
+        # A filter can take more of E than of B.
+        if _is_normalised(beam) or (i == -2 and not strict and origins[0] < 1):
             continue
-        origins = _at_the_origin(group[0])[0]
         problem = f"{where} is not normalised: B_0 is {origins[0]:.4g}, and not 1. {mend}"
         if strict and not 1 / _FAR_FROM_ONE < origins[0] < _FAR_FROM_ONE:
             raise EclipseError(problem)

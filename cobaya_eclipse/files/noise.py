@@ -117,7 +117,12 @@ def _columns(
                 f"{source} has one column, but T and Q, U seldom have equal noise. Give "
                 f"three columns, or set {option}: 1 if it does hold for all."
             )
-        label = columns[0].label
+        label, named = columns[0].label, _kind_of(columns[0])
+        if chosen is None and kind in ("rms", "variance") and named not in (None, _POWER[kind]):
+            doubt(
+                "%s is read as %s, but is called %s. Check noise_type, or confirm it by %s: 1.",
+                *(source, kind, columns[0].name, option),
+            )
         # healpy calls any single map T or TEMPERATURE, so those names say nothing.
         of_t = _element(columns[0], False) == "TT" and (label.words or label.letters == "TT")
         if of_t and chosen is None and kind != "hits" and stokes == "QU":

@@ -55,13 +55,17 @@ class Score:
         self._ell = np.tile(ell, len(expansion.fisher) // len(ell))
         self._used = (ell >= expansion.lmin)[:, None, None]
 
-    def _transformed(self, dl: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (..., values) q and p. They are NaN where signal plus noise is not positive."""
+    def _transformed(self, dl: np.ndarray, above: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """The (..., values) q and p. They are NaN where signal plus noise is not positive.
+
+        Up to the multipole `above` that is left to a low block, since the noise here is only rough.
+        """
         dl = turned(dl[..., self._range, :, :], -self._angle)
         change = (dl - self._expansion.fiducial[self._range]) * self._used
         # The eigenvalues are x - 1.
         step, vectors = np.linalg.eigh(self._whitening @ change @ self._whitening.swapaxes(1, 2))
-        step = np.where(step > -1, step, np.nan)
+        in_block = self._ell[: step.shape[-2], None] <= above
+        step = np.where((step > -1) | in_block, step, np.nan)
         if self._expansion.far_score is None:
             noise = (self._noise @ vectors * vectors).sum(axis=-2)
             step = np.maximum(step, (1 - _MOST_CANCELLED) * noise - 1)
@@ -100,7 +104,7 @@ class Score:
             (maps, values). It stands in for the score of the multipoles past `above`, and may be
             non-zero below them too.
         """
-        (q, p), high, expansion = self._transformed(dl), self._ell > above, self._expansion
+        (q, p), high, expansion = self._transformed(dl, above), self._ell > above, self._expansion
         if expansion.far_score is None:
             # q^T F q - q_low^T F q_low = q_high^T F (q_high + 2 q_low)
             quadratic = ((q * high) @ expansion.fisher * q * (2 - high)).sum(axis=-1)

@@ -204,12 +204,13 @@ def roles(*known: str) -> Check[dict[str, str | float | None]]:
         for name in value:
             if name not in known:
                 raise unknown(f"nuisance parameter (there are {', '.join(known)})", name, known)
-        if value.get("calibration") == 0:
-            raise ValueError("without a calibration of 0, which leaves no sky")
-        return {
+        found = {
             name: one if one is None or isinstance(one, str) else number(-1e6, 1e6)(one)
             for name, one in value.items()
         }
+        if found.get("calibration") == 0:
+            raise ValueError("without a calibration of 0, which leaves no sky")
+        return found
 
     return check
 

@@ -144,6 +144,11 @@ class Options(JobTable):
                     f"map and map2 have independent noise, so each needs its own simulations. Give "
                     f"both {name} and {name}2."
                 )
+        if self.fiducial is not None and "in_simulations" in (self.residual or {}):
+            raise EclipseError(
+                "residual: in_simulations does not apply with a `fiducial` file, whose sky the "
+                "simulations must hold. Remove it, and add any residual of theirs to that file."
+            )
         if self.fiducial is not None and self.fiducial_r:
             raise EclipseError("fiducial_r does not apply to a fiducial file. Keep one.")
 

@@ -69,8 +69,8 @@ def usable_binning(job: Job, products: Products) -> Binning:
         elif invert(binning.matrix.T @ products.statistics.fisher @ binning.matrix) is not None:
             doubt(
                 "These bins are narrower than the mask resolves, which makes form: hl "
-                "unreliable. Try bins: %s, and run `cobaya-eclipse validate`.",
-                edges,
+                "unreliable. Try %s, and run `cobaya-eclipse validate`.",
+                f"bins: {edges}" if edges else "form: auto",
             )
     return binning
 

@@ -2,14 +2,13 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from ..estimates.binning import upper_edges
 from ..estimates.products import Products
 from ..estimates.simulated_sky import SimulatedSky
 from ..files.notes import Trait, note_trait
 from ..observation.skies import KINDS
 from ..runtime.doubts import doubt
+from ..sky.model import observed
 from .bins import Bins, at_least_resolved
 from .features import Feature
 from .job import Job
@@ -25,32 +24,43 @@ def _sky_in(job: Job, products: Products, bins: Bins) -> SimulatedSky:
     return SimulatedSky(products, selection.low, edges[edges >= selection.low].tolist(), labels)
 
 
-def _seem_to_hold(job: Job, residual: np.ndarray) -> bool:
-    """For an input that does not say, as those of earlier releases could not."""
-    sky = _sky_in(job, job.source.selected_products(job.start), job.plan.bins)
-    held = job.team.gather(sky.hold(residual))[0]
-    doubt(
-        "`residual` does not say whether the simulations hold it, and a wrong guess would bias r. "
-        "They seem %s. Add in_simulations: true or false to it.",
-        "to, so it is not added to them" if held else "not to, so it is added to them",
-    )
-    return held
-
-
 def with_residual_placed(job: Job) -> Job:
-    """Collective. Simulations get the spectrum of `residual` added, unless they hold it already."""
-    features = job.plan.features
-    if Feature.SIMULATIONS not in features or Feature.PRODUCT in features:
+    """Collective. Simulations get the spectrum of `residual` added, unless they hold it already.
+
+    With a fiducial file they are taken to hold that file's sky, and nothing is added.
+    """
+    features, sky, top = job.plan.features, job.sky, job.plan.lmax_signal
+    if (
+        Feature.SIMULATIONS not in features
+        or Feature.PRODUCT in features
+        or not job.options.residual
+    ):
         return job
-    if not job.options.residual or job.has_fiducial_file:
-        return job
-    residual = job.start - replace(job, sky=replace(job.sky, residual=None)).start
+    residual = observed(0 * job.start, residual=sky.foreground(top), **sky.fixed)
     if not residual.any():
         return job
-    stated = job.options.residual.get("in_simulations")
-    if _seem_to_hold(job, residual) if stated is None else stated:
-        return replace(job, residual_is_simulated=True).with_nuisance(job.sky.fixed, job.sky.free)
-    note_trait(Trait.RESIDUAL_NOT_SIMULATED)
+    stated, simulated = job.options.residual.get("in_simulations"), job.source.selected_products
+    held = (
+        stated
+        or job.team.gather(_sky_in(job, simulated(job.start), job.plan.bins).hold(residual))[0]
+    )
+    if held and (stated is False or job.has_fiducial_file):
+        doubt(
+            "The simulations seem to hold the spectrum of `residual`, so it counts twice and r is "
+            "too low. %s.",
+            "Add it to the `fiducial` file" if job.has_fiducial_file else "Check in_simulations",
+        )
+        held = False
+    elif stated is None and not job.has_fiducial_file:
+        doubt(
+            "`residual` does not say whether the simulations hold it, and a wrong guess would bias "
+            "r. They seem %s. Add in_simulations: true or false to it.",
+            "to, so it is not added to them" if held else "not to, so it is added to them",
+        )
+    if held:
+        return replace(job, residual_is_simulated=True).with_nuisance(sky.fixed, sky.free)
+    if not job.has_fiducial_file:
+        note_trait(Trait.RESIDUAL_NOT_SIMULATED)
     return job
 
 

@@ -13,6 +13,7 @@ from support import patch_mask
 
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.pipeline.fit import accuracy
+from cobaya_eclipse.runtime.team import Team
 from cobaya_eclipse.spectra import angle_of, to_vector, turned, turned_slopes
 
 
@@ -171,3 +172,71 @@ def test_chi2_allows_for_all_of_a_knee(contrast, route):
     assert "does not describe" not in " ".join(eclipse.estimate(**options)["warnings"])
     wrong = options | {"noise_knee": 10}
     assert "does not describe" in " ".join(eclipse.estimate(**wrong)["warnings"])
+
+
+def test_the_hybrid_ends_below_zero_where_the_pixel_likelihood_does():
+    exact, hybrid = (eclipse.RLikelihood(untuned(0, **one)) for one in ({}, {"exact_lmax": 6}))
+    grid = -np.geomspace(1e-5, 1e-2, 60)
+    assert 0 < np.isfinite(exact.logp(r=grid)).sum() < len(grid)
+    np.testing.assert_array_equal(*(np.isfinite(one.logp(r=grid)) for one in (exact, hybrid)))
+
+
+def test_a_false_wall_counts_though_the_forms_agree_within_it():
+    def walled(x):
+        return np.where(x < 0, -np.inf, -x)
+
+    transect = accuracy.Transect("x", np.arange(3.0), np.c_[[0.2, 0.7, 2]], np.array([-0.2]))
+    assert accuracy.shift_along(transect, walled, walled) < 0.01
+    assert accuracy.shift_along(transect, walled, lambda x: -x) > 0.2
+
+
+@pytest.mark.parametrize(
+    ("of_data", "of_simulations", "stated", "words"),
+    [
+        (0, 0, {"prior": [-10, 10]}, None),
+        (4, 4, 4, None),
+        (4, 0, {"prior": [-10, 10]}, "best fit is turned"),
+        (4, 4, {"prior": [-10, 10]}, "are turned by +"),
+        (2, 0, 2, "are turned by -"),
+    ],
+)
+def test_simulations_must_have_the_angle_of_the_data(of_data, of_simulations, stated, words):
+    skies = sky(5, 201, camb_cl(0)) + noise(6, 201, level=1)
+    maps = {
+        "map": turned_maps(skies[0], of_data),
+        "simulations": turned_maps(skies[1:], of_simulations),
+    }
+    said = block_of(untuned(0, noise_uK_arcmin=1, bins=2, **maps), pol_angle=stated).warnings
+    assert words in " ".join(said) if words else not said
+
+
+@pytest.mark.parametrize("kind", ["RLikelihood", "ClLikelihood"])
+@pytest.mark.parametrize("options", [{"form": "hl"}, {"route": "iterative", "exact_lmax": 4}, {}])
+def test_the_first_rank_makes_no_collective_call_while_it_works_alone(options, kind, monkeypatch):
+    class Communicator:
+        rank, size, alone = 0, 1, False
+
+        def allgather(self, value):
+            return [self.bcast(value)]
+
+        def bcast(self, value):
+            if self.alone:
+                pytest.fail("The other ranks are not listening.")
+            return value
+
+    class Watched(Team):
+        def neighbours(self):
+            return 1
+
+        def on_root(self, work):
+            def watched():
+                self.comm.alone = True
+                found, self.comm.alone = work(), False
+                return found
+
+            return super().on_root(watched)
+
+    monkeypatch.setattr(
+        "cobaya_eclipse.components.base.building_team", lambda: Watched(Communicator())
+    )
+    assert "best fit r" in block_of(untuned(0.01, **options), kind)._ready().summary[1]

@@ -357,5 +357,5 @@ class Experiment:
         if "templates" in self.told:
             options["templates"] = [self.template]
         if "residual" in self.told:
-            options["residual"] = RESIDUAL
+            options["residual"] = RESIDUAL | {"in_simulations": False}
         return options

@@ -1,5 +1,6 @@
 """Bad values, big files, and resolutions that are no power of two."""
 
+import h5py
 import healpy as hp
 import numpy as np
 import pytest
@@ -121,3 +122,42 @@ def test_maps_are_in_the_units_of_firas_whatever_the_model_has():
         return get_model(info | {"theory": {"theory": theory}}).loglike({}, return_derived=False)
 
     assert loglike(Hot) == pytest.approx(loglike(Linear))
+
+
+def test_in_simulations_is_refused_beside_a_fiducial_file():
+    residual = {"BB": 1e-4, "in_simulations": True}
+    with pytest.raises(eclipse.EclipseError, match=r"in_simulations.*`fiducial` file"):
+        eclipse.estimate(**untuned(0, fiducial="any.txt", residual=residual))
+
+
+@pytest.mark.parametrize("column", [0, 1])
+def test_each_column_of_a_beam_must_be_normalised(column):
+    beam = hp.gauss_beam(np.radians(40), 16, pol=True)[:, 1:3]
+    beam[:, column] *= 1.3
+    assert "not normalised" in said(eclipse.estimate(**untuned(0, fwhm_arcmin=None, beam=beam)))
+
+
+@pytest.mark.parametrize(
+    "header", [{"pol_convention": "IAU"}, {"convention": "iau"}, {"iau": True}]
+)
+def test_an_archive_may_state_the_sign_of_u_in_its_own_words(header, tmp_path):
+    options = untuned(0.01, fiducial_r=0.01)
+    np.savez(tmp_path / "m.npz", Q=options["map"][0], U=-options["map"][1], nest=False, **header)
+    found = eclipse.estimate(**options | {"map": tmp_path / "m.npz"})
+    np.testing.assert_allclose(found["dl"], eclipse.estimate(**options)["dl"])
+
+
+@pytest.mark.parametrize("header", [{"BSCALE": 1.1}, {"columns": ["Q", "U", "I"]}])
+def test_an_attribute_that_would_change_the_values_is_refused(header, tmp_path):
+    with h5py.File(tmp_path / "m.h5", "w") as file:
+        file.create_dataset("map", data=noise(0, stokes=3)).attrs.update(
+            header | {"ordering": "RING"}
+        )
+    with pytest.raises(eclipse.EclipseError, match=next(iter(header))):
+        eclipse.estimate(**untuned(0, map=tmp_path / "m.h5"))
+
+
+def test_a_noise_map_whose_name_speaks_against_its_type_draws_a_warning(tmp_path):
+    np.savez(tmp_path / "n.npz", ivar=np.ones(192), nest=False)
+    stated = {"noise_map": tmp_path / "n.npz", "noise_type": "variance", "noise_units": "uK"}
+    assert "is called ivar" in said(eclipse.estimate(**untuned(0, noise_uK_arcmin=None, **stated)))

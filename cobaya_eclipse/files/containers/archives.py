@@ -23,6 +23,11 @@ from .part import INHERITED, Array, Key, Part, no_such_part
 _ALIASES = {"UNIT": "UNITS", "COORD": "COORDSYS", "ORDER": "ORDERING", "NESTED": "NEST"}
 _UNITS = ("BUNIT", "UNITS")
 _AXES = (Word.MULTIPOLE, Word.FREQUENCY, Word.WAVENUMBER, Word.WAVELENGTH, Word.PIXEL)
+# FITS's own reader applies such scalings. These formats have no rule for them, so only their
+# neutral values pass.
+_SCALINGS = {"BSCALE": 1, "SCALE_FACTOR": 1, "BZERO": 0, "ADD_OFFSET": 0}
+# Nor for a list that names the planes, unless they are in the usual order.
+_LISTS_OF_PLANES, _USUAL_PLANES = ("COLUMNS", "COMPONENTS", "STOKES"), ("IQU", "TQU", "QU")
 # The array of a .npy file has no name, and is kept under this one.
 _NAMELESS = ""
 
@@ -88,6 +93,18 @@ def _as_cards(stated: Mapping[str, Any]) -> dict[str, Any]:
     return cards
 
 
+def _check_understood(stated: Mapping[str, Any], where: str) -> None:
+    for key, value in stated.items():
+        is_list = key.upper() in _LISTS_OF_PLANES and np.size(value) > 1
+        words = "".join(np.ravel(value).astype(str)).upper() if is_list else ""
+        reorders = set(words) <= set("ITQU") and words not in ("", *_USUAL_PLANES)
+        if reorders or (key.upper() in _SCALINGS and np.any(value != _SCALINGS[key.upper()])):
+            raise EclipseError(
+                f"{where} has {key} = {value}, which is not understood and could change its "
+                "values. Write them as they are, with each named or in the order I, Q, U."
+            )
+
+
 def _zipped_layout(file: Any, name: str) -> tuple[tuple[int, ...], np.dtype]:
     """The shape and the type of an array in a .npz file, without reading its values."""
     with file.zip.open(f"{name}.npy") as member:
@@ -126,6 +143,8 @@ def _members(file: Any, kind: str, where: str) -> list[_Member]:
         if shape == ():
             owner = group.rpartition("/")[0] if group.rpartition("/")[2] == "wcs" else group
             stated.setdefault(owner, {})[name] = file[address][()]
+    for attributes in stated.values():
+        _check_understood(attributes, where)
     for address, (shape, dtype) in layouts.items():
         steps = address.split("/")
         cards: dict[str, Any] = {}
@@ -141,6 +160,7 @@ def _members(file: Any, kind: str, where: str) -> list[_Member]:
 
 def _part(index: int, members: list[_Member], path: Path, option: str, kind: str) -> _Arrays:
     cards = {key: value for one in members for key, value in one.cards.items() if key not in _UNITS}
+    remarks = str(cards.get("CONVENTION", "")), "squared" * (cards.get("SQUARED") is True)
     name = members[0].group if members[1:] else members[0].address
     return _Arrays(
         where=where_is(path, option),
@@ -149,6 +169,7 @@ def _part(index: int, members: list[_Member], path: Path, option: str, kind: str
         index=None if members[0].address == _NAMELESS else index,
         name=name,
         cards=cards,
+        comments=list(filter(None, remarks)),
         path=path,
         option=option,
         members=members,

@@ -11,9 +11,10 @@ from ...errors import EclipseError
 
 # One of a part's arrays by its position, and an index into its first axes, or () for all of it.
 Key: TypeAlias = tuple[int, tuple[int, ...]]
+_SIGNS_OF_U = ("POLCCONV", "POLCONV", "POL_CONV", "POL_CONVENTION")
 # The cards that say how to read values. A part without one takes that of its file.
 INHERITED = (
-    "ORDERING", "NSIDE", "COORDSYS", "SKYCOORD", "COORDREF", "POLCCONV", "POLCONV", "BUNIT",
+    "ORDERING", "NSIDE", "COORDSYS", "SKYCOORD", "COORDREF", *_SIGNS_OF_U, "BUNIT",
     "UNITS", "WEIGHTED", "SIGMA0", "SIGMA0_I", "SIGMA0_T", "SIGMA0_P",
 )  # fmt: skip
 
@@ -78,7 +79,9 @@ class Part(ABC):
     @property
     def convention(self) -> str | None:
         """The sign of U, COSMO or IAU, if the header states it."""
-        stated = self.card("POLCCONV", "POLCONV").upper()
+        stated = self.card(*_SIGNS_OF_U).upper() or "IAU" * self.says("IAU")
+        if not stated and self.card("CONVENTION").upper() in ("COSMO", "IAU"):
+            stated = self.card("CONVENTION").upper()
         if stated not in ("COSMO", "IAU", ""):
             raise EclipseError(f"{self.where} has POLCCONV = {stated!r}. Set it to COSMO or IAU.")
         return stated or None

@@ -22,7 +22,7 @@ from ...refresh.follow import estimated_form_error
 from ...runtime.doubts import doubt
 from ...runtime.progress import log, quiet_unless
 from ...runtime.team import SOLO
-from ...spectra import lowest_correlation
+from ...spectra import angle_of, lowest_correlation, turned
 from ..choice import obstacle
 from ..features import Feature
 from ..fiducial import as_used
@@ -41,18 +41,27 @@ _LARGEST_EXACT, _MOST_VALUES = 3000, 12_000
 # The shorter exact part has this share of the multipoles. The hybrid's error falls about as the
 # square of their number, so the two then differ by about the error of the longer.
 _SHORTER = 2 / 3
+# E that an angle turns into B counts once it is so many times B's signal plus noise at some l. The
+# scatter of a fitted angle seldom gives as much.
+_MOST_LEAK = 1.0
 # An error is the largest shift of these quantiles, in sigma of a Gaussian: 16, 50, 84 and 95%.
 _QUANTILES = np.array([-1, 0, 1, 1.645])
+# A form may end its posterior at a false wall, so it is also tried this many widths past its end.
+BEYOND = 0.25
 # A sky that only one of the two forms allows counts as so much less likely in the other, in ln L.
 _IMPOSSIBLE = 30.0
 
 
 class Transect(NamedTuple):
-    """The model's D_l at quantiles of one parameter's posterior, given as Gaussian `sigmas`."""
+    """The model's D_l at quantiles of one parameter's posterior, given as Gaussian `sigmas`.
+
+    `beyond` is the sky at `BEYOND` widths below the posterior's lower end, or at the prior's.
+    """
 
     name: str
     sigmas: np.ndarray
     skies: np.ndarray
+    beyond: np.ndarray | None = None
 
 
 def shift_along(transect: Transect, form: OfSky, better: OfSky) -> float:
@@ -70,7 +79,37 @@ def shift_along(transect: Transect, form: OfSky, better: OfSky) -> float:
     log = make_interp_spline(transect.sigmas, theirs - ours, k=1)(grid) - grid**2 / 2
     density = np.exp(log - log.max())
     below = (np.cumsum(density) - density / 2) / density.sum()
-    return float(np.abs(special.ndtri(np.interp(_QUANTILES, grid, below)) - _QUANTILES).max())
+    shift = np.abs(special.ndtri(np.interp(_QUANTILES, grid, below)) - _QUANTILES).max()
+    if transect.beyond is not None and form(transect.beyond)[0] == -np.inf:
+        shift += BEYOND * np.exp(min(better(transect.beyond)[0] - theirs.max(), 2))
+    return float(shift)
+
+
+def _has_small_exact_form(job: Job) -> bool:
+    plan = job.plan
+    if plan.cross or plan.simulated or {Feature.PRODUCT, Feature.BY_MULTIPOLE} & set(plan.features):
+        return False
+    instrument = job.source.measured().whole.given[0]
+    order = size = instrument.pixels.size
+    if Feature.ROUGH_NOISE not in plan.features:
+        order = exact_order(instrument, job.selection.reaching(plan.lmax_signal).modes)
+    return order <= _LARGEST_EXACT and size <= _MOST_VALUES and not job.source.residuals
+
+
+def _check_angle(job: Job, expansion: Expansion, sky: np.ndarray) -> None:
+    """The score form about a fiducial with another angle takes the E that is turned for tensors."""
+    gap, ell = angle_of(sky) - expansion.angle, slice(expansion.lmin - 2, job.selection.lmax - 1)
+    if "B" not in expansion.fields or "BB" not in job.selection.spectra:
+        return
+    signal = turned(expansion.fiducial[2:], -expansion.angle)[ell, -2, -2]
+    total = turned(expansion.total, -expansion.angle)[ell, -1, -1]
+    if (np.sin(np.radians(2 * gap)) ** 2 * signal / total).max() > _MOST_LEAK:
+        doubt(
+            "The best fit is turned by %.2g degrees from the fiducial, which cannot follow it. So "
+            "r is too high, and the true angle larger. Fix pol_angle near its value and give any "
+            "`simulations` that angle too, or give noise_simulations alone.",
+            gap,
+        )
 
 
 class _Error(NamedTuple):
@@ -89,26 +128,34 @@ class FormCheck:
         The form, as a function of the sky.
     best
         The best form that the same pass over the maps gives, if they allow a pixel form.
+    has_exact
+        Whether the job has a pixel likelihood that is small enough to try.
     """
 
     job: Job
     recipe: SkyRecipe
     best: FromExpansion | None
+    has_exact: bool
 
     @classmethod
     def of(cls, job: Job, recipe: SkyRecipe, measured: Expansion | None) -> "FormCheck":
-        """`measured` is the expansion that came with the form's y and F, if one did."""
-        own, best = recipe.form if isinstance(recipe, OverResiduals) else recipe, None
-        usable = job.plan.form != "hybrid" and not obstacle(job, "score")
-        if measured and measured.lmin == job.selection.low and usable:
-            best = as_used(job.in_form("hybrid" if measured.low else "score"), measured)
-            best = with_corrected_low_block(best)
-        if isinstance(own, FromExpansion):
-            return cls(job, recipe, replace(own, expansion=best) if best and best.low else own)
-        if best is None:
-            return cls(job, recipe, None)
-        selection = job.selection.reaching(len(best.fiducial) - 1)
-        return cls(job, recipe, FromExpansion(selection, best.fiducial, best))
+        """Collective. `measured` is the expansion that came with the form's y and F, if one did."""
+        own, better = recipe.form if isinstance(recipe, OverResiduals) else recipe, None
+        possible, best = not obstacle(job, "score"), own if isinstance(own, FromExpansion) else None
+        if (
+            possible
+            and job.plan.form != "hybrid"
+            and measured
+            and measured.lmin == job.selection.low
+        ):
+            better = as_used(job.in_form("hybrid" if measured.low else "score"), measured)
+            better = with_corrected_low_block(better)
+        if better and not best:
+            selection = job.selection.reaching(len(better.fiducial) - 1)
+            best = FromExpansion(selection, better.fiducial, better)
+        elif better and best and better.low:
+            best = replace(best, expansion=better)
+        return cls(job, recipe, best, possible and _has_small_exact_form(job))
 
     def _with(self, expansion: Expansion) -> OfSky:
         assert self.best
@@ -118,18 +165,10 @@ class FormCheck:
         return form.build()
 
     def _exact(self, sky: np.ndarray) -> OfSky | None:
-        """The pixel likelihood on this rank alone, if the job has one and is small."""
-        job, plan = self.job, self.job.plan
-        if Feature.PRODUCT in plan.features or plan.cross or plan.simulated:
-            return None
-        source, selection = job.source.measured(), job.selection.reaching(plan.lmax_signal)
-        if source.residuals or selection.held_cross_spectrum(job.with_nuisance({}).start):
-            return None
+        """The pixel likelihood, on this rank alone."""
+        plan, source = self.job.plan, self.job.source.measured()
         whole, given, rough = source.whole, source.whole.given, Feature.ROUGH_NOISE in plan.features
-        size = given[0].pixels.size
-        order = size if rough else exact_order(given[0], selection.modes)
-        if order > _LARGEST_EXACT or size > _MOST_VALUES or Feature.BY_MULTIPOLE in plan.features:
-            return None
+        selection = self.job.selection.reaching(plan.lmax_signal)
         if rough:
             given = replace(source.setup, dense_red_noise=True, team=SOLO).instruments
         alone = Machine(SOLO), Cache.at(False), "auto", selection.low
@@ -158,7 +197,7 @@ class FormCheck:
             estimated = max(found.sigmas, estimated_form_error(expansion, sky))
             if estimated < MOST_ERROR / 2 and not plan.iterative:
                 return found
-        if exact := self._exact(sky):
+        if self.has_exact and (exact := self._exact(sky)):
             return against(exact, "the exact pixel likelihood")
         if expansion and not found and (expansion.low or plan.form in ("hl", "gaussian")):
             name = "form: hybrid" if expansion.low else "form: score"
@@ -187,6 +226,8 @@ class FormCheck:
         if not transects:
             return
         error = job.team.on_root(lambda: self._error(sky, transects))
+        if self.best and form == "score" and not error:
+            _check_angle(job, self.best.expansion, sky)
         # A product and the user's simulations cannot follow the data, and have said so.
         moves = self.best and form in ("hybrid", "score") and not job.plan.simulated
         estimated = estimated_form_error(self.best.expansion, sky) if self.best and moves else 0.0
