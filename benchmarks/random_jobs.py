@@ -25,7 +25,7 @@ COLUMNS = (
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=10_000, help="seed")
+    parser.add_argument("--first", type=int, default=20_000, help="seed")
     parser.add_argument("--jobs", type=int, default=1000)
     parser.add_argument("--all", action="store_true", help="print every job")
     args, counts = parser.parse_args(), defaultdict(Counter)
@@ -35,7 +35,7 @@ if __name__ == "__main__":
         found = verdict_on(job)
         sound, wrong = found.error < 0.1, found.error > 0.2
         flags = 1, sound, sound and found.said, wrong, found.is_silently_wrong, found.refused
-        for row in ("splits" if job.splits > 1 else job.options["form"], "all"):
+        for row in ["splits"] if job.splits > 1 else [job.options["form"], "one map"]:
             counts[row].update(name for name, flag in zip(COLUMNS, flags, strict=True) if flag)
         if (
             args.all

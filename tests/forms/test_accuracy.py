@@ -12,7 +12,7 @@ from plain_sky import camb_cl, median_r, noise, sky, untuned
 from support import patch_mask
 
 import cobaya_eclipse as eclipse
-from cobaya_eclipse.pipeline.fit import accuracy
+from cobaya_eclipse.pipeline.fit import accuracy, one_map
 from cobaya_eclipse.runtime.team import Team
 from cobaya_eclipse.spectra import angle_of, to_vector, turned, turned_slopes
 
@@ -56,7 +56,7 @@ def test_a_form_states_its_true_error_up_to_one_sigma(form, kind):
 
 
 def test_a_job_that_is_too_large_for_the_pixel_likelihood_is_held_against_the_hybrid(monkeypatch):
-    monkeypatch.setattr(accuracy, "_LARGEST_EXACT", 0)
+    monkeypatch.setattr(one_map, "_LARGEST_EXACT", 0)
     job = plain_job(4, "RLikelihood", form="hl")
     found = verdict_on(job)
     assert "that of form: hybrid" in " ".join(found.said)
@@ -64,7 +64,7 @@ def test_a_job_that_is_too_large_for_the_pixel_likelihood_is_held_against_the_hy
 
 
 def test_a_hybrid_that_has_not_converged_says_so_with_no_pixel_likelihood(monkeypatch):
-    monkeypatch.setattr(accuracy, "_LARGEST_EXACT", 0)
+    monkeypatch.setattr(one_map, "_LARGEST_EXACT", 0)
     options = untuned(0, mask=patch_mask(4, 0.5))
     assert "a shorter exact part" in " ".join(block_of(options | {"exact_lmax": 4}).warnings)
     assert not block_of(options | {"form": "hybrid"}).warnings
@@ -240,3 +240,10 @@ def test_the_first_rank_makes_no_collective_call_while_it_works_alone(options, k
         "cobaya_eclipse.components.base.building_team", lambda: Watched(Communicator())
     )
     assert "best fit r" in block_of(untuned(0.01, **options), kind)._ready().summary[1]
+
+
+def test_splits_of_few_modes_are_checked_on_their_mean():
+    job = DrawnJob.of(10182)
+    assert job.splits == 2
+    found = verdict_on(job)
+    assert found.error > 0.2 and "splits' mean" in " ".join(found.said)

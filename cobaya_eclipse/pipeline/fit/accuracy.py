@@ -1,8 +1,8 @@
 """The error of an approximate form, measured on the job at hand, where its posterior lies.
 
 The form is held against a better one at a few skies along each sampled parameter. For a small job
-that is the pixel likelihood itself. Otherwise it is the hybrid; and the hybrid is held against
-itself with a shorter exact part, which shows how far it has converged.
+that is the pixel likelihood itself, and for splits that of their mean. Otherwise it is the hybrid;
+and the hybrid is held against itself with a shorter exact part, which shows its convergence.
 """
 
 from collections.abc import Sequence
@@ -12,32 +12,28 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ...engine.dense.exact import exact_order
 from ...errors import EclipseError
 from ...estimates.expansion import Expansion, with_corrected_low_block
 from ...estimates.far_terms import with_uncoupled_far_terms
-from ...files.storage.cache import Cache
 from ...forms.recipes import FromExpansion, OfSky, OverResiduals, SkyRecipe
 from ...refresh.follow import estimated_form_error
 from ...runtime.doubts import doubt
 from ...runtime.progress import log, quiet_unless
-from ...runtime.team import SOLO
 from ...spectra import angle_of, lowest_correlation, turned
 from ..choice import obstacle
 from ..features import Feature
 from ..fiducial import as_used
 from ..job import Job
-from ..resources.machine import Machine
-from ..sources.dense import Measurement
-from ..sources.vectors import Data
+from .one_map import as_one_map, is_small
 
 # In sigma: a form that errs by more than the first draws a warning. Past the second it is refused,
 # if the cause is a fiducial that has not reached the data.
 MOST_ERROR, _GROSS_ERROR = 0.1, 1.0
 # `estimated_form_error` is rough. So where nothing can be measured, it must pass this to count.
 _MOST_ESTIMATED = 0.2
-# Up to this order and so many pixel values, the pixel likelihood takes seconds for all the skies.
-_LARGEST_EXACT, _MOST_VALUES = 3000, 12_000
+# The error of the mean of some splits is only a guide to that of their cross-spectra, which differ
+# from it by more than this through their noise. So this much of it is let pass.
+_LEEWAY_OF_SPLITS = 0.15
 # The shorter exact part has this share of the multipoles. The hybrid's error falls about as the
 # square of their number, so the two then differ by about the error of the longer.
 _SHORTER = 2 / 3
@@ -83,17 +79,6 @@ def shift_along(transect: Transect, form: OfSky, better: OfSky) -> float:
     if transect.beyond is not None and form(transect.beyond)[0] == -np.inf:
         shift += BEYOND * np.exp(min(better(transect.beyond)[0] - theirs.max(), 2))
     return float(shift)
-
-
-def _has_small_exact_form(job: Job) -> bool:
-    plan = job.plan
-    if plan.cross or plan.simulated or {Feature.PRODUCT, Feature.BY_MULTIPOLE} & set(plan.features):
-        return False
-    instrument = job.source.measured().whole.given[0]
-    order = size = instrument.pixels.size
-    if Feature.ROUGH_NOISE not in plan.features:
-        order = exact_order(instrument, job.selection.reaching(plan.lmax_signal).modes)
-    return order <= _LARGEST_EXACT and size <= _MOST_VALUES and not job.source.residuals
 
 
 def _check_angle(job: Job, expansion: Expansion, sky: np.ndarray) -> None:
@@ -155,7 +140,7 @@ class FormCheck:
             best = FromExpansion(selection, better.fiducial, better)
         elif better and best and better.low:
             best = replace(best, expansion=better)
-        return cls(job, recipe, best, possible and _has_small_exact_form(job))
+        return cls(job, recipe, best, possible and is_small(job))
 
     def _with(self, expansion: Expansion) -> OfSky:
         assert self.best
@@ -164,19 +149,17 @@ class FormCheck:
             return replace(self.recipe, form=form).build()
         return form.build()
 
-    def _exact(self, sky: np.ndarray) -> OfSky | None:
-        """The pixel likelihood, on this rank alone."""
-        plan, source = self.job.plan, self.job.source.measured()
-        whole, given, rough = source.whole, source.whole.given, Feature.ROUGH_NOISE in plan.features
-        selection = self.job.selection.reaching(plan.lmax_signal)
-        if rough:
-            given = replace(source.setup, dense_red_noise=True, team=SOLO).instruments
-        alone = Machine(SOLO), Cache.at(False), "auto", selection.low
-        measurement = Measurement(given, Data(whole.data.maps), whole.lmax, *alone)
-        held = self.best.held if self.best and plan.form in ("hybrid", "score") else sky
+    def _against_exact(self, sky: np.ndarray) -> tuple[OfSky, OfSky] | None:
+        """The form and the pixel likelihood, on this rank alone. Splits give both of their mean."""
+        job, recipe, measurement = self.job, self.recipe, as_one_map(self.job)
+        held = self.best.held if self.best and job.plan.form in ("hybrid", "score") else sky
         try:
             with quiet_unless(False):
-                return measurement.exact_recipe(held, selection).build()
+                if job.plan.cross and self.best:
+                    expansion = measurement.expansion(self.best.expansion.fiducial)
+                    recipe = replace(self.best, expansion=with_uncoupled_far_terms(expansion))
+                exact = measurement.exact_recipe(held, job.selection.reaching(job.plan.lmax_signal))
+                return recipe.build(), exact.build()
         except (EclipseError, np.linalg.LinAlgError):  # as for a map with no noise
             return None
 
@@ -197,8 +180,10 @@ class FormCheck:
             estimated = max(found.sigmas, estimated_form_error(expansion, sky))
             if estimated < MOST_ERROR / 2 and not plan.iterative:
                 return found
-        if self.has_exact and (exact := self._exact(sky)):
-            return against(exact, "the exact pixel likelihood")
+        if self.has_exact and (pair := self._against_exact(sky)):
+            form, exact = pair
+            name = "the exact pixel likelihood" + ", as tried on the splits' mean" * plan.cross
+            return against(exact, name)
         if expansion and not found and (expansion.low or plan.form in ("hl", "gaussian")):
             name = "form: hybrid" if expansion.low else "form: score"
             return against(self._with(expansion), name, estimated_form_error(expansion, sky))
@@ -210,8 +195,10 @@ class FormCheck:
         plan = self.job.plan
         if any(lowest_correlation(one.skies[:, 2:]).min() < -1e-4 for one in transects):
             return "The prior reaches negative spectra, so start it at 0, or use form: exact."
-        if self.job.options.form not in ("auto", "hybrid"):
+        if plan.form in ("hl", "gaussian") or (self.job.options.form == "score" and not plan.cross):
             return "Use form: auto."
+        if plan.cross:
+            return "There are few modes. If the noise is well known, give that mean as one map."
         if self.best and not self.best.expansion.low and plan.form == "hybrid":
             return "It has no exact part here, so use form: score, or a dense route."
         if Feature.PRODUCT in plan.features:
@@ -226,7 +213,7 @@ class FormCheck:
         if not transects:
             return
         error = job.team.on_root(lambda: self._error(sky, transects))
-        if self.best and form == "score" and not error:
+        if self.best and form == "score" and (not error or job.plan.cross):
             _check_angle(job, self.best.expansion, sky)
         # A product and the user's simulations cannot follow the data, and have said so.
         moves = self.best and form in ("hybrid", "score") and not job.plan.simulated
@@ -236,13 +223,15 @@ class FormCheck:
             problem = (
                 f"The fiducial cannot reach the best fit of this model, so form: {form} is wrong "
                 "there. Give a `fiducial` file near that fit, or set refresh: model with "
-                "iterations: 3."
+                "iterations: 3, or take a more exact form."
             )
-            if not error:
+            if not error or job.plan.cross:
                 doubt(problem)
             elif error.sigmas > _GROSS_ERROR and not job.plan.iterative:
                 raise EclipseError(problem)
-        if error and error.sigmas > MOST_ERROR:
+        if error and error.sigmas > MOST_ERROR + _LEEWAY_OF_SPLITS * (
+            job.plan.cross and self.has_exact
+        ):
             size = f"{error.sigmas:.2g} sigma" if error.sigmas < 1 else "over 1 sigma"
             doubt(
                 "form: %s is inaccurate on these data: its posterior of %s lies %s from that of "

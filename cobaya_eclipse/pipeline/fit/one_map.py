@@ -1,0 +1,54 @@
+"""A small job as one map with its whole covariance, which has an exact pixel likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...engine.dense.exact import exact_order
+from ...engine.instrument import Instrument
+from ...engine.maps import Maps
+from ...files.storage.cache import Cache, digest
+from ...runtime.team import SOLO
+from ..features import Feature
+from ..job import Job
+from ..resources.machine import Machine
+from ..sources.dense import Measurement
+from ..sources.vectors import Data
+
+# Up to this order and so many pixel values, the pixel likelihood takes seconds for a few skies.
+_LARGEST_EXACT, _MOST_VALUES = 3000, 12_000
+
+
+def is_small(job: Job) -> bool:
+    """Whether a job can be taken as one map, and its pixel likelihood is then cheap."""
+    plan = job.plan
+    if plan.simulated or {Feature.PRODUCT, Feature.BY_MULTIPOLE} & set(plan.features):
+        return False
+    given = job.source.measured().whole.given
+    order = size = given[0].pixels.size
+    if Feature.ROUGH_NOISE not in plan.features:
+        order = exact_order(given[0], job.selection.reaching(plan.lmax_signal).modes)
+    if order > _LARGEST_EXACT or size > _MOST_VALUES or job.source.residuals:
+        return False
+    see_alike = len({digest(one.pixels, one.beam, one.templates) for one in given}) == 1
+    return see_alike and (plan.form == "score" or not plan.cross)
+
+
+def _of_mean(splits: Sequence[Instrument]) -> Instrument:
+    first, count = splits[0], len(splits)
+    common = 0.0 if first.common is None else first.common
+    own = np.sum([one.noise_spectrum - common for one in splits], axis=0)
+    noise = sum((one.noise for one in splits[1:]), first.noise)
+    return replace(first, noise=noise / count**2, noise_spectrum=common + own / count**2)
+
+
+def as_one_map(job: Job) -> Measurement:
+    """On the dense route, and on this rank alone. Splits give their mean."""
+    source = job.source.measured()
+    given, maps = source.whole.given, source.whole.data.maps
+    if Feature.ROUGH_NOISE in job.plan.features:
+        given = replace(source.setup, dense_red_noise=True, team=SOLO).instruments
+    mean = Maps.of(np.mean([one.read(slice(1)) for one in maps], axis=0))
+    alone = Machine(SOLO), Cache.at(False), "auto", job.selection.low
+    return Measurement([_of_mean(given)], Data([mean]), source.whole.lmax, *alone, exact_lmax=2)
