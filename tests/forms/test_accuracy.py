@@ -41,6 +41,12 @@ def test_the_shift_is_that_of_two_gaussians(shift, width):
     assert found == pytest.approx(abs(shift) + 1.645 * (1 - 1 / width), abs=0.01)
 
 
+@pytest.mark.parametrize("slope", [*np.linspace(-40, 40, 16), np.nan])
+def test_a_vast_shift_is_not_lost_in_rounding(slope):
+    transect = accuracy.Transect("x", np.arange(-2.0, 3), np.c_[-2.0:3])
+    assert accuracy.shift_along(transect, lambda x: 0 * x, lambda x: slope * x) > 1
+
+
 def plain_job(seed, kind, **changes):
     job = DrawnJob.of(seed, (4,), (1,))
     job.kind, job.sampled, job.lowest_r = kind, None, 0

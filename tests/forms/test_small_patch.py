@@ -63,7 +63,7 @@ def test_a_chain_that_ran_away_is_refused_and_a_sound_one_resumes():
     exact = both(maps)[1]
     for sky, (right, width) in enumerate(zip(exact.quantile(0.5), exact.width(), strict=True)):
         job = job_of(crossed(maps[:, sky]), method=release.method)
-        built = release.ready(job, True, None, True)
+        built = release.ready("", job, True, None, True)
         wrong = abs(Posteriors.of(built.of_r, R).quantile(0.5)[0] - right) > 2.5 * width
         try:
             release.check_stored(built, [], Options.of({}))

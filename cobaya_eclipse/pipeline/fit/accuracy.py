@@ -69,12 +69,13 @@ def shift_along(transect: Transect, form: OfSky, better: OfSky) -> float:
 
     ours, theirs = (np.array([one(dl)[0] for dl in transect.skies]) for one in (form, better))
     ours, theirs = (np.maximum(one, one.max() - _IMPOSSIBLE) for one in (ours, theirs))
-    if not np.isfinite(ours.max() + theirs.max()):
+    if not np.isfinite(ours + theirs).all():
         return np.inf
     grid = np.linspace(-6, 6, 601)
     log = make_interp_spline(transect.sigmas, theirs - ours, k=1)(grid) - grid**2 / 2
     density = np.exp(log - log.max())
     below = (np.cumsum(density) - density / 2) / density.sum()
+    below = below.clip(1e-9, 1 - 1e-9)  # rounding can pass 1
     shift = np.abs(special.ndtri(np.interp(_QUANTILES, grid, below)) - _QUANTILES).max()
     if transect.beyond is not None and form(transect.beyond)[0] == -np.inf:
         shift += BEYOND * np.exp(min(better(transect.beyond)[0] - theirs.max(), 2))
