@@ -29,7 +29,7 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int, default=1000)
     parser.add_argument("--all", action="store_true", help="print every job")
     args, counts = parser.parse_args(), defaultdict(Counter)
-    logging.disable(logging.CRITICAL)
+    logging.disable(logging.ERROR)  # Cobaya logs a traceback as CRITICAL
     for seed in range(args.first, args.first + args.jobs):
         job = DrawnJob.of(seed)
         found = verdict_on(job)

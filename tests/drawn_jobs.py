@@ -200,6 +200,8 @@ class DrawnJob:
     def exact(self, nuisance):
         """ln L as a function of an array of r."""
         base, slope = self._line(nuisance)
+        origin = float(nuisance.get("A_lens", 1) < 0)  # an r at which the covariance is positive
+        base = base + origin * slope
         values, vectors = linalg.eigh(slope, base)
         squares, constant = (
             (self.maps.mean(axis=0) @ self.basis @ vectors) ** 2,
@@ -207,7 +209,7 @@ class DrawnJob:
         )
 
         def loglike(r):
-            growth = 1 + np.outer(r, values)
+            growth = 1 + np.outer(r - origin, values)
             terms = squares / np.abs(growth) + np.log(np.abs(growth))
             return np.where(growth.min(axis=1) > 0, -0.5 * (terms.sum(axis=1) + constant), -np.inf)
 
