@@ -58,7 +58,9 @@ def test_they_cover_as_the_exact_likelihood_does(record_property):
 
 
 @pytest.mark.slow
-def test_a_chain_that_ran_away_is_refused_and_a_sound_one_resumes():
+def test_a_chain_that_ran_away_is_refused_and_a_sound_one_resumes(monkeypatch):
+    """That release expanded a turned fiducial as if it were not, and so must this test."""
+    monkeypatch.setattr("cobaya_eclipse.pipeline.sources.dense.angle_of", lambda dl: 0.0)
     maps, release, outcomes = splits(60), release_of("0.3.0"), set()
     exact = both(maps)[1]
     for sky, (right, width) in enumerate(zip(exact.quantile(0.5), exact.width(), strict=True)):
