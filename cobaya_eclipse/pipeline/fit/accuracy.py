@@ -37,6 +37,8 @@ _LEEWAY_OF_SPLITS = 0.15
 # The shorter exact part has this share of the multipoles. The hybrid's error falls about as the
 # square of their number, so the two then differ by about the error of the longer.
 _SHORTER = 2 / 3
+# If that takes away fewer multipoles than this, the two can agree by chance.
+_LEAST_SHORTENING = 4
 # E that an angle turns into B counts once it is so many times B's signal plus noise at some l. The
 # scatter of a fitted angle seldom gives as much.
 _MOST_LEAK = 1.0
@@ -179,7 +181,8 @@ class FormCheck:
             end = low.modes.lmin - 1 + round(_SHORTER * (low.modes.lmax + 1 - low.modes.lmin))
             found = against(self._with(expansion.with_low_block_to(end)), "a shorter exact part")
             estimated = max(found.sigmas, estimated_form_error(expansion, sky))
-            if estimated < MOST_ERROR / 2 and not plan.iterative:
+            is_guide = not plan.iterative and low.modes.lmax - end >= _LEAST_SHORTENING
+            if estimated < MOST_ERROR / 2 and is_guide:
                 return found
         if self.has_exact and (pair := self._against_exact(sky)):
             form, exact = pair
