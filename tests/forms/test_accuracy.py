@@ -253,3 +253,9 @@ def test_splits_of_few_modes_are_checked_on_their_mean():
     assert job.splits == 2
     found = verdict_on(job)
     assert found.error > 0.2 and "splits' mean" in " ".join(found.said)
+
+
+@pytest.mark.slow
+def test_a_form_whose_reference_is_far_from_the_data_is_not_called_accurate():
+    found = verdict_on(DrawnJob.of(20435))
+    assert found.error > 0.2 and "cannot be checked" in " ".join(found.said)

@@ -211,6 +211,12 @@ class FormCheck:
             return "The iterative route does not suit this job: set route: pixel."
         return "Raise exact_lmax, or use form: exact."
 
+    def _reference_is_far(self, sky: np.ndarray) -> bool:
+        """Whether the only better form is a score form about a fiducial that is far from a sky."""
+        if self.has_exact or not self.best or self.best.expansion.low:
+            return False
+        return estimated_form_error(self.best.expansion, sky) > _MOST_ESTIMATED
+
     def judge(self, sky: np.ndarray, transects: Sequence[Transect], sound: bool) -> None:
         """Collective. `sky` is the model's best fit, and `sound` says that it fits the data."""
         job, form = self.job, self.job.plan.form
@@ -241,6 +247,12 @@ class FormCheck:
                 "form: %s is inaccurate on these data: its posterior of %s lies %s from that of "
                 "%s. %s",
                 *(form, error.parameter, size, error.reference, self._mend(transects)),
+            )
+        elif form in ("hl", "gaussian") and self._reference_is_far(sky):
+            doubt(
+                "The fiducial lies so far from the best fit that form: %s cannot be checked, and "
+                "may be off by several sigma. Use form: auto, or a fiducial near that fit.",
+                form,
             )
         elif error and error.reference:
             log.info(
