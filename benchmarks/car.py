@@ -19,7 +19,8 @@ from speed import measured
 from cobaya_eclipse.forms.posteriors import Posteriors
 from cobaya_eclipse.options.options import Options
 from cobaya_eclipse.pipeline.likelihood import likelihoods
-from cobaya_eclipse.pipeline.planning import as_given, make_plan
+from cobaya_eclipse.pipeline.planning import make_plan
+from cobaya_eclipse.pipeline.reading import as_given
 
 FWHM, LEVEL, LMAX, TRUE_R = 30.0, 2.5, 1300, 0.01
 ARCMIN = np.radians(1 / 60)
@@ -55,7 +56,10 @@ def patch() -> np.ndarray:
 
 
 def stepped(options: dict):
-    return make_plan(*as_given(Options.of(INSTRUMENT | options), [])).setup.dataset
+    setup, features = as_given(Options.of(INSTRUMENT | options), [])
+    for step in make_plan(setup, features).preparation:
+        setup = step.apply(setup)
+    return setup.dataset
 
 
 def write(folder: Path) -> None:
@@ -118,7 +122,9 @@ def same(skies: int) -> None:
             [(one.skies, Posteriors.of(one.of_r(), TRUE_R)) for one in groups]
         )
         found.append(r)
-        print(f"{name}, Nside {job.plan.nside}: r = {r[:skies].round(5)} +- {error:.5f}")
+        print(
+            f"{name}, Nside {job.plan.measurement.nside}: r = {r[:skies].round(5)} +- {error:.5f}"
+        )
         print(f"  The median of r from E alone is {posteriors.quantile(0.5)[-2]:.1e}", flush=True)
     gaps = found[0] - found[1]
     print(

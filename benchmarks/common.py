@@ -14,8 +14,9 @@ from cobaya_eclipse.files.storage.cache import Cache
 from cobaya_eclipse.forms.posteriors import Posteriors
 from cobaya_eclipse.options.options import Options
 from cobaya_eclipse.pipeline.features import Feature
-from cobaya_eclipse.pipeline.job import Job, open_job
+from cobaya_eclipse.pipeline.job import Job
 from cobaya_eclipse.pipeline.likelihood import likelihoods
+from cobaya_eclipse.pipeline.run import open_job
 from cobaya_eclipse.sky.cosmology import PLANCK_2018, CambSpectra
 from cobaya_eclipse.sky.model import SkyModel
 from cobaya_eclipse.spectra import to_vector

@@ -65,7 +65,7 @@ def observed(args, sky: str, seed: int, nside: int = 16, r: float = 0.0, bands=B
 def one_draw(args, sky: str, seed: int) -> list[list[float]]:
     """For each true r: the slope and curvature of ln L there, the posterior, and chi2 / n."""
     job = job_of(observed(args, sky, seed) | {"cache": False, "fiducial_r": TRUE_R})
-    cleaning, first = job.cleaning, job.source.whole.data.maps[0].read(slice(1))
+    cleaning, first = job.cleaning, job.maps.whole.data.maps[0].read(slice(1))
     changes = [cmb(16, FWHM, r, seed) - cmb(16, FWHM, 0, seed) for r in TRUE_RS]
     maps = first + np.transpose([cleaning.pixels.take(one) for one in changes])
     source, rows, step = job.source.of(Data([Maps.of(maps)])), {}, 1e-6

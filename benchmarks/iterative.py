@@ -143,7 +143,7 @@ def simulations(masks, count: int) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         job = job_of(options | {"shrinkage": 0, "cache": Path(scratch, "0")})
         job.products(job.start)
-        first = job.source.whole.given[0]
+        first = job.maps.whole.given[0]
         transform = Transform(first.pixels, first.lmax)
         for number in (20, count):
             folder = shutil.copytree(Path(scratch, "0"), Path(scratch, str(number)))
@@ -172,7 +172,7 @@ def default(masks, count: int) -> None:
 
     def posterior(route: str) -> Posteriors:
         job = job_of(options | {"route": route})
-        form = Hybrid(with_corrected_low_block(job.source.expansion(job.start)))
+        form = Hybrid(with_corrected_low_block(job.expansion(job.start)))
         return Posteriors.of(form.in_r(*job.sky.line(130)), TRUE_R)
 
     found, dense = posterior("iterative"), posterior("harmonic")
@@ -271,7 +271,7 @@ def dense(masks, count: int) -> None:
         maps = with_noise(options, healpy_skies(options, camb_cl(0), count, 1, 64), 1)
         options |= {"map": maps, "units": "uK", "pixwin": False, "cache": False}
         jobs = [job_of(options | {"route": route}) for route in ("iterative", "auto")]
-        a, b = (job.source.whole.products(job.start, expanded=True) for job in jobs)
+        a, b = (job.maps.whole.products(job.start, expanded=True) for job in jobs)
         power = a.statistics.coupled_power - b.statistics.coupled_power
         power /= b.statistics.fisher.diagonal() ** 0.5
         found, exact = (bandpowers(one, jobs[0].binning(b)) for one in (a, b))
@@ -315,7 +315,7 @@ def steps(masks, count: int) -> None:
         options = instrument(masks, "space", nside, 30.0 * 256 / nside) | {"route": "iterative"}
         options |= {"map": observed(options, 1), "fiducial_r": TRUE_R, "lmax": nside + 1}
         job = job_of(options)
-        whole, marks = job.source.whole, [time.perf_counter()]
+        whole, marks = job.maps.whole, [time.perf_counter()]
         solver = ConjugateSolver(NoiseWeight(whole.given[0]), job.start)
         data, transform = whole.data.maps[0].read(slice(1))[:, 0], solver.operator.transform
         marks.append(time.perf_counter())

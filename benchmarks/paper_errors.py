@@ -112,7 +112,7 @@ def namaster(masks, nside: int = 32, count: int = 500) -> None:
     options, lmax = drawn(options, count), 2 * nside
     job, products, binning = measured(options)
     ours = bandpowers(products, binning).dl.reshape(count, 3, -1)[:, 1].std(axis=0)
-    beam, skies = job.source.whole.given[0].beam[:, 0], np.nan_to_num(options["map"])
+    beam, skies = job.maps.whole.given[0].beam[:, 0], np.nan_to_num(options["map"])
     ell, top = np.arange(2, lmax + 1), 3 * nside - 1
     figure, (ax,) = plots.panels(1, f"BB errors of NaMaster (B purified) over ours, Nside {nside}")
     for scale in (22, 10, 4):

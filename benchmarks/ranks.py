@@ -21,12 +21,12 @@ from cobaya_eclipse.runtime.team import world
 def worker(masks) -> None:
     team, options = world(), experiment(masks, "space", 32)
     job, machine = job_of(drawn(options, 1)), Machine(team)
-    engine = Engine(job.source.whole.given[0], 64, backend=machine.backend)
+    engine = Engine(job.maps.whole.given[0], 64, backend=machine.backend)
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     team.gather(None)
     start = time.perf_counter()
     with machine.working():
-        measure([engine], job.source.whole.data.maps, job.start)
+        measure([engine], job.maps.whole.data.maps, job.start)
     seconds = time.perf_counter() - start
     peak = max(team.gather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
     blocks = machine.backend.matrix(engine.modes.size).blocks

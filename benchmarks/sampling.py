@@ -41,7 +41,7 @@ def main() -> None:
         loglike = ClLikelihood(options | {"form": form}).loglike
         seconds = best(lambda f=loglike: f(dl), 5, 30)
         print(f"ClLikelihood, {form}: {1e3 * seconds:.3f} ms")
-    order = job_of(options).source.whole.low_modes.size
+    order = job_of(options).maps.whole.low_modes.size
     print(
         f"  which is {seconds / bare_cholesky(order):.2f} bare Cholesky factorisations of order "
         f"{order}"

@@ -4,6 +4,7 @@ Names are looked up in every module of the package, so it does not matter which 
 """
 
 import pkgutil
+from dataclasses import replace
 from functools import cache
 from importlib import import_module
 
@@ -11,6 +12,7 @@ import scipy.linalg
 from inside import job_of
 
 import cobaya_eclipse
+from cobaya_eclipse.engine.iterative.effort import Effort
 
 
 class SlowWork(Exception):
@@ -40,9 +42,29 @@ def use_probes(monkeypatch, lmax):
     _set(monkeypatch, DENSE_LMAX=lmax, WHOLE_ORDER=0)
 
 
-def step_down_to(monkeypatch, nside):
-    """Any finer map then counts as too large to be analysed or cleaned as it is."""
-    _set(monkeypatch, LARGEST_DENSE=nside, _NSIDES=(nside, nside), MOST_CLEANED=12 * nside**2)
+def downgrade_to(monkeypatch, nside, above=None):
+    """Any finer map then counts as too large to be analysed or cleaned as it is.
+
+    With `above`, only one that is finer than that Nside does.
+    """
+    limits = {"LARGEST_DENSE": above or nside, "MOST_CLEANED": 12 * nside**2}
+    _set(monkeypatch, WORKING_NSIDES=(nside, nside), **limits)
+
+
+def approximate_red_noise(monkeypatch):
+    """No map then counts as small enough for a dense covariance of its 1/f noise."""
+    _set(monkeypatch, MOST_DENSE_RED=0)
+
+
+def leave_dense_routes(monkeypatch):
+    """Any likelihood that may take the iterative route then does, as a slow one would."""
+    _set(monkeypatch, SLOW_SECONDS=0, SLOWER=0)
+
+
+def change_effort(monkeypatch, **changes):
+    """Every pass of the iterative route then takes these values of its `Effort`."""
+    usual = Effort.of
+    monkeypatch.setattr(Effort, "of", lambda *given: replace(usual(*given), **changes))
 
 
 def hold_at_most(monkeypatch, values):
@@ -75,7 +97,7 @@ def slopes_of(options):
     The likelihood classes are built on these two, but take only one sky at a time.
     """
     job = job_of(options)
-    expansion = job.source.selected.expansion(job.start)
+    expansion = job.maps.selected.expansion(job.start)
     return expansion.score, expansion.fisher
 
 

@@ -9,12 +9,19 @@ from cobaya_eclipse.forms.posteriors import Posteriors
 from cobaya_eclipse.observation.reading.headers import read_headers
 from cobaya_eclipse.observation.reading.reader import read_dataset
 from cobaya_eclipse.options.options import Options
-from cobaya_eclipse.pipeline.job import open_job
+from cobaya_eclipse.pipeline.features import Feature
 from cobaya_eclipse.pipeline.likelihood import likelihoods
+from cobaya_eclipse.pipeline.planning import make_plan
+from cobaya_eclipse.pipeline.reading import as_given
+from cobaya_eclipse.pipeline.run import open_job
 
 
-def job_of(options, **settings):
-    return open_job(Options.of(options), **settings)
+def job_of(options, *commands):
+    return open_job(Options.of(options), *commands)
+
+
+def plan_of(options, command=Feature.LIKELIHOOD):
+    return make_plan(*as_given(Options.of(options), [command]))
 
 
 def dataset_of(options):

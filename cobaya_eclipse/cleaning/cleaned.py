@@ -13,13 +13,13 @@ import numpy as np
 from scipy import sparse
 
 from ..engine.maps import Maps
-from ..files.notes import Trait, note_trait
 from ..files.storage.archive import Arrays
 from ..files.storage.cache import Cache
-from ..observation.dataset import Dataset, Leftover
+from ..observation.dataset import Dataset
 from ..observation.made_skies import MadeSkies, Shelf
 from ..observation.map_data import MapData
 from ..observation.noise import BlockNoise, DenseNoise, PixelNoise
+from ..observation.residuals import Leftover
 from ..observation.simulate import simulated_leftover
 from ..observation.skies import HeldSkies, Skies
 from ..runtime.memory import memory_limit, require_memory
@@ -108,7 +108,7 @@ def _cleaned_dataset(cleaning: PixelCleaning, shelf: Shelf) -> Dataset:
         noise, noise_cl = _noise(row, separation.weights)
         harmonics, split = shortest.replaced_by(beam, noise_cl), row[0].split
         maps.append(MapData(pixels, held, harmonics, noise, split=split, labels={"map": name}))
-    return replace(bands, maps=maps, foregrounds=None, leftover=leftover, by_multipole=False)
+    return replace(bands, maps=maps, foregrounds=None, leftover=leftover)
 
 
 def _clean_by_pixel(bands: Dataset, cache: Cache, planned: bool) -> tuple[Dataset, PixelCleaning]:
@@ -143,8 +143,6 @@ def _clean_by_pixel(bands: Dataset, cache: Cache, planned: bool) -> tuple[Datase
         **(compute() if planned else cache.fetch("cleaning", lambda: (_REVISION, inputs), compute))
     )
     cleaning = PixelCleaning(bands, channels, coadded, model, separation, calibration)
-    if (cleaning.dof and separation.assumed.any()) or separation.overstrained.any():
-        note_trait(Trait.UNMEASURABLE_INDICES)
     with cache.team.agreed():
         return _cleaned_dataset(cleaning, shelf), cleaning
 

@@ -21,17 +21,16 @@ from ..engine.instrument import Instrument, Noise, from_blocks
 from ..engine.transform import multipoles
 from ..errors import EclipseError
 from ..files.bandpass import Band
-from ..files.notes import Trait, note_trait
 from ..files.storage.cache import digest
 from ..observation.dataset import Dataset
 from ..observation.made_skies import MadeSkies, Shelf
 from ..observation.map_data import MapData
-from ..observation.seeds import seed_from
+from ..observation.noise import seed_from
 from ..observation.skies import Skies
 from ..observation.sphere import analysed, scaled, synthesised
 from ..observation.windows import ARCMIN, gaussian_width
 from ..resolution.averaging import Averaging
-from ..resolution.step_down import Stepper
+from ..resolution.downgrade import Downgrader
 from ..runtime.progress import log, stage
 from ..spectra import diagonal, outer, root
 from .calibration import turned
@@ -154,10 +153,7 @@ def _without_gaps(
     missing = np.isnan(maps).any(axis=0) | ~maps.any(axis=0)
     missing[band_map.pixels.kept[0]] = False
     if (variance := band_map.pixel_noise.relative_variance()) is not None:
-        noisy = ~missing & (variance > _NOISIER * variance[band_map.pixels.kept[0]].max())
-        if noisy.any():
-            note_trait(Trait.NOISY_MASKED_PIXELS)
-        missing |= noisy
+        missing |= variance > _NOISIER * variance[band_map.pixels.kept[0]].max()
     if not missing.any():
         return maps, band_map.pixels.kept[0]
     base, kept = ducc0.healpix.Healpix_Base(band_map.pixels.nside, "RING"), band_map.pixels.kept[0]
@@ -194,7 +190,7 @@ def _first_sky(
 def _noise_on(band_map: MapData, pixels: Pixels) -> Noise:
     """A band's pixel noise at the common pixels, which may be larger than its own."""
     if band_map.pixels.nside > pixels.nside:
-        blocks = Stepper(band_map.pixels, Averaging(band_map.pixels.nside, pixels.nside)).noise(
+        blocks = Downgrader(band_map.pixels, Averaging(band_map.pixels.nside, pixels.nside)).noise(
             band_map
         )
         return from_blocks(pixels, np.broadcast_to(blocks, (pixels.npix, 2, 2))[pixels.union])
@@ -254,7 +250,7 @@ def at_one_beam(dataset: Dataset, shelf: Shelf, planned: bool = False) -> list[C
     firsts = (
         band_map.pixels.take(maps) for band_map, (maps, _) in zip(dataset.maps, skies, strict=True)
     )
-    from_data = [seed_from(firsts)] if dataset.added_noise.seeded_by_data and not planned else []
+    from_data = [] if planned else [seed_from(firsts)]
     with stage("Matching beams", len(pairs)) as advance:
         for i, (band_map, transfer) in enumerate(pairs):
             spectrum = band_map.harmonics.noise_spectrum(len(beam) - 1)

@@ -15,7 +15,8 @@ from ..options.table import NOT_DATA
 from ..pipeline.features import Feature
 from ..pipeline.fiducial import ModelFitter
 from ..pipeline.fit.goodness import BestFit, TheoryFit
-from ..pipeline.job import Job, open_job
+from ..pipeline.job import Job
+from ..pipeline.run import open_job
 from ..runtime.progress import log
 from ..runtime.team import SOLO, Team
 from ..sky.parameters import claimed_by, declared_in, roles_of, values_of
@@ -85,7 +86,7 @@ class Input:
 
     def job(self, *commands: Feature, team: Team = SOLO) -> Job:
         job, (fixed, free) = open_job(self.options, *commands, team=team), self._nuisance
-        kept = {role: value for role, value in job.kept.items() if role not in free}
+        kept = {role: value for role, value in job.scope.kept.items() if role not in free}
         return job.with_nuisance(kept | fixed, free)
 
     def model(self, team: Team = SOLO) -> ModelFitter | None:

@@ -13,7 +13,6 @@ from ..errors import EclipseError
 from ..files.storage.archive import read_archive
 from ..files.storage.atomic import check_outputs
 from ..files.text import read_text
-from ..pipeline.sources.saved import warnings_in
 from ..runtime.progress import log
 
 
@@ -62,7 +61,7 @@ def run(args: argparse.Namespace) -> None:
         result = read_archive(source, "plot")
         if "dl" not in result:
             raise EclipseError(f"{source} holds no bandpowers. Give a result of `estimate`.")
-        warnings = warnings_in(result)
+        warnings = [str(text) for text in result.get("warnings", [])]
         figures = {
             "spectra": plots.spectra(result, title),
             "correlation": plots.correlation(result, title),

@@ -20,7 +20,8 @@ from ..pipeline.features import Feature
 from ..pipeline.fiducial import ModelFitter, Refreshed, fiducial_of_bandpowers
 from ..pipeline.fit import diagnostics
 from ..pipeline.fit.goodness import TheoryFit
-from ..pipeline.job import Job, open_job
+from ..pipeline.job import Job
+from ..pipeline.run import open_job
 from ..pipeline.simulations import with_residual_placed
 from . import frequencies
 
@@ -29,7 +30,7 @@ def _judged_products(job: Job, fiducial: Refreshed, theory: TheoryFit | None) ->
     """Those of one map carry the expansion of the selected multipoles."""
     source, single = job.source, job.source.count == 1
     judged = source.selected_products(fiducial.dl) if single else fiducial.products(job)
-    cut = single and source.cuts_low_multipoles
+    cut = single and not job.plan.from_product
     goodness = diagnostics.FitCheck(job, judged, judged.expanded(), False, cut).judge(theory)
     diagnostics.check_error_bars(job, goodness)
     return replace(fiducial.products(job), expansion=judged.expansion, simulated=None)
@@ -65,6 +66,7 @@ def result_of(
         "windows": bands.windows,
         "chi2": statistics.chi2[0],
         "provenance": json.dumps(provenance, sort_keys=True),
+        "plan": job.plan.to_json(),
         "model_nuisance": json.dumps([dict(job.sky.fixed), job.sky.free]),
         **(job.footprint.to_arrays() if job.footprint else {}),
     }

@@ -114,7 +114,7 @@ def _smooth_foregrounds(
 
 def frequency_spectra(job: Job, fiducial: np.ndarray) -> FrequencySpectra:
     """Collective. EE, BB and the mean of EB and BE, in the job's bins or in bins of ten."""
-    cleaning, measured, selection = job.cleaning, job.source.measured(), job.selection
+    cleaning, measured, selection = job.cleaning, job.maps, job.selection
     assert isinstance(cleaning, PixelCleaning), "The rules let no other job ask for these spectra."
     count, mixing = (
         len(cleaning.model.bands),

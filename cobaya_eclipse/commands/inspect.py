@@ -1,6 +1,6 @@
 """What was read from each input, for `cobaya-eclipse inspect`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,7 +9,10 @@ from ..observation.depth import noise_dl
 from ..options.options import Options
 from ..pipeline.features import Feature
 from ..pipeline.job import sky_of
-from ..pipeline.planning import LARGEST_DENSE, as_given, make_plan, stated_bins
+from ..pipeline.planning import make_plan
+from ..pipeline.reading import as_given
+from ..pipeline.steps.clean import Clean
+from ..pipeline.steps.read_maps import ReadMaps
 
 
 @dataclass(frozen=True)
@@ -41,15 +44,16 @@ def inspect(options: Options) -> Inspection:
     """Read every input as a job would, and measure nothing."""
     with taking_notes() as notes:
         setup, features = as_given(options, [Feature.INSPECT])
-        if not setup.dataset.to_clean or setup.dataset.nside > LARGEST_DENSE:
-            setup = make_plan(setup, features, planned=True).setup
-        if setup.cleaning:  # the bands are shown, and not cleaned
-            setup = replace(setup, dataset=setup.cleaning.bands, cleaning=None)
+        plan = make_plan(setup, features)
+        for step in plan.preparation:
+            if not isinstance(step, ReadMaps | Clean):  # Bands are shown as they are, sound or not.
+                setup = step.apply(setup)
+        if plan.measurement.dense_red_noise:
+            setup = setup.with_dense_red_noise
         pixels, maps = setup.dataset.pixels, setup.dataset.maps
         data = [one.vectors("map", slice(1))[:, 0] for one in maps]
         fiducial, instruments = setup.start(sky_of(options, setup.camb)), setup.instruments
         setup.note_fiducial()
-        stated_bins(options)
     return Inspection(
         notes,
         pixels.fields,

@@ -21,7 +21,8 @@ from ..observation.difference import HalfDifference
 from ..observation.simulate import simulated_maps
 from ..options.options import Options
 from ..pipeline.features import Feature
-from ..pipeline.job import Job, open_job
+from ..pipeline.job import Job
+from ..pipeline.run import open_job
 from ..pipeline.sources.vectors import Data
 from ..spectra import names
 
@@ -32,7 +33,7 @@ _DRAWS = 1999
 def _edges(job: Job) -> list[int]:
     """The upper edges of the bins up to lmax, with those of `ell_range` among them."""
     selection = job.selection
-    width = coupling_width(job.source.measured().whole.given[0].pixels) // 2 + 1
+    width = coupling_width(job.maps.whole.given[0].pixels) // 2 + 1
     bins = job.plan.bins or [
         *range(selection.low - 1 + width, selection.high - width // 2, width),
         selection.high,
@@ -43,7 +44,7 @@ def _edges(job: Job) -> list[int]:
 
 def _of_splits(job: Job) -> list[Null]:
     """For every pair of the job's maps, by QML. Pairs that are alike share one inversion."""
-    measured, selection = job.source.measured(), job.selection
+    measured, selection = job.maps, job.selection
     whole, fiducial = measured.whole, job.start
     simulations, groups = whole.data.simulations, dict[str, list[Any]]()
     for a, b in combinations(range(len(whole.given)), 2):
@@ -57,7 +58,7 @@ def _of_splits(job: Job) -> list[Null]:
         ]
         maps = joined([difference.of(own[a], own[b]) for own in sets])
         groups.setdefault(digest(instrument.parts), []).append((a, b, instrument, maps))
-    found, labels, edges = {}, job.source.map_names, _edges(job)
+    found, labels, edges = {}, job.map_names, _edges(job)
     for members in groups.values():
         instrument, own = members[0][2], [maps for *_, maps in members]
         draws = 0 if simulations or job.plan.iterative else _DRAWS

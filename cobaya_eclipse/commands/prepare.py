@@ -26,14 +26,16 @@ from ..options.options import Options
 from ..pipeline import rules
 from ..pipeline.features import Feature, in_options
 from ..pipeline.job import sky_of
-from ..pipeline.planning import working_resolution
+from ..pipeline.resources.machine import Machine
 from ..pipeline.setup import Setup
-from ..resolution.downgrade import Downgrade
+from ..pipeline.steps.downgrade import working_resolution
+from ..resolution.downgrade import downgraded, with_downgraded_data
 from ..resolution.filling import filled_maps
-from ..resolution.step_down import stepped_down
+from ..resolution.harmonic import HarmonicDowngrade
 from ..runtime.doubts import keeping_doubts
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import log
+from ..runtime.team import SOLO
 from ..sky.cosmology import CambSpectra
 from ..spectra import diagonal
 
@@ -115,7 +117,7 @@ def _beams(dataset: Dataset, nside: int, fwhm: float | None) -> tuple[np.ndarray
     return new, transfer
 
 
-def _holes_cost_sky(high: Pixels, downgrade: Downgrade) -> bool:
+def _holes_cost_sky(high: Pixels, downgrade: HarmonicDowngrade) -> bool:
     """Whether closing the holes that are smaller than the kernel would keep notably more."""
     mask = high.paint(np.ones(high.size), 0.0)[-1] > 0
     leak = downgrade.leak(mask)
@@ -132,17 +134,16 @@ def _filled(given: Options, nside: int, seed: int) -> tuple[Dataset, Iterator[np
     camb = CambSpectra(given.cosmology, given.fields, Cache.at(given.cache))
     dataset = read_dataset(read_headers(given))
     dataset = replace(dataset, added_noise=replace(dataset.added_noise, seed=seed))
-    setup = Setup(given, dataset, 2, None, camb)
+    setup = Setup(given, dataset, 2, None, camb, Machine(SOLO))
     resolution = working_resolution(setup, None, 0, 4 * nside)
-    setup = replace(
-        setup, dataset=stepped_down(dataset, resolution, Cache(None)), lmax=resolution.lmax
-    )
+    low = with_downgraded_data(downgraded(dataset, resolution, Cache(None)), dataset, SOLO)
+    setup = replace(setup, dataset=low, lmax=resolution.lmax)
     check_noise(setup.instruments)
     fiducial, working = setup.start(sky_of(given, camb)), setup.dataset
     return working, filled_maps(setup.instruments[0], working.data()[0], fiducial, seed)
 
 
-def _new_masks(high: Pixels, downgrade: Downgrade, inpainted: bool) -> list[np.ndarray]:
+def _new_masks(high: Pixels, downgrade: HarmonicDowngrade, inpainted: bool) -> list[np.ndarray]:
     masks = high.paint(np.ones(high.size), 0.0) > 0
     kept = [downgrade.leak(mask) <= MOST_LEAK[inpainted] for mask in masks]
     if not all(mask.any() for mask in kept):
@@ -167,7 +168,7 @@ def _read(dataset: Dataset, inpainted: bool) -> Iterator[np.ndarray]:
 
 
 def _noise(
-    dataset: Dataset, downgrade: Downgrade, low: Pixels, inpainted: bool
+    dataset: Dataset, downgrade: HarmonicDowngrade, low: Pixels, inpainted: bool
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The mean C_l of each field's pixel noise, and its new covariance if it is uneven."""
     high = dataset.pixels
@@ -189,12 +190,15 @@ def _prepared(
     analysis = _analysis(given, nside)
     check_observed(dataset.maps)
     beam, transfer = _beams(dataset, nside, new_fwhm_arcmin)
-    downgrade = Downgrade(fields, dataset.nside, nside, transfer)
+    downgrade = HarmonicDowngrade(fields, dataset.nside, nside, transfer)
     filled, added = None, np.zeros(len(fields))
     if not inpainted and _holes_cost_sky(dataset.pixels, downgrade):
         (dataset, filled), inpainted = _filled(given, nside, seed), True
         beam, transfer = _beams(dataset, nside, new_fwhm_arcmin)
-        downgrade, pixels = (Downgrade(fields, dataset.nside, nside, transfer), dataset.pixels)
+        downgrade, pixels = (
+            HarmonicDowngrade(fields, dataset.nside, nside, transfer),
+            dataset.pixels,
+        )
         # The filled maps hold the regularising noise of the solves.
         added = dataset.added_noise.regularising.rms(pixels) ** 2 * pixels.area
     kept = _new_masks(dataset.pixels, downgrade, inpainted)

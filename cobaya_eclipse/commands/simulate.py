@@ -17,7 +17,7 @@ from ..options import checks
 from ..options.options import Options
 from ..pipeline.features import Feature
 from ..pipeline.job import sky_of
-from ..pipeline.planning import as_given
+from ..pipeline.reading import as_given
 from ..pipeline.setup import Setup
 from ..pipeline.simulator import simulated
 from ..sky.model import SkyModel
@@ -138,7 +138,7 @@ def simulate(
     """
     check_draw(skies, seed, r, lmax_sky, 1)
     checks.checked("nside", 1 if nside is None else nside, checks.whole_number(1))
-    setup = as_given(Options.of(options), [Feature.SIMULATE], planned=True, nside=nside)[0]
+    setup = as_given(Options.of(options), [Feature.SIMULATE], nside=nside)[0]
     dl = true_sky(setup, sky_of(setup.options, setup.camb), r, lmax_sky)
     found = Simulation(dl, seed, simulated(setup.dataset, dl, skies, seed), setup.options)
     if out is not None or out2 is not None:

@@ -14,11 +14,11 @@ from ..errors import EclipseError
 from ..estimates.bandpowers import Bandpowers, bandpowers, whitener
 from ..estimates.binning import Binning
 from ..estimates.products import Products
-from ..estimates.residuals import Residuals
 from ..files.storage.cache import Cache
 from ..forms.posteriors import Posteriors
 from ..forms.score import Score
 from ..observation.dataset import Dataset
+from ..observation.residuals import Residuals
 from ..observation.simulate import simulated_data
 from ..observation.skies import HELD_VALUES
 from ..options import checks
@@ -26,12 +26,12 @@ from ..options.options import Options
 from ..pipeline.bins import require_enough_simulations
 from ..pipeline.choice import PIXEL_FORMS, choose
 from ..pipeline.features import Feature
-from ..pipeline.fiducial import ModelFitter, fiducial_for, follows_data, refreshed
+from ..pipeline.fiducial import ModelFitter, fiducial_for, refreshed
 from ..pipeline.fit import diagnostics
 from ..pipeline.fit.goodness import BestFit, TheoryFit
-from ..pipeline.job import Job, open_job
+from ..pipeline.job import Job
 from ..pipeline.likelihood import likelihoods, usable_binning
-from ..pipeline.planning import Planned
+from ..pipeline.run import open_job
 from ..pipeline.simulations import with_residual_placed
 from ..pipeline.simulator import simulated
 from ..pipeline.sources.measured import Measured
@@ -128,7 +128,7 @@ def _true_r(job: Job, fiducial: np.ndarray, trial: Trial) -> float | None:
     """The fiducial's own r, unless the trial gives one or the skies are not CAMB's."""
     if trial.r is not None or ("BB" not in job.selection.spectra and trial.tau is None):
         return trial.r
-    r, setup = job.sky.nearest_r(fiducial), job.source.measured().setup
+    r, setup = job.sky.nearest_r(fiducial), job.maps.setup
     on_line = np.allclose(fiducial, setup.as_fiducial(job.sky.at(r, len(fiducial) - 1)), 1e-6, 0)
     return r if on_line or trial.of_r or trial.tau is not None else None
 
@@ -180,7 +180,7 @@ def _held_out(
 
 def _trial_data(job: Job, sky: np.ndarray, trial: Trial) -> Data:
     """New skies; or where the user has simulations, the last of those, which are held out."""
-    measured, count = job.source.measured(), trial.skies or _SKIES
+    measured, count = job.maps, trial.skies or _SKIES
     instruments = measured.setup.dataset.instruments(len(sky) - 1)
     if simulations := measured.whole.data.simulations:
         rest, held_out, lacking = _held_out(job, simulations, sky, count)
@@ -194,9 +194,9 @@ def _trial_data(job: Job, sky: np.ndarray, trial: Trial) -> Data:
 
 def _measured(job: Job, dataset: Dataset, cleaning: Cleaning) -> Measured:
     """Another sky's cleaned map, by the job's own plan."""
-    data, top = job.source.measured(), job.plan.lmax_signal
+    data, top = job.maps, job.plan.lmax_signal
     setup = replace(data.setup, dataset=dataset, cleaning=cleaning, stated_lmax_signal=top)
-    return measured_by(Planned(job.plan, setup, data.whole.machine), job.sky, Cache(None))
+    return measured_by(job.plan, setup, job.sky, Cache(None))
 
 
 def _cleaned_skies(
@@ -220,13 +220,13 @@ def cleaned_alike(
     Their noise differs little from that of the data's cleaned map. So they take its covariance for
     their weights, and share its probes, with that difference subtracted.
     """
-    measured, vectors, samples = job.source.measured(), [], []
+    measured, vectors, samples = job.maps, [], []
     with stage("Cleaning skies", count) as advance:
         for sky in skies:
             with quiet_unless(False):
                 vector, residual = cleaning.of_sky(sky, alike=True).relative_to(cleaning)
             vectors.append(vector)
-            samples.append(Residuals.of(*residual, job.plan.lmax_signal))
+            samples.append(residual.up_to(job.plan.lmax_signal))
             advance(1)
     maps = [Maps.of(split) for split in np.transpose(vectors, (1, 2, 0))]
     data = replace(measured.whole.data, maps=maps, digest="", residuals=Residuals.joined(samples))
@@ -246,7 +246,7 @@ def _cleaned_by_multipole(
 
     Where the user has simulations, the last of those are held out, and give the skies their noise.
     """
-    count, given = trial.skies or _CLEANED_SKIES, job.source.measured().whole.data.simulations
+    count, given = trial.skies or _CLEANED_SKIES, job.maps.whole.data.simulations
     if given:
         rest, _, sky = _held_out(job, given, sky, count)
         count = given.count - rest.count
@@ -273,7 +273,7 @@ def _sources(job: Job, sky: np.ndarray, trial: Trial) -> Iterator[Measured]:
         return iter([_cleaned_by_multipole(job, job.cleaning, sky, trial)])
     if job.cleaning:
         return _cleaned_skies(job, job.cleaning, sky, trial)
-    return iter([job.source.measured().of(_trial_data(job, sky, trial))])
+    return iter([job.maps.of(_trial_data(job, sky, trial))])
 
 
 def _joined(parts: Sequence[Recovery | None]) -> Recovery | None:
@@ -317,7 +317,7 @@ def _data_at_best_fit(
 
     The last value says whether that fit is sound, and the first `fiducial` is not.
     """
-    cut, measured = job.plan.form in PIXEL_FORMS, job.source.measured()
+    cut, measured = job.plan.form in PIXEL_FORMS, job.maps
     judged = (measured.selected if cut else measured.whole).products(fiducial)
     found = diagnostics.FitCheck(job, judged, judged.expanded(), trial.of_r, cut).judge(theory)
     near = fiducial_for(job, job.products(fiducial), found.best.dl)
@@ -330,10 +330,10 @@ def validation_of(
     """Analyse simulated skies as the data are, starting from the data's final fiducial."""
     form = choose(job, trial.of_r and not job.sky.free and trial.tau is None)[0]
     job = with_residual_placed(job.in_form(form))
-    measured, fiducial = job.source.measured(), refreshed(job, model).dl
+    measured, fiducial = job.maps, refreshed(job, model).dl
     data, best, elsewhere = _data_at_best_fit(job, fiducial, trial, theory)
     r = _true_r(job, fiducial, trial)
-    if follows_data(job) and elsewhere:
+    if job.plan.fiducial.follows_data and elsewhere:
         fiducial = data.fiducial
         if trial.r is None and r is not None and np.isfinite(best.r):
             r = float(f"{best.r:.2g}")
@@ -351,7 +351,7 @@ def validation_of(
     for source in sources:
         products = source.whole.products(near, expanded=r is not None)
         misfits = _chi2(job, products, binning, sky, data.chi2_dof)
-        if not follows_data(job):
+        if not job.plan.fiducial.follows_data:
             products = source.whole.products(fiducial, expanded=r is not None)
         bands = bandpowers(products, binning)
         gaps = bands.dl - bands.windows @ products.vector(sky)

@@ -1,8 +1,6 @@
-"""What the chains of releases 0.1.0 to 0.2.1 need.
+"""Products and chains of the releases 0.1.0, 0.2.1 and 0.3.2, in today's terms.
 
-No other folder names a release. The pipeline only takes a `Method`, and the readers note `Trait`s.
-
-In: the version that began a chain. Out: a `Release`, which has the settings of its plan, builds its
-likelihood as it was, and refuses one that was wrong. Later chains store their likelihood, so this
-folder does not grow with each release.
+In: the arrays of an old product, or the release and the options of an old chain. Out: the arrays or
+the options that today's release would have, and what that release is known to have got wrong. No
+other folder names a release, and no old algorithm is kept.
 """

@@ -4,14 +4,14 @@ import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from cobaya import mpi
 from cobaya.likelihood import Likelihood
 from cobaya.log import LoggedError
 
-from ..compat.releases import Release, release_of
+from .. import __version__
 from ..errors import EclipseError
 from ..files.notes import Notes, taking_notes
 from ..files.storage.cache import digest
@@ -19,12 +19,13 @@ from ..forms.over_residuals import OverStrata
 from ..forms.recipes import OfSky
 from ..options.checks import checked, nearest, number, unknown
 from ..options.options import Options
-from ..options.table import NOT_DATA, NUISANCE, OPTIONS, defaults_yaml
+from ..options.table import NOT_DATA, OPTIONS, defaults_yaml
 from ..pipeline.features import Feature
 from ..pipeline.fiducial import ModelFitter
-from ..pipeline.job import Job, Scope, open_job
-from ..pipeline.planning import checked_headers
-from ..pipeline.ready import Ready
+from ..pipeline.job import Job, Scope
+from ..pipeline.reading import checked_headers
+from ..pipeline.ready import Ready, ready
+from ..pipeline.run import open_job
 from ..runtime.doubts import doubt
 from ..runtime.progress import details_at_debug, headline, log, quiet_unless
 from ..runtime.team import SOLO, Team
@@ -35,6 +36,7 @@ from .best_fit import model_fitter
 from .chain import ChainFile, other_blocks_of_post
 from .model_fit import Inputs
 from .ranks import building_team, in_private_model
+from .running import current_run
 
 _CITIZEN_YAML = """
 # Filled in for you: a hash of the input files, which stops a chain from resuming on
@@ -91,7 +93,7 @@ class QMLLikelihood(Likelihood):
     _of_r = False
     _options: Options
     _team: Team
-    _release: Release
+    _release = __version__
     _scope: Scope
     _notes: Notes
     # A likelihood that was loaded from a chain's file has no job.
@@ -99,7 +101,6 @@ class QMLLikelihood(Likelihood):
     _built: Ready | None = None
     _chain: ChainFile | None = None
     _model: ModelFitter | None = None
-    _r_alone = True
     # Whether the residual that `params` samples is another block's.
     _residual_is_elsewhere = False
     # The model for which it was last made ready, and the warnings that its fit drew there.
@@ -110,9 +111,13 @@ class QMLLikelihood(Likelihood):
     _is_idle = False
 
     def __init__(self, info: Mapping[str, Any] | None = None, *args: Any, **kwargs: Any) -> None:
-        self._given = set(info or {})
-        super().__init__(info or {}, *args, **kwargs)
-        if kwargs.get("standalone", True) and hasattr(self, "_scope") and not self._needs_model():
+        # In a model, Cobaya hands over its own record of the block.
+        self._given, self._standalone = (
+            cast(dict[str, Any], info or {}),
+            kwargs.get("standalone", True),
+        )
+        super().__init__(self._given, *args, **kwargs)
+        if self._standalone and hasattr(self, "_scope") and not self._needs_model():
             conclude(self, self._outcome_alone())
 
     @classmethod
@@ -129,9 +134,11 @@ class QMLLikelihood(Likelihood):
         """Cobaya compares options when it resumes, so the files' hash becomes one.
 
         It also forgets a block's own `params`, and which options were defaults, so those are
-        recorded.
+        recorded. `version` is left out, so that a block has one only if Cobaya has compared it.
         """
         given = input_options or {}
+        current_run()
+        defaults = {k: v for k, v in defaults.items() if k != "version" or k in given}
         try:
             _check_headers(options := options_in({**defaults, **given}))
             found = input_hash(options)
@@ -158,18 +165,17 @@ class QMLLikelihood(Likelihood):
     def _check_names(self) -> None:
         """Cobaya looks for misspelt options in an input, but not in a direct call."""
         known = {*NOT_DATA, *self.get_defaults(), *dir(type(self))}
-        for name in sorted(self._given - known):
+        for name in sorted(set(self._given) - known):
             if nearest(name, OPTIONS, cutoff=0.8):
                 raise unknown("option", name, OPTIONS)
             self.log.warning("%r is no option of this likelihood, so it does nothing.", name)
 
     def _open(self) -> Job:
         """Read and check the inputs, and plan the job."""
-        method = self._release.method
-        job = open_job(self._options, Feature.LIKELIHOOD, team=self._team, method=method)
+        options = self._chain.options_of_job() if self._chain else self._options
+        job = open_job(options, Feature.LIKELIHOOD, team=self._team)
         job.notes.doubts.extend(text for text in self._notes.doubts if text not in job.notes.doubts)
         self._notes, self.warnings = job.notes, job.notes.doubts
-        self._release.check_job(job)
         return job
 
     def _as_recorded(self, options: Options) -> Options:
@@ -187,8 +193,7 @@ class QMLLikelihood(Likelihood):
                 )
         loaded = None
         if chain := self._chain:
-            self._release = release_of(chain.version(getattr(self, "version", None)))
-            loaded = chain.load(self._release, input_hash(self._options))
+            self._release, loaded = chain.release, chain.load(input_hash(self._options))
         if loaded is None:
             self._job = self._open()
             self._scope = self._job.scope
@@ -198,19 +203,21 @@ class QMLLikelihood(Likelihood):
             doubt(text)
 
     def initialize(self) -> None:
-        self._release, self._notes = release_of(getattr(self, "version", None)), Notes()
-        self._team = world = building_team()
-        self._blocks_left_out = other_blocks_of_post(self.get_name())
+        self._notes, self._team = Notes(), (world := building_team())
+        name, of_cobaya = self.get_name(), not self._standalone and not in_private_model()
+        self._blocks_left_out = other_blocks_of_post(name) if of_cobaya else []
         with self._stopping(world):
             with world.agreed():
                 self._check_names()
-                options = options_in({name: getattr(self, name) for name in OPTIONS})
-                _check_headers(options)
+                options = options_in({key: getattr(self, key) for key in OPTIONS})
+                if self.input_hash is None:
+                    _check_headers(options)
                 stated = frozenset([*options.changed, *(self.stated_options or [])])
                 self._options = options = self._as_recorded(replace(options, stated=stated))
             if len(set(world.gather(digest(options.record(), options.hashes)))) == 1:
                 kind = "RLikelihood" if self._of_r else "ClLikelihood"
-                self._chain = ChainFile.of(self.get_name(), options, kind, world)
+                if of_cobaya:
+                    self._chain = ChainFile.of(name, self._given, options, kind, world)
                 self._load_or_open()
             else:  # ranks that see different inputs must not share one product
                 self._team = SOLO
@@ -225,7 +232,7 @@ class QMLLikelihood(Likelihood):
 
     def get_version(self) -> str:
         """That of the chain, so that every later resume knows where it began."""
-        return self._release.version
+        return self._release
 
     @property
     def _title(self) -> str:
@@ -278,14 +285,12 @@ class QMLLikelihood(Likelihood):
         with self._stopping(self._team):
             if "r" in given and "r" in constants:
                 checked("r", constants["r"], number(-1e6, 1e6))
-            self._release.check_model(roles != self._binding.roles, False)
             used = {*roles.values(), *["r"] * self._of_r, RESIDUAL_PARAMETER}
             binding.check_idle([name for name in given if name not in used], constants, elsewhere)
             self._bind(binding.Binding.of(roles, constants))
             binding.describe(self._binding)
             self._check_theory(provider)
         self._constants = {name: constants[name] for name in given if name in constants}
-        self._r_alone = not set(given) & set(NUISANCE) or not roles
         if self._needs_model() and not self._built:
             self._model = model_fitter(model.info(), self.get_name(), self._team)
         built = self._ready()
@@ -297,10 +302,10 @@ class QMLLikelihood(Likelihood):
         self._ready_for = model
         before_sampling(model, blocks)
         # Cobaya writes these to the chain's updated.yaml, where `cobaya-eclipse plot` finds them.
-        for name, block in blocks.items():
-            if isinstance(info := model._updated_info["likelihood"][name], dict):
-                # Only an empty list replaces those that an earlier run's file has brought.
-                info["warnings"] = list(block.warnings) or ([] if info.get("warnings") else None)
+        for block in (block for block in blocks.values() if not block._standalone):
+            # Only an empty list replaces those that an earlier run's file has brought.
+            none: list[str] | None = [] if block._given.get("warnings") else None
+            block._given["warnings"] = list(block.warnings) or none
 
     def close(self, *args: Any) -> None:
         """Repeat the result and the warnings at the end of a run, when they have scrolled by."""
@@ -409,10 +414,8 @@ class QMLLikelihood(Likelihood):
         if self._built is None:
             assert self._job, "A likelihood that was not loaded has its job."
             with self._stopping(self._team):
-                settings = self._job, self._of_r, self._model, self._r_alone
-                self._built = self._release.ready(
-                    "" if in_private_model() else self._title, *settings
-                )
+                name = "" if in_private_model() else self._title
+                self._built = ready(name, self._job, self._of_r, self._model)
         return self._built
 
     @property
@@ -444,8 +447,7 @@ class QMLLikelihood(Likelihood):
         with self._stopping():
             raise EclipseError(
                 f"{RESIDUAL_PARAMETER} is the residual of a cleaning by multipole, and "
-                f"{self.get_name()} has none to sample. Remove it from `params`. An older product "
-                "must be made anew."
+                f"{self.get_name()} has none to sample. Remove it from `params`."
             )
 
     def _loglike(

@@ -125,7 +125,7 @@ def _match_chain(model: Any, name: str, block: "QMLLikelihood") -> None:
     if block._chain:
         built, loglike = block._ready(), partial(ModelFit(model, [block]).loglike, [block])
         with block._stopping(block._team):
-            offset = block._chain.offset(model, name, loglike, block._release)
+            offset = block._chain.offset(model, name, loglike)
         block._use_zero(built.zero + offset)
 
 
@@ -152,7 +152,7 @@ def conclude(block: "QMLLikelihood", outcome: Outcome | None) -> None:
             lines = (outcome.words, chi2) if outcome and outcome.words else (chi2,)
             block._built = built = replace(built, summary=(built.summary[0], *lines))
             if block._chain:
-                block._chain.save(built, block._of_r, block.warnings, block._release)
+                block._chain.save(built, block._of_r, block.warnings)
         for line in lines:
             headline("%s: %s", block._title, line)
 

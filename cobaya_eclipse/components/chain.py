@@ -1,21 +1,18 @@
 """The chain that a likelihood is built for, and the file in which that chain keeps it."""
 
 import re
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from cobaya.collection import SampleCollection
 from cobaya.model import Model
-from cobaya.output import Output
 
-from ..compat.faults import HARMLESS, refusal
-from ..compat.releases import Release
+from .. import __version__
+from ..compat import chains as old_chains
 from ..errors import EclipseError
 from ..files.storage.archive import Arrays
 from ..files.storage.cache import Cache
@@ -26,43 +23,27 @@ from ..pipeline.ready import Ready
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from ..runtime.team import Team
+from .running import current_run
 
-_RECORDED = {"version", "input_hash", "warnings", *OPTIONS} - {"cache"}
+_RECORDED = {"version", "input_hash", "input_params", "warnings", *OPTIONS} - {"cache"}
 # How the warnings begin that no later run could draw again.
 _OF_ITS_PAST = "This chain was begun with other"
-# A stored likelihood that does not name its release is of this one.
-_FIRST_TO_STORE = "0.3.0"
-# A likelihood that is built again is held against the chain at so many of its later samples.
+# A likelihood that is built again is held against the chain at so many of its later samples. They
+# give the shift of its posterior to a fifth.
 _COMPARED = 12
-# It agrees with the chain if it moves the posterior by fewer sigma than this.
-_AGREES = 0.05
+# It agrees with the chain if it moves the posterior by fewer sigma than the first of these, which
+# is about a chain's own error. Past the second, the samples of the two cannot be mixed.
+_AGREES, _TOO_FAR = 0.05, 0.3
 # A chain's file keeps ln L to about this, so a smaller offset is its rounding.
 _ROUNDING = 1e-3
 
 
-def _variables_of(command: str, block: str) -> dict[str, Any]:
-    """Those of Cobaya's `run` or `post`, if its own model is being built with this block.
-
-    Cobaya hands a component no output, so that is taken from the frame that builds the model. A
-    model that a program or a refresh builds for itself has no chain, and nor has a likelihood that
-    another one wraps.
-    """
-    frame: FrameType | None = sys._getframe()
-    while frame and not (
-        frame.f_code.co_name == "__init__" and isinstance(frame.f_locals.get("self"), Model)
-    ):
-        frame = frame.f_back
-    if not frame or not (caller := frame.f_back) or caller.f_code.co_name != command:
-        return {}
-    ours = block in frame.f_locals["self"].info()["likelihood"]
-    return dict(caller.f_locals) if ours and caller.f_globals["__package__"] == "cobaya" else {}
-
-
 def other_blocks_of_post(block: str) -> list[dict[str, Any]]:
     """This package's other blocks in a chain that is post-processed, which its model leaves out."""
-    blocks = _variables_of("post", block).get("out_combined", {}).get("likelihood", {})
-    others = (one for name, one in blocks.items() if name != block and isinstance(one, dict))
-    return [one for one in others if "input_hash" in one]
+    run = current_run()
+    blocks = run.post_processed().get("likelihood", {}) if run else {}
+    others = (own for name, own in blocks.items() if name != block and isinstance(own, dict))
+    return [own for own in others if "input_hash" in own]
 
 
 def _file_name(block: str, blocks: list[str]) -> str:
@@ -75,79 +56,130 @@ def _file_name(block: str, blocks: list[str]) -> str:
     return plain(block) + f".{alike.index(block) + 1}" * (len(alike) > 1)
 
 
-@dataclass(frozen=True)
+class _History(NamedTuple):
+    """What a chain's files say of one block.
+
+    Attributes
+    ----------
+    path
+        That of its stored likelihood.
+    earlier
+        The block as the chain's last run recorded it, or None for a new chain.
+    has_samples
+        Whether the chain is resumed past its start.
+    after_test
+        Whether that last run was one with --test.
+    """
+
+    path: Path
+    earlier: dict[str, Any] | None
+    has_samples: bool
+    after_test: bool
+
+    @classmethod
+    def of(cls, block: str) -> "_History | None":
+        """None unless the block is of the model that Cobaya's run samples."""
+        run = current_run()
+        if not run or block in run.claimed:
+            return None
+        record = run.record()
+        if block not in (blocks := list(record.get("likelihood") or {})):
+            return None
+        run.claimed.add(block)
+        files, earlier = run.resumed_files(record), run.earlier.get("likelihood", {}).get(block)
+        return cls(
+            Path(f"{run.root}{_file_name(block, blocks)}.likelihood.npz"),
+            {k: v for k, v in earlier.items() if k in _RECORDED} if files and earlier else None,
+            bool(earlier) and any(file.stat().st_size for file in files),
+            bool(run.earlier.get("test")),
+        )
+
+
+def _differences(model: Model, block: str, loglike: Callable[[np.ndarray], float]) -> np.ndarray:
+    """ln L less that which the chain recorded, at some of its samples."""
+    run = current_run()
+    for file in run.output.find_collections() if run else []:
+        if run and Path(file).stat().st_size:
+            collection = SampleCollection(model, run.output, load=True, file_name=file)
+            if count := len(collection):
+                places = np.unique(np.linspace(count // 2, count - 1, _COMPARED, dtype=int))
+                rows = collection.data.iloc[places]
+                now = [loglike(point) for point in rows[model.prior.params].to_numpy(float)]
+                return np.asarray(now + rows[f"chi2__{block}"].to_numpy(float) / 2)
+    return np.zeros(1)
+
+
+@dataclass
 class ChainFile:
     """PREFIX.BLOCK.likelihood.npz. Every method is collective.
 
     Attributes
     ----------
-    earlier
-        The block as the chain's last run recorded it, or None for a new chain.
+    stated_version
+        The block's `version`, which Cobaya copies from the last run's record when it compares the
+        two inputs.
     may_change
         Whether the user has passed --allow-changes.
+    has_changed
+        Whether this run's input is known to differ from that which began the chain.
     """
 
-    output: Output
-    path: Path
-    earlier: dict[str, Any] | None
+    history: _History
+    stated_version: object
     may_change: bool
     options: Options
     class_name: str
     team: Team
+    has_changed: bool = False
 
     @classmethod
-    def of(cls, block: str, options: Options, class_name: str, team: Team) -> "ChainFile | None":
-        variables = _variables_of("run", block)
-        output = next((one for one in variables.values() if isinstance(one, Output) and one), None)
-        if output is None:
+    def of(
+        cls, block: str, info: dict[str, Any], options: Options, class_name: str, team: Team
+    ) -> "ChainFile | None":
+        """`info` is the block as Cobaya gives it. It has no `version` if nothing was compared."""
+        history = team.on_root(lambda: _History.of(block))
+        if history is None:
             return None
+        # Cobaya compares nothing under --allow-changes, and nor does it after a run with --test.
+        may_change = "version" not in info and not history.after_test
+        return cls(history, info.get("version"), may_change, options, class_name, team)
 
-        def earlier() -> dict[str, Any] | None:
-            if not output.is_resuming():
-                return None
-            blocks = (output.get_updated_info(use_cache=True) or {}).get("likelihood", {})
-            return (
-                {k: v for k, v in blocks[block].items() if k in _RECORDED}
-                if block in blocks
-                else None
-            )
-
-        name = _file_name(block, list(variables["updated_info"]["likelihood"]))
-        path = Path(output.file_updated.removesuffix("updated.yaml") + f"{name}.likelihood.npz")
-        may_change = bool(variables.get("allow_changes"))
-        return cls(output, path, team.on_root(earlier), may_change, options, class_name, team)
+    @property
+    def has_samples(self) -> bool:
+        return self.history.has_samples
 
     @cached_property
     def _arrays(self) -> Arrays | str:
-        arrays = self.team.on_root(lambda: stored.read(self.path))
-        return arrays if isinstance(arrays, str) else {"release": _FIRST_TO_STORE} | arrays
-
-    @property
-    def _files(self) -> list[str]:
-        return [file for file in self.output.find_collections() if Path(file).stat().st_size]
+        return self.team.on_root(lambda: stored.read(self.history.path))
 
     @cached_property
-    def has_samples(self) -> bool:
-        """Whether the chain is resumed past its start."""
-        return self.earlier is not None and self.team.on_root(lambda: bool(self._files))
+    def release(self) -> str:
+        """The release that began the chain.
 
-    def _differences(
-        self, model: Model, block: str, loglike: Callable[[np.ndarray], float]
-    ) -> np.ndarray:
-        """ln L less that which the chain recorded, at some of its samples."""
-        for file in self._files:
-            collection = SampleCollection(model, self.output, load=True, file_name=file)
-            if count := len(collection):
-                rows = collection.data.iloc[
-                    np.unique(np.linspace(count // 2, count - 1, _COMPARED, dtype=int))
-                ]
-                now = [loglike(point) for point in rows[model.prior.params].to_numpy(float)]
-                return np.asarray(now + rows[f"chi2__{block}"].to_numpy(float) / 2)
-        return np.zeros(1)
+        Cobaya forgets it after --test and --allow-changes, and copies it to a chain that starts
+        anew.
+        """
+        if not (self.has_samples and self.history.earlier):
+            return __version__
+        if known := self.stated_version or self.history.earlier.get("version"):
+            return str(known)
+        if isinstance(self._arrays, str) or "release" not in self._arrays:
+            raise EclipseError(
+                "This chain no longer records the release of cobaya-eclipse that began it, on "
+                "which its likelihood depends. Add that to this block, as in version: 0.2.1, or "
+                "start anew."
+            )
+        return str(self._arrays["release"])
 
-    def offset(
-        self, model: Model, block: str, loglike: Callable[[np.ndarray], float], release: Release
-    ) -> float:
+    def options_of_job(self) -> Options:
+        """Those from which its likelihood is built, with what its release chose by itself."""
+        parameters = (self.history.earlier or {}).get("input_params") or ["r"]
+        only_r = self.class_name == "RLikelihood" and parameters == ["r"]
+        release = self.release
+        with self.team.agreed():
+            return old_chains.options_of(release, self.options, only_r)
+
+    def offset(self, model: Model, block: str, loglike: Callable[[np.ndarray], float]) -> float:
         """By how much a likelihood that was built again lies above the chain's own.
 
         One that differs by more than that constant draws a warning, or is refused. A posterior that
@@ -155,12 +187,13 @@ class ChainFile:
         """
         if not self.has_samples:
             return 0.0
-        differences = self.team.on_root(lambda: self._differences(model, block, loglike))
+        differences = self.team.on_root(lambda: _differences(model, block, loglike))
         finite = np.isfinite(differences).all()
         shift = float(differences.std()) if finite else np.inf
-        if shift > HARMLESS and not (self.may_change and finite):
-            reason = f"the posterior of today's code differs from it by about {shift:.1g} sigma"
-            raise refusal(reason, release.version)
+        names = [*model.likelihood[block].input_params, *model.theory]
+        faults = [] if self.has_changed else old_chains.faults_of(self.release, self.options, names)
+        if shift > _TOO_FAR and (faults or not (self.may_change and finite)):
+            raise old_chains.refusal(self.release, shift, faults)
         if shift > _AGREES:
             doubt(
                 "This chain's likelihood was built again, and differs from that of its earlier "
@@ -170,32 +203,17 @@ class ChainFile:
         offset = float(differences.mean())
         return offset if abs(offset) > _ROUNDING else 0.0
 
-    def version(self, stated: object) -> object:
-        """The release that began the chain, or None for one that has no samples yet.
-
-        Cobaya forgets it after --test and --allow-changes, and copies it to a chain that starts
-        anew.
-        """
-        if self.earlier is None or not self.has_samples:
-            return None
-        if known := stated or self.earlier.get("version"):
-            return known
-        if isinstance(self._arrays, str):
-            raise EclipseError(
-                "This chain no longer records the release of cobaya-eclipse that began it, on "
-                "which its likelihood depends. Add that to this block, as in version: 0.2.1, or "
-                "start anew."
-            )
-        return str(self._arrays["release"])
-
     def changed(self, what: str) -> None:
         """Refuse to go on with another likelihood, or record it if the user allows it."""
         if not self.may_change:
             raise EclipseError(
-                f"This chain was begun with other {what}, so it cannot go on. Restore them, or "
-                "start anew with --force or another `output`."
+                f"{_OF_ITS_PAST} {what}, so it cannot go on. Restore them, or start anew with "
+                "--force or another `output`."
+                + " The run after one with --test does not see --allow-changes, so give it again."
+                * self.history.after_test
             )
-        doubt("This chain was begun with other %s, so its samples are of two likelihoods.", what)
+        self.has_changed = True
+        doubt("%s %s, so its samples are of two likelihoods.", _OF_ITS_PAST, what)
 
     def _has_other_options(self, earlier: dict[str, Any]) -> bool:
         """Whether the last run recorded other options. With --allow-changes Cobaya does not ask."""
@@ -212,43 +230,47 @@ class ChainFile:
                 return True
         return False
 
-    def load(self, release: Release, input_hash: str) -> tuple[Ready, list[str]] | None:
+    def load(self, input_hash: str) -> tuple[Ready, list[str]] | None:
         """The likelihood and the warnings of a chain that is resumed, if it has them."""
-        if self.earlier is None:
+        path, earlier = self.history.path, self.history.earlier
+        if earlier is None:
             return None
         arrays = self._arrays
-        if not isinstance(arrays, str) and arrays["release"] != release.version:
+        if not isinstance(arrays, str) and arrays.get("release", self.release) != self.release:
             arrays = "is of another chain"
         if isinstance(arrays, str):
-            same = self.earlier.get("input_hash") in (None, input_hash)
-            same = same and not (self.may_change and self._has_other_options(self.earlier))
-            for text in self.earlier.get("warnings") or []:
+            same = earlier.get("input_hash") in (None, input_hash)
+            same = same and not (self.may_change and self._has_other_options(earlier))
+            for text in earlier.get("warnings") or []:
                 if self.has_samples and text.startswith(_OF_ITS_PAST):
                     doubt(text)
         else:
-            spelt = (stored.identity(one, self.class_name) for one in self.options.spellings())
+            spelt = (stored.identity(own, self.class_name) for own in self.options.spellings())
             same = str(arrays["made_from"]) in spelt
         if not same:
             self.changed("options or files")
             return None
         if isinstance(arrays, str):
-            if release.stores_likelihood or arrays != "is missing":
+            if old_chains.stores_likelihood(self.release) or arrays != "is missing":
                 log.warning(
                     "The chain's stored likelihood %s %s. It is built again from the inputs.",
-                    self.path,
-                    arrays,
+                    *(path, arrays),
                 )
             return None
-        log.info("Read the chain's likelihood from %s.", self.path)
-        loaded = stored.from_arrays(arrays, self.options, Cache.at(self.options.cache, self.team))
-        release.check_stored(*loaded, self.options)
-        return loaded
+        log.info("Read the chain's likelihood from %s.", path)
+        built, warnings = stored.from_arrays(
+            arrays, self.options, Cache.at(self.options.cache, self.team)
+        )
+        old_chains.check_stored(
+            str(arrays.get("built_by", self.release)), built.recipe, built.scope.sky
+        )
+        return built, warnings
 
-    def save(self, built: Ready, of_r: bool, warnings: list[str], release: Release) -> None:
+    def save(self, built: Ready, of_r: bool, warnings: list[str]) -> None:
         arrays = stored.to_arrays(built, of_r, warnings)
         made_from = stored.identity(self.options, self.class_name)
-        arrays |= {"made_from": made_from, "release": release.version}
+        arrays |= {"made_from": made_from, "release": self.release, "built_by": __version__}
         try:
-            self.team.on_root(lambda: stored.write(self.path, arrays))
+            self.team.on_root(lambda: stored.write(self.history.path, arrays))
         except EclipseError as error:
             log.warning("%s The chain will have to build its likelihood again to resume.", error)

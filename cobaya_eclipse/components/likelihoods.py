@@ -29,8 +29,7 @@ class ClLikelihood(QMLLikelihood):
         selection, top = self._scope.selection, self._scope.lmax_signal
         needed = top if self._needs_model() else selection.lmax
         if self.theory_lmax is None:
-            wanted = self._release.theory_lmax(needed, top)
-            return wanted if selection.fields == "T" else max(wanted, LENSING_LMAX)
+            return top if selection.fields == "T" else max(top, LENSING_LMAX)
         if not isinstance(self.theory_lmax, int) or self.theory_lmax < needed:
             raise EclipseError(f"theory_lmax must be a whole number of at least {needed}.")
         return self.theory_lmax
@@ -50,7 +49,8 @@ class ClLikelihood(QMLLikelihood):
             "BB" in self._scope.selection.spectra,
         )
         theory_checks.check_camb(theory, provider.model, uses_bb)
-        self._release.check_model(False, uses_bb and theory_checks.sharpen_class(theory))
+        if uses_bb:
+            theory_checks.sharpen_class(theory)
         # Every rank asks for the templates now, since samples are drawn by each alone.
         self._uses_lensing = uses_bb and bool(self._scope.sky.camb.arrays)
 

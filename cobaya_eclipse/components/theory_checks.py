@@ -47,10 +47,10 @@ def check_camb(theory: Any, model: Any, uses_bb: bool) -> None:
         )
 
 
-def sharpen_class(theory: Any) -> bool:
-    """Give Cobaya's classy the settings that lensed BB needs. True if it lacked them."""
+def sharpen_class(theory: Any) -> None:
+    """Give Cobaya's classy the settings that lensed BB needs."""
     if not hasattr(theory, "classy"):
-        return False
+        return
     settings = theory.extra_args
     before = dict(settings)
     settings.setdefault("accurate_lensing", 1)
@@ -64,7 +64,6 @@ def sharpen_class(theory: Any) -> bool:
         )
     if str(settings["accurate_lensing"]).lower() in ("0", "no", "false"):
         doubt("With accurate_lensing off, CLASS's lensed BB is too low. Set it to 1.")
-    return bool(settings != before)
 
 
 def check_lensing(spectra: Mapping[str, Any], own: Arrays) -> None:

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..engine.statistics import Statistics
 from ..files.storage.archive import Arrays
+from ..observation.residuals import Residuals
 from ..spectra import angle_of, names, to_vector, turned
 from .expansion import Expansion, expand
-from .residuals import Residuals
 
 _PREFIX, _ERRORS, _SIMULATED = "unbinned_", "iterative_", "simulated_"
 _BY_KIND = ("counts", "means", "covariances", "unfiltered")

@@ -16,7 +16,7 @@ from ..errors import EclipseError
 from ..options.checks import split_extension
 from ..runtime.doubts import doubt
 from .labels import Label, Word, parse_label
-from .notes import Trait, note, note_trait
+from .notes import note
 from .opening import format_option
 from .tables.header import column_labels
 from .tables.reading import (
@@ -328,7 +328,6 @@ def read_beam(
     form = "B_l" if power == 1 else "B_l squared, so its root is taken"
     note(where, "convention", form + ", divided by its value at l = 0" * normalising, why)
     if power == 2:
-        note_trait(Trait.SQUARED_BEAM, where)
         beam = np.sqrt(np.maximum(beam, 0))
     if not window and "absolute" not in words:
         ways = '"normalise" to divide by that, or "absolute" if the map has that factor too'

@@ -17,7 +17,7 @@ from .bandpass import Band
 from .containers.part import Part, held
 from .containers.reading import format_of, only_matrix, read_parts
 from .healpix import neighbour_pairs, ring_to_nest
-from .notes import Trait, note, note_trait
+from .notes import note
 from .opening import where_is
 
 _ORDERINGS = ("RING", "NESTED")
@@ -113,7 +113,6 @@ def _ordering(
             doubt("%s is read as %s %s, although `ordering` differs.", where, chosen, why)
     elif seen == "NESTED" and request.general == "NESTED":
         chosen, why = seen, "by `ordering`, and the values agree"
-        note_trait(Trait.NESTED_COVARIANCE, where)
     elif raw and (seen or request.general) and seen in (None, request.general or seen):
         chosen, why = str(seen or request.general), "by the values" if seen else "by `ordering`"
     elif raw or seen == "NESTED":

@@ -15,7 +15,7 @@ from . import units
 from .car.source import CarSource
 from .healpix import Source, children, neighbour_pairs, ring_to_nest
 from .labels import Word
-from .notes import Trait, note, note_trait
+from .notes import note
 from .planes import Column
 
 # The fields that a column may be named for, to mask T, or Q and U.
@@ -64,14 +64,10 @@ def mask_columns(source: Source, column: int | str | None, stokes: str) -> tuple
         chosen, why = [source.find(column, option)], "by the option"
     else:
         chosen, why = _named_for(source, stokes), "by name"
-        first = source.columns[0]
-        others = source.read([one for one in chosen or source.columns[:3] if one != first])
-        differ = len(source.columns) > 1 and _differ(next(source.read([first])), others)
-        if differ and chosen:
-            note_trait(Trait.MASK_IN_A_LATER_COLUMN, source, stokes)
-        elif differ:
+    if not chosen:
+        chosen, why, others = [source.columns[0]], "the first", source.columns[1:3]
+        if others and _differ(next(source.read(chosen)), source.read(others)):
             doubt("%s has columns that differ. Using the first; %s picks.", source, option)
-        chosen, why = (chosen, why) if chosen else ([first], "the first")
     note(source, what, f"{stokes} masked by {', '.join(one.name for one in chosen)}", why)
     return tuple(chosen)
 

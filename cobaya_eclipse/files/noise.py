@@ -11,7 +11,7 @@ from . import units
 from .bandpass import Band
 from .healpix import Source
 from .labels import Word
-from .notes import Trait, note, note_trait
+from .notes import note
 from .planes import Column
 from .text import parse_number
 
@@ -93,7 +93,6 @@ def _chosen(
     if len(named) < len(columns) or named == placed:
         return placed
     if all(isinstance(one, str) for one in chosen):
-        note_trait(Trait.NOISE_COLUMNS_OUT_OF_ORDER, option)
         return named
     doubt(
         "%s: by their position, %s are read as %s. Give names, if theirs are right.",

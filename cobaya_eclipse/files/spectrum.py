@@ -17,7 +17,7 @@ from ..spectra import SPECTRA, dl_to_cl, from_columns, names, restrict
 from . import units
 from .bandpass import Band
 from .labels import parse_label
-from .notes import Trait, note, note_trait
+from .notes import note
 from .opening import format_option
 from .spectrum_header import Said, column_names, said_by_header, said_by_option
 from .tables.reading import Table, extension_listing, note_extension, read_tables
@@ -308,8 +308,6 @@ def read_spectrum(
         )
     for unit in () if asked.units else said.units:
         units.question_kelvin(unit, map_units, where, format_option(option), 2)
-    if band and np.isclose(convention[1] / band.rayleigh_jeans, list(_UNIT_NAMES), 1e-12, 0).any():
-        note_trait(Trait.RAYLEIGH_JEANS_SPECTRUM, where)
     needed = [n for n in names(fields) if n[0] == n[1] or (n == "TE" and not noise)]
     _check_complete(table, needed, columns, where, partial)
     length = len(next(iter(table.values())))

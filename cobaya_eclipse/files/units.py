@@ -7,7 +7,7 @@ import warnings
 from ..errors import EclipseError
 from ..runtime.doubts import doubt
 from .bandpass import Band
-from .notes import Trait, note, note_trait
+from .notes import note
 
 T_CMB_UK = 2.7255e6
 _SCALES = {"k": 1e6, "mk": 1e3, "uk": 1.0, "nk": 1e-3}
@@ -73,8 +73,6 @@ def parse(text: str, power: int = 1, band: Band | None = None) -> float | None:
     if (temperature := _temperature(text, power)) or band is None:
         return temperature
     if flux := _flux(text, power):
-        if "mJy" in text:
-            note_trait(Trait.MILLIJANSKY, text)
         return flux * band.megajansky
     kelvin = _temperature(re.sub(RAYLEIGH_JEANS, "", text), power)
     return kelvin and kelvin * band.rayleigh_jeans

@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from ..observation.dataset import NEGLIGIBLE_R
+from ..observation.residuals import NEGLIGIBLE_R
 
 # A sky's D_l, or r.
 Sky = TypeVar("Sky")
@@ -18,14 +18,14 @@ class OverStrata(Generic[Sky]):
 
     each: Callable[[Sky], np.ndarray]
     weights: np.ndarray
-    mimicked: np.ndarray | None
+    mimicked: np.ndarray
 
     def __call__(self, sky: Sky) -> np.ndarray:
         return np.asarray(np.logaddexp.reduce(self.each(sky) + np.log(self.weights)[:, None]))
 
     @property
     def can_be_sampled(self) -> bool:
-        return self.mimicked is not None and bool(np.ptp(self.mimicked) > NEGLIGIBLE_R)
+        return bool(np.ptp(self.mimicked) > NEGLIGIBLE_R)
 
     def at(self, sky: Sky, mimicked: float) -> float:
         """The first map's ln L for a residual that mimics this r, plus the ln p of that size.
@@ -33,7 +33,6 @@ class OverStrata(Generic[Sky]):
         Each stratum is spread as a triangle, as far as its neighbours. So the integral over the
         size is the average over the strata.
         """
-        assert self.mimicked is not None
         r, loglikes = self.mimicked, self.each(sky)[:, 0]
         lowest = 2 * r[0] - r[1]
         nodes = np.array([max(lowest, 0) if r[0] > 0 else lowest, *r, 2 * r[-1] - r[-2]])

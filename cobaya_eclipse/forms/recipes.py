@@ -204,13 +204,13 @@ class OverResiduals:
     """A form averaged over the foreground residuals that may have been added to the sky.
 
     `spectra` are their (strata, multipoles, fields, fields) D_l, and `weights` their probabilities.
-    `mimicked` is the r that each mimics, which older chains lack.
+    `mimicked` is the r that each mimics.
     """
 
     form: FromBandpowers | FromExpansion
     spectra: np.ndarray
     weights: np.ndarray
-    mimicked: np.ndarray | None
+    mimicked: np.ndarray
 
     @property
     def selection(self) -> Selection:
@@ -269,6 +269,13 @@ _KINDS: dict[str, type[FromBandpowers | FromExpansion | FromModes | FromPixels]]
 }
 
 
+def expansion_form(recipe: SkyRecipe | RRecipe) -> FromExpansion | None:
+    """The hybrid or score form that a recipe is built on, if it is on one."""
+    if isinstance(recipe, AlongR | OverResiduals):
+        return expansion_form(recipe.form)
+    return recipe if isinstance(recipe, FromExpansion) else None
+
+
 def to_arrays(recipe: SkyRecipe | RRecipe) -> Arrays:
     if isinstance(recipe, FromEigenvalues):
         return {"kind": "eigenvalues", **vars(recipe.pencil)}
@@ -276,8 +283,7 @@ def to_arrays(recipe: SkyRecipe | RRecipe) -> Arrays:
         return to_arrays(recipe.form) | {"scalar": recipe.scalar, "tensor": recipe.tensor}
     if isinstance(recipe, OverResiduals):
         strata = {"strata": recipe.spectra, "strata_weights": recipe.weights}
-        mimicked = {} if recipe.mimicked is None else {"strata_mimicked": recipe.mimicked}
-        return to_arrays(recipe.form) | strata | mimicked
+        return to_arrays(recipe.form) | strata | {"strata_mimicked": recipe.mimicked}
     kind = next(name for name, cls in _KINDS.items() if isinstance(recipe, cls))
     return recipe.to_arrays() | {"kind": kind, "selection": recipe.selection.to_json()}
 
@@ -291,9 +297,7 @@ def from_arrays(arrays: Arrays) -> SkyRecipe | RRecipe:
     if isinstance(form, FromModes | FromPixels):
         return form
     whole = (
-        OverResiduals(
-            form, arrays["strata"], arrays["strata_weights"], arrays.get("strata_mimicked")
-        )
+        OverResiduals(form, arrays["strata"], arrays["strata_weights"], arrays["strata_mimicked"])
         if "strata" in arrays
         else form
     )

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,61 +16,9 @@ from ..options.nested import ComponentOptions
 from .map_data import MapData
 from .noise import AddedNoise
 from .red_noise import RedNoiseModel
+from .residuals import Leftover
 from .skies import HELD_VALUES, KINDS, PURE, HeldSkies
 from .templates import Templates, template_basis
-
-# A residual that mimics less r than this is rounding.
-NEGLIGIBLE_R = 1e-10
-# A mode of a cleaning is not worth freeing if its power is under this share of the noise's.
-_WEAKEST_FREE = 0.1
-
-
-class UncertainResidual(NamedTuple):
-    """How a foreground residual's spectrum may differ from that which the covariance holds.
-
-    Attributes
-    ----------
-    departures
-        (samples, multipoles, fields): equally likely differences, as a sky's D_l.
-    response
-        (multipoles, fields): the weight of each D_l in the estimate of r.
-    mimicked
-        The r that the residual in the covariance mimics.
-    """
-
-    departures: np.ndarray
-    response: np.ndarray
-    mimicked: float
-
-
-@dataclass(frozen=True, eq=False)
-class Leftover:
-    """What a cleaning left in all the maps alike.
-
-    Attributes
-    ----------
-    modes, free
-        (values, modes): those whose amplitudes have unit variance, and those with no prior.
-    spectrum, uncertain
-        A further C_l, and how the true one may differ from it.
-    """
-
-    modes: np.ndarray
-    spectrum: np.ndarray
-    uncertain: UncertainResidual | None = None
-    free: np.ndarray | None = None
-
-    def with_modes(self, modes: np.ndarray, splits: int, variance: float) -> "Leftover":
-        """Cross-spectra take no prior on a mode, so with several `splits` the strong go free.
-
-        `variance` is that of the noise in a pixel.
-        """
-        if splits == 1:
-            return replace(self, modes=np.hstack([self.modes, modes]))
-        if not modes.size:
-            return self
-        vectors, sizes, _ = np.linalg.svd(modes, full_matrices=False)
-        return replace(self, free=vectors[:, sizes**2 > _WEAKEST_FREE * variance])
 
 
 def equal_count(counts: Sequence[int], labels: Sequence[str]) -> int:
@@ -103,8 +50,8 @@ class Dataset:
     foregrounds
         The components to remove, with their settings. It is None unless the maps are bands that
         make one CMB map.
-    by_multipole
-        Whether those bands are to be cleaned by multipole, and not pixel by pixel.
+    leftover
+        What a cleaning has left of those components.
     """
 
     maps: Sequence[MapData]
@@ -114,7 +61,6 @@ class Dataset:
     added_noise: AddedNoise
     foregrounds: Mapping[str, ComponentOptions] | None = None
     leftover: Leftover | None = None
-    by_multipole: bool = False
 
     @property
     def to_clean(self) -> bool:

@@ -11,7 +11,6 @@ from ..engine.indexing import Pixels
 from ..engine.instrument import Noise
 from ..errors import EclipseError
 from ..files.bandpass import Band
-from ..files.notes import Trait, note_trait
 from ..spectra import outer, quotient
 from .difference import shared_pixels
 from .filtered_noise import FilteredNoise
@@ -119,7 +118,6 @@ class MapData:
         ratios = kept.diagonal()[here] / noise.diagonal()[there]
         if np.allclose(ratios, 1):
             return noise, unmeasured
-        note_trait(Trait.HITS_BEYOND_THE_MASK)
         firsts = np.searchsorted(there, [span.start for span in self.seen.spans])
         scale = np.repeat(np.sqrt(ratios[firsts]), [len(own) for own in self.seen.kept])
         return sparse.csr_array(noise * scale[:, None] * scale), unmeasured

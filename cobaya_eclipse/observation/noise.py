@@ -1,6 +1,8 @@
 """The pixel noise of one map, as it is before any filter, and the noise that is added to it."""
 
+import zlib
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -93,16 +95,23 @@ def noise_of_blocks(blocks: np.ndarray, pixels: Pixels) -> UncorrelatedNoise:
 
 @dataclass(frozen=True)
 class AddedNoise:
-    """The regularising noise that joins both the maps and their covariance, and all seeds.
-
-    With `seeded_by_data`, the noise that makes up for a smoothing depends on the map as well as on
-    `seed`, so that two jobs do not share it.
-    """
+    """The regularising noise that joins both the maps and their covariance, and all seeds."""
 
     regularising: WhiteNoise
     seed: int
-    seeded_by_data: bool = True
 
     def rms(self, pixels: Pixels) -> np.ndarray:
         """For each value of a data vector."""
         return np.repeat(self.regularising.rms(pixels), [len(kept) for kept in pixels.kept])
+
+
+def seed_from(vectors: Iterable[np.ndarray]) -> int:
+    """A number that is the same for the same data vectors, and differs with their noise.
+
+    Two jobs on different maps then add independent noise, so their results may be crossed or
+    averaged. Only the signs enter, so that neither units nor single precision change it.
+    """
+    seed = 0
+    for vector in vectors:
+        seed = zlib.crc32(np.packbits(vector > 0).tobytes(), seed)
+    return seed

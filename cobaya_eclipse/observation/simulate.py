@@ -15,7 +15,8 @@ from ..runtime import threads
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.threads import safe_for
 from ..spectra import root
-from .dataset import Dataset, Leftover
+from .dataset import Dataset
+from .residuals import Leftover
 
 
 def _noise_root(instrument: Instrument) -> np.ndarray:

@@ -75,7 +75,7 @@ class JobTable(Values):
     lmax = optional(
         c.MULTIPOLE,
         "Highest estimated multipole, at most 3 Nside. Default: 2 Nside, or up to 300 where "
-        "the map is stepped down.",
+        "the map is downgraded.",
         heads="Multipoles",
     )
     lmax_signal = optional(
@@ -187,6 +187,14 @@ class JobTable(Values):
         "gives another a prior.",
         later=True,
         heads="Foregrounds",
+    )
+    cleaning = defaulted(
+        c.choice("auto", "pixel", "multipole"),
+        "auto",
+        "pixel or multipole: the space in which the bands are weighted. auto takes multipole for "
+        "noise_knee, simulations or a filter along the rings, and where BB is used above l = 64 or "
+        "the indices prove to vary above l = 32. The log says which and why.",
+        later=True,
     )
     gain_error = optional(
         c.number(0, 0.2),
@@ -304,7 +312,7 @@ class JobTable(Values):
         "auto",
         "auto, harmonic, pixel or iterative. The first two invert a matrix, and give the same "
         "numbers. auto takes the last where no matrix fits in memory, or where a likelihood would "
-        "take over a minute and thrice as long. For a map that is stepped down or cleaned, it does "
+        "take over a minute and thrice as long. For a map that is downgraded or cleaned, it does "
         "wherever the matrix would pass order 12,000.",
         heads="Running",
     )

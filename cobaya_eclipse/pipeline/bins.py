@@ -36,7 +36,7 @@ def require_enough_simulations(count: int, bins: Bins, selection: Selection, opt
 
 
 def check_simulation_counts(given: Setup, bins: Bins, selection: Selection | None) -> None:
-    """Without a `selection` the bins are not settled yet, and nor is the number that they need."""
+    """Refuse too few. Without a `selection` the bins are not settled yet, and two are enough."""
     dataset, shrinkage = given.dataset, given.options.shrinkage
     counts = {kind: dataset.count(kind) for kind in ("simulations", "noise_simulations")}
     for kind in (kind for kind, count in counts.items() if count == 1):

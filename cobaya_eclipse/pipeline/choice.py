@@ -23,11 +23,11 @@ def _held_spectrum(job: Job) -> str | None:
 def obstacle(job: Job, form: str) -> str | None:
     """Why this job cannot take one of the pixel forms."""
     objection = next(rules.objections(form, job.plan.features), None)
-    return objection or job.source.obstacle(form, job.selection) or _held_spectrum(job)
+    return objection or job.plan.likelihood.obstacle or _held_spectrum(job)
 
 
 def exact_order(job: Job, selection: Selection) -> int:
-    return exact.exact_order(job.source.measured().whole.given[0], selection.modes)
+    return exact.exact_order(job.maps.whole.given[0], selection.modes)
 
 
 def require_room_for_exact(job: Job, order: int, only_r: bool) -> None:
@@ -37,7 +37,7 @@ def require_room_for_exact(job: Job, order: int, only_r: bool) -> None:
             f"form: exact at order {order:,} is past LAPACK's limit of "
             f"{exact.LARGEST_EIGENPROBLEM:,}. Use form: hybrid, or lower lmax_signal."
         )
-    machine = job.source.measured().whole.machine
+    machine = job.maps.whole.machine
     machine.require_on_each(8.0 * (3.5 if only_r else 1.7) * order**2, order)
 
 
@@ -46,7 +46,8 @@ def _check_exact_lmax(job: Job, form: str) -> None:
         return
     if form != "hybrid":
         raise EclipseError(f"exact_lmax serves form: hybrid, and this job takes {form}. Remove it.")
-    job.source.check_exact_lmax(job.options.exact_lmax)
+    if not job.plan.from_product:
+        job.maps.selected.check_exact_lmax(job.options.exact_lmax)
 
 
 def _automatic(job: Job, only_r: bool) -> tuple[str, str]:

@@ -29,6 +29,8 @@ class Feature(Enum):
     NOISE_COVARIANCE = "`noise_covariance`"
     NOISE_SPECTRUM = "`noise_spectrum`"
     KNEE = "`noise_knee`"
+    NAMED_CLEANING = "`cleaning: pixel` or `multipole`"
+    BY_PIXEL = "`cleaning: pixel`"
     BY_MULTIPOLE = "A cleaning by multipole"
     CALIBRATION_ERRORS = "`gain_error` or `angle_error`"
     ROUGH_NOISE = "Uneven noise with `noise_knee` on a large map, or cleaned by multipole"
@@ -37,7 +39,7 @@ class Feature(Enum):
     TEMPLATE_PRIOR = "A finite `template_widths`"
     MIXED_NSIDE = "Maps at several Nside"
     CAR = "A map in CAR"
-    STEP_DOWN = "The step down"
+    DOWNGRADE = "A downgrade"
     ITERATIVE = "The iterative route"
     PRODUCT = "`product`"
     REFRESH = "`iterations`"
@@ -74,6 +76,17 @@ _OF_ANY_MAP = {
 _MEASURE_NOTHING = {Feature.SIMULATE, Feature.PREPARE, Feature.INSPECT, Feature.PLAN}
 
 
+def measures(features: Features) -> bool:
+    """Whether the job goes as far as y and F."""
+    return not _MEASURE_NOTHING & set(features)
+
+
+def is_likelihood(features: Features) -> bool:
+    """Whether the job is that of a likelihood, or tries or plans one."""
+    for_one = {Feature.LIKELIHOOD, Feature.VALIDATE, Feature.PLAN} & set(features)
+    return bool(for_one) and not {Feature.ESTIMATE, Feature.MANY_SKIES} & set(features)
+
+
 def in_options(options: Options, *commands: Feature) -> Features:
     """What a job is known to be before any file is opened."""
     found = {command: command.name.lower() for command in commands}
@@ -93,17 +106,19 @@ def in_options(options: Options, *commands: Feature) -> Features:
             found[Feature.CALIBRATION_ERRORS] = own.label(name)
     noise = options.filtering.get("noise") if Feature.MATRIX in found else None
     listed = "channels" if options.channels else "map2" * (len(options.maps) > 1)
-    measures = not _MEASURE_NOTHING & set(commands)
+    measured = measures(found)
     stated = {
         Feature.LISTED_MAPS: listed,
         Feature.TEMPERATURE: f"fields: {options.fields}" * (options.fields != "EB"),
         Feature.NOISE_AFTER_MATRIX: "noise: after" * (noise == "after"),
         Feature.BINNED_NOISE: "noise: binned" * (noise == "binned"),
+        Feature.NAMED_CLEANING: f"cleaning: {options.cleaning}" * (options.cleaning != "auto"),
+        Feature.BY_PIXEL: "cleaning: pixel" * (options.cleaning == "pixel"),
         Feature.TEMPLATES: "templates" * bool(options.templates),
         Feature.TEMPLATE_PRIOR: "template_widths" * any(np.isfinite(options.template_widths or [])),
         Feature.PRODUCT: "product" * bool(options.product),
-        Feature.ITERATIVE: "route: iterative" * (measures and options.route == "iterative"),
-        Feature.REFRESH: "iterations" * (measures and options.iterations > 0),
+        Feature.ITERATIVE: "route: iterative" * (measured and options.route == "iterative"),
+        Feature.REFRESH: "iterations" * (measured and options.iterations > 0),
     }
     if options.form in FORMS and {Feature.LIKELIHOOD, Feature.VALIDATE} & set(commands):
         stated[FORMS[options.form]] = f"form: {options.form}"

@@ -29,7 +29,7 @@ from .job import Job
 ModelFitter = Callable[[int], rules.ModelFit]
 # A fiducial moves at most this often for one sky. The first move does nearly all that is needed.
 MOST_MOVES = 5
-# A rough pass whose move is under this many times the tolerated error needs no second one.
+# A pilot pass whose move is under this many times the tolerated error needs no second one.
 _SETTLED = 7
 # Skies share a fiducial that errs by less than this share of what is tolerated, so that none must
 # move again.
@@ -69,7 +69,7 @@ def _exact_steps(job: Job) -> Callable[[], ExactInR] | None:
         return None
     line = [selection.merge(part, 0 * start) for part in job.sky.line(selection.lmax)]
     modes = Modes(selection.fields, 2, selection.lmax)
-    return lambda: job.source.measured().whole.exact_in_r(line[0], line[1], modes)
+    return lambda: job.maps.whole.exact_in_r(line[0], line[1], modes)
 
 
 def refreshed(job: Job, model: ModelFitter | None = None, diagonalised: bool = False) -> Refreshed:
@@ -77,13 +77,13 @@ def refreshed(job: Job, model: ModelFitter | None = None, diagonalised: bool = F
 
     `diagonalised` says that the exact form in r will be built anyway.
     """
-    options, start = job.options, job.start
-    if not options.iterations:
+    options, start, step = job.options, job.start, job.plan.fiducial
+    if not step.iterations:
         return Refreshed(start)
-    evidence = rules.Evidence(job.products, job.gaussian, job.source.as_fiducial)
-    if options.refresh == "r":
+    evidence = rules.Evidence(job.products, job.gaussian, job.maps.setup.as_fiducial)
+    if step.refresh == "r":
         rule = rules.r_rule(evidence, job.sky, _exact_steps(job) if diagonalised else None)
-    elif options.refresh == "smooth":
+    elif step.refresh == "smooth":
         weights = options.bin_weights, options.smoothing_weights
         rule = rules.smooth_rule(evidence, start, job.plan.bins, *weights)
     elif model is None:
@@ -93,10 +93,10 @@ def refreshed(job: Job, model: ModelFitter | None = None, diagonalised: bool = F
         )
     else:
         rule = rules.model_rule(evidence, model(len(start) - 1))
-    tolerance = options.refresh_tolerance
+    tolerance = step.tolerance or 0.0
     # Every rank follows the first, so that rounding cannot set them apart.
     dl, history = refresh(
-        start, lambda dl: job.team.gather(rule(dl))[0], options.iterations, tolerance
+        start, lambda dl: job.team.gather(rule(dl))[0], step.iterations, tolerance
     )
     converged = bool(history[-1, 0] <= tolerance)
     if not converged:
@@ -119,7 +119,7 @@ def _best_fits(job: Job, expansion: Expansion) -> list[Fit]:
 
 
 def _fiducial_at(job: Job, point: SkyPoint) -> np.ndarray:
-    return job.source.as_fiducial(point.spectrum(job.sky, job.plan.lmax_signal))
+    return job.maps.setup.as_fiducial(point.spectrum(job.sky, job.plan.lmax_signal))
 
 
 def _score_fit(job: Job, expansion: Expansion) -> Fit:
@@ -128,7 +128,7 @@ def _score_fit(job: Job, expansion: Expansion) -> Fit:
 
 
 def _after_pilots(job: Job, dl: np.ndarray, fit_of: Callable[[Job, Expansion], Fit]) -> Refreshed:
-    """The fiducial where cheap, rough passes over the data put it, if the route has any."""
+    """The fiducial where cheap pilot passes over the data put it, if the route has any."""
     found = Refreshed(dl)
     for _ in range(MOST_MOVES):
         rough = job.source.pilot(found.dl)
@@ -137,7 +137,7 @@ def _after_pilots(job: Job, dl: np.ndarray, fit_of: Callable[[Job, Expansion], F
         fit = fit_of(job, rough)
         if fit.point is None or not fit.far:
             break
-        log.info("A rough pass moves the fiducial to %s.", fit.point)
+        log.info("A pilot pass moves the fiducial to %s.", fit.point)
         found = Refreshed(_fiducial_at(job, fit.point), point=fit.point)
         if fit.error < _SETTLED * TOLERATED_FORM_ERROR:
             break
@@ -179,10 +179,6 @@ def as_used(job: Job, expansion: Expansion) -> Expansion:
     plan, removable = job.plan, 0 * expansion.noise
     if plan.form == "score":
         expansion = replace(expansion, low=None)
-    if not plan.method.far_terms:
-        return replace(expansion, far_score=None, far_fisher=None)
-    if not plan.method.uncoupled_far_terms:
-        return expansion
     if residuals := job.source.residuals:
         removable = residuals.removable[2 : expansion.lmax + 1]
         if expansion.low and _is_small(removable, expansion):
@@ -210,7 +206,7 @@ def place_fiducials(job: Job, dl: np.ndarray) -> Iterator[Placement]:
         if point is not None:
             log.info("The data lie far from the fiducial, so it moves to %s.", point)
             dl = _fiducial_at(job, point)
-        expansion = as_used(job, source.expansion(dl).of_maps(skies))
+        expansion = as_used(job, job.expansion(dl).of_maps(skies))
         fits, staying = _best_fits(job, expansion), []
         for i, (sky, fit) in enumerate(zip(skies, fits, strict=True)):
             if fit.point != point and moves[sky] < MOST_MOVES and source.worth_moving(fit, job.sky):
@@ -224,23 +220,13 @@ def place_fiducials(job: Job, dl: np.ndarray) -> Iterator[Placement]:
             )
 
 
-def follows_data(job: Job) -> bool:
-    """Whether the fiducial of a job's bandpowers is left to the data.
-
-    It is not if the user has stated one, or a refresh, or a form that keeps its fiducial.
-    """
-    options = job.options
-    stated = options.stated & {"fiducial", "fiducial_r", "product"} or options.iterations
-    return not stated and options.form not in ("hl", "gaussian")
-
-
 def fiducial_for(job: Job, products: Products, sky: np.ndarray) -> np.ndarray:
     """One that gives the error bars of a sky: that of these products, or else the sky itself."""
-    fiducial, simulations = products.fiducial, job.source.measured().whole.data.simulations
+    fiducial, simulations = products.fiducial, job.maps.whole.data.simulations
     sky = np.concatenate([sky[: len(fiducial)], fiducial[len(sky) :]])
     far = log_distance(products.expanded(), sky) > _TOLERATED_ERROR_BARS
     moves = far and (not simulations or simulations.allows(sky))
-    return job.source.as_fiducial(nearest_physical(sky)) if moves else fiducial
+    return job.maps.setup.as_fiducial(nearest_physical(sky)) if moves else fiducial
 
 
 def _fit_for_error_bars(job: Job, expansion: Expansion, below: int = 0) -> Fit:
@@ -288,7 +274,7 @@ def fiducial_of_bandpowers(job: Job, model: ModelFitter | None = None) -> Refres
     The multipoles below `ell_range` have bandpowers too, but must not move the fiducial of the
     rest.
     """
-    if not follows_data(job):
+    if not job.plan.fiducial.follows_data:
         return refreshed(job, model)
     found = _followed(job, _after_pilots(job, job.start, _fit_for_error_bars))
     return _followed(job, found, job.selection.low) if job.selection.low > 2 else found

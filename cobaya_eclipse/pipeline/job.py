@@ -2,34 +2,27 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ..cleaning.cleaned import Cleaning
 from ..estimates.bandpowers import binning_of
-from ..estimates.binning import Binning, upper_edges
+from ..estimates.binning import Binning
+from ..estimates.expansion import Expansion
 from ..estimates.products import Products
-from ..files.notes import Notes, taking_notes
-from ..files.storage.cache import Cache
+from ..files.notes import Notes
 from ..forms.gaussian import Gaussian
 from ..forms.selection import Selection
 from ..options.options import Options
-from ..runtime.doubts import doubt
-from ..runtime.progress import log
-from ..runtime.team import SOLO, Team
+from ..runtime.team import Team
 from ..sky.cosmology import CambSpectra
 from ..sky.model import SkyModel
 from ..sky.residual import Residual
-from . import rules
-from .bins import require_enough_simulations, stated_bins
-from .features import Feature, in_options
+from .author import Author
 from .footprint import Footprint
-from .plan import CURRENT, Method, Plan
-from .planning import as_given, make_plan
-from .sources.measured import measured
-from .sources.saved import read_saved, residual_of, with_authors_options
+from .plan import Plan
+from .sources.measured import Measured
 from .sources.source import Source
 
 
@@ -51,14 +44,18 @@ class Job:
 
     Attributes
     ----------
+    map_names
+        How messages name each of the maps that are crossed.
+    fiducial_r
+        The r of the fiducial that the user stated, or None if that was a file.
     footprint
         The sky that it covers, if that is known.
     cleaned, cleaning
         Whether its map was made from several bands, and how. A product keeps only the first.
+    author
+        The model that a product was made for.
     residual_is_simulated
         Whether the user's simulations hold the spectrum of `residual`.
-    kept
-        As in `Scope`.
     """
 
     options: Options
@@ -66,12 +63,20 @@ class Job:
     sky: SkyModel
     source: Source
     team: Team
+    map_names: Sequence[str]
+    fiducial_r: float | None
     footprint: Footprint | None
     cleaned: bool
     cleaning: Cleaning | None = None
+    author: Author | None = None
     notes: Notes = field(default_factory=Notes)
     residual_is_simulated: bool = False
-    kept: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def maps(self) -> Measured:
+        """The maps and their engine, for what the rules do not let a product ask."""
+        assert isinstance(self.source, Measured)
+        return self.source
 
     @property
     def selection(self) -> Selection:
@@ -79,17 +84,17 @@ class Job:
 
     @property
     def scope(self) -> Scope:
-        return Scope(self.selection, self.plan.lmax_signal, self.sky, self.kept)
+        kept = self.author.kept(self.options) if self.author else {}
+        return Scope(self.selection, self.plan.lmax_signal, self.sky, kept)
 
     @property
     def has_fiducial_file(self) -> bool:
-        return self.source.fiducial_r is None
+        return self.fiducial_r is None
 
     @property
     def stated_r(self) -> float:
         """The r of the fiducial that the user gave."""
-        r = self.source.fiducial_r
-        return self.sky.nearest_r(self.start) if r is None else r
+        return self.sky.nearest_r(self.start) if self.fiducial_r is None else self.fiducial_r
 
     @property
     def start(self) -> np.ndarray:
@@ -100,82 +105,33 @@ class Job:
         """Those of all multipoles, under a fiducial."""
         return self.source.products(dl)
 
+    def expansion(self, dl: np.ndarray) -> Expansion:
+        """The slope and the curvature of ln L at a fiducial, with the exact low block."""
+        return self.source.selected_products(dl).expanded()
+
     def binning(self, products: Products, bins: Sequence[int] | None = None) -> Binning:
         return binning_of(products, bins or self.plan.bins, self.options.bin_weights)
 
     def gaussian(self, products: Products) -> Gaussian:
         return Gaussian(products, self.binning(products), self.selection)
 
-    def in_form(self, form: str) -> "Job":
+    def in_form(self, form: str, reason: str = "") -> "Job":
         """The same job, with the form of its likelihood settled."""
-        return replace(self, plan=replace(self.plan, form=form))
+        return replace(self, plan=self.plan.in_form(form, reason))
 
     def with_nuisance(self, fixed: Mapping[str, float], free: Sequence[str] = ()) -> "Job":
         """With these nuisance parameters. The user's simulations follow the fixed ones."""
         sky = replace(self.sky, fixed=dict(fixed), free=tuple(free))
+        if self.plan.from_product:
+            return replace(self, sky=sky)
         simulated = sky if self.residual_is_simulated else replace(sky, residual=None)
-        return replace(self, sky=sky, source=self.source.with_simulated_sky(simulated))
+        return replace(self, sky=sky, source=self.maps.with_simulated_sky(simulated))
 
 
-def sky_of(options: Options, camb: CambSpectra) -> SkyModel:
-    """The sky model, with the nuisance parameters that the options fix."""
+def sky_of(options: Options, camb: CambSpectra, lmax: int = 0) -> SkyModel:
+    """The sky model, with the nuisance parameters that the options fix. It must reach `lmax`."""
     named = (options.nuisance or {}).items()
     fixed = {role: value for role, value in named if isinstance(value, float)}
-    return SkyModel(camb, fixed, residual=Residual.of(options.residual, camb.fields))
-
-
-def _of_product(
-    options: Options, path: Path, commands: Sequence[Feature], team: Team, method: Method
-) -> Job:
-    with team.agreed():
-        features = rules.check(in_options(options, *commands), complete=False)
-        saved, bins = read_saved(path, options.exact_lmax), stated_bins(options)
-        stored, bins = saved.stored, saved.edges if bins is None else bins
-        features = rules.check(features | saved.features)
-        options = with_authors_options(saved, options)
-        kept = {k: v for k, v in saved.fixed.items() if k not in (options.nuisance or {})}
-        selection = Selection.of(stored.fields, stored.lmax, options.spectra, options.ell_range)
-        upper_edges(bins, stored.lmax)
-        camb = CambSpectra(options.cosmology, stored.fields, Cache.at(options.cache, team))
-        sky = sky_of(options, camb)
-        sky = replace(
-            sky, fixed=kept | dict(sky.fixed), residual=sky.residual or residual_of(saved)
-        )
-        if sky.residual:
-            sky.residual.require(stored.lmax)
-        if stored.simulations and not saved.made_with.get("shrinkage"):
-            require_enough_simulations(stored.simulations, bins, selection, f"product: {path}")
-    top = len(stored.fiducial) - 1
-    plan = Plan(features, None, selection, top, bins, options.route, options.form, method)
-    return Job(options, plan, sky, saved, team, saved.footprint, saved.cleaned, kept=kept)
-
-
-def _of_maps(options: Options, commands: Sequence[Feature], team: Team, method: Method) -> Job:
-    given, features = as_given(options, commands, team, method)
-    with team.agreed():
-        sky = sky_of(options, given.camb)
-    planned = make_plan(given, features, method)
-    if sky.residual:
-        sky.residual.require(planned.setup.lmax)
-    source, cleaning = measured(planned, sky, Cache.at(options.cache, team)), planned.setup.cleaning
-    footprint = Footprint.of(planned.setup.dataset)
-    return Job(options, planned.plan, sky, source, team, footprint, bool(cleaning), cleaning)
-
-
-def open_job(
-    options: Options, *commands: Feature, team: Team = SOLO, method: Method = CURRENT
-) -> Job:
-    """Collective. Read and check every input, and refuse a job that cannot be done.
-
-    `commands` say what the job is for, so that the rules can be held against that too.
-    """
-    with taking_notes() as notes:
-        for text in options.map_warnings or []:
-            doubt(text)
-        if options.product:
-            job = _of_product(options, options.product, commands, team, method)
-        else:
-            job = _of_maps(options, commands, team, method)
-    for line in notes.summary():
-        log.info("%s", line)
-    return replace(job, notes=notes)
+    if residual := Residual.of(options.residual, camb.fields):
+        residual.require(lmax)
+    return SkyModel(camb, fixed, residual=residual)

@@ -81,8 +81,10 @@ def _of_recipe(
     """If a cleaning has left an uncertain residual, `skies` is a single one."""
     recipe: Tabulable = form
     if residuals := job.source.residuals:
-        mimicked = None if residuals.mimicked is None else residuals.mimicked[skies.item()]
-        recipe = OverResiduals(form, residuals.scatter[skies.item()], residuals.weights, mimicked)
+        sky = skies.item()
+        recipe = OverResiduals(
+            form, residuals.scatter[sky], residuals.weights, residuals.mimicked[sky]
+        )
 
     def along_r() -> AlongR:
         return AlongR(recipe, *job.sky.line(recipe.selection.lmax))
@@ -144,7 +146,7 @@ def likelihoods(job: Job, dl: np.ndarray) -> Iterator[Likelihood]:
     followed = above | (np.diag(left_out) & (not job.has_fiducial_file))
     follows = bool(followed.any())
     if form == "exact" and not follows and job.source.count > 1:
-        yield exact_likelihood(job, job.source.measured().selected, selection, dl)
+        yield exact_likelihood(job, job.maps.selected, selection, dl)
         return
     for group in place_fiducials(job, dl):
         labels: Sequence[object] = [fit.point if follows else None for fit in group.fits]
@@ -154,12 +156,9 @@ def likelihoods(job: Job, dl: np.ndarray) -> Iterator[Likelihood]:
                 point.spectrum(job.sky, selection.lmax) if point else placement.expansion.fiducial
             )
             held = np.where(followed, best, dl)
-            expansion = placement.expansion
-            if job.plan.method.corrects_low_block:
-                expansion = with_corrected_low_block(expansion)
-            expanded = FromExpansion(selection, held, expansion)
+            expanded = FromExpansion(selection, held, with_corrected_low_block(placement.expansion))
             if form == "exact":
-                measurement = job.source.measured().selected
+                measurement = job.maps.selected
                 if len(placement.skies) < measurement.data.count:
                     measurement = measurement.of(measurement.data.of_skies(placement.skies))
                 found = exact_likelihood(job, measurement, selection, held)

@@ -1,11 +1,12 @@
 """The likelihood of one sky, ready to sample, with all that the log says of it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..forms.recipes import AlongR, FromEigenvalues, OfR, OfSky, RRecipe, SkyRecipe
+from ..refresh.follow import TOLERATED_FORM_ERROR, Fit
+from ..runtime.doubts import doubt
 from ..runtime.progress import headline, log
 from .choice import PIXEL_FORMS, choose, exact_order
 from .fiducial import ModelFitter, refreshed
@@ -76,7 +77,25 @@ def _describe(job: Job, likelihood: Likelihood) -> None:
         if job.source.residuals and selection.low == 2:
             reason = "The foreground residual is too uncertain for an exact part"
         log.info("%s, so the score form serves alone.", reason)
-    job.source.warn_if_far(placement.fits[0])
+    _warn_if_far(job, placement.fits[0])
+
+
+def _warn_if_far(job: Job, fit: Fit) -> None:
+    """Warn of a best fit to which the fiducial could not move."""
+    if job.plan.from_product and fit.far:
+        where, mend = (
+            "this product's fiducial, which cannot move",
+            "Run `cobaya-eclipse estimate` again with that fiducial_r, or with `iterations`.",
+        )
+    elif job.plan.simulated and fit.error > 4 * TOLERATED_FORM_ERROR:
+        where, mend = "the simulations' sky", "Simulate that sky, or give noise_simulations alone."
+    else:
+        return
+    (doubt if fit.rejects_fiducial else log.info)(
+        "The data lie far from %s (they prefer %s), so the posterior may be off by %.1g sigma or "
+        "more. %s",
+        *(where, fit.point, fit.error, mend),
+    )
 
 
 def _check_of(job: Job, dl: np.ndarray, likelihood: Likelihood, of_r: bool) -> diagnostics.FitCheck:
@@ -95,7 +114,7 @@ def _check_of(job: Job, dl: np.ndarray, likelihood: Likelihood, of_r: bool) -> d
         diagnostics.check_fiducial(job.gaussian(products), products, tensor)
     if of_r:
         diagnostics.check_lensing_of_fiducial(job, expansion)
-    cut = bool(placement) and source.cuts_low_multipoles
+    cut = bool(placement) and not job.plan.from_product
     return diagnostics.FitCheck(job, products, expansion, of_r, cut)
 
 
@@ -113,46 +132,30 @@ def _zero(job: Job, likelihood: Likelihood, built: Ready) -> float:
     )
 
 
-def refreshed_likelihood(
-    job: Job, model: ModelFitter | None, only_r: bool
-) -> tuple[np.ndarray, Likelihood]:
-    """The fiducial after any refresh, and the likelihood of the job's one sky from there."""
-    dl = refreshed(job, model, only_r and job.plan.form == "exact").dl
-    return dl, next(likelihoods(job, dl))
-
-
-def with_chosen_form(job: Job, only_r: bool) -> Job:
-    """`only_r` says that no other parameter will vary."""
-    form, reason = choose(job, only_r)
-    log.info("Using form: %s (%s).", form, reason)
-    return job.in_form(form)
-
-
-def ready(
-    name: str,
-    job: Job,
-    of_r: bool,
-    only_r: bool,
-    make: Callable[[Job], tuple[np.ndarray, Likelihood]],
-) -> Ready:
-    """Collective. Build the likelihood of a job whose form is settled.
+def ready(name: str, job: Job, of_r: bool, model: ModelFitter | None) -> Ready:
+    """Collective. Take the last two steps of a job's plan, and set the zero of ln L.
 
     Parameters
     ----------
     name
         That of its block, or empty for one that the log need not mention.
-    of_r, only_r
-        Whether the sky is the job's own model and not a theory's, and whether r alone varies.
-    make
-        As `refreshed_likelihood`.
+    of_r
+        Whether the sky is the job's own model, and not a theory's.
+    model
+        The user's own, for `refresh: model`.
     """
-    job.source.check_analysis(job.options, job.sky, job.plan.form)
+    only_r = of_r and not job.sky.free
+    job = job.in_form(*choose(job, only_r))
+    log.info("Using form: %s (%s).", job.plan.form, job.plan.likelihood.reason)
+    if job.author:
+        job.author.check_nuisance(job.options, job.sky)
     usage = Usage.of(job)
     description = f"{usage}; {route_of(job)}."
     if name:
         headline("%s: %s", name, description)
     job = with_residual_placed(job)
-    dl, likelihood = make(job)
+    dl = refreshed(job, model, only_r and job.plan.form == "exact").dl
+    likelihood = next(likelihoods(job, dl))
     _describe(job, likelihood)
     recipe = likelihood.r_recipe() if only_r else likelihood.sky_recipe()
     built = Ready.of(job.scope, recipe, likelihood.lmax)

@@ -1,7 +1,7 @@
 """The one table of which features combine.
 
-It is checked as soon as the options are known, again once the headers are, and again whenever the
-plan adds a feature. No map's values have then been read, unless they decide that feature.
+A job's options and headers are held against it once, by `check`. A step that brings a feature of
+its own meets only the rules which name that feature, by `admit`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -35,6 +35,7 @@ class Rule:
 
 
 _PIXEL_FILTERS = (F.MATRIX, F.RING_FILTER, F.PURE_SKIES)
+ONLY_BY_MULTIPOLE = (F.KNEE, F.SIMULATIONS, F.RING_FILTER)
 _SIMULATED = (F.SIMULATIONS, F.NOISE_SIMULATIONS)
 _PURE_SKIES = (
     "filter: pure_e and pure_b need `simulations`, fields: EB and one map",
@@ -85,8 +86,22 @@ RULES = (
     Rule(
         F.BY_MULTIPOLE,
         (F.NOISE_COVARIANCE, F.NOISE_SPECTRUM, F.TEMPLATES, F.MIXED_NSIDE, F.FREQUENCY_SPECTRA),
-        "Bands with {0} are cleaned by multipole, which does not support {1}",
+        "For {0}, the bands are cleaned by multipole, which does not support {1}",
         "Leave one out. Any noise can be given by noise_simulations.",
+    ),
+    Rule(
+        F.BY_PIXEL,
+        ONLY_BY_MULTIPOLE,
+        "{0} does not support {1}",
+        "Use cleaning: multipole. For a cleaning by pixel, give the noise as noise_spectrum or "
+        "noise_simulations, and a filter as its transfer function.",
+    ),
+    Rule(
+        F.NAMED_CLEANING,
+        (F.BANDS,),
+        "{0} needs `channels` at several frequencies, with foregrounds to remove",
+        "Give those, or remove `cleaning`.",
+        needs=True,
     ),
     Rule(
         F.CALIBRATION_ERRORS,
@@ -110,7 +125,7 @@ RULES = (
     Rule(
         F.NULLS,
         (F.ROUGH_NOISE,),
-        "nulls needs the exact noise, and with {1} these maps have only a stand-in",
+        "nulls needs the exact noise, and with {1} these maps have only an approximation",
         "Give noise_simulations.",
         unless=F.BANDS,
     ),
@@ -155,13 +170,13 @@ RULES = (
         "Use `validate`, or give a mask and a noise level alone.",
     ),
     Rule(
-        F.STEP_DOWN,
+        F.DOWNGRADE,
         (F.NOISE_COVARIANCE,),
         "{1} needs a dense route, and this job is too large for one",
         "Lower its Nside, or describe the noise by noise_map.",
     ),
     Rule(
-        F.STEP_DOWN,
+        F.DOWNGRADE,
         _PIXEL_FILTERS,
         "This filter cannot follow a map {0}",
         "Give the maps at the lower Nside, or describe the filter by a transfer function.",
@@ -190,6 +205,7 @@ RULES = (
         (F.MIXED_NSIDE,),
         "nulls takes differences pixel by pixel, and the splits have {1}",
         "Give them at one Nside.",
+        unless=F.BANDS,
     ),
     Rule(
         F.FREQUENCY_SPECTRA,
@@ -204,10 +220,7 @@ NO_PIXEL_LIKELIHOOD = {
     F.PRODUCT: (("exact",), "a saved product holds no maps"),
     F.ITERATIVE: (("exact",), "the iterative route forms no matrix"),
     **dict.fromkeys(_SIMULATED, (("exact", "hybrid"), "simulations give no pixel covariance")),
-    F.ROUGH_NOISE: (
-        ("exact", "hybrid"),
-        "the weights take only a stand-in for its correlated noise",
-    ),
+    F.ROUGH_NOISE: (("exact", "hybrid"), "the weights take its correlated noise as isotropic"),
     F.BY_MULTIPOLE: (("exact",), "a cleaning by multipole leaves a residual of uncertain power"),
     F.CROSS: (("exact", "hybrid"), "a cross-spectrum has no pixel likelihood"),
 }
@@ -224,26 +237,36 @@ def impossible_form(form: str, reason: str, other: str) -> EclipseError:
     return EclipseError(f"form: {form} is not possible, since {reason}. Use form: {other}.")
 
 
-def check(features: Features, complete: bool = True) -> Features:
-    """Refuse features that do not combine, and return those that do.
-
-    Unless they are `complete`, something that one of them needs may still be to come.
-    """
-    for rule in RULES:
-        if (complete or not rule.needs) and (problem := rule.problem_of(features)):
-            raise EclipseError(f"{problem}. {rule.mend}")
+def _refusals(features: Features, rules: Sequence[Rule]) -> Iterator[EclipseError]:
+    for rule in rules:
+        if problem := rule.problem_of(features):
+            yield EclipseError(f"{problem}. {rule.mend}")
     for form in (form for form, feature in FORMS.items() if feature in features):
-        for reason in objections(form, features) if complete else ():
-            raise impossible_form(
-                form, reason, "score" if any(objections("hybrid", features)) else "hybrid"
-            )
+        for reason in objections(form, features):
+            other = "score" if any(objections("hybrid", features)) else "hybrid"
+            yield impossible_form(form, reason, other)
+
+
+def _refusals_of_more(features: Features, more: Features) -> Iterator[EclipseError]:
+    new = set(more) - set(features)
+    return _refusals(
+        features | more, [rule for rule in RULES if new & {rule.feature, *rule.others}]
+    )
+
+
+def check(features: Features) -> Features:
+    """Refuse features that do not combine, and return those that do."""
+    for refusal in _refusals(features, RULES):
+        raise refusal
     return features
 
 
-def allow(features: Features) -> bool:
-    """Whether these features combine."""
-    try:
-        check(features)
-    except EclipseError:
-        return False
-    return True
+def admit(features: Features, more: Features) -> Features:
+    """Add to features that have passed `check`, or refuse what does not go with them."""
+    for refusal in _refusals_of_more(features, more):
+        raise refusal
+    return features | more
+
+
+def would_admit(features: Features, more: Features) -> bool:
+    return next(_refusals_of_more(features, more), None) is None

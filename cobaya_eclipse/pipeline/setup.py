@@ -1,7 +1,8 @@
 """A data set at one resolution, with the fiducial to start from and the instruments that follow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,16 +13,20 @@ from ..engine.iterative.cost import transform_rate
 from ..errors import EclipseError
 from ..files.notes import note
 from ..files.spectrum import read_spectrum
+from ..files.storage.cache import Cache
 from ..forms.selection import Selection
 from ..observation.dataset import Dataset
 from ..observation.depth import default_lmax_signal
 from ..observation.harmonics import physical, up_to
 from ..observation.stand_in import TrueNoise, with_red_noise
 from ..options.options import Options
-from ..runtime.team import SOLO, Team
+from ..resolution.choice import Resolution
+from ..resolution.downgrade import downgraded
+from ..runtime.team import Team
 from ..sky.cosmology import LENSING_LMAX, CambSpectra
 from ..sky.model import SkyModel
 from ..spectra import diagonal, without_te
+from .resources.machine import Machine
 
 
 def check_multipoles(nside: int, lmax: int, lmax_signal: int | None) -> None:
@@ -49,8 +54,6 @@ class Setup:
         The last estimated multipole, and the last in the covariance if that is not to be chosen.
     cleaning
         That which made the data set, if it came from several bands.
-    stepping_bytes, smoothed
-        The memory that it took to come to this resolution, and whether that smoothed the maps.
     dense_red_noise
         Whether any red noise is taken whole, in a dense covariance.
     """
@@ -60,16 +63,49 @@ class Setup:
     lmax: int
     stated_lmax_signal: int | None
     camb: CambSpectra
-    team: Team = SOLO
+    machine: Machine
     cleaning: Cleaning | None = None
-    stepping_bytes: float = 0.0
-    smoothed: bool = False
     dense_red_noise: bool = False
 
     def __post_init__(self) -> None:
         check_multipoles(self.dataset.nside, self.lmax, self.stated_lmax_signal)
         for one in self.dataset.maps:
             one.harmonics.require_beam(self.lmax)
+
+    @property
+    def team(self) -> Team:
+        return self.machine.team
+
+    @property
+    def cache(self) -> Cache:
+        return Cache.at(self.options.cache, self.team)
+
+    def _keeping(self, derived: tuple[str, ...], **changes: Any) -> "Setup":
+        """A changed copy, which does not compute these properties again."""
+        changed = replace(self, **changes)
+        vars(changed).update({name: value for name, value in vars(self).items() if name in derived})
+        return changed
+
+    def with_skies(self, dataset: Dataset) -> "Setup":
+        """For a data set that differs from its own only in the skies and their seed."""
+        return self._keeping(("file", "lmax_signal", "_described"), dataset=dataset)
+
+    @cached_property
+    def with_dense_red_noise(self) -> "Setup":
+        return self._keeping(("file", "lmax_signal"), dense_red_noise=True)
+
+    @cached_property
+    def _downgrades(self) -> dict[Resolution, "Setup"]:
+        return {}
+
+    def at(self, resolution: Resolution) -> "Setup":
+        """The same at a working resolution. The plan and the run share it, and it reads no sky."""
+        if resolution not in self._downgrades:
+            low = downgraded(self.dataset, resolution, self.cache)
+            self._downgrades[resolution] = self._keeping(
+                ("file",), dataset=low, lmax=resolution.lmax
+            )
+        return self._downgrades[resolution]
 
     @cached_property
     def file(self) -> np.ndarray | None:
@@ -162,10 +198,10 @@ class Setup:
 
     @property
     def instruments(self) -> list[Instrument]:
-        """One for each map, with all its noise, or with a stand-in for its red noise."""
+        """One for each map, with all its noise, or with its red noise taken as isotropic."""
         return self._described[0]
 
     @property
     def true_noise(self) -> TrueNoise | None:
-        """What that stand-in misses, unless the user's simulations will show it."""
+        """What that approximation misses, unless the user's simulations will show it."""
         return self._described[1]

@@ -5,7 +5,6 @@ from dataclasses import replace
 from ..estimates.binning import upper_edges
 from ..estimates.products import Products
 from ..estimates.simulated_sky import SimulatedSky
-from ..files.notes import Trait, note_trait
 from ..observation.skies import KINDS
 from ..runtime.doubts import doubt
 from ..sky.model import observed
@@ -15,7 +14,7 @@ from .job import Job
 
 
 def _sky_in(job: Job, products: Products, bins: Bins) -> SimulatedSky:
-    selection, first = job.selection, job.source.measured().setup.dataset.maps[0]
+    selection, first = job.selection, job.maps.setup.dataset.maps[0]
     edges = upper_edges(bins, selection.high)
     labels = {
         kind: f"The channels' {kind}" if job.options.channels else first.label(kind)
@@ -30,11 +29,7 @@ def with_residual_placed(job: Job) -> Job:
     With a fiducial file they are taken to hold that file's sky, and nothing is added.
     """
     features, sky, top = job.plan.features, job.sky, job.plan.lmax_signal
-    if (
-        Feature.SIMULATIONS not in features
-        or Feature.PRODUCT in features
-        or not job.options.residual
-    ):
+    if Feature.SIMULATIONS not in features or job.plan.from_product or not job.options.residual:
         return job
     residual = observed(0 * job.start, residual=sky.foreground(top), **sky.fixed)
     if not residual.any():
@@ -59,8 +54,6 @@ def with_residual_placed(job: Job) -> Job:
         )
     if held:
         return replace(job, residual_is_simulated=True).with_nuisance(sky.fixed, sky.free)
-    if not job.has_fiducial_file:
-        note_trait(Trait.RESIDUAL_NOT_SIMULATED)
     return job
 
 
@@ -73,7 +66,7 @@ def check_simulated_sky(job: Job, products: Products) -> None:
     leaks = Feature.TRANSFER in job.plan.features or Feature.PURE_SKIES in job.plan.features
     bins = job.plan.bins
     if products.errors.get("amplitude"):  # the probes' F times a sky holds only in wide sums
-        bins = at_least_resolved(bins, job.source.measured().setup, selection)
+        bins = at_least_resolved(bins, job.maps.setup, selection)
     with job.team.agreed():
         sky = _sky_in(job, products, bins)
         if "pure_b" in products.simulated.means and Feature.OWN_PURE_SKIES not in job.plan.features:

@@ -2,12 +2,10 @@
 
 from dataclasses import dataclass
 
-from ..cleaning.by_multipole.cmb_map import MultipoleCleaning
 from .choice import PIXEL_FORMS
-from .features import Feature
 from .footprint import Footprint
 from .job import Job
-from .routing import budget_of
+from .steps.clean import Clean
 
 # Masks that only touch can share a rim of their pixels. Up to this share of the smaller one, which
 # makes the joint error too small by 2.5% at most, they count as disjoint.
@@ -32,9 +30,9 @@ class Usage:
         """For a job whose form is settled."""
         plan, selection = job.plan, job.selection
         if plan.form in PIXEL_FORMS:
-            top = plan.lmax_probed if plan.iterative else plan.lmax_signal
-            if Feature.PRODUCT in plan.features:
-                top = job.source.expansion(job.start).lmax
+            top = plan.measurement.lmax_probed
+            if plan.from_product:
+                top = job.expansion(job.start).lmax
             selection = selection.reaching(top)
         return cls(selection.spectra, selection.low, selection.high, job.footprint)
 
@@ -66,12 +64,10 @@ class Usage:
 
 def route_of(job: Job) -> str:
     """In words, how a job comes from its inputs to its likelihood."""
-    if Feature.PRODUCT in job.plan.features:
-        return f"from the product {job.options.product}, form: {job.plan.form}"
-    costs = budget_of(job.source.measured().setup, job.plan.route).costs
-    steps = [f"Nside {job.plan.nside}"]
-    if job.cleaning:
-        kind = "multipole" if isinstance(job.cleaning, MultipoleCleaning) else "pixel"
-        steps.append(f"foregrounds cleaned by {kind}")
-    steps += ["cross-spectra"] * job.plan.cross
-    return ", ".join([*steps, f"route: {costs[0].route}", f"form: {job.plan.form}"])
+    plan = job.plan
+    if plan.from_product:
+        return f"from the product {job.options.product}, form: {plan.form}"
+    steps = [f"Nside {plan.measurement.nside}"]
+    steps += [f"foregrounds cleaned by {s.method}" for s in plan.steps if isinstance(s, Clean)]
+    steps += ["cross-spectra"] * plan.cross
+    return ", ".join([*steps, f"route: {plan.measurement.routes[0]}", f"form: {plan.form}"])

@@ -13,7 +13,7 @@ from ..spectra import diagonal
 
 # Where nothing asks otherwise: the last estimated multipole, and the range of working Nside.
 DEFAULT_LMAX = 300
-_NSIDES = (128, 256)
+WORKING_NSIDES = (128, 256)
 # Signal over noise at 3 Nside. Up to the first it aliases harmlessly; else it is smoothed to
 # the second.
 _HARMLESS, _SMOOTHED_TO = 0.2, 0.05
@@ -37,12 +37,15 @@ class Resolution:
         Of the smoothing that keeps the signal above 3 Nside from aliasing, or 0.
     t_noise
         The regularising noise that T needs, in uK arcmin.
+    matches_beams
+        Whether frequency bands are also smoothed towards the widest of their beams.
     """
 
     nside: int
     lmax: int
     fwhm_arcmin: float
     t_noise: float
+    matches_beams: bool
 
     def lowers(self, dataset: Dataset) -> bool:
         """Whether maps must be averaged. A cleaning brings its bands to the lowest Nside itself."""
@@ -74,7 +77,7 @@ def _divisor_near(dataset: Dataset, wanted: int, least: float) -> int:
 
 
 def choose_resolution(
-    dataset: Dataset, cl: np.ndarray, lmax: int | None = None, highest: int = 0, least: float = 0
+    dataset: Dataset, cl: np.ndarray, lmax: int | None, highest: int, least: float, own_beams: bool
 ) -> Resolution:
     """The lowest resolution that loses nothing of a sky with this C_l.
 
@@ -83,7 +86,9 @@ def choose_resolution(
     lmax
         The last estimated multipole, if the user has set it.
     highest, least
-        Floors for that multipole, and for the Nside.
+        Lower limits for that multipole, and for the Nside.
+    own_beams
+        Whether frequency bands are to be cleaned each at its own beam.
     """
     native = dataset.nside
     end = min(len(cl) - 1, *(one.harmonics.end for one in dataset.maps))
@@ -93,7 +98,7 @@ def choose_resolution(
         np.maximum(_depth(one), _ROUNDING * max(s.max() for s in signals)) for one in dataset.maps
     ]
     most = native
-    if dataset.by_multipole:  # each band keeps its beam, and the deepest rules
+    if own_beams:  # each band keeps its beam, and the deepest rules
         deepest = int(np.argmin(np.min(depths, axis=1)))
         signals, depths = [signals[deepest]], [2 / np.sum(np.reciprocal(depths), axis=0)]
     elif dataset.to_clean:  # cleaning about doubles the variance of all the bands together
@@ -103,7 +108,7 @@ def choose_resolution(
     ratio = np.max([signal / depth for signal, depth in zip(signals, depths, strict=True)], axis=0)
     seen = int(np.flatnonzero(ratio.max(axis=1) > _HARMLESS).max(initial=2))
     lmax = lmax or max(highest, min(DEFAULT_LMAX, max(int(0.8 * seen), 32), 2 * most, end))
-    nside = min(_NSIDES[0] if seen < 3 * _NSIDES[0] else _NSIDES[1], most)
+    nside = min(WORKING_NSIDES[0] if seen < 3 * WORKING_NSIDES[0] else WORKING_NSIDES[1], most)
     while nside < max(least, lmax / 2):
         nside *= 2
     nside = _divisor_near(dataset, nside, max(least, lmax / 2))
@@ -119,4 +124,4 @@ def choose_resolution(
     left, fwhm = ratio[min(3 * nside, end) :].max(), 0.0
     if nside < native and left > _HARMLESS:
         fwhm = np.sqrt(8 * np.log(2) * np.log(left / _SMOOTHED_TO)) / (3 * nside) / ARCMIN
-    return Resolution(nside, lmax, float(fwhm), t_noise)
+    return Resolution(nside, lmax, float(fwhm), t_noise, dataset.to_clean and not own_beams)

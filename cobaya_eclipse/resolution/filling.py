@@ -12,7 +12,7 @@ from ..engine.iterative.effort import COARSE_TOLERANCE
 from ..engine.iterative.operator import NoiseWeight
 from ..engine.maps import Maps
 from ..engine.transform import ByMultipole, Transform
-from ..observation.seeds import seed_from
+from ..observation.noise import seed_from
 from ..runtime import threads
 from ..runtime.progress import stage
 from ..spectra import root

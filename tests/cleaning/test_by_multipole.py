@@ -14,10 +14,6 @@ from support import pixel_rms, write_map
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.cleaning.by_multipole.cmb_map import MultipoleCleaning
 from cobaya_eclipse.cleaning.outcome import PixelCleaning
-from cobaya_eclipse.compat.releases import release_of
-from cobaya_eclipse.options.options import Options
-from cobaya_eclipse.pipeline import stored
-from cobaya_eclipse.pipeline.planning import as_given
 
 ELL = np.arange(200)
 
@@ -89,23 +85,6 @@ def test_a_chain_resumes_with_its_residual(options, tmp_path, monkeypatch):
     first = run(info)[1].model.logpost([0.03])
     hooks.forbid_jobs(monkeypatch)
     assert run(info, resume=True)[1].model.logpost([0.03]) == pytest.approx(first)
-
-    # Release 0.3.0 stored the same, but for the residual's sizes.
-    updated, path = tmp_path / "chain.updated.yaml", tmp_path / "chain.RLikelihood.likelihood.npz"
-    updated.write_text(
-        updated.read_text().replace(f"version: {eclipse.__version__}", "version: 0.3.0")
-    )
-    arrays = stored.read(path) | {"release": "0.3.0"}
-    del arrays["form_strata_mimicked"]
-    stored.write(path, arrays)
-    model = run(info, resume=True)[1].model
-    assert model.logpost([0.03]) == pytest.approx(first)
-    assert "Run it anew" in model.likelihood["cobaya_eclipse.RLikelihood"].warnings[0]
-    stored.write(
-        path, arrays | {"warnings": ["So large a one can be underestimated by half, which"]}
-    )
-    with pytest.raises(LoggedError, match="only a part of a large foreground residual"):
-        run(info, resume=True)
 
 
 def test_an_impossible_fit_is_an_error(options):
@@ -248,29 +227,13 @@ def without_knees(maps):
     }
 
 
-@pytest.mark.parametrize(
-    ("change", "by_multipole"),
-    [
-        ({}, True),
-        ({"lmax": 64}, False),
-        ({"spectra": ["EE"]}, False),
-        ({"templates": [np.ones((2, 12 * 64**2))]}, False),
-    ],
-)
-def test_bands_without_a_knee_go_by_multipole_where_that_serves_r(change, by_multipole):
-    options = Options.of(without_knees(np.ones((6, 2, 12 * 64**2))) | change)
-    assert as_given(options, [])[0].dataset.by_multipole is by_multipole
-
-
 @pytest.mark.slow
 def test_bands_whose_indices_prove_to_vary_on_small_scales_go_by_multipole():
     skies = band_skies(32, 0, 0.3)
     white = [pixel_rms(band[2], 32) * np.random.normal(size=skies.shape[1:]) for band in BANDS]
     options = without_knees(skies + white) | {"mask": 1.0 * (hits(32) > 0.6)}
     assert isinstance(job_of(options).cleaning, MultipoleCleaning)
-    old = release_of("0.2.1")
-    with pytest.raises(eclipse.EclipseError, match="did not marginalise"):
-        old.check_job(job_of(options, method=old.method))
+    assert isinstance(job_of(options | {"cleaning": "pixel"}).cleaning, PixelCleaning)
 
 
 def test_a_patch_too_small_to_go_by_multipole_is_cleaned_by_pixel():
@@ -280,7 +243,11 @@ def test_a_patch_too_small_to_go_by_multipole_is_cleaned_by_pixel():
         :, None, None
     ] * np.random.default_rng(0).normal(size=(6, 2, len(patch)))
     options = without_knees(maps) | {"mask": patch, "foregrounds": KNOWN, "ell_range": [100, 128]}
-    assert isinstance(job_of(options).cleaning, PixelCleaning)
+    job = job_of(options)
+    assert isinstance(job.cleaning, PixelCleaning)
+    assert job.plan.preparation[-1].reason == "they could not be cleaned by multipole"
+    with pytest.raises(eclipse.EclipseError, match="too few to fit"):
+        job_of(options | {"cleaning": "multipole"})
 
 
 @pytest.mark.slow
@@ -294,11 +261,6 @@ def test_the_sampled_residual_is_that_of_the_one_block_that_has_any(options):
     assert (first == second).tolist() == [True, False]
     with pytest.raises(LoggedError, match="reaches 2 blocks"):
         get_model({"likelihood": {"one": cleaned, "two": dict(cleaned)}, "params": priors})
-
-
-def test_a_chain_of_an_earlier_release_keeps_its_cleaning():
-    options = Options.of(without_knees(np.ones((6, 2, 12 * 64**2))))
-    assert not as_given(options, [], method=release_of("0.2.1").method)[0].dataset.by_multipole
 
 
 def test_plan_needs_no_maps(options):

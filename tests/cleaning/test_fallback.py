@@ -10,14 +10,14 @@ from support import toy_dl
 from cobaya_eclipse.cleaning.by_multipole import sampling
 from cobaya_eclipse.cleaning.by_multipole.suitability import UnsuitedError, agreed_or_unsuited
 from cobaya_eclipse.cleaning.outcome import PixelCleaning
-from cobaya_eclipse.pipeline import cleaning
+from cobaya_eclipse.pipeline.steps import clean
 from cobaya_eclipse.runtime.team import Team
 
 
 @pytest.fixture
 def options(monkeypatch):
     """So that small maps are offered to the cleaning by multipole, its threshold is lowered."""
-    monkeypatch.setattr(cleaning, "FIELD_LMAX", 2)
+    monkeypatch.setattr(clean, "FIELD_LMAX", 2)
     constant = KNOWN | {"synchrotron": {"beta": [-3.0, 0.1], "varying": False}}
     return observed(toy_dl(24), 8) | {"foregrounds": constant, "fiducial_r": 0.01}
 

@@ -7,7 +7,6 @@ from inside import job_of
 from support import toy_dl, write_fiducial
 
 from cobaya_eclipse.cleaning import cleaned
-from cobaya_eclipse.files.notes import Trait
 from cobaya_eclipse.files.storage.cache import Cache
 
 LOW, CMB, SECOND_CMB, _, HIGH = FIVE
@@ -34,24 +33,23 @@ def residual_over_map(cleaning):
 
 
 @pytest.mark.parametrize(
-    ("bands", "changes", "assumed", "was_wrong"),
+    ("bands", "changes", "assumed"),
     [
-        ([LOW, CMB, HIGH], {}, ALL, False),
-        ([LOW, CMB, SECOND_CMB, HIGH], {}, ALL, True),
-        (FIVE, {}, SYNCHROTRON, True),
-        ([(40, 20.0), *FIVE], {}, NONE, False),
-        ([*FIVE, HIGH], {}, SYNCHROTRON, True),
-        ([LOW, CMB, (93.00001, 3.0), HIGH], {}, ALL, True),
-        ([CMB, HIGH], DUST, ALL[:2], False),
-        ([CMB, CMB, HIGH], DUST, ALL[:2], True),
-        (FIVE, {"foregrounds": {"dust": {}, "synchrotron": {"beta": -3}}}, NONE, False),
+        ([LOW, CMB, HIGH], {}, ALL),
+        ([LOW, CMB, SECOND_CMB, HIGH], {}, ALL),
+        (FIVE, {}, SYNCHROTRON),
+        ([(40, 20.0), *FIVE], {}, NONE),
+        ([*FIVE, HIGH], {}, SYNCHROTRON),
+        ([LOW, CMB, (93.00001, 3.0), HIGH], {}, ALL),
+        ([CMB, HIGH], DUST, ALL[:2]),
+        ([CMB, CMB, HIGH], DUST, ALL[:2]),
+        (FIVE, {"foregrounds": {"dust": {}, "synchrotron": {"beta": -3}}}, NONE),
     ],
     ids=["3", "4", "5", "6", "5+1", "3+1", "dust 2", "dust 2+1", "5, synchrotron fixed"],
 )
-def test_the_residual_is_no_larger_than_the_map(job, bands, changes, assumed, was_wrong):
+def test_the_residual_is_no_larger_than_the_map(job, bands, changes, assumed):
     one = job(bands, **changes)
     assert one.cleaning.separation.assumed.tolist() == assumed
-    assert (Trait.UNMEASURABLE_INDICES in one.notes.traits) == was_wrong
     assert not one.cleaning.separation.overstrained.any()
     assert residual_over_map(one.cleaning) < 2
 
@@ -69,7 +67,6 @@ def test_understated_noise_in_two_close_bands_is_not_taken_for_variation(job, ca
     one = job([*FIVE, (93.1, 3.0)], nside=8, excess_noise=1.6)
     assert residual_over_map(one.cleaning) < 2
     assert "credible variation of synchrotron beta" in caplog.text
-    assert Trait.UNMEASURABLE_INDICES in one.notes.traits
 
 
 def test_a_cleaning_that_release_0_2_1_cached_is_not_read(job, tmp_path, monkeypatch):
@@ -81,5 +78,4 @@ def test_a_cleaning_that_release_0_2_1_cached_is_not_read(job, tmp_path, monkeyp
     for _ in range(2):
         again = job(FIVE, cache=folder)
         np.testing.assert_array_equal(again.cleaning.separation.left, right.left)
-        assert again.notes.traits
     assert len(arguments) == 1

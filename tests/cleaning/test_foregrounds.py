@@ -163,7 +163,7 @@ def test_splits_share_their_weights_and_their_residual(tmp_path, planck):
     (null,) = eclipse.nulls(**options)
     assert null.probability["all"] > 0.005
     job = job_of(options)
-    common = job.source.whole.given[0].common_dl
+    common = job.maps.whole.given[0].common_dl
     products = job.products(job.start)
     assert common[2:, 1, 1].min() > 0
     expected = products.statistics.fisher @ products.vector(common)

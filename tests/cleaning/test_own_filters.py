@@ -76,7 +76,7 @@ def test_it_replaces_the_top_level_s_and_holds_beside_a_ring_filter():
     halves = [{"map": sky(0) + white_noise(seed), "split": seed} for seed in (1, 2)]
     halves[0]["filter"] = np.full(20, 0.25)
     for top, left in ((np.full(20, 0.81), 0.9), ({"remove_m": 0}, 1.0)):
-        first, second = job_of(instrument(channels=halves, filter=top)).source.whole.given
+        first, second = job_of(instrument(channels=halves, filter=top)).maps.whole.given
         np.testing.assert_allclose(first.beam / second.beam, 0.5 / left)
         assert bool(first.templates.size) == (left == 1)
 
@@ -146,7 +146,7 @@ def test_other_filters_must_be_shared():
         return instrument(channels=[{"map": white_noise(i), "filter": own} for i, own in pairs])
 
     rings = {"polynomial": 1}
-    assert job_of(entries(rings, rings)).source.whole.given[0].templates.size
+    assert job_of(entries(rings, rings)).maps.whole.given[0].templates.size
     for filters in ((rings, None), (rings, {"polynomial": 2}), (rings, np.ones(20))):
         with pytest.raises(eclipse.EclipseError, match=r"channels\[1\].filter.*same for all maps"):
             job_of(entries(*filters))

@@ -4,7 +4,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from galactic_sky import FIVE, KNOWN, foreground_dl, seds
-from hooks import step_down_to
+from hooks import downgrade_to
 from plain_sky import camb_cl
 from support import band_mask, pixel_rms, pulls
 
@@ -19,7 +19,7 @@ TO_DL = np.arange(LMAX + 1) * np.arange(1, LMAX + 2) / (2 * np.pi)
 @pytest.fixture(autouse=True)
 def small_limits(monkeypatch):
     """Any map finer than `WORKING` then counts as too large to be cleaned as it is."""
-    step_down_to(monkeypatch, WORKING)
+    downgrade_to(monkeypatch, WORKING)
 
 
 def cleaned(seed, foregrounds):

@@ -11,7 +11,7 @@ from cobaya.log import LoggedError
 from cobaya.model import get_model
 from cobaya.yaml import yaml_load_file
 from plain_sky import instrument, noise, sky
-from support import ROOT, write_map
+from support import write_map
 
 from cobaya_eclipse import __version__
 from cobaya_eclipse.cli.main import main
@@ -130,6 +130,7 @@ def test_changed_data_are_refused_even_where_cobaya_does_not_compare(chain):
     for _ in range(2):
         with pytest.raises(LoggedError, match=r"other options or files|not compatible"):
             resumed(info)
+    assert "two likelihoods" in " ".join(resumed(info, allow_changes=True).likelihood[R].warnings)
 
 
 def test_the_file_of_another_chain_is_not_taken(chain, caplog):
@@ -178,71 +179,14 @@ def test_a_model_with_no_chain_stores_nothing(chain, tmp_path):
     assert not list(tmp_path.glob("*.npz"))
 
 
-@pytest.mark.parametrize("name", ["eigenvalues", "expansion", "bandpowers", "modes", "pixels"])
-def test_a_stored_likelihood_of_release_0_3_0_opens(name, tmp_path, monkeypatch):
-    """Never rewrite tests/data/release_0.3.0."""
-    shutil.copytree(ROOT / "tests" / "data" / "release_0.3.0", tmp_path / "old")
-    monkeypatch.chdir(tmp_path / "old")
-    old = np.loadtxt(f"{name}.1.txt")
-    hooks.forbid_jobs(monkeypatch)
-    model = resumed(yaml_load_file(f"{name}.input.yaml"))
-    again = [model.logpost(row[2 : 2 + model.prior.d()]) for row in old]
-    np.testing.assert_allclose(again, -old[:, 1], atol=1e-4)
+def test_a_model_that_is_built_during_a_run_leaves_its_chain_alone(chain):
+    def other_model(sampler):
+        get_model(chain(lmax=6))
 
-
-@pytest.fixture
-def fourth_release(tmp_path, monkeypatch):
-    """tests/data/release_0.3.2 was written by commit 31c0fd0. Never rewrite it."""
-    shutil.copytree(ROOT / "tests" / "data" / "release_0.3.2", tmp_path / "old")
-    monkeypatch.chdir(tmp_path / "old")
-
-
-@pytest.mark.parametrize("lost", [False, True])
-@pytest.mark.parametrize("name", ["plain", "calibration"])
-def test_a_chain_of_release_0_3_2_keeps_its_zero(name, lost, fourth_release):
-    old, info = np.loadtxt(f"{name}.1.txt"), yaml_load_file(f"{name}.input.yaml")
-    if lost:
-        Path(f"{name}.RLikelihood.likelihood.npz").unlink()
-    for _ in range(2):
-        model = resumed(info)
-        again = [model.logpost(row[2 : 2 + model.prior.d()]) for row in old]
-        np.testing.assert_allclose(again, -old[:, 1], atol=0.02)  # room for another CAMB
-        assert not model.likelihood[R].warnings
-    assert len(np.loadtxt(f"{name}.1.txt")) == 50
-
-
-def test_a_chain_of_release_0_3_2_is_post_processed(fourth_release):
-    old, blocks = np.loadtxt("plain.1.txt"), yaml_load_file("plain.input.yaml")["likelihood"]
-    again = {"suffix": "again", "remove": {"likelihood": R}, "add": {"likelihood": blocks}}
-    (found,) = run({"output": "plain", "post": again})[1].products()["sample"]
-    assert abs(found["chi2"][0] - old[0, -2]) > 10
-    np.testing.assert_allclose(found["weight"] / found["weight"][0], old[:, 0] / old[0, 0], 0.02)
-
-
-def test_a_chain_that_used_data_above_its_ell_range_differs_from_todays(fourth_release):
-    info = yaml_load_file("top.input.yaml")
-    assert not resumed(info).likelihood[R].warnings
-    Path("top.RLikelihood.likelihood.npz").unlink()
-    assert "differs from that of its earlier" in resumed(info).likelihood[R].warnings[0]
-
-
-@pytest.mark.parametrize("sigmas", [0.15, 0.6])
-def test_a_chain_is_held_against_a_likelihood_that_is_built_again(sigmas, fourth_release):
-    Path("plain.RLikelihood.likelihood.npz").unlink()
-    header, rows = Path("plain.1.txt").read_text().splitlines()[0], np.loadtxt("plain.1.txt")
-    tilt = sigmas * rows[:, 2] / rows[20:, 2].std()
-    for column, name in enumerate(header.split()[1:]):
-        rows[:, column] += tilt * (2 * name.startswith("chi2") + (name == "minuslogpost"))
-    np.savetxt("plain.1.txt", rows, header=header[1:], comments="#")
-    info = yaml_load_file("plain.input.yaml")
-    if sigmas < 0.3:
-        (text,) = resumed(info).likelihood[R].warnings
-        assert "differs from that of its earlier samples" in text
-        return
-    for _ in range(2):
-        with pytest.raises(LoggedError, match=r"0\.3\.2.*differs from it by about"):
-            resumed(info)
-    np.testing.assert_array_equal(np.loadtxt("plain.1.txt"), rows)
+    info = chain()
+    info["sampler"]["mcmc"] |= {"callback_function": other_model, "callback_every": 2}
+    first = values(run(info)[1].model)
+    assert values(resumed(chain(), allow_changes=True)) == first
 
 
 @pytest.mark.parametrize("option", ["cosmology", "nuisance"])

@@ -4,6 +4,7 @@ import json
 import re
 
 import healpy as hp
+import hooks
 import numpy as np
 import pytest
 from cobaya.log import LoggedError
@@ -11,9 +12,7 @@ from inside import job_of, likelihood_of, posteriors_of
 from support import as_matrix, band_mask, patch_mask, pixel_rms, pulls, skies, small_case, toy_dl
 
 import cobaya_eclipse as eclipse
-from cobaya_eclipse.compat.releases import release_of
-from cobaya_eclipse.engine.iterative import conjugate, effort, multilevel, operator
-from cobaya_eclipse.resolution import choice
+from cobaya_eclipse.engine.iterative import conjugate, multilevel, operator
 from cobaya_eclipse.resolution.averaging import Averaging
 
 NO_LEVELS = {"noise_uK_arcmin": None, "noise_pol_uK_arcmin": None}
@@ -111,7 +110,7 @@ def test_the_multilevel_term_spares_steps_and_the_error_left_is_known(
     options = {"map": skies(dl, 16, 600, (300, 1)), "units": "uK", "mask": mask, "fields": fields}
     options |= {"fwhm_arcmin": 600, "noise_uK_arcmin": 300, "noise_pol_uK_arcmin": 1}
     job = job_of(options | {"pixwin": False, "lmax_signal": 48, "route": "iterative"})
-    whole = job.source.whole
+    whole = job.maps.whole
     data, noise = whole.data.maps[0].read(slice(1))[:, 0], operator.NoiseWeight(whole.given[0])
     found = conjugate.ConjugateSolver(noise, job.start).filter(data, 1e-2)
     monkeypatch.setattr(multilevel, "_STRONG", np.inf)
@@ -121,18 +120,15 @@ def test_the_multilevel_term_spares_steps_and_the_error_left_is_known(
 
 
 def test_the_control_cuts_the_error_on_a_patch_and_adds_no_bias(tmp_path, small_block, monkeypatch):
-    monkeypatch.setattr(effort, "_CHEAP", (1e-3, 4))
     hits = 1.1 + hp.pix2vec(16, np.arange(3072))[1]
     noise = {"noise_map": hits, "noise_type": "hits", "noise_pol_uK_arcmin": 30}
     options = small_case(tmp_path, nside=16, mask=patch_mask(16, 0.4), bins=10, **noise)
     job = job_of(options | {"route": "iterative"})
     exact = job_of(options).products(job.start).statistics
     scale, gaps = np.sqrt(exact.fisher.diagonal()), []
-    for source in (
-        job.source,
-        job_of(options | {"route": "iterative"}, method=release_of("0.2.0").method).source,
-    ):
-        found = source.whole.products(job.start)
+    for controlled in (True, False):
+        hooks.change_effort(monkeypatch, rounds=(4, 4), controlled=controlled)
+        found = job_of(options | {"route": "iterative"}).products(job.start)
         means = [
             one.noise_bias + one.fisher @ found.vector(job.start)
             for one in (found.statistics, exact)
@@ -260,8 +256,7 @@ def test_averaging_turns_no_e_into_b():
 def test_a_map_that_is_stepped_down_stays_unbiased(
     fwhm, smooths, tmp_path, planck, monkeypatch, caplog
 ):
-    monkeypatch.setattr(choice, "_NSIDES", (8, 8))
-    monkeypatch.setattr("cobaya_eclipse.pipeline.planning.LARGEST_DENSE", 16)
+    hooks.downgrade_to(monkeypatch, 8, above=16)
     dl, mask = planck(0.01, 95), band_mask(32, 0.1)
     mask[hp.query_disc(32, [0, 0.6, 0.8], 0.05)] = 0
     hits = 2 + hp.pix2vec(32, np.arange(len(mask)))[0]

@@ -8,6 +8,7 @@ import logging
 import re
 
 import healpy as hp
+import hooks
 import numpy as np
 import pytest
 from inside import job_of, posteriors_of
@@ -15,9 +16,7 @@ from plain_sky import camb_cl, noise, sky
 from support import band_mask, patch_mask
 
 import cobaya_eclipse as eclipse
-from cobaya_eclipse.compat.releases import release_of
 from cobaya_eclipse.engine.iterative import effort
-from cobaya_eclipse.pipeline.plan import CURRENT
 
 pytestmark = pytest.mark.slow
 
@@ -115,7 +114,7 @@ def test_loose_solves_give_the_traces_of_tight_ones(splits, monkeypatch):
         return statistics.y - statistics.fisher @ products.vector(job.start), products, job
 
     loose = mean_power()[0]
-    monkeypatch.setattr(effort, "_MENDED_SLACK", 0)
+    hooks.change_effort(monkeypatch, of_probes=effort.COARSE_TOLERANCE)
     tight, products, job = mean_power()
     tensor = products.vector(job.sky.line(81)[1])
     gap = (loose - tight)[0] @ tensor / np.sqrt(tensor @ products.statistics.variance @ tensor)
@@ -123,7 +122,7 @@ def test_loose_solves_give_the_traces_of_tight_ones(splits, monkeypatch):
 
 
 @pytest.mark.parametrize(("splits", "lmin"), [(1, 2), (2, 12)])
-def test_simulations_that_stop_early_give_what_full_solves_do(splits, lmin, caplog):
+def test_simulations_that_stop_early_give_what_full_solves_do(splits, lmin, caplog, monkeypatch):
     """The bounds are three times the error that the correction should have, and a few percent."""
     options = case() | {"mask": band_mask(NSIDE), "route": "iterative", "bins": 10}
     options |= {"ell_range": [lmin, 81]}
@@ -132,12 +131,13 @@ def test_simulations_that_stop_early_give_what_full_solves_do(splits, lmin, capl
     channels = [{"map": own[0], "simulations": own[1:], "split": k} for k, own in enumerate(maps)]
     options = {name: value for name, value in options.items() if name != "map"}
 
-    def products(method):
-        job = job_of(options | {"channels": channels}, method=method)
+    def products(stops_early):
+        hooks.change_effort(monkeypatch, stops_early=stops_early)
+        job = job_of(options | {"channels": channels})
         return job.source.selected_products(job.start), job
 
     with caplog.at_level(logging.INFO, "eclipse"):
-        (early, job), (full, _) = products(CURRENT), products(release_of("0.3.1").method)
+        (early, job), (full, _) = products(True), products(False)
     ((needed, taken),) = re.findall(r"took (\d+) steps .* other 32 need at most (\d+)", caplog.text)
     assert int(taken) < 0.75 * int(needed)
     binning = job.binning(full)

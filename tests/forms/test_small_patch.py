@@ -3,14 +3,9 @@
 import healpy as hp
 import numpy as np
 import pytest
-from inside import job_of, posteriors_of
+from inside import posteriors_of
 from plain_sky import camb_cl
 from support import pixel_rms
-
-import cobaya_eclipse as eclipse
-from cobaya_eclipse.compat.releases import release_of
-from cobaya_eclipse.forms.posteriors import Posteriors
-from cobaya_eclipse.options.options import Options
 
 R, FWHM, LEVEL = 0.05, 1300, 2.0
 THETA, PHI = hp.pix2ang(8, np.arange(768))
@@ -55,21 +50,3 @@ def test_they_cover_as_the_exact_likelihood_does(record_property):
     cross, exact = (found.coverage(R, 0.95) for found in both(splits(1000)))
     record_property("coverage", f"{cross:.3f} against {exact:.3f}")
     assert abs(cross - exact) < 0.02
-
-
-@pytest.mark.slow
-def test_a_chain_that_ran_away_is_refused_and_a_sound_one_resumes(monkeypatch):
-    """That release expanded a turned fiducial as if it were not, and so must this test."""
-    monkeypatch.setattr("cobaya_eclipse.pipeline.sources.dense.angle_of", lambda dl: 0.0)
-    maps, release, outcomes = splits(60), release_of("0.3.0"), set()
-    exact = both(maps)[1]
-    for sky, (right, width) in enumerate(zip(exact.quantile(0.5), exact.width(), strict=True)):
-        job = job_of(crossed(maps[:, sky]), method=release.method)
-        built = release.ready("", job, True, None, True)
-        wrong = abs(Posteriors.of(built.of_r, R).quantile(0.5)[0] - right) > 2.5 * width
-        try:
-            release.check_stored(built, [], Options.of({}))
-            outcomes.add((wrong, "resumed"))
-        except eclipse.EclipseError:
-            outcomes.add((wrong, "refused"))
-    assert outcomes == {(True, "refused"), (False, "resumed")}

@@ -62,13 +62,13 @@ def test_the_noise_is_the_one_that_is_assumed(kind):
 
 @pytest.mark.parametrize("uneven", [False, True])
 def test_so_it_is_after_the_step_down(uneven, monkeypatch):
-    hooks.step_down_to(monkeypatch, 4)
+    hooks.downgrade_to(monkeypatch, 4)
     rms, count = rough_rms(BAND) if uneven else pixel_rms(4, BAND), 400
     draws = noise(2, rms, count, 2)
     options = BASE | (by_inverse_variance(rms) if uneven else WHITE) | {"fwhm_arcmin": 3000}
     job = job_of(options | {"map": draws[0], "noise_simulations": draws, "lmax": 8})
-    assert job.plan.nside == 4
-    assert_noise_is_as_assumed(job.source.measured().setup.dataset, count)
+    assert job.plan.measurement.nside == 4
+    assert_noise_is_as_assumed(job.maps.setup.dataset, count)
 
 
 def test_a_map_gets_no_more_noise_than_it_has():
@@ -164,7 +164,7 @@ def test_spectra_are_unbiased_and_scatter_as_stated(case, monkeypatch):
     if case == "splits":
         options["map2"] = skies[:, 1:] + noise(2, rms, count, 2)
     if case == "step down":
-        hooks.step_down_to(monkeypatch, 8)
+        hooks.downgrade_to(monkeypatch, 8)
     result, ell = eclipse.estimate(**options, map=maps, lmax=16, bins=5), np.arange(33)
     found = pulls(result, camb_cl()[:, :33] * ell * (ell + 1) / (2 * np.pi))
     assert_unbiased(found)

@@ -342,7 +342,7 @@ def test_the_sparse_shapes_of_a_large_map_give_what_dense_ones_do(
     options |= {"map": eclipse.simulate(**options).maps, "templates": [options["map"][0] ** 2]}
     dense = eclipse.estimate(**options)
     hooks.hold_at_most(monkeypatch, 1000)
-    assert sparse.issparse(job_of(options).source.whole.given[0].templates)
+    assert sparse.issparse(job_of(options).maps.whole.given[0].templates)
     assert_same_result(eclipse.estimate(**options), dense, 1e-6)
 
 

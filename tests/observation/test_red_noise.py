@@ -11,7 +11,6 @@ from plain_sky import noise as white_noise
 from support import assert_same_result, pulls
 
 import cobaya_eclipse as eclipse
-from cobaya_eclipse.pipeline import planning
 
 ELL = np.arange(200)
 KNEE = {"noise_knee": 10, "noise_slope": -2.5}
@@ -73,7 +72,7 @@ def test_the_bias_and_the_errors_are_those_of_the_true_noise(way, splits, monkey
     nside, count = (16 if way == "iterative" else 8), 400
     options = one_band(nside, 1, count, level=8, knee=2 * nside, splits=splits)
     if way == "stand-in":
-        monkeypatch.setattr(planning, "_MOST_DENSE_RED", 0)
+        hooks.approximate_red_noise(monkeypatch)
     elif way == "iterative":
         hooks.use_probes(monkeypatch, 12)
         options["route"] = "iterative"
@@ -97,14 +96,14 @@ def test_taking_it_as_an_even_spectrum_would_fail_that():
 
 @pytest.mark.slow
 def test_the_stand_in_gives_an_honest_r(monkeypatch):
-    monkeypatch.setattr(planning, "_MOST_DENSE_RED", 0)
+    hooks.approximate_red_noise(monkeypatch)
     ranks = posteriors_of(one_band(16, 2, 400, level=2, knee=16), "score").rank(R)
     assert abs(ranks.mean() - 0.5) < 0.08
     assert 0.92 < np.mean(np.abs(ranks - 0.5) < 0.475) < 0.98
 
 
 def test_both_classes_a_product_and_validate_agree(monkeypatch, tmp_path):
-    monkeypatch.setattr(planning, "_MOST_DENSE_RED", 0)
+    hooks.approximate_red_noise(monkeypatch)
     options = one_band(8, 3, 1)
     np.savez(tmp_path / "p.npz", **eclipse.estimate(**options), format_version=2)
     of_r, of_cl = eclipse.RLikelihood(options), eclipse.ClLikelihood(options)

@@ -117,7 +117,7 @@ class Analysis:
         if "iterative" in experiment:
             hooks.use_probes(monkeypatch, 12)
         if "step_down" in experiment:
-            hooks.step_down_to(monkeypatch, experiment.nside)
+            hooks.downgrade_to(monkeypatch, experiment.nside)
 
     def options(self, *args, **kwargs):
         options = self.experiment.options(*args, **kwargs)

@@ -15,7 +15,7 @@ from support import assert_same_result, toy_dl
 
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.engine.iterative.conjugate import ConjugateSolver
-from cobaya_eclipse.resolution.step_down import Stepper
+from cobaya_eclipse.resolution.downgrade import Downgrader
 
 
 def on_disk(folder, count, nside=16):
@@ -52,7 +52,7 @@ def with_simulations(options):
 @pytest.mark.parametrize("step", ["step down", "by pixel", "by multipole"])
 def test_those_on_disk_give_what_those_in_memory_do(step, tmp_path, monkeypatch, caplog):
     if step == "step down":
-        hooks.step_down_to(monkeypatch, 4)
+        hooks.downgrade_to(monkeypatch, 4)
         options = on_disk(tmp_path, 20) | {"cache": False}
     else:
         bands = observed(toy_dl(24), 8) if step == "by pixel" else in_bands(band_maps(8, 0))
@@ -65,7 +65,7 @@ def test_those_on_disk_give_what_those_in_memory_do(step, tmp_path, monkeypatch,
 
 
 def test_a_job_that_was_stopped_goes_on_and_notices_a_new_file(tmp_path, monkeypatch):
-    hooks.step_down_to(monkeypatch, 4)
+    hooks.downgrade_to(monkeypatch, 4)
     hooks.hold_at_most(monkeypatch, 1)
     options = on_disk(tmp_path, 20) | {"route": "iterative"}
     whole = eclipse.estimate(**options | {"cache": False})
@@ -73,7 +73,7 @@ def test_a_job_that_was_stopped_goes_on_and_notices_a_new_file(tmp_path, monkeyp
         counted(patch, ConjugateSolver, "filter", stop_after=13)
         eclipse.estimate(**options)
     steps, solves = (
-        counted(monkeypatch, Stepper, "maps"),
+        counted(monkeypatch, Downgrader, "maps"),
         counted(monkeypatch, ConjugateSolver, "filter"),
     )
     assert_same_result(eclipse.estimate(**options), whole)
@@ -106,7 +106,7 @@ def test_the_progress_tells_of_the_whole_job(tmp_path, monkeypatch, caplog):
 
 @pytest.mark.slow
 def test_memory_does_not_grow_with_their_number(tmp_path, monkeypatch):
-    hooks.step_down_to(monkeypatch, 32)
+    hooks.downgrade_to(monkeypatch, 32)
     hooks.hold_at_most(monkeypatch, 20_000)
     peaks = []
     for count in (20, 20, 120):

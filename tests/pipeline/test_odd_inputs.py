@@ -2,6 +2,7 @@
 
 import h5py
 import healpy as hp
+import hooks
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -14,7 +15,6 @@ from support import assert_unbiased, band_mask
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.files.masks import regrade
 from cobaya_eclipse.options.options import Options
-from cobaya_eclipse.resolution import choice
 
 BAD = {
     "cosmology: tau": ({"cosmology": {"tau": np.nan}}, {}),
@@ -23,7 +23,8 @@ BAD = {
     "pol_angle is nan": ({}, {"pol_angle": np.nan}),
     "calibration is 0": ({}, {"calibration": 0}),
     "calibration of 0": ({"nuisance": {"calibration": 0}}, {}),
-    "noise is so far below": ({"noise_uK_arcmin": 1e-9, "route": "iterative"}, {}),
+    # Rounding decides whether the dense block or the solve fails first.
+    "noise is so far below|times the noise": ({"noise_uK_arcmin": 1e-9, "route": "iterative"}, {}),
 }
 
 
@@ -62,8 +63,7 @@ def test_regrading_keeps_a_smooth_map_in_place(given, nside):
 
 @pytest.fixture
 def low_working_nside(monkeypatch):
-    monkeypatch.setattr(choice, "_NSIDES", (8, 8))
-    monkeypatch.setattr("cobaya_eclipse.pipeline.planning.LARGEST_DENSE", 16)
+    hooks.downgrade_to(monkeypatch, 8, above=16)
 
 
 @pytest.mark.parametrize(("nside", "working"), [(24, 8), (18, 9)])

@@ -1,6 +1,7 @@
 """An option acts beside every other feature, and separate jobs share no seeded noise."""
 
 import healpy as hp
+import hooks
 import numpy as np
 import pytest
 from cobaya import get_model
@@ -10,7 +11,6 @@ from support import assert_same_result, band_mask, on_disk
 
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.engine.iterative import operator
-from cobaya_eclipse.resolution import choice
 
 RESIDUAL, DUSTY = {"BB": 5e-4, "slope": 0}, camb_cl() + at_multipoles("BB", 2, 99, 5e-4)
 DUST = {"dust": {"beta": 1.54, "temperature": 19.6}}
@@ -25,11 +25,14 @@ def saved(folder, options, *without):
 @pytest.fixture
 def stepping(monkeypatch):
     """Maps of Nside 16 go to Nside 4."""
-    monkeypatch.setattr(choice, "_NSIDES", (4, 4))
-    monkeypatch.setattr("cobaya_eclipse.pipeline.planning.LARGEST_DENSE", 8)
+    hooks.downgrade_to(monkeypatch, 4, above=8)
 
 
-@pytest.mark.parametrize("without", [(), ("model_residual",)], ids=["new", "release 0.2.1"])
+# The keys that a product of that release lacks.
+RELEASE_0_2_1 = ("model_residual", "model_nuisance", "warnings", "plan")
+
+
+@pytest.mark.parametrize("without", [(), RELEASE_0_2_1], ids=["new", "release 0.2.1"])
 def test_a_product_keeps_its_residual(without, tmp_path):
     options = instrument(map=sky(0, cl=DUSTY) + noise(1), residual=RESIDUAL)
     product = saved(tmp_path, options, *without)

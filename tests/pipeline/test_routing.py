@@ -3,18 +3,14 @@
 import logging
 import sys
 
+import hooks
+import inside
 import numpy as np
 import pytest
 from plain_sky import camb_cl, instrument, median_r, noise, sky
-from support import patch_mask
 
 import cobaya_eclipse as eclipse
-from cobaya_eclipse.compat.releases import release_of
-from cobaya_eclipse.options.options import Options
-from cobaya_eclipse.pipeline import routing
 from cobaya_eclipse.pipeline.features import Feature
-from cobaya_eclipse.pipeline.job import open_job
-from cobaya_eclipse.pipeline.plan import CURRENT
 
 
 def options_of(nside=32, stokes=slice(1, 3), **changes):
@@ -23,18 +19,20 @@ def options_of(nside=32, stokes=slice(1, 3), **changes):
     return instrument(nside, map=maps, bins=None) | changes
 
 
-def job_of(command=Feature.LIKELIHOOD, method=CURRENT, **changes):
-    return open_job(Options.of(options_of(**changes)), command, method=method)
+def plan_of(command=Feature.LIKELIHOOD, nside=32, stokes=slice(1, 3), **changes):
+    """A plan reads no sky, so any map of the right shape serves."""
+    blank = np.ones((3, 12 * nside**2))[stokes]
+    return inside.plan_of(instrument(nside, map=blank, bins=None) | changes, command)
 
 
 def test_a_slow_likelihood_leaves_the_dense_route_and_says_why(caplog):
     with caplog.at_level(logging.INFO, "eclipse"):
-        plan = job_of().plan
+        plan = inside.job_of(options_of(), Feature.LIKELIHOOD).plan
     assert (plan.iterative, plan.selection.lmax) == (True, 64)
     assert "on a dense one. The price is a random error of about 0.03 sigma" in caplog.text
-    assert job_of(Feature.VALIDATE).plan.iterative
-    assert not job_of(Feature.VALIDATE, bins=2).plan.iterative
-    plan = job_of(bins=8).plan
+    assert plan_of(Feature.VALIDATE).iterative
+    assert not plan_of(Feature.VALIDATE, bins=2).iterative
+    plan = plan_of(bins=8)
     assert (plan.iterative, plan.bins) == (True, 8)
 
 
@@ -51,29 +49,15 @@ NOT_PLAIN = [
 
 
 @pytest.mark.parametrize("changes", NOT_PLAIN, ids=str)
-def test_these_leave_it_with_all_their_data_but_not_in_an_old_chain(changes):
-    plan = job_of(**changes).plan
+def test_these_leave_it_with_all_their_data(changes):
+    plan = plan_of(**changes)
     assert plan.iterative
-    assert plan.lmax_probed == plan.lmax_signal > plan.selection.lmax + 7
-    assert not job_of(method=release_of("0.3.1").method, **changes).plan.iterative
+    assert plan.measurement.lmax_probed == plan.lmax_signal > plan.selection.lmax + 7
 
 
-@pytest.mark.parametrize(
-    ("release", "seconds"), [("0.3.1", [2.254, 3.198]), ("0.3.2", [3.838, 8.005])]
-)
-def test_each_release_keeps_the_forecast_that_chose_its_routes(release, seconds):
-    """A chain that has lost its stored likelihood must choose as it did. Never change these."""
-    found = []
-    for changes in ({"fwhm_arcmin": 120}, {"mask": patch_mask(32, 0.7), "noise_uK_arcmin": 1}):
-        setup = job_of(**changes, route="iterative", lmax_signal=100).source.setup
-        budget = routing.budget_of(setup, "iterative", method=release_of(release).method)
-        found.append(budget.seconds(8e10))
-    np.testing.assert_allclose(found, seconds, rtol=0.01)
-
-
-def test_a_named_route_and_an_old_chain_end_one_bin_above_lmax():
-    for plan in (job_of(route="iterative").plan, job_of(method=release_of("0.3.1").method).plan):
-        assert (plan.iterative, plan.lmax_probed) == (True, 64 + 7)
+def test_a_named_route_ends_one_bin_above_lmax():
+    plan = plan_of(route="iterative")
+    assert (plan.iterative, plan.measurement.lmax_probed) == (True, 64 + 7)
 
 
 @pytest.mark.parametrize(
@@ -88,31 +72,24 @@ def test_a_named_route_and_an_old_chain_end_one_bin_above_lmax():
     ],
     ids=str,
 )
-def test_these_stay_dense_and_say_why(changes, reason, caplog):
-    with caplog.at_level(logging.INFO, "eclipse"):
-        assert not job_of(**changes).plan.iterative
-    assert f"stays on a dense route for {reason}," in caplog.text
+def test_these_stay_dense_and_say_why(changes, reason):
+    plan = plan_of(**changes)
+    assert not plan.iterative
+    assert plan.measurement.reason == f"this job needs a dense one for {reason}"
 
 
 @pytest.mark.parametrize(
     "changes",
-    [
-        {"lmax_signal": 64},
-        {"route": "pixel"},
-        WITH_T,
-        {"noise_uK_arcmin": 0, "lmax_signal": 128},
-        {"method": release_of("0.3.0").method},
-        {"method": release_of("0.2.1").method},
-    ],
+    [{"lmax_signal": 64}, {"route": "pixel"}, WITH_T, {"noise_uK_arcmin": 0, "lmax_signal": 128}],
     ids=str,
 )
 def test_these_stay_dense(changes):
-    assert not job_of(**changes).plan.iterative
+    assert not plan_of(**changes).iterative
 
 
 def test_estimate_keeps_its_bins_and_says_what_wider_ones_would_take(caplog):
     with caplog.at_level(logging.INFO, "eclipse"):
-        plan = job_of(Feature.ESTIMATE, nside=64, lmax_signal=128).plan
+        plan = inside.job_of(options_of(64, lmax_signal=128), Feature.ESTIMATE).plan
     assert (plan.iterative, plan.bins) == (False, None)
     assert "With route: iterative and bins: 7 or wider, it would take" in caplog.text
 
@@ -137,9 +114,9 @@ def test_plan_counts_what_cobaya_compiles_where_numba_is_installed(monkeypatch):
 
 def test_a_likelihood_s_bins_widen_for_few_simulations():
     few, many = ({"nside": 4, "noise_simulations": noise(2, count)} for count in (40, 200))
-    assert job_of(**few).plan.bins == [4, 8]
-    assert job_of(**many).plan.bins is None
-    assert job_of(Feature.ESTIMATE, **few).plan.bins is None
+    assert plan_of(**few).bins == [4, 8]
+    assert plan_of(**many).bins is None
+    assert plan_of(Feature.ESTIMATE, **few).bins is None
 
 
 @pytest.mark.slow
@@ -154,12 +131,11 @@ def test_a_likelihood_s_bins_widen_for_few_simulations():
 )
 def test_a_job_that_leaves_has_the_dense_posteriors(changes, monkeypatch):
     """Of r, and of the amplitude of all spectra. The job is smaller than those that leave."""
-    monkeypatch.setattr(routing, "_SLOW_SECONDS", 0)
-    monkeypatch.setattr(routing, "_SLOWER", 0)
+    hooks.leave_dense_routes(monkeypatch)
     options = options_of(**changes, lmax_signal=52)
     if "T" in options.get("fields", ""):
         options["map"][0] += noise(2, nside=32, level=300, stokes=1)[0]
-    assert open_job(Options.of(options), Feature.LIKELIHOOD).plan.iterative
+    assert inside.plan_of(options).iterative
     ell = np.arange(53)
     dl = camb_cl()[:, ell] * ell * (ell + 1) / (2 * np.pi)
     spectra, grid = dict(zip(("tt", "ee", "bb", "te"), dl, strict=True)), np.linspace(0.7, 1.3, 61)

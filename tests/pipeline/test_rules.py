@@ -9,8 +9,6 @@ from plain_sky import NPIX, instrument, noise
 from scipy import sparse
 
 import cobaya_eclipse as eclipse
-from cobaya_eclipse.compat.faults import FAULTS
-from cobaya_eclipse.files.notes import Trait
 from cobaya_eclipse.observation.skies import FileSkies
 from cobaya_eclipse.pipeline.rules import RULES
 
@@ -18,7 +16,7 @@ MAP, MANY, MATRIX = noise(0), noise(1, 40), sparse.eye_array(2 * NPIX, format="c
 DENSE = {"noise_covariance": np.eye(2 * NPIX), "noise_units": "uK", "noise_uK_arcmin": None}
 PURE = {"filter": {"pure_e": MANY, "pure_b": MANY}}
 CAR = blank(10)
-READ = FileSkies.read
+ITERATIVE = {"route": "iterative"}
 KNEE = {"noise_knee": 10, "noise_slope": -2}
 
 
@@ -27,16 +25,9 @@ def bands(**first):
     return {"map": None, "channels": [entries[0] | first, *entries[1:]]}
 
 
-def nulls_of_large_splits(**options):
-    """The route settles this, and so the maps have been looked at."""
+def downgraded(**options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(FileSkies, "read", READ)
-        eclipse.nulls(**options, route="iterative")
-
-
-def stepped(**options):
-    with pytest.MonkeyPatch.context() as patch:
-        hooks.step_down_to(patch, 2)
+        hooks.downgrade_to(patch, 2)
         eclipse.estimate(**options, lmax=4)
 
 
@@ -49,12 +40,14 @@ CASES = [
     (eclipse.estimate, bands() | {"channels": [e | {"map": MANY} for e in bands()["channels"]]}),
     (eclipse.estimate, bands(fwhm_arcmin=2000, **DENSE)),
     (eclipse.estimate, bands() | KNEE | {"templates": [MAP]}),
+    (eclipse.estimate, bands() | KNEE | {"cleaning": "pixel"}),
+    (eclipse.estimate, {"cleaning": "multipole"}),
     (eclipse.estimate, {"gain_error": 0.01}),
     (eclipse.estimate, bands(angle_error=1) | {"frequency_spectra": "bands.fits"}),
     (eclipse.estimate, KNEE | {"filter": MATRIX}),
     (
-        nulls_of_large_splits,
-        KNEE | {"map2": MAP, "noise_map": 1.0 + np.arange(NPIX), "noise_type": "hits"},
+        eclipse.nulls,
+        KNEE | {"map2": MAP, "noise_map": 1.0 + np.arange(NPIX), "noise_type": "hits"} | ITERATIVE,
     ),
     (eclipse.validate, {"map": MANY}),
     (eclipse.simulate, PURE | {"simulations": MANY}),
@@ -69,8 +62,8 @@ CASES = [
     ),
     (eclipse.estimate, {"map": CAR, "filter": {"polynomial": 1}}),
     (eclipse.simulate, {"map": CAR}),
-    (stepped, DENSE),
-    (stepped, {"filter": MATRIX}),
+    (downgraded, DENSE),
+    (downgraded, {"filter": MATRIX}),
     (eclipse.estimate, DENSE | {"route": "iterative"}),
     (eclipse.estimate, {"filter": {"matrix": MATRIX, "noise": "binned"}, "route": "iterative"}),
     (eclipse.nulls, {}),
@@ -111,7 +104,3 @@ def test_so_does_a_form_that_cannot_be(changes, other):
 def test_features_that_combine_get_as_far_as_the_maps():
     with pytest.raises(hooks.SlowWork):
         eclipse.estimate(**instrument(map=MAP, map2=MAP, form="exact", filter={"remove_m": 1}))
-
-
-def test_every_trait_has_its_fault():
-    assert set(FAULTS) == set(Trait)

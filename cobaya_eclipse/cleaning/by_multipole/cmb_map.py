@@ -9,11 +9,12 @@ import numpy as np
 from ...engine.indexing import Pixels
 from ...files.storage.archive import Arrays
 from ...files.storage.cache import Cache
-from ...observation.dataset import Dataset, Leftover, UncertainResidual
+from ...observation.dataset import Dataset
 from ...observation.filtering import Filter
 from ...observation.made_skies import MadeSkies, Shelf
 from ...observation.map_data import MapData
 from ...observation.noise import BlockNoise
+from ...observation.residuals import Leftover, Residuals
 from ...observation.simulate import simulated_leftover
 from ...observation.skies import KINDS, HeldSkies, Skies
 from ...spectra import diagonal, dl_to_cl
@@ -96,7 +97,7 @@ class MultipoleCleaning:
         carried = np.exp(errors * pulls - errors**2 / 2)
         return np.asarray(np.einsum("sflk,lk,sk->slf", each, forecast.levels, carried))
 
-    def _uncertain(self, departures: np.ndarray) -> UncertainResidual:
+    def _uncertain(self, departures: np.ndarray) -> Residuals:
         """With those of the CMB's gain in B, where the lensing then looks like tensors."""
         error = self.fit.calibration.cmb_gain_error(self._weights.seen[self._weights.reference])
         pulls = np.random.default_rng(1).standard_normal(len(departures))
@@ -105,7 +106,7 @@ class MultipoleCleaning:
         )
         response = np.outer(self.fit.forecast.response, np.eye(2)[self.goal.field])
         mimicked = float((self._residuals.mean(axis=0) * response).sum())
-        return UncertainResidual(departures + of_gain[..., None] * [0, 1], response, mimicked)
+        return Residuals.of(departures + of_gain[..., None] * [0, 1], response, mimicked)
 
     @property
     def _noise_dl(self) -> np.ndarray:
@@ -185,9 +186,7 @@ class MultipoleCleaning:
         """The cleaned maps, with all that is known of their noise and their residual."""
         shelf = Shelf(cache)
         maps = [self._split(which, shelf) for which in range(len(self.survey.rows))]
-        return replace(
-            self.bands, maps=maps, foregrounds=None, leftover=self._leftover, by_multipole=False
-        )
+        return replace(self.bands, maps=maps, foregrounds=None, leftover=self._leftover)
 
     def report(self, lmax: int) -> None:
         """Log the fit, warn of whatever could bias r, and refuse an impossible fit."""
@@ -242,7 +241,7 @@ class MultipoleCleaning:
         total = own + self.goal.signal_dl(self.survey.lmax)[1]
         return bool((np.abs(theirs - own) / total)[self.goal.low : self.goal.high].max() < _ALIKE)
 
-    def relative_to(self, other: "MultipoleCleaning") -> tuple[np.ndarray, UncertainResidual]:
+    def relative_to(self, other: "MultipoleCleaning") -> tuple[np.ndarray, Residuals]:
         """Its (splits, values) and its residual, for the beam and the noise of another cleaning."""
         weights, splits = (
             other._weights.beam[:, None] * self._weights.separation[:, 0],

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...observation.dataset import NEGLIGIBLE_R
+from ...observation.residuals import NEGLIGIBLE_R
 from ...runtime.doubts import doubt
 from ...runtime.progress import headline, log
 from ..verdict import check_calibration, check_constant_gains, check_indices, check_spectral_fit
@@ -43,7 +43,6 @@ def report_fit(fit: SkyFit, goal: Goal) -> None:
         fit.contamination.model,
         fit.forecast.weights,
     )
-    log.info("The bands are cleaned by multipole, each at its own beam.")
     for k, index in enumerate(model.indices):
         error = f" +- {posterior.errors[k]:.2g}" if index.width else " (fixed)"
         rms = f", varying by about {posterior.samples.variation[k]:.2g}" * bool(index.spread)

@@ -1,8 +1,7 @@
 """A forecast of the time and memory of the iterative route.
 
 It serves to plan a job and to choose its route. Its constants are fitted to benchmarks/iterative.py
-and benchmarks/whole_analysis.py. A chain that has lost its stored likelihood chooses its route
-again, so a new fit must leave the old one in `compat`.
+and benchmarks/whole_analysis.py.
 """
 
 from collections.abc import Sequence
@@ -72,8 +71,6 @@ def transform_rate(instrument: Instrument, patient: bool = False) -> float:
 class Forecast:
     """For the splits that are crossed, or one instrument, with the multipoles below `lmin` cut."""
 
-    _flops_per_mode = _FLOPS_PER_MODE
-
     def __init__(self, instruments: Sequence[Instrument], dl: np.ndarray, lmin: int) -> None:
         self._instruments, self._lmin, first = instruments, lmin, instruments[0]
         self._pixels = pixels = first.pixels
@@ -81,22 +78,14 @@ class Forecast:
         snr = diagonal(first.observed(dl)) * weight / pixels.area
         root_snr = float(np.sqrt(snr[DENSE_LMAX:].max(initial=0)))
         self._per_fold = _STEPS_PER_FOLD + _STEPS_PER_FOLD_ROOT_SNR * root_snr
-        self._per_fold += self._steps_of_aliasing(snr)
+        aliased = float(np.sqrt(snr[round(_ALIASED_FROM * pixels.nside) :].max(initial=0)))
+        self._per_fold += _STEPS_OF_ALIASING * max(aliased - _HARMLESS_ROOT_SNR, 0)
         self._f_sky = pixels.size / len(pixels.fields) / pixels.npix
         if lmin > 2:
             margin = max(dense_modes(first, lmin).lmax - lmin, 1)
             self._per_fold *= max(
                 1, _CUT_FACTOR + _CUT_FACTOR_SLOPE * coupling_width(pixels) / margin
             )
-
-    def _steps_of_aliasing(self, snr: np.ndarray) -> float:
-        """For each factor of e, from the (multipoles, fields) signal-to-noise ratio."""
-        aliased = snr[round(_ALIASED_FROM * self._pixels.nside) :].max(initial=0)
-        return _STEPS_OF_ALIASING * max(float(np.sqrt(aliased)) - _HARMLESS_ROOT_SNR, 0)
-
-    def _probe_error(self) -> float:
-        """The error that a probe starts with, as a share of that of its modes in the map."""
-        return _PROBE_ERROR / self._f_sky
 
     def _round_variance(self, effort: Effort) -> float:
         """The square of the probes' error in sigma after one round."""
@@ -111,7 +100,7 @@ class Forecast:
         colours = effort.period * effort.m_classes
         first = len(set(map(id, self._instruments))) * len(self._pixels.fields)
         solves = first + _SECOND_SOLVE * (solves_per_probe(self._instruments) - first)
-        return solves * self.map_steps(effort.of_probes * colours / self._probe_error())
+        return solves * self.map_steps(effort.of_probes * colours / (_PROBE_ERROR / self._f_sky))
 
     def _simulation_steps(self, effort: Effort, count: int) -> float:
         in_full, tolerance = effort.solved_in_full(count), effort.of_simulations
@@ -135,7 +124,7 @@ class Forecast:
         steps += sum(self._simulation_steps(effort, count) for count in simulations)
         steps = steps * len(self._instruments) + colours * self.probe_steps(effort)
         steps += low_block * effort.low_solves * self.column_steps()
-        step = _pair_flops(first) + self._flops_per_mode * modes.size + _FLOPS_PER_ENTRY * order**2
+        step = _pair_flops(first) + _FLOPS_PER_MODE * modes.size + _FLOPS_PER_ENTRY * order**2
         set_up = kinds * (_SET_UP_STEPS * step + _SET_UP_CUBES * float(order) ** 3)
         size = self._pixels.size
         held = kinds * (

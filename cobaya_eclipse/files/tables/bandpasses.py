@@ -11,11 +11,11 @@ from ...errors import EclipseError
 from ...runtime.doubts import doubt
 from ..bandpass import Band, TabulatedBand
 from ..labels import Label, Word, parse_label
-from ..notes import Trait, note, note_trait
+from ..notes import note
 from ..text import multipole_column
 from .header import column_labels
 from .reading import Table, read_only_table
-from .spectral_axis import GHZ, HZ, axis_unit, planck_band, quantity_in, units_in
+from .spectral_axis import GHZ, axis_unit, planck_band, quantity_in, units_in
 
 _NAME_THEM = 'name the columns above the rows, as in "# frequency [GHz]  transmission  error"'
 # A spectrometer's noise takes a measured response below zero, but by less than this share of its
@@ -223,9 +223,6 @@ def _read_bandpass(origin: Path | np.ndarray, option: str, nominal: float | None
     to_temperature = _is_to_temperature(table, labels[column], like_lfi)
     if to_temperature:  # the radiance of a Rayleigh-Jeans temperature grows as nu^2
         response = response * (frequency[response.argmax()] / frequency) ** 2
-    as_before = (axis, column) == (0, 1) and unit in (GHZ, HZ)
-    if not as_before or decibels or to_temperature or table.turned:
-        note_trait(Trait.BANDPASS_BY_HEADER, where)
     band = TabulatedBand(frequency, response, nominal)
     _check_measurable(band, where)
     taken = f"{unit.name} in column {axis + 1}, the response{' in dB' * decibels} in {column + 1}"

@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import EclipseError
 from ...runtime.doubts import doubt
 from ..labels import Label, Word, parse_label
-from ..notes import Trait, note, note_trait
+from ..notes import note
 from ..text import multipole_column
 from .header import column_labels
 from .reading import Table, read_only_table
@@ -220,11 +220,6 @@ def read_transfer(origin: Path | np.ndarray, fields: str, option: str = "filter"
         )
     amplitudes = [_holds_amplitudes(table, labels[i]) for i in chosen]
     share[:, amplitudes] **= 2
-    former = _by_position(range(1, table.width), fields) if table.is_text and ell == 0 else None
-    if former and (
-        any(amplitudes) or not np.array_equal(table.values[:, former], table.values[:, chosen])
-    ):
-        note_trait(Trait.TRANSFER_COLUMNS_BY_HEADER, where)
     taken = ", ".join(
         f"{field} from column {i + 1}" for field, i in zip(fields, chosen, strict=True)
     )

@@ -8,7 +8,7 @@ from ...engine.dense.estimator import Engine
 from ...engine.dense.exact import pixel_deviance
 from ...engine.transform import multipoles
 from ...errors import EclipseError
-from ...files.notes import Trait, note, note_trait
+from ...files.notes import note
 from ...runtime.doubts import doubt
 from ...spectra import dl_to_cl
 from ..cut import FAINTEST
@@ -86,9 +86,7 @@ def _deviance(dataset: Dataset, dl: np.ndarray) -> float:
     )
 
 
-def _noise_case(
-    dataset: Dataset, dl: np.ndarray, iterative: bool, rough_weights: bool, where: str
-) -> tuple[str, str]:
+def _noise_case(dataset: Dataset, dl: np.ndarray, iterative: bool, where: str) -> tuple[str, str]:
     """The case of `filtered_noise` that the option, the matrix and the maps give, and why."""
     first = dataset.maps[0]
     stated = first.noise_case
@@ -104,7 +102,7 @@ def _noise_case(
             )
         return "binned", "no other case can do without the noise outside the mask"
     simulated = bool(first.skies("simulations") or first.skies("noise_simulations"))
-    if simulated and not stated and (iterative or rough_weights):
+    if simulated and not stated and iterative:
         return "before", "for the weights, since the simulations give the true noise"
     usual = stated or noise.likeliest_case
     why = "by `noise`" if stated else f"R N is {'' if usual == 'binned' else 'not '}symmetric"
@@ -124,28 +122,25 @@ def _noise_case(
     return usual, why
 
 
-def with_checked_matrix(
-    dataset: Dataset, dl: np.ndarray, where: str, iterative: bool, rough_weights: bool
-) -> Dataset:
+def with_checked_matrix(dataset: Dataset, dl: np.ndarray, where: str, iterative: bool) -> Dataset:
     """The same maps, with the noise that the observation matrix `where` gives them.
 
-    `dl` is the fiducial. With `rough_weights`, maps that have simulations are weighted as if the
-    filter had acted on the finished map, as they are on the iterative route.
+    `dl` is the fiducial. On the `iterative` route, maps that have simulations are weighted as if
+    the filter had acted on the finished map.
     """
     first = dataset.maps[0]
-    case, why = _noise_case(dataset, dl, iterative, rough_weights, where)
+    case, why = _noise_case(dataset, dl, iterative, where)
     note(where, "noise", _WORDS[case], why)
     checked = _in_case(dataset, case)
     noise = first.filtered_noise
-    if case == "binned" and noise and noise.cases_differ:
-        note_trait(Trait.FILTER_AND_BIN_NOISE, where)
-        if noise.asymmetry > SYMMETRIC and not first.skies("noise_simulations"):
-            doubt(
-                "%s times the stated noise should be symmetric for a filter-and-bin map, and is "
-                "not. Give the map-maker's own hits or covariance as noise_map, and check the "
-                "matrix's ordering.",
-                where,
-            )
+    asymmetric = case == "binned" and noise and noise.cases_differ and noise.asymmetry > SYMMETRIC
+    if asymmetric and not first.skies("noise_simulations"):
+        doubt(
+            "%s times the stated noise should be symmetric for a filter-and-bin map, and is not. "
+            "Give the map-maker's own hits or covariance as noise_map, and check the matrix's "
+            "ordering.",
+            where,
+        )
     for one in checked.maps:
         _check_t_leakage(one, where)
     return checked

@@ -14,9 +14,8 @@ from ...files.car.source import CarSource
 from ...files.healpix import Source
 from ...spectra import diagonal, lowest_correlation, outer, root
 from ..checks.maps import is_quantised
-from ..noise import LEAST_CORRELATION, PixelNoise
+from ..noise import LEAST_CORRELATION, PixelNoise, seed_from
 from ..red_noise import RedNoise
-from ..seeds import seed_from
 from ..skies import FileSkies
 from ..windows import pixel_window
 

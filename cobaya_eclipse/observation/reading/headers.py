@@ -11,7 +11,6 @@ from ...files.bandpass import Band
 from ...files.car.source import CarSource, common_grid, describe
 from ...files.healpix import Source, check_same_sky
 from ...files.maps import Sky, find_skies
-from ...files.notes import Trait, note_trait
 from ...files.tables.bandpasses import read_band
 from ...options.checks import Given, split_extension
 from ...options.nested import COMPONENTS, ComponentOptions
@@ -140,8 +139,6 @@ def _masks(
     mask_pol = _single(own.mask_pol, own.label("mask_pol"), job)
     if mask and job.fields != "TEB":
         return mask, mask_pol
-    if mask and top[1] and not mask_pol:
-        note_trait(Trait.INHERITED_DEFAULT, own.label("map"), "mask_pol")
     return mask or top[0], mask_pol or top[1]
 
 

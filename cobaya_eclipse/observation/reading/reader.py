@@ -102,7 +102,7 @@ def _read_foreground(origin: Given, one: MapHeaders, job: Options) -> np.ndarray
     return maps
 
 
-def read_dataset(headers: Headers, top: int | None = None, seeded_by_data: bool = True) -> Dataset:
+def read_dataset(headers: Headers, top: int | None = None) -> Dataset:
     """Read the masks, beams and spectra, as far as the multipole `top` if that is given."""
     options, maps = headers.options, []
     top = top or min(4 * headers.nside, _FURTHEST)
@@ -146,6 +146,6 @@ def read_dataset(headers: Headers, top: int | None = None, seeded_by_data: bool 
         headers.frame,
         FileTemplates(options, headers.templates),
         options.marginalise_monopole_dipole,
-        AddedNoise(regularising, options.regularising_seed, seeded_by_data),
+        AddedNoise(regularising, options.regularising_seed),
         headers.foregrounds,
     )

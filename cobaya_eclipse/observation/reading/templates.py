@@ -10,7 +10,6 @@ from ...errors import EclipseError
 from ...files import units
 from ...files.healpix import Source
 from ...files.maps import Sky, stokes_columns
-from ...files.notes import Trait, note_trait
 from ...options.options import Options
 from ..skies import FileSkies
 from ..templates import Template
@@ -65,10 +64,7 @@ class FileTemplates:
                 f"{source} has a finite prior and states no units, and the maps differ in theirs. "
                 "Write them in its header, or set `units` at the top level."
             )
-        unit = self.options.units or stated[0]
-        if unit != stated[0] and not source.columns[0].unit:
-            note_trait(Trait.TEMPLATE_IN_TOP_LEVEL_UNITS, source)
-        return unit
+        return self.options.units or stated[0]
 
     def on(self, pixels: Pixels) -> list[Template]:
         return [

@@ -15,13 +15,12 @@ from scipy import special
 from ...errors import EclipseError
 from ...estimates.expansion import Expansion, with_corrected_low_block
 from ...estimates.far_terms import with_uncoupled_far_terms
-from ...forms.recipes import FromExpansion, OfSky, OverResiduals, SkyRecipe
+from ...forms.recipes import FromExpansion, OfSky, OverResiduals, SkyRecipe, expansion_form
 from ...refresh.follow import estimated_form_error
 from ...runtime.doubts import doubt
 from ...runtime.progress import log, quiet_unless
 from ...spectra import angle_of, lowest_correlation, turned
 from ..choice import obstacle
-from ..features import Feature
 from ..fiducial import as_used
 from ..job import Job
 from .one_map import as_one_map, is_small
@@ -128,8 +127,7 @@ class FormCheck:
     @classmethod
     def of(cls, job: Job, recipe: SkyRecipe, measured: Expansion | None) -> "FormCheck":
         """Collective. `measured` is the expansion that came with the form's y and F, if one did."""
-        own, better = recipe.form if isinstance(recipe, OverResiduals) else recipe, None
-        possible, best = not obstacle(job, "score"), own if isinstance(own, FromExpansion) else None
+        possible, best, better = not obstacle(job, "score"), expansion_form(recipe), None
         if (
             possible
             and job.plan.form != "hybrid"
@@ -205,7 +203,7 @@ class FormCheck:
             return "There are few modes. If the noise is well known, give that mean as one map."
         if self.best and not self.best.expansion.low and plan.form == "hybrid":
             return "It has no exact part here, so use form: score, or a dense route."
-        if Feature.PRODUCT in plan.features:
+        if plan.from_product:
             return "Run `cobaya-eclipse estimate` again with a higher exact_lmax."
         if plan.iterative:
             return "The iterative route does not suit this job: set route: pixel."
@@ -228,7 +226,7 @@ class FormCheck:
         # A product and the user's simulations cannot follow the data, and have said so.
         moves = self.best and form in ("hybrid", "score") and not job.plan.simulated
         estimated = estimated_form_error(self.best.expansion, sky) if self.best and moves else 0.0
-        far = sound and estimated > _MOST_ESTIMATED and Feature.PRODUCT not in job.plan.features
+        far = sound and estimated > _MOST_ESTIMATED and not job.plan.from_product
         if far and lowest_correlation(sky[2:]).min() > -1e-4:
             problem = (
                 f"The fiducial cannot reach the best fit of this model, so form: {form} is wrong "

@@ -16,7 +16,6 @@ from ...runtime.doubts import doubt
 from ...runtime.progress import log, quiet_unless
 from ...sky.model import SkyModel
 from ...spectra import to_vector
-from ..features import Feature
 from ..fiducial import fiducial_for
 from ..job import Job
 from ..simulations import check_simulated_sky
@@ -72,7 +71,7 @@ def _check_chi2(expansion: Expansion, job: Job, scatter: float, best: BestFit | 
         ratios, margin, where = ratios + change, margin + 0.1 * abs(change), " at the best fit"
     # A cleaning errs on the wide side, and has checked the noise by itself.
     wide = job.cleaned
-    for name, ratio in zip(job.source.map_names, ratios, strict=False):
+    for name, ratio in zip(job.map_names, ratios, strict=False):
         if abs(np.log(abs(ratio)) if scatter else ratio - 1) < margin or (wide and 0.5 < ratio < 1):
             log.info("%s: chi2 / n = %.3f%s for n = %d.", name, ratio, where, dof)
             continue
@@ -137,7 +136,7 @@ class FitCheck:
         measured again, and the iterative route has placed its fiducial already.
         """
         job = self.job
-        if Feature.PRODUCT in job.plan.features or job.plan.iterative:
+        if job.plan.from_product or job.plan.iterative:
             return self
         dl = fiducial_for(job, self.products, best.dl)
         if dl is self.products.fiducial:
@@ -165,9 +164,10 @@ class FitCheck:
         check_simulated_sky(job, self.products)
         found = self._fit(best)
         # What `ell_range` cuts may well differ between splits, so then only a failed fit accuses
-        # them.
-        if job.plan.cross and (job.selection.low == 2 or not found.sound):
-            job.source.check_splits(self.products.fiducial)
+        # them. A product repeats the warnings that its splits drew.
+        suspect = job.selection.low == 2 or not found.sound
+        if job.plan.cross and suspect and not job.plan.from_product:
+            job.maps.check_splits(self.products.fiducial)
         return found
 
 

@@ -25,7 +25,7 @@ def is_small(job: Job) -> bool:
     plan = job.plan
     if plan.simulated or {Feature.PRODUCT, Feature.BY_MULTIPOLE} & set(plan.features):
         return False
-    given = job.source.measured().whole.given
+    given = job.maps.whole.given
     order = size = given[0].pixels.size
     if Feature.ROUGH_NOISE not in plan.features:
         order = exact_order(given[0], job.selection.reaching(plan.lmax_signal).modes)
@@ -45,10 +45,10 @@ def _of_mean(splits: Sequence[Instrument]) -> Instrument:
 
 def as_one_map(job: Job) -> Measurement:
     """On the dense route, and on this rank alone. Splits give their mean."""
-    source = job.source.measured()
+    source = job.maps
     given, maps = source.whole.given, source.whole.data.maps
     if Feature.ROUGH_NOISE in job.plan.features:
-        given = replace(source.setup, dense_red_noise=True, team=SOLO).instruments
+        given = replace(source.setup, dense_red_noise=True, machine=Machine(SOLO)).instruments
     mean = Maps.of(np.mean([one.read(slice(1)) for one in maps], axis=0))
     alone = Machine(SOLO), Cache.at(False), "auto", job.selection.low
     return Measurement([_of_mean(given)], Data([mean]), source.whole.lmax, *alone, exact_lmax=2)

@@ -12,9 +12,12 @@ from .budget import Budget
 
 
 class Machine:
-    """The back end and the memory of a team. Making one is collective."""
+    """The back end and the memory of a team. Making one is collective.
 
-    def __init__(self, team: Team, dense: bool = True) -> None:
+    `limit` takes the place of the bytes that this machine allows a job.
+    """
+
+    def __init__(self, team: Team, dense: bool = True, limit: float | None = None) -> None:
         self.team, self.backend = team, SERIAL
         self.neighbours = team.neighbours()
         if team.size > 1 and dense:
@@ -22,7 +25,8 @@ class Machine:
 
             self.backend = distributed(team) or SERIAL
         self._each = min(team.gather(memory_limit(self.neighbours)))
-        self._limit = self._each if self.distributed or not dense else team.on_root(memory_limit)
+        own = self._each if self.distributed or not dense else team.on_root(memory_limit)
+        self._limit = limit or own
 
     @property
     def distributed(self) -> bool:

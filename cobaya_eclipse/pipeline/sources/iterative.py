@@ -9,7 +9,7 @@ import numpy as np
 from ...engine.indexing import Modes
 from ...engine.instrument import Instrument, shared
 from ...engine.iterative.conjugate import ConjugateSolver
-from ...engine.iterative.effort import FINE_TOLERANCE, Effort, Scheme, coupling_width
+from ...engine.iterative.effort import FINE_TOLERANCE, Effort, coupling_width
 from ...engine.iterative.estimator import measure_iteratively
 from ...engine.iterative.operator import DENSE_LMAX, NoiseWeight, dense_modes
 from ...engine.iterative.probes import Result, Task
@@ -29,8 +29,8 @@ from .solves import Solves
 
 # The low block's matrix is close only within this share of the dense block's multipoles.
 _CLOSE = 0.63
-# A larger error of the probes than this, in sigma, draws a warning.
-MOST_ERROR = 0.1
+# A larger error of the probes than this, in sigma, draws a warning. It widens an error bar by 0.5%.
+_MOST_PROBE_ERROR = 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,7 +44,6 @@ class IterativeMeasurement(Measurement):
     watched: Callable[[int], np.ndarray]
     seconds: float
     lmax_probed: int
-    scheme: Scheme
 
     @cached_property
     def instruments(self) -> Sequence[Instrument]:
@@ -84,20 +83,17 @@ class IterativeMeasurement(Measurement):
 
     @property
     def resolved(self) -> int:
-        """Earlier releases took the probes' single multipoles as exact."""
         first = self._operators()[0]
-        if first.exact or self.scheme < Scheme.BY_SIZE:
-            return 1
-        return coupling_width(first.instrument.pixels)
+        return 1 if first.exact else coupling_width(first.instrument.pixels)
 
-    def _measure(self, dl: np.ndarray, rough: bool) -> Products:
-        key = digest(dl, rough)
+    def _measure(self, dl: np.ndarray, pilot: bool) -> Products:
+        key = digest(dl, pilot)
         if key in self._held:
             return self._held[key]  # type: ignore[no-any-return]
         first, operators = self.given[0], self._operators()
         apart = ["patterns of each mask"] * self.cuts_several_masks
         common = digest([one.parts for one in self.given], self.lmin, dl, *apart)
-        if not rough:
+        if not pilot:
             log.info(
                 "Computing y and F of %d pixel values by the iterative route.", first.pixels.size
             )
@@ -105,7 +101,7 @@ class IterativeMeasurement(Measurement):
         sets = self.data.simulations.sets.values() if self.data.simulations else ()
         simulations = [own[0].count for own in sets]
         skies = maps[0].count - sum(simulations)
-        title, later = ("Rough pass", self.seconds) if rough else ("Solves", 0.0)
+        title, later = ("Pilot pass", self.seconds) if pilot else ("Solves", 0.0)
         with threads.shared_by(self.machine.neighbours), followed_by(later):
             statistics, block, errors = measure_iteratively(
                 operators,
@@ -116,13 +112,13 @@ class IterativeMeasurement(Measurement):
                 self.watched(self.lmax_probed),
                 partial(self.solves.run, common, self.data.key, title),
                 self.low_modes,
-                Effort.of(first, skies, self.scheme, rough),
+                Effort.of(first, skies, pilot),
             )
         products = self._assembled(
             statistics, block, dl, [one.patterns.shape[1] for one in operators]
         )
-        if not rough:
-            (doubt if errors.amplitude > MOST_ERROR else headline)(
+        if not pilot:
+            (doubt if errors.amplitude > _MOST_PROBE_ERROR else headline)(
                 "%d solves took %.0f steps each. The probes' error is %.2g sigma in r and %.2g in "
                 "a band, and the solver's is under %.1g.",
                 errors.solves,
@@ -136,12 +132,12 @@ class IterativeMeasurement(Measurement):
         return found
 
     def products(self, dl: np.ndarray, expanded: bool = False) -> Products:
-        return self._measure(dl, rough=False)
+        return self._measure(dl, pilot=False)
 
     def pilot(self, dl: np.ndarray) -> Expansion | None:
         if self.data.simulations or self.data.true_noise:  # their solves would all be repeated
             return None
-        return self._measure(dl, rough=True).expanded()
+        return self._measure(dl, pilot=True).expanded()
 
     def worth_moving(self, fit: Fit) -> bool:
         """Each move costs all the probes again, so it takes a larger error, and a single sky."""

@@ -7,10 +7,9 @@ import numpy as np
 
 from ...engine.instrument import Instrument
 from ...engine.maps import Maps, part_of, summed
-from ...estimates.residuals import Residuals
-from ...files.notes import Trait, note_trait
 from ...files.storage.cache import digest
 from ...observation.dataset import Dataset
+from ...observation.residuals import Residuals
 from ...observation.simulate import simulated_maps
 from ...observation.skies import HELD_VALUES, KINDS
 from ...observation.stand_in import TrueNoise
@@ -102,7 +101,7 @@ class Simulations:
 class Data:
     """A set of data vectors for each instrument. Those with no hash are not cached.
 
-    `true_noise` corrects the bias and the covariance where the instruments hold only a stand-in,
+    `true_noise` corrects the bias and the covariance where the weights only approximate the noise,
     and `residuals` are those that a cleaning may have left in each sky. The hash covers both.
     """
 
@@ -175,8 +174,6 @@ def read_simulations(
             "biases the result."
         )
     leaks = transfer and {"simulations", "noise_simulations"} <= set(sets)
-    if leaks:
-        note_trait(Trait.LEAK_IN_SIMULATIONS)
     hashes = {kind: hashed(own, team, dataset.pixels.size) for kind, own in sets.items()}
     return Simulations(
         dict(sets),
