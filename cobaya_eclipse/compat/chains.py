@@ -7,42 +7,55 @@ held against the chain's own chi2.
 import re
 from collections.abc import Collection
 from dataclasses import replace
+from typing import NamedTuple
 
-from ..errors import EclipseError
 from ..files.notes import taking_notes
 from ..forms.recipes import RRecipe, SkyRecipe, expansion_form
 from ..observation.reading.headers import Headers, read_headers
 from ..observation.reading.reader import read_dataset
 from ..options.options import Options
-from ..options.table import NUISANCE
 from ..runtime.doubts import doubt
 from ..runtime.progress import quiet_unless
 from ..sky.model import SkyModel
 
-# For each option or parameter: the last release that could get it wrong, and how.
+
+class Fault(NamedTuple):
+    """What releases up to the `last` got wrong, in a job that has all of these `marks`.
+
+    The marks are names of options, parameters, theories or features. A job with them is `sure` to
+    have met the fault, or else may have, by the contents of its files.
+    """
+
+    last: str
+    marks: str
+    words: str
+    sure: bool = False
+
+
 _FAULTS = [
-    ("A_lens", "0.1.0", "A_lens scaled the tensors too"),
-    ("iterations", "0.1.0", "refresh: r ignored fixed nuisance parameters"),
-    ("ell_range", "0.1.0", "the multipoles below ell_range leaked into form: exact"),
-    ("fiducial", "0.1.0", "the multipoles above lmax were held at a fiducial that may not fit"),
-    ("noise_covariance", "0.1.0", "a NESTED noise_covariance was read as RING"),
-    ("noise_columns", "0.1.0", "noise_columns were read by position, and not by name"),
-    ("beam", "0.1.0", "a beam of squares was taken for B_l"),
-    ("mask_pol", "0.1.0", "the first column of a mask was taken, whatever its name"),
-    ("classy", "0.1.0", "CLASS's lensed BB was too low"),
-    ("product", "0.2.1", "the `residual` of a product was dropped"),
-    ("residual", "0.2.1", "simulations were taken to hold the spectrum of `residual`"),
-    ("matrix", "0.2.1", "a filter-and-bin map was given the noise of a filtered finished map"),
-    ("transfer", "0.2.1", "a transfer function was read by position, and its leakage was kept"),
-    ("bandpass", "0.2.1", "a bandpass was read as GHz and linear transmission, whatever it held"),
-    ("template_widths", "0.2.1", "a template was read in the first map's units"),
-    ("channels", "0.2.1", "an entry of `channels` could lose the top level's beam or noise"),
-    ("frequency_GHz", "0.2.1", "the cleaning could misjudge the foregrounds' residual"),
-    ("simulations", "0.2.1", "the score form of simulations could run away from the fiducial"),
-    ("map2", "0.2.1", "the likelihood of cross-spectra could be wrong far from the fiducial"),
-    ("pol_angle", "0.3.2", "the score form of splits or simulations was wrong under a pol_angle"),
-    ("ell_range", "0.3.2", "an ell_range that ended at lmax did not end the data"),
-    ("bandpass", "0.3.2", "the negative values of a bandpass were clipped"),
+    Fault("0.1.0", "RLikelihood A_lens", "A_lens scaled the tensors too", True),
+    Fault("0.1.0", "cut", "the multipoles below ell_range leaked into form: exact", True),
+    Fault("0.1.0", "classy", "CLASS's lensed BB was too low", True),
+    Fault("0.1.0", "refresh", "refresh: r ignored fixed nuisance parameters"),
+    Fault("0.1.0", "fiducial", "the multipoles above lmax were held at the fiducial"),
+    Fault("0.1.0", "noise_covariance", "a NESTED noise_covariance was read as RING"),
+    Fault("0.1.0", "noise_columns", "noise_columns were read by position, and not by name"),
+    Fault("0.1.0", "beam", "a beam of squares was taken for B_l"),
+    Fault("0.1.0", "mask", "the first column of a mask was taken, whatever its name"),
+    Fault("0.2.1", "product residual", "the `residual` of a product was dropped", True),
+    Fault("0.2.1", "simulations residual", "simulations were taken to hold the `residual`", True),
+    Fault("0.2.1", "binned_noise", "a filter-and-bin map got the noise of a finished map", True),
+    Fault("0.2.1", "partial", "an entry of `channels` lost the top level's beam or noise", True),
+    Fault("0.2.1", "transfer", "a transfer function was read by position, and as power"),
+    Fault("0.2.1", "transfer simulations noise_simulations", "the E turned into B was kept", True),
+    Fault("0.2.1", "bandpass", "a bandpass was read as GHz and linear transmission"),
+    Fault("0.2.1", "template_prior", "a template was read in the first map's units"),
+    Fault("0.2.1", "bands", "the cleaning could misjudge the foregrounds' residual"),
+    Fault("0.2.1", "simulations", "the score form of simulations could run away"),
+    Fault("0.2.1", "cross", "the score form of cross-spectra could run away"),
+    Fault("0.3.2", "pol_angle", "the score form of splits or simulations mistook a pol_angle"),
+    Fault("0.3.2", "ell_range", "an ell_range that ended at lmax did not end the data"),
+    Fault("0.3.2", "bandpass", "the negative values of a bandpass were clipped"),
 ]
 # The largest orders at which `auto` took the exact form in 0.1.0: in r alone, and otherwise.
 _EXACT_ORDERS = {True: 9000, False: 3500}
@@ -99,26 +112,15 @@ def options_of(release: str, options: Options, only_r: bool) -> Options:
     )
 
 
-def faults_of(release: str, options: Options, names: Collection[str]) -> list[str]:
-    """What a release could get wrong in a block with these parameters and theories, by `names`."""
-    used = {*names, *options.changed, *(set(options.nuisance or {}) & set(NUISANCE))}
-    for own in options.maps:
-        used |= {name for name, value in own.values.items() if value is not None}
-        used |= set(options.filter_of(own)[0])
-    return [fault for name, last, fault in _FAULTS if name in used and _is_up_to(release, last)]
-
-
-def refusal(release: str, sigmas: float, faults: list[str]) -> EclipseError:
-    """For a chain whose posterior lies so far from that of today's code."""
-    mend = "Start it anew, with --force or another `output`."
-    if faults:
-        mend = f"In that release, {'; and '.join(faults)}. {mend}"
-    else:
-        mend += " To go on with today's likelihood and a warning, give its input --allow-changes."
-    return EclipseError(
-        f"This chain was begun by cobaya-eclipse {release}, and the posterior of today's code "
-        f"differs from it by about {sigmas:.1g} sigma, so it cannot be resumed. {mend}"
-    )
+def faults_of(release: str, options: Options, names: Collection[str]) -> list[Fault]:
+    """Those that a chain may have met. `names` are the marks of its job, beyond its options."""
+    marks = {*names, *options.changed, *(options.nuisance or {})}
+    marks |= {"cut"} if (options.ell_range or [2])[0] > 2 else set()
+    for entry in options.maps:
+        marks |= {name for name, value in entry.values.items() if value is not None}
+        marks |= {"partial"} if entry.partial and options.channels else set()
+    met = (fault for fault in _FAULTS if set(fault.marks.split()) <= marks)
+    return [fault for fault in met if _is_up_to(release, fault.last)]
 
 
 def check_stored(release: str, recipe: SkyRecipe | RRecipe, sky: SkyModel) -> None:

@@ -122,10 +122,10 @@ def outcomes_and_starts(model: Any, blocks: Named) -> tuple[dict[str, Outcome], 
 
 def _match_chain(model: Any, name: str, block: "QMLLikelihood") -> None:
     """A chain that is resumed on a likelihood that was built again keeps its zero of ln L."""
-    if block._chain:
+    if block._chain and block._job:
         built, loglike = block._ready(), partial(ModelFit(model, [block]).loglike, [block])
         with block._stopping(block._team):
-            offset = block._chain.offset(model, name, loglike)
+            offset = block._chain.offset(model, name, block._job, loglike)
         block._use_zero(built.zero + offset)
 
 

@@ -19,6 +19,7 @@ from ..files.storage.cache import Cache
 from ..options.options import Options
 from ..options.table import OPTIONS
 from ..pipeline import stored
+from ..pipeline.job import Job
 from ..pipeline.ready import Ready
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
@@ -179,29 +180,47 @@ class ChainFile:
         with self.team.agreed():
             return old_chains.options_of(release, self.options, only_r)
 
-    def offset(self, model: Model, block: str, loglike: Callable[[np.ndarray], float]) -> float:
+    def offset(
+        self, model: Model, block: str, job: Job, loglike: Callable[[np.ndarray], float]
+    ) -> float:
         """By how much a likelihood that was built again lies above the chain's own.
 
-        One that differs by more than that constant draws a warning, or is refused. A posterior that
-        moves by x sigma changes ln L at its samples by x rms.
+        One that differs by more than that constant draws a warning. It is refused if it differs by
+        much, or if the chain's release is known to have been wrong. A posterior that moves by
+        x sigma changes ln L at its samples by x rms.
         """
         if not self.has_samples:
             return 0.0
         differences = self.team.on_root(lambda: _differences(model, block, loglike))
-        finite = np.isfinite(differences).all()
-        shift = float(differences.std()) if finite else np.inf
-        names = [*model.likelihood[block].input_params, *model.theory]
-        faults = [] if self.has_changed else old_chains.faults_of(self.release, self.options, names)
-        if shift > _TOO_FAR and (faults or not (self.may_change and finite)):
-            raise old_chains.refusal(self.release, shift, faults)
+        shift = float(differences.std()) if np.isfinite(differences).all() else np.inf
         if shift > _AGREES:
-            doubt(
-                "This chain's likelihood was built again, and differs from that of its earlier "
-                "samples by about %.1g sigma. Run it anew before you publish.",
-                shift,
-            )
+            marks = [self.class_name, *model.likelihood[block].input_params, *model.theory]
+            marks += [feature.name.lower() for feature in job.plan.features]
+            self._judge(shift, marks + ["residual"] * bool(job.sky.residual))
         offset = float(differences.mean())
         return offset if abs(offset) > _ROUNDING else 0.0
+
+    def _judge(self, shift: float, marks: list[str]) -> None:
+        """Refuse or warn, for a posterior that has moved by so many sigma."""
+        faults = [] if self.has_changed else old_chains.faults_of(self.release, self.options, marks)
+        sure = [fault for fault in faults if fault.sure]
+        reasons = "; and ".join(fault.words for fault in sure or faults)
+        reasons = reasons and f" In that release, {reasons}."
+        if not sure and (shift < _TOO_FAR or (self.may_change and np.isfinite(shift))):
+            doubt(
+                "This chain's likelihood was built again, and differs from that of its earlier "
+                "samples by about %.1g sigma. They are of release %s.%s Run it anew before you "
+                "publish.",
+                *(shift, self.release, reasons),
+            )
+            return
+        raise EclipseError(
+            f"This chain was begun by cobaya-eclipse {self.release}, and the posterior of today's "
+            f"code differs from it by about {shift:.1g} sigma, so it cannot be resumed.{reasons} "
+            "Start it anew, with --force or another `output`."
+            + " To go on with a warning, give its input file with --allow-changes."
+            * (not sure)
+        )
 
     def changed(self, what: str) -> None:
         """Refuse to go on with another likelihood, or record it if the user allows it."""

@@ -52,7 +52,6 @@ def gaps(model, rows):
     [
         ("0.1.0", "exact"),
         ("0.1.0", "cross"),
-        ("0.1.0", "calibration"),
         ("0.2.1", "plain"),
         ("0.3.2", "plain"),
         ("0.3.2", "calibration"),
@@ -80,7 +79,7 @@ def test_a_stored_likelihood_gives_what_it_gave(name, enter, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("release", "name"), [("0.2.1", "smoothed"), ("0.2.1", "shrunk"), ("0.3.2", "top")]
+    ("release", "name"), [("0.1.0", "calibration"), ("0.2.1", "smoothed"), ("0.3.2", "top")]
 )
 def test_one_that_differs_a_little_goes_on_with_a_warning(release, name, enter):
     enter(release)
@@ -89,14 +88,21 @@ def test_one_that_differs_a_little_goes_on_with_a_warning(release, name, enter):
         assert "differs from that of its earlier" in " ".join(resumed(name).likelihood[R].warnings)
 
 
+@pytest.mark.parametrize(("release", "name"), [("0.1.0", "cut"), ("0.2.1", "shrunk")])
+def test_one_that_is_not_built_alike_goes_on_if_its_posterior_is_the_same(release, name, enter):
+    enter(release)
+    old, model = np.loadtxt(f"{name}.1.txt"), resumed(name)
+    assert 1e-3 < np.std(gaps(model, old[len(old) // 2 :])) < 0.05
+    assert "built again" not in " ".join(model.likelihood[R].warnings)
+
+
 @pytest.mark.parametrize(
     ("release", "name", "words"),
     [
         ("0.1.0", "lensing", "A_lens scaled"),
-        ("0.1.0", "cut", "below ell_range"),
-        ("0.2.1", "defaults", "lose the top level's beam or noise"),
-        ("0.2.1", "binned", "filtered finished map"),
-        ("0.2.1", "residual", "hold the spectrum of `residual`"),
+        ("0.2.1", "defaults", "lost the top level's beam or noise"),
+        ("0.2.1", "binned", "noise of a finished map"),
+        ("0.2.1", "residual", "hold the `residual`"),
         ("0.2.1", "product", "`residual` of a product was dropped"),
     ],
 )

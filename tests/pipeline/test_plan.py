@@ -79,7 +79,7 @@ def test_the_command_prints_each_step_with_its_rule(tmp_path, capsys):
     path = write_input(tmp_path, instrument(map=sky(0, 1), iterations=2), "RLikelihood")
     assert main(["plan", path]) == 0
     text = " ".join(capsys.readouterr().out.split())
-    assert "2. measure y and F" in text and "route: pixel, nside: 4, lmax: 8" in text
+    assert "2. measure y and F" in text and "route: harmonic, nside: 4, lmax: 8" in text
     assert "refresh: r, iterations: 2, tolerance: 0.05 It is refreshed until" in text
 
 

@@ -45,4 +45,6 @@ class MatrixNoise(MapStep):
         return replace(setup, dataset=dataset)
 
     def as_taken(self, setup: Setup) -> "MatrixNoise":
-        return replace(self, noise=setup.dataset.maps[0].noise_case)
+        noise = setup.dataset.maps[0].noise_case
+        brings = {Feature.BINNED_NOISE: "noise: binned"} if noise == "binned" else {}
+        return replace(self, noise=noise, features=brings)
