@@ -20,10 +20,10 @@ FEATURES_INTRO = """# Which features combine
 Any features of a job go together, except for those below, which are refused by name before any
 map's values are read. Two kinds of refusal can come later:
 
-- `route: auto` is settled only after any step down and cleaning. So is what the iterative route
-  refuses, and whether a map is large for `noise_knee`.
-- Unless a matrix's `noise` is stated, only its decomposition shows whether that is `binned`.
-  It is also decomposed before a map of Nside 256 or less is found too large for the memory."""
+- The route of frequency bands is settled only after their cleaning, and so is what it refuses.
+- Unless a matrix's `noise` is stated, only its decomposition and the maps show whether that is
+  `binned`. It is also decomposed before a map of Nside 256 or less is found too large for the
+  memory."""
 
 
 def _rows(options: Iterable[Option[object]]) -> Iterator[str]:

@@ -15,9 +15,11 @@ from ..errors import EclipseError
 from ..files.healpix import table_hdu, write_tables
 from ..files.storage.atomic import drafts
 
+# A map of this Nside takes seconds, and both experiments detect this r or come close.
 NSIDE, TRUE_R = 16, 0.01
 # The paper's two experiments. The skies end at lmax, as the paper's do.
 COMMON = {"fwhm_arcmin": 527.7, "lmax": 32, "lmax_signal": 32}
+# Their white noise, in uK arcmin.
 NOISE = {"space": 2.5, "ground": 1.0}
 
 

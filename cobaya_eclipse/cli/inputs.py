@@ -56,7 +56,9 @@ class Input:
     def _parameters(self) -> dict[str, Any]:
         listed = (part.get("params") for part in (*self.blocks.values(), self.info))
         groups = [group for group in listed if isinstance(group, Mapping)]
-        return {name: one for group in groups for name, one in group.items() if one is not None}
+        return {
+            name: entry for group in groups for name, entry in group.items() if entry is not None
+        }
 
     def samples(self, name: str) -> bool:
         return name in self._parameters and _fixed_value(self._parameters[name]) is None
@@ -69,7 +71,11 @@ class Input:
         roles = roles_of(self.options.nuisance, own, set().union(*others))
         known = {name: _fixed_value(entry) for name, entry in self._parameters.items()}
         fixed = values_of(roles, {name: v for name, v in known.items() if v is not None})
-        free = [role for role, one in roles.items() if isinstance(one, str) and self.samples(one)]
+        free = [
+            role
+            for role, source in roles.items()
+            if isinstance(source, str) and self.samples(source)
+        ]
         for role in set(self.options.nuisance or {}) & set(roles) - {*fixed, *free}:
             raise EclipseError(f"nuisance names {roles[role]}, which `params` lacks. Add it there.")
         if free:

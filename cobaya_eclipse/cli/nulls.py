@@ -13,16 +13,17 @@ def run(args: argparse.Namespace) -> None:
     given = read_input(args)
     check_outputs([args.out], given.files)
     found = nulls_of(given.job(Feature.NULLS))
-    pairs = [" - ".join(one.names) for one in found]
+    pairs = [" - ".join(null.names) for null in found]
     width = max(map(len, pairs))
     print(f"chi2 of {found[0].dl.shape[1]} bins a spectrum, and the probability to exceed it:")
     print(" " * width, *(f"{name:>16}" for name in found[0].chi2))
-    for pair, one in zip(pairs, found, strict=True):
+    for pair, null in zip(pairs, found, strict=True):
         print(
-            f"{pair:{width}}", *(f"{one.chi2[n]:8.1f} {one.probability[n]:7.4f}" for n in one.chi2)
+            f"{pair:{width}}",
+            *(f"{null.chi2[n]:8.1f} {null.probability[n]:7.4f}" for n in null.chi2),
         )
     least, worst = min(
-        (one.probability["all"], pair) for pair, one in zip(pairs, found, strict=True)
+        (null.probability["all"], pair) for pair, null in zip(pairs, found, strict=True)
     )
     verdict = f"FAILS at 2%: {worst}" if least * len(found) < 0.02 else "passes at 2%"
     print(f"The least probability of {len(found)} pair(s) is {least:.2g}, which {verdict}.")

@@ -50,7 +50,9 @@ def _warnings_of_chain(prefix: Path) -> list[str]:
     info = yaml.load(read_text(path, "plot"), yaml.BaseLoader) if path.is_file() else {}
     blocks = (info.get("likelihood") or {}).values()
     listed = (
-        one.get("warnings") for one in blocks if isinstance(one, dict) and "input_hash" in one
+        block.get("warnings")
+        for block in blocks
+        if isinstance(block, dict) and "input_hash" in block
     )
     return [str(text) for own in listed if isinstance(own, list) for text in own]
 

@@ -51,17 +51,20 @@ def inspect(options: Options) -> Inspection:
         if plan.measurement.dense_red_noise:
             setup = setup.with_dense_red_noise
         pixels, maps = setup.dataset.pixels, setup.dataset.maps
-        data = [one.vectors("map", slice(1))[:, 0] for one in maps]
+        data = [map_data.vectors("map", slice(1))[:, 0] for map_data in maps]
         fiducial, instruments = setup.start(sky_of(options, setup.camb)), setup.instruments
         setup.note_fiducial()
     return Inspection(
         notes,
         pixels.fields,
         setup.lmax,
-        [one.label("map") for one in maps],
-        [one.seen.paint(vector, np.nan) for one, vector in zip(maps, data, strict=True)],
-        [one.pixels.paint(np.sqrt(one.noise.diagonal()), np.nan) for one in instruments],
-        [one.beam for one in instruments],
-        [noise_dl([one], one.lmax) for one in instruments],
+        [map_data.label("map") for map_data in maps],
+        [map_data.seen.paint(vector, np.nan) for map_data, vector in zip(maps, data, strict=True)],
+        [
+            instrument.pixels.paint(np.sqrt(instrument.noise.diagonal()), np.nan)
+            for instrument in instruments
+        ],
+        [instrument.beam for instrument in instruments],
+        [noise_dl([instrument], instrument.lmax) for instrument in instruments],
         fiducial,
     )

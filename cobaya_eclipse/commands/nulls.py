@@ -26,7 +26,8 @@ from ..pipeline.run import open_job
 from ..pipeline.sources.vectors import Data
 from ..spectra import names
 
-# Skies of noise that give the probabilities, where the user has no simulations.
+# Skies of noise that give the probabilities, where the user has no simulations. With the data
+# they are 2,000, so the least probability is 0.0005.
 _DRAWS = 1999
 
 
@@ -71,7 +72,7 @@ def _of_splits(job: Job) -> list[Null]:
             require_enough(
                 simulations.count, np.array(edges), len(products.spectra), simulations.main
             )
-        *each, rest = np.split(bands.dl[:, chosen], np.cumsum([one.count for one in own]))
+        *each, rest = np.split(bands.dl[:, chosen], np.cumsum([skies.count for skies in own]))
         for (a, b, *_), dl in zip(members, each, strict=True):
             clean = (
                 (dl[1:], None) if simulations else (rest, bands.covariance[np.ix_(chosen, chosen)])

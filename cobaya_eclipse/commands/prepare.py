@@ -39,11 +39,14 @@ from ..runtime.team import SOLO
 from ..sky.cosmology import CambSpectra
 from ..spectra import diagonal
 
-# The most of a kept pixel's kernel that may fall on masked sky, zeroed or inpainted.
+# The most of a kept pixel's kernel that may fall on masked sky, zeroed or inpainted. A zeroed
+# share biases the pixel by as much, and an inpainted one only by the error of the filling.
 MOST_LEAK = {False: 0.002, True: 0.1}
-# A masked pixel lies in a hole if less than this of the kernel around it is masked.
+# A masked pixel lies in a hole if less than this of the kernel around it is masked. At a
+# straight edge that is a half.
 _HOLE = 0.25
-# Smoothed noise has no inverse. White noise at this share of its level gives it one.
+# Smoothed noise has no inverse. White noise at this share of its level gives it one, and adds 4% to
+# its power.
 REGULARISING = 0.2
 _CARRIED_OVER = (
     "fields", "fiducial", "fiducial_format", "fiducial_te", "cosmology",
@@ -124,7 +127,7 @@ def _holes_cost_sky(high: Pixels, downgrade: HarmonicDowngrade) -> bool:
     closed = mask | (regrade(leak, high.nside) < _HOLE)
     if (closed == mask).all():
         return False
-    now, then = ((one <= MOST_LEAK[False]).sum() for one in (leak, downgrade.leak(closed)))
+    now, then = ((leaked <= MOST_LEAK[False]).sum() for leaked in (leak, downgrade.leak(closed)))
     return bool(now < 0.9 * then)
 
 

@@ -40,15 +40,15 @@ class Simulation:
     _dataset: Dataset
     _options: Options
 
-    def _batches(self, one: MapData) -> Iterator[np.ndarray]:
-        skies = one.skies()
+    def _batches(self, map_data: MapData) -> Iterator[np.ndarray]:
+        skies = map_data.skies()
         for start in range(0, len(skies), MAPS_PER_TABLE):
-            yield np.array(list(skies.read(one.pixels, slice(start, start + MAPS_PER_TABLE))))
+            yield np.array(list(skies.read(map_data.pixels, slice(start, start + MAPS_PER_TABLE))))
 
     @cached_property
     def channels(self) -> list[np.ndarray]:
         """`maps` as each of the job's maps sees them."""
-        return [np.concatenate(list(self._batches(one))) for one in self._dataset.maps]
+        return [np.concatenate(list(self._batches(map_data))) for map_data in self._dataset.maps]
 
     @property
     def maps(self) -> np.ndarray:
@@ -76,8 +76,10 @@ class Simulation:
         check_outputs(outputs, self._options.files)
         stokes, cards = self._dataset.pixels.stokes, {"SIMULATE": True, "SEED": self.seed}
         with drafts(*outputs) as targets:
-            for one, path in zip(maps, targets, strict=True):
-                write_skies(path, self._batches(one), stokes, frame, len(one.skies()) > 1, **cards)
+            for map_data, path in zip(maps, targets, strict=True):
+                write_skies(
+                    path, self._batches(map_data), stokes, frame, len(map_data.skies()) > 1, **cards
+                )
 
 
 def true_sky(setup: Setup, sky: SkyModel, r: float | None, lmax_sky: int | None) -> np.ndarray:

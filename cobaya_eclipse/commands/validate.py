@@ -42,9 +42,10 @@ from ..sky.model import NEUTRAL, TAU_RANGE
 from ..spectra import nearest_physical
 from .simulate import check_draw, true_sky
 
-# Of ln L in tau, evenly in its logarithm.
+# The nodes of ln L in tau, evenly in its logarithm. Each costs a value of the form for every sky.
 _TAU_NODES = 25
-# The default number of skies, and that where each must be cleaned.
+# The default number of skies, which gives a coverage of 95% to 1%, and that where each must be
+# cleaned, which gives a bias to 0.2 sigma.
 _SKIES, _CLEANED_SKIES = 500, 30
 
 
@@ -140,12 +141,12 @@ def _recoveries(
     estimates, error = job.gaussian(products).amplitude(*job.sky.line(top))
     spectrum = None if tau is None else job.sky.in_tau(r, top)
     of_r, of_tau = [], []
-    for one in likelihoods(job, fiducial):
-        of_r.append((one.skies, Posteriors.of(one.of_r(), r + min(error, 1.0))))
+    for likelihood in likelihoods(job, fiducial):
+        of_r.append((likelihood.skies, Posteriors.of(likelihood.of_r(), r + min(error, 1.0))))
         if spectrum:
-            loglike, nodes = one.of_sky(), np.geomspace(*TAU_RANGE, _TAU_NODES)
+            loglike, nodes = likelihood.of_sky(), np.geomspace(*TAU_RANGE, _TAU_NODES)
             found = Posteriors.between(lambda t, f=loglike: f(spectrum(t)), nodes)  # type: ignore[misc]
-            of_tau.append((one.skies, found))
+            of_tau.append((likelihood.skies, found))
     check = Recovery(form, r, estimates, error, Posteriors.joined(of_r))
     if tau is None:
         return check, None
@@ -186,9 +187,9 @@ def _trial_data(job: Job, sky: np.ndarray, trial: Trial) -> Data:
         rest, held_out, lacking = _held_out(job, simulations, sky, count)
         return Data(with_sky(held_out, instruments, lacking, trial.seed), simulations=rest)
     sets = simulated_data(measured.setup.dataset, sky, count, trial.seed, True)
-    few = count * sum(one.pixels.size for one in instruments) <= HELD_VALUES
+    few = count * sum(instrument.pixels.size for instrument in instruments) <= HELD_VALUES
     # Each move of the fiducial reads them again.
-    held = [Maps.of(one.read(slice(None))) if few else one for one in sets]
+    held = [Maps.of(skies.read(slice(None))) if few else skies for skies in sets]
     return Data(held, true_noise=measured.whole.data.true_noise)
 
 
@@ -277,13 +278,15 @@ def _sources(job: Job, sky: np.ndarray, trial: Trial) -> Iterator[Measured]:
 
 
 def _joined(parts: Sequence[Recovery | None]) -> Recovery | None:
-    found = [one for one in parts if one]
+    found = [part for part in parts if part]
     if not found[1:]:
         return parts[0]
-    posteriors = Posteriors.joined([(np.array([i]), one.posteriors) for i, one in enumerate(found)])
+    posteriors = Posteriors.joined(
+        [(np.array([i]), part.posteriors) for i, part in enumerate(found)]
+    )
     estimates, error = (
-        np.concatenate([one.estimates for one in found]),
-        np.median([one.error for one in found]),
+        np.concatenate([part.estimates for part in found]),
+        np.median([part.error for part in found]),
     )
     return replace(found[0], estimates=estimates, error=float(error), posteriors=posteriors)
 
@@ -304,7 +307,7 @@ def _chi2(
     for name in job.sky.free:
         slopes.append(job.sky.at(0, top, **{name: NEUTRAL[name] + 0.01}) - job.sky.at(0, top))
     if slopes:
-        design = white @ bands.windows @ np.transpose([products.vector(one) for one in slopes])
+        design = white @ bands.windows @ np.transpose([products.vector(slope) for slope in slopes])
         fitted = np.linalg.qr(design)[0]
         gaps -= gaps @ fitted @ fitted.T
     return in_pixels * dof / products.chi2_dof, (gaps**2).sum(axis=1)

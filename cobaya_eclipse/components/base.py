@@ -180,7 +180,9 @@ class QMLLikelihood(Likelihood):
 
     def _as_recorded(self, options: Options) -> Options:
         """The spelling of the options that has the recorded hash, if any has."""
-        found = (one for one in options.spellings() if self.input_hash in (None, input_hash(one)))
+        found = (
+            spelt for spelt in options.spellings() if self.input_hash in (None, input_hash(spelt))
+        )
         return next(found, options)
 
     def _load_or_open(self) -> None:
@@ -246,7 +248,7 @@ class QMLLikelihood(Likelihood):
     def get_can_support_params(self) -> list[str]:
         named = roles_of(self._options.nuisance, self.own_params or [])
         return (
-            [one for one in named.values() if isinstance(one, str)]
+            [source for source in named.values() if isinstance(source, str)]
             + ["r"] * self._of_r
             + [RESIDUAL_PARAMETER]
         )
@@ -256,13 +258,19 @@ class QMLLikelihood(Likelihood):
         blocks = [*(other._own_block() for other in others), *self._blocks_left_out]
         claimed = set().union(*map(claimed_by, blocks))
         roles = roles_of(self._options.nuisance, self.own_params or [], claimed)
-        present = {k: one for k, one in roles.items() if not isinstance(one, str) or one in given}
+        present = {
+            k: source
+            for k, source in roles.items()
+            if not isinstance(source, str) or source in given
+        }
         scope = self._scope
         return binding.acting({**scope.kept, **present}, scope.selection, bool(scope.sky.residual))
 
     def _roles_in(self, model: Any) -> Roles:
-        ours = (one for one in model.likelihood.values() if isinstance(one, QMLLikelihood))
-        return self._roles(list(self.input_params), tuple(one for one in ours if one is not self))
+        ours = (block for block in model.likelihood.values() if isinstance(block, QMLLikelihood))
+        return self._roles(
+            list(self.input_params), tuple(block for block in ours if block is not self)
+        )
 
     def initialize_with_params(self) -> None:
         given = list(self.input_params)
@@ -296,7 +304,9 @@ class QMLLikelihood(Likelihood):
         built = self._ready()
         if RESIDUAL_PARAMETER in given:
             self._bind_residual(model, built)
-        blocks = {k: one for k, one in model.likelihood.items() if isinstance(one, QMLLikelihood)}
+        blocks = {
+            k: block for k, block in model.likelihood.items() if isinstance(block, QMLLikelihood)
+        }
         if self is not [*blocks.values()][-1] or self._ready_for is model or in_private_model():
             return
         self._ready_for = model
@@ -426,9 +436,11 @@ class QMLLikelihood(Likelihood):
 
     def _bind_residual(self, model: Any, built: Ready) -> None:
         """Of all the blocks that the parameter reaches, just one must have a residual."""
-        ours = (one for one in model.likelihood.values() if isinstance(one, QMLLikelihood))
+        ours = (block for block in model.likelihood.values() if isinstance(block, QMLLikelihood))
         owners = [
-            one for one in ours if one._has_residual and RESIDUAL_PARAMETER in one.input_params
+            block
+            for block in ours
+            if block._has_residual and RESIDUAL_PARAMETER in block.input_params
         ]
         if owners[1:]:
             with self._stopping(self._team):

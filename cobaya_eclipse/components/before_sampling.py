@@ -25,6 +25,7 @@ Named = Mapping[str, "QMLLikelihood"]
 
 
 # Where a form is tried, in Gaussian sigma: along the posterior of r, and of each other parameter.
+# They span the quantiles that users quote.
 _ALONG_R, _ALONG_OTHERS = np.array([-2, -1, 0, 1, 1.7, 2.5]), np.array([-1.5, 0, 1.5])
 
 
@@ -82,11 +83,11 @@ def _hand_out_provider(model: Any, blocks: Named) -> None:
 
 
 def _check_overlaps(blocks: Named) -> None:
-    for (first, one), (second, other) in combinations(blocks.items(), 2):
-        ours, theirs = one._ready().usage, other._ready().usage
+    for (first, earlier), (second, other) in combinations(blocks.items(), 2):
+        ours, theirs = earlier._ready().usage, other._ready().usage
         if not (ours and theirs and (shared := ours.shared_with(theirs))):
             continue
-        for block in (one, other):
+        for block in (earlier, other):
             with block._stopping(block._team):
                 doubt(
                     "The blocks %s and %s overlap: both use %s. That sky counts twice, so the "
@@ -161,7 +162,7 @@ def before_sampling(model: Any, blocks: Named) -> None:
     """Collective. A chain that has samples and its stored likelihood needs none of this."""
     built = {name: block for name, block in blocks.items() if block._job}
     begun = any(block._chain and block._chain.has_samples for block in blocks.values())
-    team = min((block._team for block in blocks.values()), key=lambda one: one.size)
+    team = min((block._team for block in blocks.values()), key=lambda team: team.size)
     outcomes: dict[str, Outcome] = {}
     if built or not begun:
         _hand_out_provider(model, blocks)
@@ -170,7 +171,7 @@ def before_sampling(model: Any, blocks: Named) -> None:
             _match_chain(model, name, block)
         outcomes, starts = team.on_root(lambda: outcomes_and_starts(model, blocks))
         set_starts(model, starts)
-        for advice in (one.advice for one in starts.values() if not begun and team.rank == 0):
+        for advice in (start.advice for start in starts.values() if not begun and team.rank == 0):
             if advice:
                 log.warning("%s", advice)
     for name, block in blocks.items():

@@ -21,7 +21,9 @@ class Binding:
 
     @classmethod
     def of(cls, roles: Roles, constants: Mapping[str, float]) -> "Binding":
-        for name in (one for one in roles.values() if isinstance(one, str) and one in constants):
+        for name in (
+            source for source in roles.values() if isinstance(source, str) and source in constants
+        ):
             value = checked(name, constants[name], number(-1e6, 1e6))
             if name == roles.get("calibration") and not value:
                 raise EclipseError(f"{name} is 0, which leaves no sky. The neutral value is 1.")
@@ -34,7 +36,7 @@ def acting(roles: Roles, selection: Selection, residual: bool) -> Roles:
     polarised = set(selection.spectra) - {"TT"}
     turned = "pol_angle" in roles and polarised & {"EE", "EB"}
     acts = {"calibration": True, "pol_angle": polarised, "A_lens": "BB" in polarised or turned}
-    return {role: one for role, one in roles.items() if acts.get(role, residual)}
+    return {role: source for role, source in roles.items() if acts.get(role, residual)}
 
 
 def check_idle(idle: list[str], constants: Mapping[str, float], used_elsewhere: set[str]) -> None:
@@ -62,8 +64,8 @@ def check_named(named: Mapping[str, Any] | None, given: list[str]) -> None:
 
 
 def describe(binding: Binding) -> None:
-    for role, one in binding.roles.items():
-        if one == PLANCK_CALIBRATION and role == "calibration":
-            log.info("%s divides the spectra by its square, as in Planck's likelihoods.", one)
-        elif one != role:
-            log.info("Nuisance parameter %s: %s.", role, one)
+    for role, source in binding.roles.items():
+        if source == PLANCK_CALIBRATION and role == "calibration":
+            log.info("%s divides the spectra by its square, as in Planck's likelihoods.", source)
+        elif source != role:
+            log.info("Nuisance parameter %s: %s.", role, source)

@@ -64,7 +64,10 @@ def points_of(
         ) from None
     shape = columns[0].shape if columns else ()
     return shape, [
-        {**constants, **{name: float(one[at]) for name, one in zip(arrays, columns, strict=True)}}
+        {
+            **constants,
+            **{name: float(column[at]) for name, column in zip(arrays, columns, strict=True)},
+        }
         for at in np.ndindex(shape)
     ]
 

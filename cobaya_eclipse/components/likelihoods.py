@@ -91,8 +91,8 @@ class ClLikelihood(QMLLikelihood):
         try:
             firas = self.provider.get_Cl(ell_factor=True, units="FIRASmuK2")
             sums = [
-                sum(np.abs(one[k][2:]).sum() for k in {"tt", "ee", "bb"} & set(own))
-                for one in (own, firas)
+                sum(np.abs(spectra[k][2:]).sum() for k in {"tt", "ee", "bb"} & set(own))
+                for spectra in (own, firas)
             ]
         except Exception:
             return "muK2"
@@ -133,7 +133,7 @@ class ClLikelihood(QMLLikelihood):
             applied.
         """
         named = (self._options.nuisance or {}).items()
-        fixed = {**self._scope.kept, **{k: one for k, one in named if isinstance(one, float)}}
+        fixed = {**self._scope.kept, **{k: value for k, value in named if isinstance(value, float)}}
         lmax = self._ready().lmax
         with self._stopping():
             sky = self._matrix(calls.spectra_in(dl), lmax)
@@ -180,7 +180,11 @@ class RLikelihood(QMLLikelihood):
             roles = self._roles(sorted(names))
             with self._stopping():
                 every = self._roles(self.get_can_support_params()).values()
-                known = ["r", RESIDUAL_PARAMETER, *(one for one in every if isinstance(one, str))]
+                known = [
+                    "r",
+                    RESIDUAL_PARAMETER,
+                    *(source for source in every if isinstance(source, str)),
+                ]
                 calls.check_names(names, known, ["r"])
             variant = copy(self)
             variant.input_params = sorted(names)

@@ -29,7 +29,7 @@ Spectra = dict["QMLLikelihood", np.ndarray]
 
 # A fit takes some hundred values of ln L, so a theory that needs more seconds than this for each is
 # made linear.
-_SLOW_SECONDS = 0.1
+SLOW_THEORY_SECONDS = 0.1
 # Its slopes are taken over this share of each prior's range. A first step of the fit is held to
 # about the second share, so that a parameter which the data hardly see stays where the line holds.
 _SLOPE_STEP, _FIRST_REACH = 0.01, 0.15
@@ -38,12 +38,12 @@ _SLOPE_STEP, _FIRST_REACH = 0.01, 0.15
 _MOST_RESTRAINT, _TOLERANCE, _MOST_ROUNDS = 0.5, 0.05, 8
 # A prior with no end is searched over this share of its mass, which is 5 sigma of a Gaussian.
 _SEARCHED_MASS = 1 - 1e-6
-# So many points are drawn, if the first has no finite posterior.
+# So many points are drawn, if the first has no finite posterior. Each can cost a call to CAMB.
 _MOST_DRAWS = 10
 # The posterior of r is scanned until no step holds more than this share of it. Its limits are then
 # good to 1%.
 _SHARE = 0.08
-# With no model, r has a flat prior up to here.
+# With no model, r has a flat prior up to here, which is far above any credible value.
 _LARGEST_R = 10.0
 
 
@@ -89,7 +89,7 @@ class Fitted:
     def index_of_r(self) -> int | None:
         """The position of r, or of the one parameter of which r is a function."""
         r, steps = self.inputs(self.peak.point).get("r"), np.eye(len(self.names), dtype=bool)
-        ends = (np.where(one, end, self.peak.point) for one in steps for end in self.bounds.T)
+        ends = (np.where(step, end, self.peak.point) for step in steps for end in self.bounds.T)
         moving = {i // 2 for i, point in enumerate(ends) if self.inputs(point).get("r") != r}
         return moving.pop() if len(moving) == 1 else None
 
@@ -121,7 +121,9 @@ class ModelFit:
         self._blocks, ends = blocks, prior.bounds()
         self._reached = [set(model.sampled_dependence[name]) for name in prior.params]
         # Which parameters reach a block through a theory.
-        elsewhere = np.array([not one or bool(one - set(blocks)) for one in self._reached], bool)
+        elsewhere = np.array(
+            [not reached or bool(reached - set(blocks)) for reached in self._reached], bool
+        )
         self._of_theory = self._varied(self._with_theory) & elsewhere
         searched = prior.bounds(confidence=_SEARCHED_MASS).reshape(ends.shape)
         self._bounds = np.where(np.isfinite(ends), ends, searched)
@@ -143,7 +145,9 @@ class ModelFit:
         Cobaya lists no component for one that a theory asks for only in `must_provide`.
         """
         with_theory = bool(set(blocks) & set(self._with_theory))
-        found = [bool(one & set(blocks)) if one else with_theory for one in self._reached]
+        found = [
+            bool(reached & set(blocks)) if reached else with_theory for reached in self._reached
+        ]
         return np.array(found, bool)
 
     def spectra(self, point: np.ndarray) -> Spectra | None:
@@ -156,7 +160,10 @@ class ModelFit:
                 for block in self._blocks:
                     idling.enter_context(block._idle())
                 works = np.isfinite(self._model.loglikes(point, return_derived=False)).any()
-            self._last = key, {one: one._theory() for one in self._with_theory} if works else None
+            self._last = (
+                key,
+                {block: block._theory() for block in self._with_theory} if works else None,
+            )
         return self._last[1]
 
     def loglike(
@@ -186,7 +193,7 @@ class ModelFit:
         started = time.perf_counter()
         moved = [(point + step, self.spectra(point + step)) for step in steps[self._of_theory]]
         if self._slow is None:
-            self._slow = time.perf_counter() - started > _SLOW_SECONDS * max(len(moved), 1)
+            self._slow = time.perf_counter() - started > SLOW_THEORY_SECONDS * max(len(moved), 1)
         good = [(self._inputs(other), found) for other, found in moved if found]
         if not self._slow or base is None:
             return
@@ -195,11 +202,13 @@ class ModelFit:
         changes = np.array([[other[p] - inputs[p] for p in names] for other, _ in good])
         scale = np.abs(changes).max(axis=0, initial=0)
         to_steps = np.linalg.pinv(changes.reshape(len(good), len(names)) / scale)
-        slopes = {one: np.array([found[one] - base[one] for _, found in good]) for one in base}
+        slopes = {
+            block: np.array([found[block] - base[block] for _, found in good]) for block in base
+        }
 
         def line(given: Inputs) -> Spectra:
             shares = np.array([given[p] - inputs[p] for p in names]) / scale @ to_steps
-            return {one: base[one] + np.tensordot(shares, slopes[one], 1) for one in base}
+            return {block: base[block] + np.tensordot(shares, slopes[block], 1) for block in base}
 
         self._line = line
 
@@ -224,7 +233,11 @@ class ModelFit:
         def logp(values: np.ndarray, rough: bool = False) -> float:
             return self._logpost(blocks, whole(values), True, rough)
 
-        names = [name for name, one in zip(self._model.prior.params, varied, strict=True) if one]
+        names = [
+            name
+            for name, is_varied in zip(self._model.prior.params, varied, strict=True)
+            if is_varied
+        ]
         line = self._line
 
         def inputs(values: np.ndarray) -> Inputs:

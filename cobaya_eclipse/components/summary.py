@@ -11,7 +11,7 @@ from .model_fit import Fitted
 # A posterior is cut by an end of its prior where it has not fallen below this share of its peak, as
 # a Gaussian does within 2 sigma.
 _CUT = np.exp(-2)
-# So many other parameters are named at most.
+# So many other parameters are named at most, so that the result fits on a line.
 _MOST_NAMED = 5
 
 

@@ -19,9 +19,9 @@ from .setup import Setup
 
 Bins: TypeAlias = int | Sequence[int] | None
 
-# A likelihood's default bins leave this many simulations for each band. The noise of their
+# A likelihood's default bins leave this many simulations for each bandpower. The noise of their
 # covariance then widens the posterior by a tenth.
-_SIMULATIONS_PER_BAND = 6
+_SIMULATIONS_PER_BANDPOWER = 6
 
 
 def stated_bins(options: Options) -> int | list[int] | None:
@@ -30,7 +30,7 @@ def stated_bins(options: Options) -> int | list[int] | None:
 
 
 def require_enough_simulations(count: int, bins: Bins, selection: Selection, option: str) -> None:
-    """Refuse too few for the covariance of the bands from the start of `ell_range` on."""
+    """Refuse too few for the covariance of the bandpowers from the start of `ell_range` on."""
     edges = upper_edges(bins, selection.lmax)
     require_enough(count, edges[edges >= selection.low], len(names(selection.fields)), option)
 
@@ -57,8 +57,8 @@ def default_bins(
         len(names(selection.fields)),
     )
     while simulations and width < selection.lmax:
-        bands = spectra * sum(edge >= selection.low for edge in even_edges(ends, width))
-        if _SIMULATIONS_PER_BAND * bands <= simulations:
+        bandpowers = spectra * sum(edge >= selection.low for edge in even_edges(ends, width))
+        if _SIMULATIONS_PER_BANDPOWER * bandpowers <= simulations:
             break
         width += 1
     if width == 1:

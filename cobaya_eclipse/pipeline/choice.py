@@ -10,8 +10,7 @@ from .job import Job
 PIXEL_FORMS = ("exact", "hybrid", "score")
 # The largest orders at which `auto` takes the exact form: an eigendecomposition of a second
 # or two, or for each sample a factorisation no larger than the hybrid's own.
-CHEAP_ONCE = 2500
-CHEAP_PER_SAMPLE = 1300
+CHEAP_ONCE, CHEAP_PER_SAMPLE = 2500, 1300
 
 
 def _held_spectrum(job: Job) -> str | None:

@@ -131,12 +131,12 @@ def in_headers(headers: Headers) -> Features:
     bands = headers.foregrounds is not None
     if bands:
         found[Feature.BANDS] = "several frequencies"
-    if len({one.split for one in options.maps} if bands else options.maps) > 1:
+    if len({entry.split for entry in options.maps} if bands else options.maps) > 1:
         found[Feature.CROSS] = "cross-spectra"
-    if len(nsides := sorted({one.nside for one in headers.maps})) > 1:
+    if len(nsides := sorted({files.nside for files in headers.maps})) > 1:
         found[Feature.MIXED_NSIDE] = f"Nside {nsides[0]} and {nsides[-1]}"
-    for one in (one for one in reversed(headers.maps) if one.car):
-        found[Feature.CAR] = str(one.car)
+    for files in (files for files in reversed(headers.maps) if files.car):
+        found[Feature.CAR] = str(files.car)
     return found
 
 

@@ -39,7 +39,7 @@ class Footprint:
     @classmethod
     def of(cls, dataset: Dataset) -> "Footprint":
         kept, centres = np.zeros((2, _NPIX), bool), _centres()
-        for pixels in {id(one.pixels): one.pixels for one in dataset.maps}.values():
+        for pixels in {id(map_data.pixels): map_data.pixels for map_data in dataset.maps}.values():
             under = Healpix_Base(pixels.nside, "RING").vec2pix(centres)
             kept |= pixels.paint(np.ones(pixels.size, bool), False)[[0, -1]][:, under]
         first = dataset.pixels
@@ -51,7 +51,9 @@ class Footprint:
         if self.frame and other.frame and self.frame != other.frame:
             from healpy import Rotator  # slow to import
 
-            turn = Rotator(coord=[_HEALPY_FRAMES[one.frame] for one in (self, other)]).mat
+            turn = Rotator(
+                coord=[_HEALPY_FRAMES[footprint.frame] for footprint in (self, other)]
+            ).mat
             theirs = theirs[Healpix_Base(_NSIDE, "RING").vec2pix(_centres() @ turn.T)]
         return float((ours & theirs).sum() / max(min(ours.sum(), theirs.sum()), 1))
 

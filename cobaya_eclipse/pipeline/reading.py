@@ -44,7 +44,7 @@ def checked_headers(
     if Feature.SIMULATE not in commands:
         many = of_sky_count(headers)
         features = features | many if planned else rules.admit(features, many)
-    if (highest := max(own.nside for own in headers.maps)) > LARGEST_NSIDE:
+    if (highest := max(map_data.nside for map_data in headers.maps)) > LARGEST_NSIDE:
         raise EclipseError(
             f"The map has Nside {highest}, and the limit is {LARGEST_NSIDE}. Lower it with "
             "healpy.ud_grade."

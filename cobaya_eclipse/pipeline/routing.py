@@ -73,7 +73,7 @@ def seconds_of(setup: Setup, budget: Budget) -> float:
 
 def is_small(setup: Setup) -> bool:
     """Whether a dense route would take its red noise whole."""
-    return max(own.pixels.size for own in setup.dataset.maps) <= MOST_DENSE_RED
+    return max(map_data.pixels.size for map_data in setup.dataset.maps) <= MOST_DENSE_RED
 
 
 def _can_iterate(setup: Setup, features: Features) -> bool:
@@ -130,7 +130,7 @@ def choose_route(
     dataset = setup.dataset
     if setup.options.route != "auto":
         return Route(setup.options.route, "the input asks for it")
-    if any(own.pixel_noise.dense for own in dataset.maps):
+    if any(map_data.pixel_noise.dense for map_data in dataset.maps):
         return Route("auto", "the noise is a dense covariance")
     if reduced:
         dense = budget_of(setup, "auto")

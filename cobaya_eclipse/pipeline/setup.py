@@ -69,8 +69,8 @@ class Setup:
 
     def __post_init__(self) -> None:
         check_multipoles(self.dataset.nside, self.lmax, self.stated_lmax_signal)
-        for one in self.dataset.maps:
-            one.harmonics.require_beam(self.lmax)
+        for map_data in self.dataset.maps:
+            map_data.harmonics.require_beam(self.lmax)
 
     @property
     def team(self) -> Team:
@@ -158,7 +158,7 @@ class Setup:
         """The instruments and the fiducial as far as all inputs go, and the one that ends first."""
         dataset, top = self.dataset, 4 * self.dataset.nside
         with self.team.agreed():
-            reach = {k: v for one in dataset.maps for k, v in one.harmonics.reach.items()}
+            reach = {k: v for map_data in dataset.maps for k, v in map_data.harmonics.reach.items()}
             if self.file is not None:
                 reach[f"fiducial: {self.options.fiducial}"] = len(self.file) - 1
             if self.file is None and top > LENSING_LMAX:
@@ -175,9 +175,11 @@ class Setup:
         instruments, dl, shortest = self.furthest()
         # Even red noise enters as a spectrum, and so ends where the covariance does.
         models = (
-            one for one in self.dataset.red_noise_models(instruments) if one and one.isotropic
+            model
+            for model in self.dataset.red_noise_models(instruments)
+            if model and model.isotropic
         )
-        noisy = min(max((one.last_multipole for one in models), default=0), len(dl) - 1)
+        noisy = min(max((model.last_multipole for model in models), default=0), len(dl) - 1)
         return default_lmax_signal(instruments, dl, max(self.lmax, noisy), shortest)
 
     @cached_property

@@ -28,15 +28,15 @@ class _DrawnSkies(Skies):
         return self.vectors_of_sky.count
 
     def read(self, kept: Pixels, span: slice = slice(None)) -> Iterator[np.ndarray]:
-        wanted, one = range(len(self))[span], self.seen_by
+        wanted, map_data = range(len(self))[span], self.seen_by
         for start in wanted[::MAPS_PER_TABLE]:
             vectors = self.vectors_of_sky.read(
                 slice(start, min(start + MAPS_PER_TABLE, wanted.stop))
             )
             if self.galaxy is not None:
                 vectors = vectors + self.galaxy[:, None]
-            vectors = one.filter.apply(vectors) if one.filter else vectors
-            yield from (one.pixels.paint(vector, np.nan) for vector in vectors.T)
+            vectors = map_data.filter.apply(vectors) if map_data.filter else vectors
+            yield from (map_data.pixels.paint(vector, np.nan) for vector in vectors.T)
 
     def fingerprint(self, which: int) -> str:
         return digest(*self.read(self.seen_by.pixels, slice(which, which + 1)))
@@ -47,12 +47,14 @@ class _DrawnSkies(Skies):
 
 def _on_the_whole_sky(bands: Dataset) -> Dataset:
     """Bands with one mask and white noise go on under it, so that matching beams costs no sky."""
-    nsides = {one.pixels.nside for one in bands.maps}
-    masks = {id(one.pixels) for one in bands.maps}
-    if len(masks) > len(nsides) or not all(one.pixel_noise.white for one in bands.maps):
+    nsides = {band.pixels.nside for band in bands.maps}
+    masks = {id(band.pixels) for band in bands.maps}
+    if len(masks) > len(nsides) or not all(band.pixel_noise.white for band in bands.maps):
         return bands
     whole = {nside: Pixels(nside, "EB", (np.arange(12 * nside**2),) * 2) for nside in nsides}
-    return replace(bands, maps=[replace(one, pixels=whole[one.pixels.nside]) for one in bands.maps])
+    return replace(
+        bands, maps=[replace(band, pixels=whole[band.pixels.nside]) for band in bands.maps]
+    )
 
 
 def simulated(
@@ -69,7 +71,7 @@ def simulated(
     out, since it is added when maps are read.
     """
     if region:
-        drawn_on = replace(dataset, maps=[one.widened(region) for one in dataset.maps])
+        drawn_on = replace(dataset, maps=[map_data.widened(region) for map_data in dataset.maps])
     else:
         drawn_on = _on_the_whole_sky(dataset) if dataset.to_clean else dataset
     if noise:
@@ -78,8 +80,8 @@ def simulated(
         sets = simulated_maps(drawn_on.instruments(len(dl) - 1), dl, count, seed, noise=False)
     galaxies = galaxy_maps(drawn_on, seed) if dataset.to_clean else None
     maps = []
-    for i, (one, seen_by) in enumerate(zip(dataset.maps, drawn_on.maps, strict=True)):
+    for i, (map_data, seen_by) in enumerate(zip(dataset.maps, drawn_on.maps, strict=True)):
         galaxy = seen_by.pixels.take(galaxies[i]) if galaxies else None
-        skies = {**one.skies_by_kind, "map": _DrawnSkies(sets[i], seen_by, galaxy)}
-        maps.append(replace(one, skies_by_kind=skies))
+        skies = {**map_data.skies_by_kind, "map": _DrawnSkies(sets[i], seen_by, galaxy)}
+        maps.append(replace(map_data, skies_by_kind=skies))
     return replace(dataset, maps=maps)

@@ -32,7 +32,9 @@ def identity(options: Options, class_name: str) -> str:
 
 def _within(arrays: Arrays, prefix: str) -> Arrays:
     return {
-        name.removeprefix(prefix): one for name, one in arrays.items() if name.startswith(prefix)
+        name.removeprefix(prefix): array
+        for name, array in arrays.items()
+        if name.startswith(prefix)
     }
 
 
@@ -53,7 +55,7 @@ def to_arrays(built: Ready, of_r: bool, warnings: Sequence[str]) -> Arrays:
         arrays["residual"] = sky.residual.up_to(lmax_signal)
     if of_r or "BB" in selection.spectra:
         arrays |= {_CAMB + name: spectra for name, spectra in sky.camb.arrays.items()}
-    return arrays | {_FORM + name: one for name, one in recipes.to_arrays(built.recipe).items()}
+    return arrays | {_FORM + name: array for name, array in recipes.to_arrays(built.recipe).items()}
 
 
 def from_arrays(arrays: Arrays, options: Options, cache: Cache) -> tuple[Ready, list[str]]:

@@ -54,7 +54,9 @@ class Usage:
         where = "perhaps on the same sky, which an older product does not record"
         if self.footprint and other.footprint:
             polarised = {name != "TT" for name in spectra}
-            share = max(self.footprint.shared_with(other.footprint, one) for one in polarised)
+            share = max(
+                self.footprint.shared_with(other.footprint, in_q_and_u) for in_q_and_u in polarised
+            )
             if share <= _RIM:
                 return None
             where = f"on masks that overlap by {share:.0%}"

@@ -258,7 +258,7 @@ def test_a_slow_theory_is_fitted_alike_in_a_few_calls(monkeypatch, caplog):
 
     found = []
     for seconds in (np.inf, -1):
-        monkeypatch.setattr(model_fit, "_SLOW_SECONDS", seconds)
+        monkeypatch.setattr(model_fit, "SLOW_THEORY_SECONDS", seconds)
         theory = theory_of(spectra, "r", "root")
         caplog.clear()
         with caplog.at_level("INFO"):

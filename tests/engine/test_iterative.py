@@ -1,4 +1,4 @@
-"""The iterative route against the dense ones, and maps that are stepped down."""
+"""The iterative route against the dense ones, and maps that are downgraded."""
 
 import json
 import re
@@ -181,7 +181,7 @@ def test_both_classes_the_refresh_and_a_product(tmp_path, planck, wider_block, c
             eclipse.RLikelihood(options),
             eclipse.RLikelihood({"product": tmp_path / "p.npz"}),
         )
-    assert "A rough pass moves" in caplog.text
+    assert "A pilot pass moves" in caplog.text
     of_cl = eclipse.ClLikelihood(options)
     curve = np.diff([from_maps.logp(r=r) for r in points])
     spectra = [dict(zip(("tt", "ee", "bb"), planck(r, 16), strict=False)) for r in points]
@@ -253,7 +253,7 @@ def test_averaging_turns_no_e_into_b():
 
 
 @pytest.mark.parametrize(("fwhm", "smooths"), [(1100.0, False), (200.0, True)])
-def test_a_map_that_is_stepped_down_stays_unbiased(
+def test_a_map_that_is_downgraded_stays_unbiased(
     fwhm, smooths, tmp_path, planck, monkeypatch, caplog
 ):
     hooks.downgrade_to(monkeypatch, 8, above=16)

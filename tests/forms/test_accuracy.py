@@ -62,7 +62,7 @@ def test_a_form_states_its_true_error_up_to_one_sigma(form, kind):
 
 
 def test_a_job_that_is_too_large_for_the_pixel_likelihood_is_held_against_the_hybrid(monkeypatch):
-    monkeypatch.setattr(one_map, "_LARGEST_EXACT", 0)
+    monkeypatch.setattr(one_map, "LARGEST_EXACT", 0)
     job = plain_job(4, "RLikelihood", form="hl")
     found = verdict_on(job)
     assert "that of form: hybrid" in " ".join(found.said)
@@ -70,7 +70,7 @@ def test_a_job_that_is_too_large_for_the_pixel_likelihood_is_held_against_the_hy
 
 
 def test_a_hybrid_that_has_not_converged_says_so_with_no_pixel_likelihood(monkeypatch):
-    monkeypatch.setattr(one_map, "_LARGEST_EXACT", 0)
+    monkeypatch.setattr(one_map, "LARGEST_EXACT", 0)
     options = untuned(0, mask=patch_mask(4, 0.5))
     assert "a shorter exact part" in " ".join(block_of(options | {"exact_lmax": 4}).warnings)
     assert not block_of(options | {"form": "hybrid"}).warnings

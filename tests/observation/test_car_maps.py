@@ -146,9 +146,9 @@ def red_noise(seed, rms, knee, slope):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["TEB", "noise_knee", "noise_spectrum", "splits", "step down"])
+@pytest.mark.parametrize("case", ["TEB", "noise_knee", "noise_spectrum", "splits", "downgrade"])
 def test_spectra_are_unbiased_and_scatter_as_stated(case, monkeypatch):
-    like = blank(2.5, "cc")[:, :52] if case == "step down" else BAND
+    like = blank(2.5, "cc")[:, :52] if case == "downgrade" else BAND
     count, rms = 300, pixel_rms(4, like) if case == "noise_spectrum" else rough_rms(like)
     skies = enmap.enmap([averaged(harmonics(i, 1200, 32), like, 3) for i in range(count)])
     maps, holes = skies[:, 1:] + noise(1, rms, count, 2), np.random.default_rng(1).random(rms.shape)
@@ -163,7 +163,7 @@ def test_spectra_are_unbiased_and_scatter_as_stated(case, monkeypatch):
         options |= {case: 15, "noise_slope": -1.5} if case == "noise_knee" else {case: red}
     if case == "splits":
         options["map2"] = skies[:, 1:] + noise(2, rms, count, 2)
-    if case == "step down":
+    if case == "downgrade":
         hooks.downgrade_to(monkeypatch, 8)
     result, ell = eclipse.estimate(**options, map=maps, lmax=16, bins=5), np.arange(33)
     found = pulls(result, camb_cl()[:, :33] * ell * (ell + 1) / (2 * np.pi))

@@ -49,9 +49,9 @@ def with_simulations(options):
     return options | {"bins": [5, 16], "cache": False}
 
 
-@pytest.mark.parametrize("step", ["step down", "by pixel", "by multipole"])
+@pytest.mark.parametrize("step", ["downgrade", "by pixel", "by multipole"])
 def test_those_on_disk_give_what_those_in_memory_do(step, tmp_path, monkeypatch, caplog):
-    if step == "step down":
+    if step == "downgrade":
         hooks.downgrade_to(monkeypatch, 4)
         options = on_disk(tmp_path, 20) | {"cache": False}
     else:

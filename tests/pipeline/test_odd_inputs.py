@@ -1,5 +1,7 @@
 """Bad values, big files, and resolutions that are no power of two."""
 
+import sys
+
 import h5py
 import healpy as hp
 import hooks
@@ -67,7 +69,7 @@ def low_working_nside(monkeypatch):
 
 
 @pytest.mark.parametrize(("nside", "working"), [(24, 8), (18, 9)])
-def test_any_nside_is_stepped_down_without_bias(nside, working, low_working_nside, caplog):
+def test_any_nside_is_downgraded_without_bias(nside, working, low_working_nside, caplog):
     maps = sky(0, 150, nside=nside, fwhm=1100) + noise(1, 150, nside=nside)
     options = instrument(nside, map=maps, fwhm_arcmin=1100, mask=band_mask(32), lmax=11, bins=2)
     with caplog.at_level("DEBUG", "eclipse"):
@@ -102,7 +104,7 @@ def test_a_thin_strip_is_not_taken_for_nested():
 
 
 def test_the_plan_counts_every_pair_of_unequal_splits(monkeypatch):
-    monkeypatch.setattr("cobaya_eclipse.pipeline.resources.budget._flop_rate", lambda _: 1e3)
+    monkeypatch.setattr(sys.modules[eclipse.plan.__module__], "flop_rate", lambda: 1e3)
 
     def seconds(count):
         entries = [{"noise_uK_arcmin": 4 + 0.1 * i} for i in range(count)]

@@ -155,7 +155,7 @@ def test_noisy_pixels_under_the_mask_stay_out_of_a_smoothed_band():
     assert np.nanstd(found) == pytest.approx(1, abs=0.15)
 
 
-def test_maps_that_are_stepped_down_apart_share_no_noise(stepping):
+def test_maps_that_are_downgraded_apart_share_no_noise(stepping):
     """Their seeded noise is most of what the working maps hold, and would make their chi2 alike."""
     options = instrument(16, fwhm_arcmin=300, noise_uK_arcmin=1, lmax=8, mask=None, fiducial_r=0)
     scores = [

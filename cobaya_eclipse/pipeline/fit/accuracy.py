@@ -46,6 +46,7 @@ _QUANTILES = np.array([-1, 0, 1, 1.645])
 # A form may end its posterior at a false wall, so it is also tried this many widths past its end.
 BEYOND = 0.25
 # A sky that only one of the two forms allows counts as so much less likely in the other, in ln L.
+# That leaves it no weight, and keeps the interpolation finite.
 _IMPOSSIBLE = 30.0
 
 
@@ -68,8 +69,10 @@ def shift_along(transect: Transect, form: OfSky, better: OfSky) -> float:
     """
     from scipy.interpolate import make_interp_spline  # slow to import
 
-    ours, theirs = (np.array([one(dl)[0] for dl in transect.skies]) for one in (form, better))
-    ours, theirs = (np.maximum(one, one.max() - _IMPOSSIBLE) for one in (ours, theirs))
+    ours, theirs = (
+        np.array([loglike(dl)[0] for dl in transect.skies]) for loglike in (form, better)
+    )
+    ours, theirs = (np.maximum(values, values.max() - _IMPOSSIBLE) for values in (ours, theirs))
     if not np.isfinite(ours + theirs).all():
         return np.inf
     grid = np.linspace(-6, 6, 601)
@@ -169,7 +172,9 @@ class FormCheck:
         form, plan, found = self.recipe.build(), self.job.plan, None
 
         def against(better: OfSky, name: str, less: float = 0.0) -> _Error:
-            shift, parameter = max((shift_along(one, form, better), one.name) for one in transects)
+            shift, parameter = max(
+                (shift_along(transect, form, better), transect.name) for transect in transects
+            )
             return _Error(shift - less, parameter, name)
 
         expansion = self.best and self.best.expansion
@@ -195,7 +200,7 @@ class FormCheck:
 
     def _mend(self, transects: Sequence[Transect]) -> str:
         plan = self.job.plan
-        if any(lowest_correlation(one.skies[:, 2:]).min() < -1e-4 for one in transects):
+        if any(lowest_correlation(transect.skies[:, 2:]).min() < -1e-4 for transect in transects):
             return "The prior reaches negative spectra, so start it at 0, or use form: exact."
         if plan.form in ("hl", "gaussian") or (self.job.options.form == "score" and not plan.cross):
             return "Use form: auto."

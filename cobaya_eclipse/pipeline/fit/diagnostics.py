@@ -21,17 +21,19 @@ from ..job import Job
 from ..simulations import check_simulated_sky
 from .goodness import BestFit, Goodness, Judge, TheoryFit, goodness_of_fit
 
-# Of a file of many maps, this many are fitted for the chi2 check.
+# Of a file of many maps, this many are fitted for the chi2 check. Their median is good to a
+# quarter of the scatter of one.
 _MOST_FITTED = 25
 # The inverse of F magnifies the errors of the iterative route's probes. They stay near the stated
-# ones while the bands' coupling multiplies no variance by more than this.
+# ones while the bins' coupling multiplies no variance by more than this.
 _MOST_INFLATION_OF_PROBES = 1.6
-# Beyond that, the bands are off by about so many sigma times the root of that factor.
+# Beyond that, the bandpowers are off by about so many sigma times the root of that factor.
 _ERROR_OF_INFLATED = 0.25
 # The data reject a fiducial that a fit beats by this in -2 ln L, which is 4 sigma. That matters if
 # some error bar is then off by this |ln| of their ratio, or by half.
 _REJECTING_GAIN, _WRONG_ERROR_BARS = 16.0, 0.4
-# A fit with a lower probability than this is looked at more closely.
+# A fit with a lower probability than this is looked at more closely, which costs one sound job in
+# twenty another inversion.
 _POOR_FIT = 0.05
 # A fiducial's BB counts as lensing plus tensors if those match it to this share. Its lensing then
 # counts as another than the model's if that differs by more than this share, which lensing codes
@@ -65,8 +67,8 @@ def _check_chi2(expansion: Expansion, job: Job, scatter: float, best: BestFit | 
         changes = [_change_at_best_fit(expansion, job.sky) / dof]
         if best:
             changes.append(np.median(Score(expansion).chi2_change(best.dl)) / dof)
-        possible = [one for one in changes if (ratios + one > 0).all()] or [0.0]
-        change = min(possible, key=lambda one: np.abs(ratios + one - 1).max())
+        possible = [step for step in changes if (ratios + step > 0).all()] or [0.0]
+        change = min(possible, key=lambda step: np.abs(ratios + step - 1).max())
         # The score form gives that change only roughly.
         ratios, margin, where = ratios + change, margin + 0.1 * abs(change), " at the best fit"
     # A cleaning errs on the wide side, and has checked the noise by itself.

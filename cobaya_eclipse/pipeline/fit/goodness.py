@@ -19,14 +19,14 @@ from ..job import Job
 # About three times the 95% limit of BICEP/Keck 2018 (arXiv:2110.00483). A fiducial r raises it, as
 # far as the second value.
 CREDIBLE_R, _MOST_STATED_R = 0.1, 1.0
-# The B modes must lie this many sigma above that.
+# The B modes must lie this many sigma above that, as for any detection.
 _INCREDIBLE = 5.0
 # A fiducial file whose power is nowhere off by so many sigma is not fitted at all.
 _PLAINLY_FITS = 2.8
 # The bandpowers understate that where the fiducial has followed them. So the likelihood is asked
 # too, if r is this many times too high, which no error of a calibration or of CAMB explains.
 _PLAINLY_ABOVE = 1.5
-# Of a file of many maps, the median of this many is judged.
+# Of a file of many maps, the median of this many is judged, which four odd ones cannot move far.
 _MOST_JUDGED = 9
 # Each parameter's start, least and greatest value. The low-l E power spans tau from 0.02 to 0.14.
 _RANGES = {
@@ -204,7 +204,7 @@ def _best_of_defaults(
         return tried[-1]
     if theory and (best := theory()):
         return judge.against(best.dl), best
-    return min(tried, key=lambda one: np.abs(one[0]).max())
+    return min(tried, key=lambda attempt: np.abs(attempt[0]).max())
 
 
 def goodness_of_fit(

@@ -17,7 +17,7 @@ from ..sources.dense import Measurement
 from ..sources.vectors import Data
 
 # Up to this order and so many pixel values, the pixel likelihood takes seconds for a few skies.
-_LARGEST_EXACT, _MOST_VALUES = 3000, 12_000
+LARGEST_EXACT, _MOST_VALUES = 3000, 12_000
 
 
 def is_small(job: Job) -> bool:
@@ -29,17 +29,17 @@ def is_small(job: Job) -> bool:
     order = size = given[0].pixels.size
     if Feature.ROUGH_NOISE not in plan.features:
         order = exact_order(given[0], job.selection.reaching(plan.lmax_signal).modes)
-    if order > _LARGEST_EXACT or size > _MOST_VALUES or job.source.residuals:
+    if order > LARGEST_EXACT or size > _MOST_VALUES or job.source.residuals:
         return False
-    see_alike = len({digest(one.pixels, one.beam, one.templates) for one in given}) == 1
+    see_alike = len({digest(split.pixels, split.beam, split.templates) for split in given}) == 1
     return see_alike and (plan.form == "score" or not plan.cross)
 
 
 def _of_mean(splits: Sequence[Instrument]) -> Instrument:
     first, count = splits[0], len(splits)
     common = 0.0 if first.common is None else first.common
-    own = np.sum([one.noise_spectrum - common for one in splits], axis=0)
-    noise = sum((one.noise for one in splits[1:]), first.noise)
+    own = np.sum([split.noise_spectrum - common for split in splits], axis=0)
+    noise = sum((split.noise for split in splits[1:]), first.noise)
     return replace(first, noise=noise / count**2, noise_spectrum=common + own / count**2)
 
 
@@ -49,6 +49,6 @@ def as_one_map(job: Job) -> Measurement:
     given, maps = source.whole.given, source.whole.data.maps
     if Feature.ROUGH_NOISE in job.plan.features:
         given = replace(source.setup, dense_red_noise=True, machine=Machine(SOLO)).instruments
-    mean = Maps.of(np.mean([one.read(slice(1)) for one in maps], axis=0))
+    mean = Maps.of(np.mean([split.read(slice(1)) for split in maps], axis=0))
     alone = Machine(SOLO), Cache.at(False), "auto", job.selection.low
     return Measurement([_of_mean(given)], Data([mean]), source.whole.lmax, *alone, exact_lmax=2)

@@ -67,11 +67,14 @@ class Budget:
 def _besides(instruments: Sequence[Instrument], lmax: int, maps: int) -> float:
     """The bytes of the noise, the templates and the statistics, on any route."""
     distinct, width = (
-        {id(one): one for one in instruments}.values(),
+        {id(instrument): instrument for instrument in instruments}.values(),
         len(instruments[0].pixels.fields),
     )
-    held = sum(one.noise.nbytes for one in distinct if one.dense)
-    held += sum(32 * (one.templates.size + getattr(one.uncertain, "size", 0)) for one in distinct)
+    held = sum(instrument.noise.nbytes for instrument in distinct if instrument.dense)
+    held += sum(
+        32 * (instrument.templates.size + getattr(instrument.uncertain, "size", 0))
+        for instrument in distinct
+    )
     values = (min(lmax, instruments[0].lmax) + 1) * width * (width + 1) // 2
     return float(held + 8.0 * values * (3 * maps + 8 * values))
 
@@ -86,8 +89,8 @@ def budget_for(
 ) -> Budget:
     """For a dense route."""
     engines = [
-        Engine(one, lmax, lmin=lmin, route=route)
-        for one in {id(one): one for one in instruments}.values()
+        Engine(instrument, lmax, lmin=lmin, route=route)
+        for instrument in {id(instrument): instrument for instrument in instruments}.values()
     ]
     costs = [cost for engine in engines for cost in engine.costs(dl, maps)]
     extra = _besides(instruments, lmax, maps)

@@ -132,7 +132,12 @@ class Measurement:
         """Run the engines, or take what they gave for the same data and `inputs`."""
         key, last = digest(inputs), self._held.get(kind)
         if not last or last[0] != key or not suffices(last[1]):
-            common = self.data.key, [one.parts for one in self.instruments], self.lmax, self.route
+            common = (
+                self.data.key,
+                [instrument.parts for instrument in self.instruments],
+                self.lmax,
+                self.route,
+            )
             store = self.cache if self.data.digest else replace(self.cache, folder=None)
             with self.machine.working():
                 arrays = store.fetch(
@@ -167,7 +172,11 @@ class Measurement:
         """
         fields, noise = self.given[0].pixels.fields, noise_dl(self.given, self.lmax)
         dofs = np.subtract(
-            [one.pixels.size - one.templates.shape[1] for one in self.instruments], lost
+            [
+                instrument.pixels.size - instrument.templates.shape[1]
+                for instrument in self.instruments
+            ],
+            lost,
         )
         # Maps with other masks have their chi2 scaled to the first one's number of pixels.
         statistics = replace(statistics, chi2=statistics.chi2 * (dofs[0] / dofs)[:, None])

@@ -60,16 +60,16 @@ class IterativeMeasurement(Measurement):
     @property
     def cuts_several_masks(self) -> bool:
         """Whether low multipoles are cut from maps whose masks differ, each by its own patterns."""
-        return self.lmin > 2 and len({id(one.pixels) for one in self.given}) > 1
+        return self.lmin > 2 and len({id(split.pixels) for split in self.given}) > 1
 
     def _operators(self) -> list[NoiseWeight]:
         if not self._shared:
             team, patterns = self.machine.team, {}
-            for pixels in dict.fromkeys(id(one.pixels) for one in self.given if self.lmin > 2):
-                alike = [one for one in self.given if id(one.pixels) == pixels]
+            for pixels in dict.fromkeys(id(split.pixels) for split in self.given if self.lmin > 2):
+                alike = [split for split in self.given if id(split.pixels) == pixels]
                 patterns[pixels] = team.on_root(partial(low_patterns, alike, self.lmin))
             self._shared["all"] = shared(
-                self.given, lambda one: NoiseWeight(one, patterns.get(id(one.pixels)))
+                self.given, lambda split: NoiseWeight(split, patterns.get(id(split.pixels)))
             )
         return self._shared["all"]
 
@@ -92,7 +92,7 @@ class IterativeMeasurement(Measurement):
             return self._held[key]  # type: ignore[no-any-return]
         first, operators = self.given[0], self._operators()
         apart = ["patterns of each mask"] * self.cuts_several_masks
-        common = digest([one.parts for one in self.given], self.lmin, dl, *apart)
+        common = digest([split.parts for split in self.given], self.lmin, dl, *apart)
         if not pilot:
             log.info(
                 "Computing y and F of %d pixel values by the iterative route.", first.pixels.size
@@ -115,7 +115,7 @@ class IterativeMeasurement(Measurement):
                 Effort.of(first, skies, pilot),
             )
         products = self._assembled(
-            statistics, block, dl, [one.patterns.shape[1] for one in operators]
+            statistics, block, dl, [operator.patterns.shape[1] for operator in operators]
         )
         if not pilot:
             (doubt if errors.amplitude > _MOST_PROBE_ERROR else headline)(

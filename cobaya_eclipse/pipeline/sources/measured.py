@@ -49,7 +49,8 @@ class Measured:
     def map_names(self) -> list[str]:
         maps = self.setup.dataset.maps
         return [
-            f"split {one.split}" if one.split and maps[1:] else one.label("map") for one in maps
+            f"split {map_data.split}" if map_data.split and maps[1:] else map_data.label("map")
+            for map_data in maps
         ]
 
     @property

@@ -19,7 +19,8 @@ from ...runtime.team import Team
 from ...sky.pure_spectrum import read_pure_spectrum
 from ...spectra import nearest_physical
 
-# Of the skies that join the user's noise simulations.
+# The seed of the skies that join the user's noise simulations. It is one that no user would give to
+# `simulate`.
 _SEED = 1_000_003
 
 
@@ -91,9 +92,9 @@ class Simulations:
     def split(self, count: int) -> tuple["Simulations", Sequence[Maps]]:
         """Without the last few of the main set, and those."""
         main, first = self.sets[self.main], self.count - count
-        rest = {**self.sets, self.main: [part_of(one, 0, first) for one in main]}
+        rest = {**self.sets, self.main: [part_of(skies, 0, first) for skies in main]}
         return replace(self, sets=rest, digest=digest(self.digest, first)), [
-            part_of(one, first, self.count) for one in main
+            part_of(skies, first, self.count) for skies in main
         ]
 
 
@@ -141,10 +142,10 @@ class Data:
 def hashed(maps: Sequence[Maps], team: Team, size: int) -> str:
     """Collective. Reading every map is also what finds the bad ones. Each has `size` values."""
     mine, at_once = [], int(np.clip(HELD_VALUES // size, 1, 50))
-    with stage("Reading", sum(one.count for one in maps) / team.size) as advance, team.agreed():
-        for which, one in enumerate(maps):
-            for start in range(0, one.count, at_once)[team.rank :: team.size]:
-                batch = one.read(slice(start, start + at_once))
+    with stage("Reading", sum(skies.count for skies in maps) / team.size) as advance, team.agreed():
+        for which, skies in enumerate(maps):
+            for start in range(0, skies.count, at_once)[team.rank :: team.size]:
+                batch = skies.read(slice(start, start + at_once))
                 mine.append((which, start, digest(batch)))
                 advance(batch.shape[1])
     return digest(sorted(part for parts in team.gather(mine) for part in parts))

@@ -46,8 +46,8 @@ _OTHERWISE = {
 def _why_not_by_multipole(given: Setup, features: Features) -> str | None:
     """None for bands that would gain by it, and could keep all their options."""
     options = given.options
-    bands = [(own.frequency_GHz, str(own.bandpass)) for own in options.maps]
-    beams = [(own.fwhm_arcmin, str(own.beam)) for own in options.maps]
+    bands = [(entry.frequency_GHz, str(entry.bandpass)) for entry in options.maps]
+    beams = [(entry.fwhm_arcmin, str(entry.beam)) for entry in options.maps]
     if "BB" not in (options.spectra or ["BB"]):
         return "BB is not used"
     if options.exact_lmax:
@@ -67,7 +67,7 @@ def _choice(given: Setup, features: Features) -> tuple[str, str, bool]:
     options = given.options
     if options.cleaning != "auto":
         return options.cleaning, "the input asks for it", False
-    if words := [features[own] for own in rules.ONLY_BY_MULTIPOLE if own in features]:
+    if words := [features[feature] for feature in rules.ONLY_BY_MULTIPOLE if feature in features]:
         return "multipole", f"a cleaning by pixel does not support {words[0]}", False
     if reason := _why_not_by_multipole(given, features):
         return "pixel", reason, False
@@ -103,7 +103,9 @@ class Clean(MapStep):
             return None
         method, reason, may_change = _choice(given, features)
         causes = (Feature.NAMED_CLEANING, *rules.ONLY_BY_MULTIPOLE)
-        cause = next((features[own] for own in causes if own in features), "small scales")
+        cause = next(
+            (features[feature] for feature in causes if feature in features), "small scales"
+        )
         brings = {Feature.BY_MULTIPOLE: cause} if method == "multipole" else {}
         return cls(
             method,

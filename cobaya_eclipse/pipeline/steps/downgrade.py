@@ -45,9 +45,9 @@ def _why_too_large(given: Setup, by_multipole: bool) -> str | None:
         fewest = min(band.pixels.size for band in dataset.maps)
         too_many = dataset.nside > LARGEST_DENSE or fewest > 2 * MOST_CLEANED
         return "the bands have too many pixels to be cleaned" if too_many else None
-    if max(own.pixels.nside for own in dataset.maps) > LARGEST_DENSE:
+    if max(map_data.pixels.nside for map_data in dataset.maps) > LARGEST_DENSE:
         return f"no route takes a map above Nside {LARGEST_DENSE}"
-    dense_noise = any(own.pixel_noise.dense for own in dataset.maps)
+    dense_noise = any(map_data.pixel_noise.dense for map_data in dataset.maps)
     if given.options.route != "auto" or dense_noise or dataset.nside <= ALWAYS_DENSE:
         return None
     fits = machine.fits(_least_budget(given)) and machine.fits(budget_of(given, "auto"))
@@ -85,9 +85,9 @@ class Downgrade(MapStep):
         resolution = working_resolution(given, options.lmax, highest, least, own_beams)
         each_sky = _AVERAGING + _SMOOTHING * bool(resolution.fwhm_arcmin)
         operations = sum(
-            value_count(own) * (_DESCRIBING + sky_count(own) * each_sky)
-            for own in dataset.maps
-            if own.pixels.nside > resolution.nside
+            value_count(map_data) * (_DESCRIBING + sky_count(map_data) * each_sky)
+            for map_data in dataset.maps
+            if map_data.pixels.nside > resolution.nside
         )
         brings = {Feature.DOWNGRADE: f"{words} to {resolution.nside}"}
         return cls(

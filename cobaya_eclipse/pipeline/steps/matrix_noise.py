@@ -39,7 +39,9 @@ class MatrixNoise(MapStep):
         where = where_of(setup.options.filtering["matrix"])
         with setup.team.agreed():
             dataset = with_checked_matrix(setup.dataset, fiducial, where, self.iterative)
-            if self.iterative and any(isinstance(own.noise, np.ndarray) for own in dataset.maps):
+            if self.iterative and any(
+                isinstance(map_data.noise, np.ndarray) for map_data in dataset.maps
+            ):
                 route = {Feature.ITERATIVE: "route: iterative"}
                 rules.admit(route, {Feature.BINNED_NOISE: "noise: binned"})
         return replace(setup, dataset=dataset)

@@ -17,7 +17,8 @@ from ..setup import Setup
 from .read_maps import simulation_count
 from .step import Step, StepCost
 
-# So many batches of simulations are in memory at once: one read, one solved and one summed.
+# So many batches of simulations are in memory at once. It is fitted to
+# benchmarks/whole_analysis.py.
 _BATCHES = 3
 
 
@@ -93,7 +94,9 @@ class Measure(Step):
         # A job that leaves a dense route for its time keeps all the data that it had there.
         ends_early = iterative and not route.other_budget
         budget = budget_of(setup, route.name)
-        simulated = sum(own.pixels.size * simulation_count(own) for own in dataset.maps)
+        simulated = sum(
+            map_data.pixels.size * simulation_count(map_data) for map_data in dataset.maps
+        )
         needed = budget.memory() + _BATCHES * 8.0 * min(simulated, HELD_VALUES)
         return cls(
             *(route.name, dataset.nside, setup.lmax, setup.lmax_signal, bins),

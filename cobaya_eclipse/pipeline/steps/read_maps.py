@@ -42,7 +42,7 @@ class ReadMaps(MapStep):
     @classmethod
     def of(cls, given: Setup) -> "ReadMaps":
         maps = given.dataset.maps
-        values = sum(sky_count(own) * value_count(own) for own in maps)
+        values = sum(sky_count(map_data) * value_count(map_data) for map_data in maps)
         counts = len(maps), max(given.dataset.count(), 1), simulation_count(maps[0])
         return cls(given.dataset.nside, *counts, cost=StepCost(_READING * values, serial=True))
 
