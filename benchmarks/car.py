@@ -55,7 +55,7 @@ def patch() -> np.ndarray:
     return kept
 
 
-def stepped(options: dict):
+def at_working_nside(options: dict):
     setup, features = as_given(Options.of(INSTRUMENT | options), [])
     for step in make_plan(setup, features).preparation:
         setup = step.apply(setup)
@@ -72,7 +72,7 @@ def write(folder: Path) -> None:
 def step(folder: Path, fields: str) -> None:
     files = {path.stem: path for path in folder.glob("*.fits")}
     weights = {"noise_type": "inverse_variance", "noise_units": "uK"}
-    print(stepped(files | weights | {"fields": fields}).nside)
+    print(at_working_nside(files | weights | {"fields": fields}).nside)
 
 
 def read() -> None:
@@ -94,7 +94,7 @@ def noise() -> None:
         draws = rms * np.random.default_rng(2).normal(size=(4, 2, *SHAPE))
         stated = {"noise_map": weights, "noise_type": "inverse_variance", "noise_units": "uK"}
         stated = {"noise_uK_arcmin": LEVEL} if name == "even" else stated
-        one = stepped(stated | {"map": draws}).maps[0]
+        one = at_working_nside(stated | {"map": draws}).maps[0]
         white = one.vectors("map", slice(None)) / np.sqrt(one.noise.diagonal())[:, None]
         pixels = one.pixels
         maps = np.concatenate([pixels.paint(vector, 0.0) for vector in white.T])

@@ -207,7 +207,7 @@ def single(experiment: Experiment, args: argparse.Namespace) -> None:
     print(HEADER, row_of("93 GHz", below_zero(job.in_form("score"), R_NODES), 0.0), sep="\n")
     products = job.source.selected_products(job.start)
     binning, statistics = job.binning(products), products.statistics
-    bands = binning.matrix[:, job.selection.bands(binning)]
+    bands = binning.matrix[:, job.selection.bandpowers(binning)]
     dl = camb_cl(0)[:, : LMAX + 1] * ELL * (ELL + 1) / (2 * np.pi)
     truth = restrict(from_columns({"EE": dl[1], "BB": dl[2]}, LMAX + 1), "EB")
     # The bands below ell_range are projected out, and so only the others are solved for.

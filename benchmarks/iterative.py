@@ -249,7 +249,7 @@ def bias(masks, count: int, kind: str, first: int) -> None:
         f"scatter {pulls.std():.2f}"
     )
     print(f"  coverage of the 95% interval {found.coverage(TRUE_R, 0.95):.3f}")
-    matrix = binning.matrix[:, job.selection.bands(binning)]
+    matrix = binning.matrix[:, job.selection.bandpowers(binning)]
     statistics = products.statistics
     inverse = np.linalg.inv(matrix.T @ statistics.fisher @ matrix)
     score = statistics.y - statistics.fisher @ products.vector(products.fiducial)

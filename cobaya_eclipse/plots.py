@@ -37,7 +37,9 @@ def with_warnings(figure: Figure, warnings: Sequence[str]) -> Figure:
     if warnings:
         width, height = figure.get_size_inches()
         lines = [
-            line for one in warnings for line in textwrap.wrap(f"WARNING: {one}", int(14 * width))
+            line
+            for warning in warnings
+            for line in textwrap.wrap(f"WARNING: {warning}", int(14 * width))
         ]
         figure.set_size_inches(width, height + 0.14 * len(lines))
         figure.supxlabel("\n".join(lines), x=0.01, ha="left", color="C3", size=8, parse_math=False)
@@ -84,7 +86,7 @@ def correlation(result: Arrays, title: str) -> Figure:
     for edge in ticks[1:] - bins / 2:
         ax.axhline(edge, color="0.4", lw=0.6)
         ax.axvline(edge, color="0.4", lw=0.6)
-    ax.set_xlabel(rf"bands of each spectrum, from $\ell$ = 2 to {result['lmax']}")
+    ax.set_xlabel(rf"bins of each spectrum, from $\ell$ = 2 to {result['lmax']}")
     return figure
 
 
@@ -209,14 +211,14 @@ def foregrounds(result: Arrays, title: str) -> Figure:
 def nulls(found: list[Null], title: str) -> Figure:
     figure, axes = panels(len(found[0].spectra), f"{title}: half differences, less their noise")
     # Of many tests, only the least likely get a colour and a name.
-    worst = sorted(found, key=lambda one: one.probability["all"])[: 10 if len(found) <= 10 else 4]
+    worst = sorted(found, key=lambda test: test.probability["all"])[: 10 if len(found) <= 10 else 4]
     for k, (ax, name) in enumerate(zip(axes, found[0].spectra, strict=True)):
         ax.axhspan(-2, 2, color="0.9")
-        for one in found:
-            label = f"{' - '.join(one.names)}: {one.probability['all']:.2g}".replace("$", "")
-            named = any(one is other for other in worst)
+        for test in found:
+            label = f"{' - '.join(test.names)}: {test.probability['all']:.2g}".replace("$", "")
+            named = any(test is other for other in worst)
             style: dict[str, Any] = {"label": label, "zorder": 3} if named else {"color": "0.7"}
-            ax.plot(one.ell[k], one.dl[k] / one.errors[k], "o-", ms=3, lw=0.6, **style)
+            ax.plot(test.ell[k], test.dl[k] / test.errors[k], "o-", ms=3, lw=0.6, **style)
         ax.set(xlabel=r"$\ell$", ylabel=f"{name} / its error")
     axes[0].legend(title="probability to exceed", fontsize="x-small", title_fontsize="x-small")
     return figure

@@ -131,12 +131,12 @@ def nearest_physical(matrix: np.ndarray, margin: float = 0.0) -> np.ndarray:
     return autos[..., None] * eye + shrink[..., None, None] * cross
 
 
-def root(matrix: np.ndarray, floor: np.ndarray | float = 0.0) -> np.ndarray:
+def root(matrix: np.ndarray, added_power: np.ndarray | float = 0.0) -> np.ndarray:
     """Lower triangular s with s s^T = matrix, even where that is singular.
 
-    `floor` is added to each auto-spectrum. s has an inverse unless one of them is still zero.
+    `added_power` is added to each auto-spectrum. s has an inverse unless one of them is still zero.
     """
-    nudge = floor + _NUDGE * diagonal(matrix)
+    nudge = added_power + _NUDGE * diagonal(matrix)
     empty = nudge == 0  # which includes power so faint that it underflows
     factor = np.linalg.cholesky(matrix + (nudge + empty)[..., None] * np.eye(matrix.shape[-1]))
     return np.asarray(factor * outer(~empty))

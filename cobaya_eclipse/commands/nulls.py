@@ -67,7 +67,9 @@ def _of_splits(job: Job) -> list[Null]:
         measurement = replace(whole, given=[instrument], data=Data([joined(own + drawn)]))
         products = measurement.products(0 * fiducial)
         bands = bandpowers(products, binning_of(products, edges, "flat"), "flat")
-        chosen = replace(selection, spectra=tuple(names(selection.fields))).bands(bands.binning)
+        chosen = replace(selection, spectra=tuple(names(selection.fields))).bandpowers(
+            bands.binning
+        )
         if simulations:
             require_enough(
                 simulations.count, np.array(edges), len(products.spectra), simulations.main

@@ -343,7 +343,7 @@ def validation_of(
     binning = usable_binning(job, data)
     bandpowers(data, binning, job.options.bin_weights)  # which refuses bins that are singular
     if r is not None:
-        job.selection.bands(job.binning(data))  # bins that r-hat cannot use are refused now
+        job.selection.bandpowers(job.binning(data))  # bins that r-hat cannot use are refused now
     observed = _chi2(job, data, binning, best.dl, data.chi2_dof)
 
     true = job if trial.tau is None else _at_tau(job, trial.tau)

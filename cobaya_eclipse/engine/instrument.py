@@ -156,5 +156,8 @@ class Instrument:
 
 def shared(instruments: Sequence[Instrument], make: Callable[[Instrument], T]) -> list[T]:
     """Something for each instrument. One that stands several times in the list shares its own."""
-    made = {key: make(one) for key, one in {id(one): one for one in instruments}.items()}
-    return [made[id(one)] for one in instruments]
+    made = {
+        key: make(instrument)
+        for key, instrument in {id(instrument): instrument for instrument in instruments}.items()
+    }
+    return [made[id(instrument)] for instrument in instruments]

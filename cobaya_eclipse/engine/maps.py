@@ -34,15 +34,15 @@ class Maps:
 
 def joined(sets: Sequence[Maps]) -> Maps:
     """One after another."""
-    starts = np.cumsum([0, *(one.count for one in sets)]).tolist()
+    starts = np.cumsum([0, *(maps.count for maps in sets)]).tolist()
 
     def read(span: slice) -> np.ndarray:
         first, stop, _ = span.indices(starts[-1])
         spans = [
-            (one, max(first - a, 0), min(stop - a, one.count))
-            for one, a in zip(sets, starts, strict=False)
+            (maps, max(first - a, 0), min(stop - a, maps.count))
+            for maps, a in zip(sets, starts, strict=False)
         ]
-        return np.hstack([one.read(slice(a, b)) for one, a, b in spans if a < b])
+        return np.hstack([maps.read(slice(a, b)) for maps, a, b in spans if a < b])
 
     return Maps(starts[-1], read)
 

@@ -85,7 +85,7 @@ def mean_power(
     if len(filtered) == 1:
         return product(filtered[0], filtered[0])
     total, before = product(filtered[0], filtered[1]), filtered[0]
-    for last, one in pairwise(filtered[1:]):
+    for last, current in pairwise(filtered[1:]):
         before = before + last
-        total += product(before, one)
+        total += product(before, current)
     return np.asarray(total / pair_count([len(filtered)]))

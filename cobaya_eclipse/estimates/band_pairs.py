@@ -46,20 +46,22 @@ def crossed_power(binning: Binning, left: np.ndarray, right: np.ndarray) -> np.n
     power = []
     for low, high in zip(binning.low, binning.high, strict=True):
         span = slice(low**2 - 4, (high + 1) ** 2 - 4)
-        (e, b), (other_e, other_b) = (one[span].swapaxes(0, 1).copy() for one in (left, right))
+        (e, b), (other_e, other_b) = (modes[span].swapaxes(0, 1).copy() for modes in (left, right))
         power.append([e.T @ other_e, b.T @ other_b, e.T @ other_b + b.T @ other_e])
     return np.asarray(np.swapaxes(power, 0, 1) / 2)
 
 
-def _scatter(binning: Binning, decoupling: np.ndarray, one: Source, other: Source) -> np.ndarray:
+def _scatter(binning: Binning, decoupling: np.ndarray, first: Source, second: Source) -> np.ndarray:
     """(spectra, pairs of maps, bins, pairs of maps, bins): the covariance of the cross-spectra."""
-    (maps, draws), (other_maps, other_draws) = one.filtered.shape[2:], other.filtered.shape[2:]
-    left, right = (source.filtered.reshape(len(source.filtered), 2, -1) for source in (one, other))
+    (maps, draws), (other_maps, other_draws) = first.filtered.shape[2:], second.filtered.shape[2:]
+    left, right = (
+        source.filtered.reshape(len(source.filtered), 2, -1) for source in (first, second)
+    )
     estimates = np.tensordot(decoupling, crossed_power(binning, left, right), 2)
     spectra, bins = decoupling.shape[:2]
     samples = estimates.reshape(spectra, bins, maps, draws, other_maps, other_draws)
     samples = samples.transpose(0, 2, 4, 1, 3, 5).reshape(spectra, -1, draws * other_draws)
-    if one is other:  # a draw is not independent of itself
+    if first is second:  # a draw is not independent of itself
         samples = samples[..., ~np.eye(draws, dtype=bool).ravel()]
     moments = samples @ samples.swapaxes(1, 2) / samples.shape[-1]
     return np.asarray(moments.reshape(spectra, maps * other_maps, bins, -1, bins))
@@ -75,13 +77,13 @@ def pair_covariance(
     a, b = np.triu_indices(len(sources[0].mixing))
     spectra, bins = decoupling.shape[:2]
     total = np.zeros((len(a), len(a), spectra, bins, bins))
-    for one, other in combinations_with_replacement(sources, 2):
-        shares = one.mixing[:, None, :, None] * other.mixing[None, :, None, :]
+    for first, second in combinations_with_replacement(sources, 2):
+        shares = first.mixing[:, None, :, None] * second.mixing[None, :, None, :]
         shares = (shares[a, b] + shares[b, a]).reshape(len(a), -1)
         held = np.flatnonzero(shares.any(axis=1))
-        scatter = _scatter(binning, decoupling, one, other)
-        if one is other:  # the shares count it twice; and its subtracted mean has an error too
-            scatter *= (1 + 1 / one.bias_draws) / 2
+        scatter = _scatter(binning, decoupling, first, second)
+        if first is second:  # the shares count it twice; and its subtracted mean has an error too
+            scatter *= (1 + 1 / first.bias_draws) / 2
         total[np.ix_(held, held)] += np.einsum(
             "ap,spiqj,bq->absij", shares[held], scatter, shares[held], optimize=True
         )

@@ -12,7 +12,7 @@ from .products import Products
 
 # Eigenvalues of a correlation matrix below this are rounding.
 SINGULAR = 1e-10
-# Bins work well once no band's variance grows by more than this through its neighbours.
+# Bins work well once no bandpower's variance grows by more than this through its neighbours.
 MOST_INFLATION = 20.0
 
 
@@ -49,7 +49,7 @@ def binning_of(
 
 
 def _inflation(fisher: np.ndarray) -> float:
-    """The largest factor by which the coupling of the bands multiplies a band's variance."""
+    """The largest factor by which the coupling between bins multiplies a bandpower's variance."""
     inverse = invert(fisher)
     return np.inf if inverse is None else float((inverse.diagonal() * fisher.diagonal()).max())
 
@@ -57,11 +57,11 @@ def _inflation(fisher: np.ndarray) -> float:
 def inflation_in_l(products: Products, binning: Binning) -> float:
     """That within each spectrum, which leaves out what the sky itself correlates, as TE does."""
     blocks = np.split(binning.matrix, len(products.spectra), axis=1)
-    return max(_inflation(one.T @ products.statistics.fisher @ one) for one in blocks)
+    return max(_inflation(block.T @ products.statistics.fisher @ block) for block in blocks)
 
 
 def well_separated(products: Products, binning: Binning) -> bool:
-    """Whether the bands can be estimated without large errors from their coupling."""
+    """Whether the bandpowers can be estimated without large errors from their coupling."""
     fisher = binning.matrix.T @ products.statistics.fisher @ binning.matrix
     return _inflation(fisher) < MOST_INFLATION
 
@@ -86,10 +86,10 @@ class Bandpowers:
     """Estimates in D_l, whose mean is windows @ (the sky's D_l)."""
 
     binning: Binning
-    dl: np.ndarray  # (maps, bands)
+    dl: np.ndarray  # (maps, bandpowers)
     fisher: np.ndarray
     covariance: np.ndarray
-    windows: np.ndarray  # (bands, values)
+    windows: np.ndarray  # (bandpowers, values)
 
     @property
     def errors(self) -> np.ndarray:
@@ -109,7 +109,7 @@ def bandpowers(products: Products, binning: Binning, weights: str = "fiducial") 
             f"they have no estimates. {mend}"
         )
     estimator = inverse @ matrix.T
-    own = products.cross or products.simulations or products.rough_weights
+    own = products.cross or products.simulations or products.approximate_weights
     covariance = estimator @ statistics.variance @ estimator.T if own else inverse
     return Bandpowers(
         binning, statistics.y @ estimator.T, fisher, covariance, estimator @ statistics.fisher

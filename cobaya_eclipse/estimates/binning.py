@@ -12,13 +12,13 @@ from ..spectra import diagonal, outer, to_vector
 
 @dataclass(frozen=True)
 class Binning:
-    """D_l = R @ bandpowers. Bands run spectrum by spectrum, like values."""
+    """D_l = R @ bandpowers. Bandpowers run spectrum by spectrum, like values."""
 
     low: np.ndarray  # (bins,) first multipole
     high: np.ndarray  # (bins,) last multipole
-    matrix: np.ndarray  # (values, bands): R
-    centres: np.ndarray  # (bands,): l*
-    fiducial: np.ndarray  # (bands,): B_b
+    matrix: np.ndarray  # (values, bandpowers): R
+    centres: np.ndarray  # (bandpowers,): l*
+    fiducial: np.ndarray  # (bandpowers,): B_b
 
     @property
     def single(self) -> bool:

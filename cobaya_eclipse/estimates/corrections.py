@@ -21,14 +21,15 @@ def with_true_noise(
     Parameters
     ----------
     statistics
-        Their maps end with so many draws of the true noise, and as many of its stand-in.
+        Their maps end with `pairs` draws of the true noise, and as many of the isotropic
+        approximation that the weights assumed.
     scatter
-        (multipoles, fields): the true variance of each auto-spectrum over that of the stand-in.
+        (multipoles, fields): the true variance of each auto-spectrum over the approximation's.
     """
     own = len(statistics.coupled_power) - 2 * pairs
-    data, true, stand_in = np.split(statistics.coupled_power, [own, own + pairs])
-    missed = (true - stand_in).sum(axis=0) / max(pairs, 1)
-    chi2, of_true, of_stand_in = np.split(statistics.chi2, [own, own + pairs], axis=1)
+    data, true, approximate = np.split(statistics.coupled_power, [own, own + pairs])
+    missed = (true - approximate).sum(axis=0) / max(pairs, 1)
+    chi2, of_true, of_approximate = np.split(statistics.chi2, [own, own + pairs], axis=1)
     growth = _estimated(statistics, outer(np.sqrt(scatter)), fields)
     return replace(
         statistics,
@@ -36,7 +37,7 @@ def with_true_noise(
         noise_bias=statistics.noise_bias + missed,
         auto_bias=statistics.auto_bias + missed,
         variance=statistics.variance * outer(np.sqrt(growth)),
-        chi2=chi2 - (of_true - of_stand_in).sum(axis=1, keepdims=True) / max(pairs, 1),
+        chi2=chi2 - (of_true - of_approximate).sum(axis=1, keepdims=True) / max(pairs, 1),
     )
 
 

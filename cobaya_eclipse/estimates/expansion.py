@@ -252,13 +252,13 @@ def expand(
     fiducial: np.ndarray,
     dof: int,
     lmin: int = 2,
-    rough: bool = False,
+    approximate_weights: bool = False,
     resolved: int = 1,
 ) -> Expansion:
     """The expansion that QML's y, F and b give at their fiducial, as far in l as they go.
 
-    `rough` says that the weights were not those of the true noise. F and b hold in sums over
-    `resolved` multipoles.
+    `approximate_weights` says that the weights were not those of the true noise. F and b hold in
+    sums over `resolved` multipoles.
     """
     multipoles = len(statistics.fisher) * 2 // (len(fields) * (len(fields) + 1))
     estimated, fisher = fiducial[2 : multipoles + 2], statistics.fisher
@@ -272,7 +272,7 @@ def expand(
     if len(noises) > 1:
         signal = diagonal(estimated)
         noise = np.maximum(cross_spectrum_noise(signal, noises), _LEAST_OFFSET * signal)
-    if len(noises) > 1 or rough:
+    if len(noises) > 1 or approximate_weights:
         # The variance V of y is then not its response W. A true score has its
         # variance equal to its response, and scaling each value by W / V restores that.
         variance = statistics.variance.diagonal()

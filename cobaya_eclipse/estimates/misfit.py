@@ -197,7 +197,7 @@ class Misfit:
         if self.spans.finest > _MOST_BINS or 0 < simulations < _SIMULATIONS_PER_BIN * used.sum():
             return False
         each = (used & row[:, None] for row in np.eye(len(used), dtype=bool))
-        least = (np.linalg.eigvalsh(self._correlation(one)).min(initial=1) for one in each)
+        least = (np.linalg.eigvalsh(self._correlation(part)).min(initial=1) for part in each)
         return modes[used].min(initial=np.inf) >= _LEAST_MODES and min(least) >= _LEAST_EIGENVALUE
 
     def chi2(self, dl: np.ndarray, fitted: int) -> Chi2:
@@ -243,7 +243,8 @@ class Misfit:
             change = self._change(model(values))
             errors = np.sqrt(self._scatter(change)[0][used])
             slopes = (
-                np.transpose([self._change(model(values + one)) - change for one in steps]) / 1e-4
+                np.transpose([self._change(model(values + offset)) - change for offset in steps])
+                / 1e-4
             )
             design = response @ slopes / errors[:, None]
             gap = (self._excess[which][used] - response @ change) / errors

@@ -20,7 +20,7 @@ class Null:
     ell, dl, errors
         (spectra, bins), in D_l and uK^2, less the expected noise.
     chi2, probability
-        For each spectrum and for "all": of the bands against zero, and the share of clean
+        For each spectrum and for "all": of the bandpowers against zero, and the share of clean
         differences that exceed it.
     """
 
@@ -58,16 +58,18 @@ def judged(
     covariance: np.ndarray | None = None,
     correlated: bool = True,
 ) -> Null:
-    """The null test of some bands.
+    """The null test of some bandpowers.
 
     Parameters
     ----------
     clean
-        The (skies, bands) of differences with no fault. With none, chi2 has its own distribution.
+        The (skies, bandpowers) of differences with no fault. With none, chi2 has its own
+        distribution.
     covariance
-        That of the bands, whose mean is then zero. If it is None, both come from the clean skies.
+        That of the bandpowers, whose mean is then zero. If it is None, both come from the clean
+        skies.
     correlated
-        Whether those skies are to give the bands' correlations too.
+        Whether those skies are to give the bandpowers' correlations too.
     """
     every = np.vstack([dl, clean])
     if covariance is None:  # with the data among them, the ranks are even however few they are
@@ -83,8 +85,8 @@ def judged(
         rows = whitener(matrix[np.ix_(part, part)])
         return ((every[:, part] @ rows.T) ** 2).sum(axis=1), len(rows)
 
-    bands, chi2, probability = np.arange(len(dl)), {}, {}
-    for name, part in zip([*spectra, "all"], [*np.split(bands, len(spectra)), bands], strict=True):
+    rows, chi2, probability = np.arange(len(dl)), {}, {}
+    for name, part in zip([*spectra, "all"], [*np.split(rows, len(spectra)), rows], strict=True):
         found, dof = chi2_of(part)
         chi2[name] = float(found[0])
         # A fault that is in the covariance caps its own chi2, and so the tail is of that without.

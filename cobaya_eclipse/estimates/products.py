@@ -74,8 +74,8 @@ class Products:
         Kept in the cache, and not in a result.
     chi2_scatter
         The rms of ln chi2 among the simulations.
-    rough_weights
-        Whether the weights took a stand-in for the noise, so that the variance of y is not F.
+    approximate_weights
+        Whether the weights only approximate the noise, so that the variance of y is not F.
     residuals
         Those of a cleaning. Their mean is already out of y.
     errors
@@ -96,7 +96,7 @@ class Products:
     shrinkage: float = 0.0
     simulated: SimulatedMoments | None = None
     chi2_scatter: float = 0.0
-    rough_weights: bool = False
+    approximate_weights: bool = False
     residuals: Residuals | None = None
 
     @property
@@ -130,7 +130,11 @@ class Products:
         angle = angle_of(self.fiducial)
         unturned = self.statistics.turned(self.fields, -angle), turned(self.fiducial, -angle)
         found = expand(
-            unturned[0], self.fields, unturned[1], self.chi2_dof, rough=self.rough_weights
+            unturned[0],
+            self.fields,
+            unturned[1],
+            self.chi2_dof,
+            approximate_weights=self.approximate_weights,
         )
         return found.turned_to(angle)
 
@@ -148,7 +152,7 @@ class Products:
             "simulations": self.simulations,
             "shrinkage": self.shrinkage,
             "chi2_scatter": self.chi2_scatter,
-            **({"rough_weights": True} if self.rough_weights else {}),
+            **({"rough_weights": True} if self.approximate_weights else {}),
             **(self.residuals.to_arrays() if self.residuals else {}),
             **(self.simulated.to_arrays() if self.simulated else {}),
             **{_ERRORS + name: value for name, value in self.errors.items()},

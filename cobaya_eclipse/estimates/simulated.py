@@ -12,13 +12,13 @@ from .binning import Binning
 from .expansion import Expansion
 from .products import Products, SimulatedMoments
 
-# Beyond the number of bands: with fewer, their inverse covariance has no finite variance.
+# Beyond the number of bandpowers: with fewer, their inverse covariance has no finite variance.
 SPARE = 5
 # A filter that leaves a smaller share of the power than this has left nothing to measure.
 _LEAST_TRANSFER = 1e-6
 
 
-def tail_of(simulations: int, bands: int) -> tuple[float, float] | None:
+def tail_of(simulations: int, bandpowers: int) -> tuple[float, float] | None:
     """a and b of -2 ln L = a ln(1 + chi2 / b), for a covariance from so many simulations.
 
     The form is that of Sellentin and Heavens (arXiv:1511.05969). The power is that of
@@ -26,8 +26,12 @@ def tail_of(simulations: int, bands: int) -> tuple[float, float] | None:
     """
     if not simulations:
         return None
-    count = max(simulations, bands + SPARE)
-    excess = (bands - 1) * (count - bands - 2) / ((count - bands - 1) * (count - bands - 4))
+    count = max(simulations, bandpowers + SPARE)
+    excess = (
+        (bandpowers - 1)
+        * (count - bandpowers - 2)
+        / ((count - bandpowers - 1) * (count - bandpowers - 4))
+    )
     return 3 + (count - 1 + excess) / (1 + excess), count - 1.0
 
 
@@ -42,14 +46,15 @@ def widened(chi2: np.ndarray, tail: tuple[float, float] | None) -> np.ndarray:
 
 def require_enough(simulations: int, edges: np.ndarray, spectra: int, option: str) -> None:
     """For bins with these upper edges."""
-    bands = len(edges) * spectra
-    if simulations >= bands + SPARE:
+    bandpowers = len(edges) * spectra
+    if simulations >= bandpowers + SPARE:
         return
     most = (simulations - SPARE) // (2 * spectra)
     mend = f", or set bins: {-(-(int(edges[-1]) - 1) // most)}" if most > 0 else ""
     raise EclipseError(
-        f"{option} holds {simulations} skies, too few for the covariance of {bands} bands. Give at "
-        f"least {bands + SPARE}, and better {4 * bands}{mend}, or set shrinkage."
+        f"{option} holds {simulations} skies, too few for the covariance of {bandpowers} "
+        f"bandpowers. Give at least {bandpowers + SPARE}, and better {4 * bandpowers}{mend}, or "
+        "set shrinkage."
     )
 
 
@@ -162,7 +167,7 @@ def with_simulations(
 
 
 def with_far_terms(expansion: Expansion, statistics: Statistics, edges: np.ndarray) -> Expansion:
-    """With the slope and the curvature of single multipoles, each band's scaled to its variance.
+    """Add the slope and curvature of single multipoles, scaled in each bin to its true variance.
 
     They know nothing of the correlations that the simulations show. But each multipole's measured
     power is then positive, which keeps the score form from running away as its model falls to zero.
@@ -170,9 +175,9 @@ def with_far_terms(expansion: Expansion, statistics: Statistics, edges: np.ndarr
     fields, count = expansion.fields, len(statistics.fisher) // len(names(expansion.fields))
     member = np.searchsorted(edges, np.arange(2, count + 2)) == np.arange(len(edges))[:, None]
     member = np.kron(np.eye(len(names(fields))), member)
-    bands = member * to_vector(outer(np.sqrt(diagonal(expansion.total[:count]))), fields)
+    sums = member * to_vector(outer(np.sqrt(diagonal(expansion.total[:count]))), fields)
     stated, true = (
-        (bands @ one * bands).sum(axis=1) for one in (statistics.fisher, statistics.variance)
+        (sums @ matrix * sums).sum(axis=1) for matrix in (statistics.fisher, statistics.variance)
     )
     gain = np.maximum(stated, 0) / np.where(true > 0, true, np.inf) @ member
     score = statistics.y - statistics.fisher @ to_vector(expansion.fiducial[2 : count + 2], fields)
@@ -183,15 +188,15 @@ def with_far_terms(expansion: Expansion, statistics: Statistics, edges: np.ndarr
     return replace(expansion, far_score=far_score, far_fisher=far_fisher)
 
 
-def in_bands(
+def in_bandpowers(
     expansion: Expansion, statistics: Statistics, binning: Binning, simulations: int
 ) -> Expansion:
-    """With the information that the bands hold. The statistics go as far as the expansion."""
+    """With the information that the bandpowers hold. The statistics go as far as the expansion."""
     fields, top = expansion.fields, expansion.lmax
-    spectra, bands = len(names(fields)), binning.matrix.shape[1]
-    matrix = np.zeros((spectra, top - 1, bands))
-    matrix[:, : binning.high[-1] - 1] = binning.matrix.reshape(spectra, -1, bands)
-    matrix = matrix.reshape(-1, bands)[:, np.tile(binning.high >= expansion.lmin, spectra)]
+    spectra, bandpowers = len(names(fields)), binning.matrix.shape[1]
+    matrix = np.zeros((spectra, top - 1, bandpowers))
+    matrix[:, : binning.high[-1] - 1] = binning.matrix.reshape(spectra, -1, bandpowers)
+    matrix = matrix.reshape(-1, bandpowers)[:, np.tile(binning.high >= expansion.lmin, spectra)]
     rows = whitener(matrix.T @ statistics.variance @ matrix) @ matrix.T
     score = statistics.y - statistics.fisher @ to_vector(expansion.fiducial[2 : top + 1], fields)
     response, white = rows @ statistics.fisher, score @ rows.T

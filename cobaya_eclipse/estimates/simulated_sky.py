@@ -176,8 +176,8 @@ class SimulatedSky:
         """Each simulation needs its own sky and its own noise, or the errors come out too small."""
         moments = self._moments
         found, stated = (
-            self._errors(one) ** 2
-            for one in (moments.covariances["simulations"], moments.stated_variance)
+            self._errors(covariance) ** 2
+            for covariance in (moments.covariances["simulations"], moments.stated_variance)
         )
         # A noise level that the options overstate lowers the simulations' mean power too.
         power = quotient(
@@ -219,9 +219,9 @@ class SimulatedSky:
         ell = np.maximum(np.arange(len(products.noise_dl)), 1.0)[:, None, None]
         white = products.noise_dl[:, :, None] * np.eye(len(products.fields))
         noises = [self._moments.stated_noise, *(self._coupled(white * ell**s) for s in slopes)]
-        noises = [one for one in noises if one.any() and excess.holds_noise]
+        noises = [noise for noise in noises if noise.any() and excess.holds_noise]
         data, shape = rows @ excess.mean, rows @ self._coupled(sky)
-        design = np.transpose([shape, -shape, *(rows @ one for one in noises)])
+        design = np.transpose([shape, -shape, *(rows @ noise for noise in noises)])
         norms = np.linalg.norm(design, axis=0)
         if not norms[0]:
             return 0.0, np.inf, 0.0, False

@@ -129,8 +129,10 @@ def _from_named(table: Table) -> _Columns:
 
 def _are_alike(beams: np.ndarray) -> bool:
     """Whether some columns are as near to each other as the beams of one map's fields are."""
-    floor = 1e-3 * np.fmax.reduce(np.abs(beams[2:3]), axis=None, initial=0)
-    return bool((np.abs(beams[2:] - beams[2:, :1]) <= floor + 0.25 * np.abs(beams[2:, :1])).all())
+    least_tolerance = 1e-3 * np.fmax.reduce(np.abs(beams[2:3]), axis=None, initial=0)
+    return bool(
+        (np.abs(beams[2:] - beams[2:, :1]) <= least_tolerance + 0.25 * np.abs(beams[2:, :1])).all()
+    )
 
 
 def _from_unnamed(table: Table) -> _Columns:
@@ -164,13 +166,13 @@ def _joined(parts: list[_Columns]) -> _Columns:
 
 def _from_binary(tables: list[Table]) -> _Columns:
     """From the parts of a FITS, HDF5 or NumPy file."""
-    found = [_from_named(one) if one.names else _from_unnamed(one) for one in tables]
-    if planck := [one for one in found if _is_plancks(one.table)]:
+    found = [_from_named(table) if table.names else _from_unnamed(table) for table in tables]
+    if planck := [beams for beams in found if _is_plancks(beams.table)]:
         return _joined(
-            planck + [one for one in found if one.table.part.name.upper() in ("EE", "BB")]
+            planck + [beams for beams in found if beams.table.part.name.upper() in ("EE", "BB")]
         )
-    found = [one for one in found if one.names] or found
-    first, rivals = found[0].table, [one.table for one in found]
+    found = [beams for beams in found if beams.names] or found
+    first, rivals = found[0].table, [beams.table for beams in found]
     if len(rivals) > 1 and (first.part.index, first.part.format) != (1, "FITS"):
         raise several_extensions(rivals, "beam")
     if len(rivals) > 1:
@@ -214,7 +216,7 @@ def _at_the_origin(beam: np.ndarray) -> tuple[list[float], float]:
 def _is_normalised(beam: np.ndarray) -> bool:
     """One that rises holds a filter."""
     origins, error = _at_the_origin(beam)
-    if not origins or any(abs(one - 1) <= _OFF_ONE + error for one in origins):
+    if not origins or any(abs(origin - 1) <= _OFF_ONE + error for origin in origins):
         return True
     return bool(origins[0] < 1 and beam.max() > (1 + _OFF_ONE) * max(origins))
 

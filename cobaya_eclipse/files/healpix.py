@@ -77,7 +77,7 @@ class Source:
         self.frame = next(iter(stated.values()), None)
         why = f"by {', '.join(stated)}" if stated else "so it is trusted"
         note(self, "frame", self.frame or "no frame stated", why)
-        of_u = (self.parts[one.table] for one in self.columns if "U" in one.label.letters)
+        of_u = (self.parts[column.table] for column in self.columns if "U" in column.label.letters)
         self.stated_convention = next(of_u, self.first).convention or self.first.convention
 
     def as_noise(self) -> Self:
@@ -278,7 +278,7 @@ def is_image(part: Part) -> bool:
 
 def _nside_of_part(part: Part) -> int:
     """It is 0 for a part that holds no HEALPix map."""
-    if not _length(part) or is_image(part) or any(len(one.shape) > 3 for one in part.arrays):
+    if not _length(part) or is_image(part) or any(len(array.shape) > 3 for array in part.arrays):
         return 0
     stated = _stated_nside(part)
     nside = (0 if _pixel_list(part) is None else stated) or _nside_of(_length(part))

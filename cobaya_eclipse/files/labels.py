@@ -226,7 +226,7 @@ def _pieces(letters: str, whole: bool = True) -> tuple[Word | str, ...] | None:
         if first is None or (isinstance(first, Word) and end == 1 and not alone):
             continue
         rest = _pieces(letters[end:], False) if letters[end:] else ()
-        if rest is not None and sum(isinstance(one, str) for one in (first, *rest)) < 2:
+        if rest is not None and sum(isinstance(meaning, str) for meaning in (first, *rest)) < 2:
             return first, *rest
     return None
 
@@ -256,16 +256,18 @@ def parse_label(text: str) -> Label:
     name = " ".join(_BRACKETS.sub(" ", text).split()[:_NAMING_WORDS])
     tokens = _tokens(name)
     meanings, digits = _meanings(tokens), [token for token in tokens if token.isdigit()]
-    fields = tuple(one for one in meanings if isinstance(one, str))
+    fields = tuple(meaning for meaning in meanings if isinstance(meaning, str))
     unnumbered = tokens[:-1] if tokens and tokens[-1].isdigit() else tokens
     return Label(
         text=text,
         name=name,
         unit=" ".join("".join(found) for found in _BRACKETS.findall(text)),
-        words=tuple(one for one in meanings if isinstance(one, Word)),
+        words=tuple(meaning for meaning in meanings if isinstance(meaning, Word)),
         fields=fields or ("P",) * (Word.POLARISATION in meanings),
         spelt=any(token in _SPELT_FIELDS for token in tokens),
         number=digits[-1] if digits else "",
         understood=all(map(_pieces, unnumbered)),
-        anywhere=frozenset(one for one in _meanings(_tokens(text)) if isinstance(one, Word)),
+        anywhere=frozenset(
+            meaning for meaning in _meanings(_tokens(text)) if isinstance(meaning, Word)
+        ),
     )

@@ -47,12 +47,20 @@ def regrade(values: np.ndarray, nside: int) -> np.ndarray:
 def _named_for(source: Source, stokes: str) -> list[Column]:
     """A name that says mask comes first: beside PMASK or MASK, Q_STOKES is the map itself."""
     words = Word.MASK, Word.SKY, Word.SIGNAL, Word.POLARISATION
-    plain = [one for one in source.columns if one.label.has_only(*words) and not one.label.number]
-    named = [one for one in plain if one.label.letters in _FIELDS[stokes]]
-    masks = [one for one in named if one.label.has(Word.MASK)]
-    if not masks and all(one.label.has(Word.SKY) or units.parse(one.unit) for one in named):
+    plain = [
+        column
+        for column in source.columns
+        if column.label.has_only(*words) and not column.label.number
+    ]
+    named = [column for column in plain if column.label.letters in _FIELDS[stokes]]
+    masks = [column for column in named if column.label.has(Word.MASK)]
+    if not masks and all(
+        column.label.has(Word.SKY) or units.parse(column.unit) for column in named
+    ):
         masks = [
-            one for one in plain if named and one.label.has(Word.MASK) and not one.label.fields
+            column
+            for column in plain
+            if named and column.label.has(Word.MASK) and not column.label.fields
         ]
     return (masks or named)[: len(stokes)]
 
@@ -68,7 +76,9 @@ def mask_columns(source: Source, column: int | str | None, stokes: str) -> tuple
         chosen, why, others = [source.columns[0]], "the first", source.columns[1:3]
         if others and _differ(next(source.read(chosen)), source.read(others)):
             doubt("%s has columns that differ. Using the first; %s picks.", source, option)
-    note(source, what, f"{stokes} masked by {', '.join(one.name for one in chosen)}", why)
+    note(
+        source, what, f"{stokes} masked by {', '.join(candidate.name for candidate in chosen)}", why
+    )
     return tuple(chosen)
 
 
@@ -107,7 +117,9 @@ def read_mask(
 ) -> np.ndarray:
     """Which RING pixels at `nside` are kept. A pixel with no value is not."""
     option = f"{source.option}_column"
-    values = reduce(np.minimum, (np.nan_to_num(one, copy=False) for one in source.read(columns)))
+    values = reduce(
+        np.minimum, (np.nan_to_num(mask_values, copy=False) for mask_values in source.read(columns))
+    )
     top = values.max()
     binary = top > 0 and ((values == 0) | (values == top)).all()
     if binary and top >= 1:

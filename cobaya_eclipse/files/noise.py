@@ -49,16 +49,18 @@ def _hits(columns: Sequence[Column]) -> dict[str, Column]:
 
     Where no column is called hits, those named for the Stokes parameters alone are.
     """
-    hits = [one for one in columns if _kind_of(one) == 0]
-    unmarked = [one for one in columns if _kind_of(one) is None]
-    weights = {name: one for one in unmarked if (name := _element(one, True)) in _BLOCK[3:]}
-    if len(weights) == 3 and all(one.label.has(Word.OBSERVATIONS) for one in hits):
-        return {str(n): one for n, one in weights.items()} | ({"TT": hits[0]} if hits else {})
+    hits = [column for column in columns if _kind_of(column) == 0]
+    unmarked = [column for column in columns if _kind_of(column) is None]
+    weights = {
+        name: column for column in unmarked if (name := _element(column, True)) in _BLOCK[3:]
+    }
+    if len(weights) == 3 and all(column.label.has(Word.OBSERVATIONS) for column in hits):
+        return {str(n): column for n, column in weights.items()} | ({"TT": hits[0]} if hits else {})
     if len(hits) == 1:
         return dict.fromkeys(("TT", "QQ", "UU"), hits[0])
-    found = {_element(one, False): one for one in hits or unmarked}
+    found = {_element(column, False): column for column in hits or unmarked}
     both = dict.fromkeys(("QQ", "UU"), found.pop("QU")) if "QU" in found else {}
-    return both | {name: one for name, one in found.items() if name}
+    return both | {name: column for name, column in found.items() if name}
 
 
 def _by_name(columns: Sequence[Column], kind: str) -> dict[str, Column]:
@@ -66,38 +68,38 @@ def _by_name(columns: Sequence[Column], kind: str) -> dict[str, Column]:
     if kind == "hits":
         return _hits(columns)
     full, power = kind.endswith("covariance"), _POWER[kind]
-    unmarked = [one for one in columns if _kind_of(one) is None]
-    unmarked.sort(key=lambda one: not one.label.has(Word.SKY))  # the later ones win
+    unmarked = [column for column in columns if _kind_of(column) is None]
+    unmarked.sort(key=lambda column: not column.label.has(Word.SKY))  # the later ones win
     if not full:  # a single letter before a pair, which only a variance has
-        unmarked.sort(key=lambda one: _element(one, True) is not None)
-        unmarked = [one for one in unmarked if kind != "rms" or not _element(one, True)]
+        unmarked.sort(key=lambda column: _element(column, True) is not None)
+        unmarked = [column for column in unmarked if kind != "rms" or not _element(column, True)]
     fitting = (power, 2) if power == -2 and full else (power,)  # an inverse may keep the word COV
-    ranked = [one for own in fitting[::-1] for one in columns if _kind_of(one) == own]
-    return {name: one for one in unmarked + ranked if (name := _element(one, full))}
+    ranked = [column for own in fitting[::-1] for column in columns if _kind_of(column) == own]
+    return {name: column for column in unmarked + ranked if (name := _element(column, full))}
 
 
 def _chosen(
     source: Source, kind: str, chosen: Sequence[int | str], option: str
 ) -> dict[str, Column]:
     """Names go by what they say, and numbers by their position."""
-    full, columns = kind.endswith("covariance"), [source.find(one, option) for one in chosen]
+    full, columns = kind.endswith("covariance"), [source.find(choice, option) for choice in chosen]
     orders = {6: _BLOCK, 3: _BLOCK[3:] if full else ("TT", "QQ", "UU"), 2: ("QQ", "UU")}
     if (
         kind == "hits"
-        and any(_element(one, True) == "QU" for one in columns)
+        and any(_element(column, True) == "QU" for column in columns)
         and len(set(columns)) > 2
     ):
         return _hits(columns)
     placed = dict(zip(orders.get(len(columns), ()), columns, strict=False))
-    named = {name: one for one in columns if (name := _element(one, full))}
+    named = {name: column for column in columns if (name := _element(column, full))}
     if len(named) < len(columns) or named == placed:
         return placed
-    if all(isinstance(one, str) for one in chosen):
+    if all(isinstance(choice, str) for choice in chosen):
         return named
     doubt(
         "%s: by their position, %s are read as %s. Give names, if theirs are right.",
         option,
-        ", ".join(one.name for one in columns),
+        ", ".join(column.name for column in columns),
         ", ".join(placed).replace("T", "I"),
     )
     return placed
@@ -158,7 +160,7 @@ def _coupling(source: Source, kind: str, stokes: str) -> Column | None:
 def _question_diagonal(
     source: Source, coupling: Column, columns: dict[str, Column], pixel: np.ndarray
 ) -> None:
-    qq, uu, qu = (one[pixel] for one in source.read([columns["QQ"], columns["UU"], coupling]))
+    qq, uu, qu = (values[pixel] for values in source.read([columns["QQ"], columns["UU"], coupling]))
     known = (qq > 0) & (uu > 0) & np.isfinite(qu)
     squares = qu[known] ** 2 / qq[known] / uu[known]
     if squares.size and squares.mean() > _NEGLIGIBLE_CORRELATION**2:
@@ -201,7 +203,9 @@ def read_noise_map(
     columns = _columns(source, kind, stokes, chosen, labels[0])
     if coupling:
         _question_diagonal(source, coupling, columns, pixel)
-    taken = ", ".join(f"{name.replace('T', 'I')} = {one.name}" for name, one in columns.items())
+    taken = ", ".join(
+        f"{name.replace('T', 'I')} = {candidate.name}" for name, candidate in columns.items()
+    )
     note(source, "columns", f"{kind} {taken}", f"by {labels[0]}" if chosen else "by name")
     order = [s for s in "TQU" if s * 2 in columns]
     blocks = np.zeros((len(pixel), len(order), len(order)))
@@ -243,7 +247,7 @@ def noise_of_one_hit(
     )
     if None in values:
         return None
-    own = next((one.unit for one in source.columns if units.parse(one.unit, 1, band)), "")
+    own = next((column.unit for column in source.columns if units.parse(column.unit, 1, band)), "")
     header = "" if given and given_units else own
     scale = units.resolve(header, given_units, option, str(source), 1, band, map_units)
     note(source, "sigma_0", f"sigma_0 = {values}", "by the option" if given else "by the header")

@@ -42,7 +42,7 @@ def _unpacker(path: Path, option: str) -> Callable[[Path], Any] | None:
         raise EclipseError(
             f"{option}: cannot read {path} ({cause}). Give a readable file."
         ) from None
-    return next((one for mark, one in _UNPACKERS.items() if start.startswith(mark)), None)
+    return next((unpack for mark, unpack in _UNPACKERS.items() if start.startswith(mark)), None)
 
 
 def is_compressed(path: Path, option: str) -> bool:

@@ -67,13 +67,13 @@ def _file(table: Table, band: Band | None) -> _File:
 
 def _read(path: Path, option: str, band: Band | None) -> _File:
     files = [_file(table, band) for table in read_tables(path, option)]
-    rivals = [one for one in files if one.said.columns]
-    file = (rivals or [one for one in files if one.table.names] or files)[0]
+    rivals = [candidate for candidate in files if candidate.said.columns]
+    file = (rivals or [candidate for candidate in files if candidate.table.names] or files)[0]
     if rivals[1:]:
         doubt(
             "%s has spectra in %s. Using the first; end the path in one to pick.",
             file.table.where,
-            extension_listing([one.table for one in rivals]),
+            extension_listing([candidate.table for candidate in rivals]),
         )
     note_extension(file.table, "the first table of spectra")
     return file
@@ -203,7 +203,7 @@ def _convention(
         kinds, scales = frozenset({True}), frozenset({1.0})
         why = f"the convention of {usual or 'ECLIPSE'}"
     allowed = list(product(kinds, scales))
-    agreed = [one for one in allowed if one in likely]
+    agreed = [convention for convention in allowed if convention in likely]
     if len(agreed) == 1:
         return agreed[0], f"{why}, and the values agree"
     if len(allowed) == 1 and (not likely or (asked.kinds and asked.scales)):

@@ -20,7 +20,7 @@ from ..runtime.threads import safe_for
 from ..spectra import diagonal, outer
 
 # A mode that the mask or the beam hides is scaled as if it had this share of the greatest weight.
-# The floor only keeps the scaling from dividing by zero.
+# This lower bound only keeps the scaling from dividing by zero.
 _LEAST_WEIGHT = 1e-30
 # The fast path inverts S, and so needs it to be safely positive definite. It is taken if every
 # eigenvalue of the fields' correlation matrix reaches this value, so that it loses five digits at
@@ -55,8 +55,8 @@ class Block:
         """
         signal = dl[self._range] - self._base
         rms = np.sqrt(np.abs(diagonal(signal)) + self._least_signal)
-        floored = signal + self._least_signal * np.eye(len(rms.T))
-        eigenvalues, eigenvectors = np.linalg.eigh(floored / outer(rms))
+        regularised = signal + self._least_signal * np.eye(len(rms.T))
+        eigenvalues, eigenvectors = np.linalg.eigh(regularised / outer(rms))
         if eigenvalues.min() < _LEAST_EIGENVALUE:
             return self._for_indefinite_signal(rms[:, :, None] * eigenvectors, eigenvalues)
         inverse = (eigenvectors / eigenvalues[:, None]) @ eigenvectors.swapaxes(1, 2) / outer(rms)

@@ -11,13 +11,13 @@ from .selection import Selection
 
 
 class Gaussian:
-    """chi2 of R^T y against R^T F c, with the unselected bands marginalised."""
+    """chi2 of R^T y against R^T F c, with the unselected bandpowers marginalised."""
 
     def __init__(self, products: Products, binning: Binning, selection: Selection) -> None:
         self._products, self._selection = products, selection
         statistics, matrix = products.statistics, binning.matrix
         rows = whitener(matrix.T @ statistics.variance @ matrix) @ matrix.T
-        free = np.delete(rows @ statistics.fisher @ matrix, selection.bands(binning), axis=1)
+        free = np.delete(rows @ statistics.fisher @ matrix, selection.bandpowers(binning), axis=1)
         if free.size:
             left, strength, _ = np.linalg.svd(free / np.linalg.norm(free, axis=0))
             rows = left[:, (strength**2 > SINGULAR).sum() :].T @ rows

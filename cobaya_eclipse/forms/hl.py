@@ -26,9 +26,9 @@ def _compose(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.asarray((vectors * values[..., None, :]) @ vectors.swapaxes(-1, -2))
 
 
-def _offset(products: Products, bands: Bandpowers, fiducial: np.ndarray) -> np.ndarray:
+def _offset(products: Products, measured: Bandpowers, fiducial: np.ndarray) -> np.ndarray:
     """(bins, fields, fields) power that adds to the variance but not to the signal."""
-    statistics, matrix, noise = products.statistics, bands.binning.matrix, []
+    statistics, matrix, noise = products.statistics, measured.binning.matrix, []
     for fisher, bias in zip(statistics.auto_fisher, statistics.auto_bias, strict=True):
         rows = whitener(matrix.T @ fisher @ matrix)
         noise.append(nearest_physical(to_matrix(rows.T @ rows @ matrix.T @ bias, products.fields)))
@@ -43,12 +43,12 @@ def _offset(products: Products, bands: Bandpowers, fiducial: np.ndarray) -> np.n
 class HamimecheLewis:
     """Fields that a selected cross-spectrum links are transformed as one matrix.
 
-    Only the selected bands' part of the covariance is used, which marginalises the rest.
+    Only the selected bandpowers' part of the covariance is used, which marginalises the rest.
     """
 
-    def __init__(self, products: Products, bands: Bandpowers, selection: Selection) -> None:
-        self._products, self._selection, self._windows = products, selection, bands.windows
-        fields, self._bins = products.fields, selection.bins(bands.binning)
+    def __init__(self, products: Products, measured: Bandpowers, selection: Selection) -> None:
+        self._products, self._selection, self._windows = products, selection, measured.windows
+        fields, self._bins = products.fields, selection.bins(measured.binning)
         used = "".join(selection.spectra)
         self._fields = "".join(f for f in fields if f in used)
         crosses = [name for name in selection.spectra if name[0] != name[1]]
@@ -56,19 +56,19 @@ class HamimecheLewis:
         self._keep = np.array(
             [[f == g or (f in linked and g in linked) for g in self._fields] for f in self._fields]
         )
-        fiducial = to_matrix(bands.windows @ products.vector(products.fiducial), fields)
-        self._offset = _offset(products, bands, fiducial)
-        self._estimate = self._total(bands.dl)
+        fiducial = to_matrix(measured.windows @ products.vector(products.fiducial), fields)
+        self._offset = _offset(products, measured, fiducial)
+        self._estimate = self._total(measured.dl)
         values, vectors = np.linalg.eigh(self._total(to_vector(fiducial, fields)))
         if values.min() <= 0:
             raise EclipseError(
-                "form: hl needs fiducial plus noise to be positive in every band, and here "
+                "form: hl needs fiducial plus noise to be positive in every bin, and here "
                 "it is not. Use wider bins, a fiducial with power in every field, or "
                 "another form."
             )
         self._root = _compose(np.sqrt(values), vectors)
-        chosen = selection.bands(bands.binning)
-        rows = whitener(bands.covariance[np.ix_(chosen, chosen)])
+        chosen = selection.bandpowers(measured.binning)
+        rows = whitener(measured.covariance[np.ix_(chosen, chosen)])
         self._tail = tail_of(products.effective_simulations, len(rows))
         inside = np.repeat([n in selection.spectra for n in names(self._fields)], self._bins.sum())
         self._rows = np.zeros((len(rows), len(inside)))

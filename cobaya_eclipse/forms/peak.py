@@ -120,7 +120,7 @@ def refined(
     for _ in range(_MOST_TILTS):
         if tilt is None:
             steps = np.where(point + np.abs(steps) > bounds[:, 1], -1, 1) * np.abs(steps)
-            gaps = np.array([logp(point + one) - rough(point + one) for one in np.diag(steps)])
+            gaps = np.array([logp(point + step) - rough(point + step) for step in np.diag(steps)])
             tilt = (gaps - height + rough(point)) / steps
         if not np.isfinite(tilt).all():
             break

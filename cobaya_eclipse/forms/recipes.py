@@ -69,8 +69,8 @@ class FromBandpowers:
         binning = binning_of(self.products, self.edges, self.bin_weights)
         if self.form == "gaussian":
             return Gaussian(self.products, binning, self.selection)
-        bands = bandpowers(self.products, binning, self.bin_weights)
-        return HamimecheLewis(self.products, bands, self.selection)
+        measured = bandpowers(self.products, binning, self.bin_weights)
+        return HamimecheLewis(self.products, measured, self.selection)
 
     def build(self) -> OfSky:
         return self._built
@@ -220,12 +220,14 @@ class OverResiduals:
         form, end = self.form.build(), self.spectra.shape[1]
 
         def each(dl: np.ndarray) -> np.ndarray:
-            return np.array([form(dl[:end] + one[: len(dl)]) for one in self.spectra])
+            return np.array([form(dl[:end] + residual[: len(dl)]) for residual in self.spectra])
 
         return OverStrata(each, self.weights, self.mimicked)
 
     def along(self, scalar: np.ndarray, tensor: np.ndarray) -> OfR:
-        lines = [self.form.along(scalar + one[: len(scalar)], tensor) for one in self.spectra]
+        lines = [
+            self.form.along(scalar + residual[: len(scalar)], tensor) for residual in self.spectra
+        ]
 
         def each(r: float) -> np.ndarray:
             return np.array([line(r) for line in lines])

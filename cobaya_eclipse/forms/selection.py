@@ -105,6 +105,6 @@ class Selection:
             )
         return np.asarray((binning.low >= self.low) & (binning.high <= self.high))
 
-    def bands(self, binning: Binning) -> np.ndarray:
-        """The positions of the selected bands."""
+    def bandpowers(self, binning: Binning) -> np.ndarray:
+        """The positions of the selected bandpowers."""
         return value_index(self.fields, self.spectra, self.bins(binning))

@@ -48,8 +48,8 @@ def _amplitudes(
     pixels, modes = Pixels(whole.nside, fields, whole.kept[part]), Modes(fields, 2, lowest - 1)
     require_memory(40.0 * modes.size**2, memory_limit(), "ell_range", "Lower its first multipole.")
     scales = [
-        one.response[:lowest, part] / weakest_pattern(one, fields, lowest) ** 0.5
-        for one in instruments
+        instrument.response[:lowest, part] / weakest_pattern(instrument, fields, lowest) ** 0.5
+        for instrument in instruments
     ]
     scale = np.max(scales, axis=0)[modes.ell].reshape(-1, 1)
     basis, gram = Basis(pixels, modes), Tiles(modes.size)
@@ -83,8 +83,12 @@ def low_patterns(instruments: Sequence[Instrument], lowest: int) -> np.ndarray:
 def without_low_multipoles(instruments: Sequence[Instrument], lowest: int) -> list[Instrument]:
     """The same instruments, with the patterns among their templates."""
     pixels, templates = instruments[0].pixels, as_array(instruments[0].templates)
-    if any(one.pixels is not pixels for one in instruments):  # each mask has its own patterns
-        return shared(instruments, lambda one: without_low_multipoles([one], lowest)[0])
+    if any(
+        instrument.pixels is not pixels for instrument in instruments
+    ):  # each mask has its own patterns
+        return shared(
+            instruments, lambda instrument: without_low_multipoles([instrument], lowest)[0]
+        )
     with stage("Cutting the low multipoles"):
         for fields in _halves(pixels):
             basis, found = _amplitudes(instruments, fields, lowest)
@@ -109,4 +113,4 @@ def without_low_multipoles(instruments: Sequence[Instrument], lowest: int) -> li
             "make any map at all. Start it lower, or use a higher Nside or more sky."
         )
     _report(templates.shape[1] - instruments[0].templates.shape[1], lowest)
-    return shared(instruments, lambda one: replace(one, templates=templates))
+    return shared(instruments, lambda instrument: replace(instrument, templates=templates))

@@ -34,7 +34,7 @@ def equal_count(counts: Sequence[int], labels: Sequence[str]) -> int:
 def distinct_pixels(sets: Sequence[Pixels]) -> list[Pixels]:
     """The same sets, in which equal ones are one object. Their maps then share their work."""
     first: dict[str, Pixels] = {}
-    return [first.setdefault(digest(one) if sets[1:] else "", one) for one in sets]
+    return [first.setdefault(digest(pixels) if sets[1:] else "", pixels) for pixels in sets]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,15 +68,15 @@ class Dataset:
 
     @property
     def has_red_noise(self) -> bool:
-        return any(one.red_noise for one in self.maps)
+        return any(map_data.red_noise for map_data in self.maps)
 
     def red_noise_models(self, instruments: Sequence[Instrument]) -> list[RedNoiseModel | None]:
         """One for each map. They take the pixel noise without any regularising noise."""
         return [
-            RedNoiseModel(replace(instrument, noise=one.noise), one.red_noise)
-            if one.red_noise
+            RedNoiseModel(replace(instrument, noise=map_data.noise), map_data.red_noise)
+            if map_data.red_noise
             else None
-            for one, instrument in zip(self.maps, instruments, strict=True)
+            for map_data, instrument in zip(self.maps, instruments, strict=True)
         ]
 
     @property
@@ -87,12 +87,12 @@ class Dataset:
     @property
     def nside(self) -> int:
         """The lowest of the maps'."""
-        return min(one.pixels.nside for one in self.maps)
+        return min(map_data.pixels.nside for map_data in self.maps)
 
     def count(self, kind: str = "map") -> int:
         """How many skies each map has of the option `kind`."""
-        counts = [len(one.skies(kind)) for one in self.maps]
-        return equal_count(counts, [one.label(kind) for one in self.maps])
+        counts = [len(map_data.skies(kind)) for map_data in self.maps]
+        return equal_count(counts, [map_data.label(kind) for map_data in self.maps])
 
     @property
     def simulation_count(self) -> int:
@@ -102,23 +102,26 @@ class Dataset:
     def of_sky(self, which: int) -> "Dataset":
         """With one of its many skies as the data, and with that sky's own seed for added noise."""
 
-        def picked(one: MapData) -> MapData:
-            skies, span = one.skies(), slice(which, which + 1)
-            held = HeldSkies(np.array(list(skies.read(one.pixels, span))), skies.names()[span])
-            return replace(one, skies_by_kind={**one.skies_by_kind, "map": held})
+        def picked(map_data: MapData) -> MapData:
+            skies, span = map_data.skies(), slice(which, which + 1)
+            held = HeldSkies(np.array(list(skies.read(map_data.pixels, span))), skies.names()[span])
+            return replace(map_data, skies_by_kind={**map_data.skies_by_kind, "map": held})
 
-        maps, added = [picked(one) for one in self.maps], replace(self.added_noise, seed=which)
+        maps, added = (
+            [picked(map_data) for map_data in self.maps],
+            replace(self.added_noise, seed=which),
+        )
         return replace(self, maps=maps, added_noise=added)
 
     def data(self, kind: str = "map") -> list[Maps]:
         """For each map the data vectors of `kind`, with any regularising noise added."""
         count, stream = self.count(kind), [1, *[KINDS.index(kind)] * (kind != "map")]
 
-        def reader(which: int, one: MapData) -> Maps:
-            rms = self.added_noise.rms(one.seen) * (kind not in PURE)
+        def reader(which: int, map_data: MapData) -> Maps:
+            rms = self.added_noise.rms(map_data.seen) * (kind not in PURE)
 
             def read(span: slice) -> np.ndarray:
-                data = one.vectors(kind, span)
+                data = map_data.vectors(kind, span)
                 for column, index in enumerate(range(count)[span] if rms.any() else []):
                     rng = np.random.default_rng([self.added_noise.seed, which, index, *stream])
                     data[:, column] += rms * rng.standard_normal(len(rms))
@@ -127,45 +130,51 @@ class Dataset:
             held = count * len(rms) * len(self.maps) <= HELD_VALUES
             return Maps.of(read(slice(None))) if held else Maps(count, read)
 
-        return [reader(which, one) for which, one in enumerate(self.maps)]
+        return [reader(which, map_data) for which, map_data in enumerate(self.maps)]
 
-    def _template_vectors(self, one: MapData) -> tuple[np.ndarray, np.ndarray | None]:
+    def _template_vectors(self, map_data: MapData) -> tuple[np.ndarray, np.ndarray | None]:
         """`Instrument.templates` and `Instrument.uncertain`.
 
         Maps with one mask share them, so a mode that one of them cannot measure goes from all.
         """
-        alike = [other for other in self.maps if other.seen is one.seen]
-        listed = self.templates.on(one.seen)
+        alike = [other for other in self.maps if other.seen is map_data.seen]
+        listed = self.templates.on(map_data.seen)
         free = [vector for other in alike for vector in other.unmeasured.T]
         free += [vector for vector, width in listed if np.isinf(width)]
         if self.leftover and self.leftover.free is not None:
             free += list(self.leftover.free.T)
         uncertain = [width * vector for vector, width in listed if np.isfinite(width)]
-        lost = one.filter.lost if one.filter else None
-        basis = template_basis(one.seen, free, self.marginalise_dipole, lost)
+        lost = map_data.filter.lost if map_data.filter else None
+        basis = template_basis(map_data.seen, free, self.marginalise_dipole, lost)
         return basis, np.transpose(uncertain) if uncertain else None
 
     @cached_property
     def _templates(self) -> dict[int, tuple[np.ndarray, np.ndarray | None]]:
-        firsts = {id(one.seen): one for one in reversed(self.maps)}
-        return {key: self._template_vectors(one) for key, one in firsts.items()}
+        firsts = {id(map_data.seen): map_data for map_data in reversed(self.maps)}
+        return {key: self._template_vectors(map_data) for key, map_data in firsts.items()}
 
     @cached_property
     def _total_noise(self) -> list[Noise]:
         """The pixel noise of each map, with the regularising noise."""
-        extras = [self.added_noise.rms(one.seen) ** 2 for one in self.maps]
+        extras = [self.added_noise.rms(map_data.seen) ** 2 for map_data in self.maps]
         return [
-            one.noise + sparse.diags_array(extra, format="csr") if extra.any() else one.noise
-            for one, extra in zip(self.maps, extras, strict=True)
+            map_data.noise + sparse.diags_array(extra, format="csr")
+            if extra.any()
+            else map_data.noise
+            for map_data, extra in zip(self.maps, extras, strict=True)
         ]
 
     @staticmethod
-    def _with_leftover(one: Instrument, leftover: Leftover) -> Instrument:
-        modes = [some for some in (one.uncertain, leftover.modes) if some is not None and some.size]
-        spectrum = leftover.spectrum[: one.lmax + 1]
+    def _with_leftover(instrument: Instrument, leftover: Leftover) -> Instrument:
+        modes = [
+            some
+            for some in (instrument.uncertain, leftover.modes)
+            if some is not None and some.size
+        ]
+        spectrum = leftover.spectrum[: instrument.lmax + 1]
         return replace(
-            one,
-            noise_spectrum=one.noise_spectrum + spectrum,
+            instrument,
+            noise_spectrum=instrument.noise_spectrum + spectrum,
             uncertain=np.hstack(modes) if modes else None,
             common=spectrum,
         )
@@ -177,9 +186,11 @@ class Dataset:
         """
         made: dict[str, Instrument] = {}
         result = []
-        for one, noise in zip(self.maps, self._total_noise, strict=True):
-            beam, spectrum = one.harmonics.beam(lmax), one.harmonics.noise_spectrum(lmax)
-            instrument = Instrument(one.seen, beam, noise, spectrum, *self._templates[id(one.seen)])
+        for map_data, noise in zip(self.maps, self._total_noise, strict=True):
+            beam, spectrum = map_data.harmonics.beam(lmax), map_data.harmonics.noise_spectrum(lmax)
+            instrument = Instrument(
+                map_data.seen, beam, noise, spectrum, *self._templates[id(map_data.seen)]
+            )
             if self.leftover:
                 instrument = self._with_leftover(instrument, self.leftover)
             result.append(

@@ -33,9 +33,9 @@ def white_cl(instrument: Instrument) -> np.ndarray:
 def noise_dl(instruments: Sequence[Instrument], lmax: int) -> np.ndarray:
     """(multipoles, fields) noise as beam-corrected D_l; the geometric mean of several maps."""
     each = []
-    for one in instruments:
-        cl = (white_cl(one) + diagonal(one.noise_spectrum))[: lmax + 1]
-        power = one.response[: lmax + 1] ** 2
+    for instrument in instruments:
+        cl = (white_cl(instrument) + diagonal(instrument.noise_spectrum))[: lmax + 1]
+        power = instrument.response[: lmax + 1] ** 2
         each.append(quotient(cl, power))
     return np.asarray(
         np.sqrt(each[0] * each[-1])
@@ -85,7 +85,10 @@ def default_lmax_signal(
 
     The inputs end together, at 4 Nside or where the one named by `shortest` does.
     """
-    depths = [_dense_cl(one) if one.dense and one.noisy else white_cl(one) for one in instruments]
+    depths = [
+        _dense_cl(instrument) if instrument.dense and instrument.noisy else white_cl(instrument)
+        for instrument in instruments
+    ]
     ratio = np.max(
         [signal_over_noise(i, dl, n) for i, n in zip(instruments, depths, strict=True)], 0
     )
@@ -98,15 +101,24 @@ def default_lmax_signal(
             100 * NEGLIGIBLE,
         )
         return chosen
-    skies = [replace(one, noise_spectrum=0 * one.noise_spectrum) for one in instruments]
-    sky = max(signal_over_noise(one, dl, n)[end] for one, n in zip(skies, depths, strict=True))
+    skies = [
+        replace(instrument, noise_spectrum=0 * instrument.noise_spectrum)
+        for instrument in instruments
+    ]
+    sky = max(
+        signal_over_noise(instrument, dl, n)[end]
+        for instrument, n in zip(skies, depths, strict=True)
+    )
     if sky <= NEGLIGIBLE and ratio[end] < _FAINT_NOISE:
         log.info("lmax_signal = %d, as far as the noise spectrum can be followed.", end)
         return end
     level = f"the signal is still {ratio[end]:.2g} times the noise"
-    if not all(one.noisy for one in instruments):
+    if not all(instrument.noisy for instrument in instruments):
         level = "there is still signal, and no noise"
-    if shortest and any(signal_over_noise(one, dl, white_cl(one))[end] > 1 for one in instruments):
+    if shortest and any(
+        signal_over_noise(instrument, dl, white_cl(instrument))[end] > 1
+        for instrument in instruments
+    ):
         raise EclipseError(
             f"{shortest} is too short: it ends at l = {end}, where {level}. Extend it to 4 "
             f"Nside, or set lmax_signal: {end} if the map has no power above that."

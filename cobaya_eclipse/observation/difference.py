@@ -15,16 +15,16 @@ from ..spectra import outer
 def shared_pixels(sets: Sequence[Pixels]) -> tuple[Pixels, list[np.ndarray]]:
     """The pixels that all of some sets at one Nside keep, and their places in each data vector."""
     kept = tuple(
-        reduce(np.intersect1d, own) for own in zip(*(one.kept for one in sets), strict=True)
+        reduce(np.intersect1d, own) for own in zip(*(pixels.kept for pixels in sets), strict=True)
     )
 
-    def places(one: Pixels) -> np.ndarray:
-        parts = zip(one.spans, one.kept, kept, strict=True)
+    def places(pixels: Pixels) -> np.ndarray:
+        parts = zip(pixels.spans, pixels.kept, kept, strict=True)
         return np.concatenate(
             [span.start + np.searchsorted(own, both) for span, own, both in parts]
         )
 
-    return Pixels(sets[0].nside, sets[0].fields, kept), [places(one) for one in sets]
+    return Pixels(sets[0].nside, sets[0].fields, kept), [places(pixels) for pixels in sets]
 
 
 class HalfDifference:

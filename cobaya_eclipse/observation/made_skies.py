@@ -1,6 +1,6 @@
 """Simulations that a step makes from the user's, one at a time.
 
-A step down or a cleaning is too slow to repeat at each reading, and hundreds of its results are too
+A downgrade or a cleaning is too slow to repeat at each reading, and hundreds of its results are too
 many to hold. So each is made when it is first read, and then put on a shelf.
 """
 
@@ -122,11 +122,11 @@ class MadeSkies(Skies):
         return (self.pixels.paint(self._vector(i), 0.0) for i in range(len(self))[span])
 
     def vectors(self, kept: Pixels, span: slice = _ALL) -> np.ndarray:
-        def one(which: int) -> np.ndarray:
+        def vector_of(which: int) -> np.ndarray:
             return kept.take(self.pixels.paint(self._vector(which), 0.0))
 
         wanted = range(len(self))[span]
-        rows = threads.parallel(one, wanted, 20 * kept.size * len(wanted))
+        rows = threads.parallel(vector_of, wanted, 20 * kept.size * len(wanted))
         return np.ascontiguousarray(np.reshape(rows, (-1, kept.size)).T)
 
     def names(self) -> list[str]:

@@ -42,7 +42,7 @@ class _Fit:
     """For some maps at one Nside, on the pixels that all of them keep."""
 
     def __init__(self, maps: Sequence[MapData], lmax: int) -> None:
-        first, self._pixels = maps[0], shared_pixels([one.pixels for one in maps])[0]
+        first, self._pixels = maps[0], shared_pixels([map_data.pixels for map_data in maps])[0]
         pixels = self._pixels
         if not pixels.size:
             raise EclipseError("Maps with pure skies need masks that share some pixels.")
@@ -54,18 +54,18 @@ class _Fit:
         while self._nodes[-1] <= lmax:
             self._nodes.append(self._nodes[-1] + max(spacing, _NODE_GROWTH * self._nodes[-1]))
 
-    def first_sky(self, one: MapData) -> np.ndarray:
+    def first_sky(self, map_data: MapData) -> np.ndarray:
         """The harmonics of its first pure sky of B, with a norm of 1."""
-        vector = one.skies("pure_b").vectors(self._pixels, slice(1))[:, 0]
+        vector = map_data.skies("pure_b").vectors(self._pixels, slice(1))[:, 0]
         harmonics = self._spectra.harmonics(vector).ravel()
         return np.asarray(harmonics / np.linalg.norm(harmonics))
 
-    def __call__(self, one: MapData, cl: np.ndarray, field: int) -> np.ndarray:
+    def __call__(self, map_data: MapData, cl: np.ndarray, field: int) -> np.ndarray:
         """The (skies, multipoles) function as each of a map's pure skies of E, or of B, has it."""
         from scipy.interpolate import CubicSpline  # slow to import
 
-        ell, label = np.arange(len(cl)), f"{one.label('filter')}: {PURE[field]}"
-        beam = one.harmonics.beam(min(ell[-1], one.harmonics.end))[:, field]
+        ell, label = np.arange(len(cl)), f"{map_data.label('filter')}: {PURE[field]}"
+        beam = map_data.harmonics.beam(min(ell[-1], map_data.harmonics.end))[:, field]
         beam = np.pad(beam, (0, len(ell) - len(beam)))
         last = max(ell[(beam**2 >= _LEAST_BEAM) & (3 * ell <= 2 * len(ell))].max(initial=0), 3)
         nodes = [*(self._nodes[: np.searchsorted(self._nodes, last) - 1] or [2]), last]
@@ -74,7 +74,7 @@ class _Fit:
         spectra = np.array(
             [
                 self._spectra.power(self._spectra.harmonics(self._pixels.take(sky)))[:2]
-                for sky in one.skies(PURE[field]).read(one.pixels)
+                for sky in map_data.skies(PURE[field]).read(map_data.pixels)
             ]
         )
         used, expected = slice(2, last + 1), design.sum(axis=0)
@@ -99,7 +99,7 @@ class _Fit:
 
 def _check_ratios(maps: Sequence[MapData], each: Sequence[np.ndarray], kind: str) -> None:
     """Warn if the bands' ratios scatter from sky to sky. `each` has a value for each band's sky."""
-    labels = [f"{one.label('filter')}: {kind}" for one in maps]
+    labels = [f"{map_data.label('filter')}: {kind}" for map_data in maps]
     if (count := equal_count(list(map(len, each)), labels)) == 1 or len(maps) == 1:
         return
     relative = np.array([values / max(values.mean(), _LEAST) for values in each])
@@ -116,7 +116,9 @@ def _check_ratios(maps: Sequence[MapData], each: Sequence[np.ndarray], kind: str
 def _are_alike(dataset: Dataset, spectra: Mapping[int, np.ndarray], fit: _Fit) -> bool:
     """Whether every map has the same pure skies, but for its own beam and filter."""
     maps = dataset.maps
-    kinds = {(one.pixels.nside, *(len(one.skies(kind)) for kind in PURE)) for one in maps}
+    kinds = {
+        (map_data.pixels.nside, *(len(map_data.skies(kind)) for kind in PURE)) for map_data in maps
+    }
     if len(spectra) < len(maps) or len(kinds) > 1 or len(set(map(digest, spectra.values()))) > 1:
         return False
     return all(a @ b > _LEAST_CORRELATION for a, b in pairwise(map(fit.first_sky, maps)))
@@ -129,31 +131,39 @@ def with_measured_transfers(dataset: Dataset, spectra: Mapping[int, np.ndarray])
     The splits of a band that is to be cleaned take the mean of theirs.
     """
     maps = [
-        replace(one, skies_by_kind={k: one.skies(k) for k in KINDS[:3]}) for one in dataset.maps
+        replace(map_data, skies_by_kind={k: map_data.skies(k) for k in KINDS[:3]})
+        for map_data in dataset.maps
     ]
     if not spectra:
         return replace(dataset, maps=maps)
     lmax, given = len(next(iter(spectra.values()))) - 1, {i: dataset.maps[i] for i in spectra}
     fits = {
-        nside: _Fit([one for one in given.values() if one.pixels.nside == nside], lmax)
-        for nside in {one.pixels.nside for one in given.values()}
+        nside: _Fit(
+            [map_data for map_data in given.values() if map_data.pixels.nside == nside], lmax
+        )
+        for nside in {map_data.pixels.nside for map_data in given.values()}
     }
     if _are_alike(dataset, spectra, next(iter(fits.values()))):
         maps = list(dataset.maps)
     else:
         doubt(
             "The entries of `channels` do not all have the same pure skies, so those give only a "
-            "function of l. For a filter that depends on m, the response of the lowest bands can "
+            "function of l. For a filter that depends on m, the response of the lowest bins can "
             "then be off by half. Filter one set of skies for every entry, in one order."
         )
     known: dict[str, list[np.ndarray]] = {}
     bands: dict[str, dict[int, list[np.ndarray]]] = {}
     with stage("Measuring transfer functions", len(given)) as advance:
-        for i, one in given.items():
-            files = [[one.skies(k).fingerprint(n) for n in range(len(one.skies(k)))] for k in PURE]
-            if (key := digest(files, one.harmonics.windows, spectra[i])) not in known:
-                known[key] = [fits[one.pixels.nside](one, spectra[i], field) for field in (0, 1)]
-            bands.setdefault(digest(one.band if dataset.to_clean else i), {})[i] = known[key]
+        for i, map_data in given.items():
+            files = [
+                [map_data.skies(k).fingerprint(n) for n in range(len(map_data.skies(k)))]
+                for k in PURE
+            ]
+            if (key := digest(files, map_data.harmonics.windows, spectra[i])) not in known:
+                known[key] = [
+                    fits[map_data.pixels.nside](map_data, spectra[i], field) for field in (0, 1)
+                ]
+            bands.setdefault(digest(map_data.band if dataset.to_clean else i), {})[i] = known[key]
             advance(1)
     firsts = [next(iter(splits.items())) for splits in bands.values()]
     for field, kind in enumerate(PURE if dataset.to_clean else ()):

@@ -8,9 +8,9 @@ where w is white with unit variance, and the harmonics a are isotropic. Their po
 is the *excess*, such as (l / knee)^slope.
 
 That covariance is diagonal neither in pixels nor in harmonics. A small map takes it whole. A large
-one is weighted by a *stand-in*, in which only the lowest multipoles follow the hits and the others
-are isotropic. The estimator then gets the true noise bias from a few pairs of draws, of the true
-noise and of its stand-in from the same random numbers. Most of their scatter cancels.
+one is weighted by an *isotropic approximation*, in which only the lowest multipoles follow the
+hits. The estimator then gets the true noise bias from a few pairs of draws, of the true noise and
+of its approximation from the same random numbers. Most of their scatter cancels.
 """
 
 from collections.abc import Callable, Sequence
@@ -30,16 +30,17 @@ from ..engine.maps import Maps
 from ..engine.transform import Transform
 from ..spectra import quotient, root
 
-# Up to this multipole the stand-in follows the hits, mode by mode. A steep spectrum has nearly all
-# its variance there, and experiments differ in whether it goes on rising. With those modes weighted
-# down, it matters little which they do.
+# Up to this multipole the approximation follows the hits, mode by mode. A steep spectrum has nearly
+# all its variance there, and experiments differ in whether it goes on rising. With those modes
+# weighted down, it matters little which they do.
 _LOWEST_LMAX = 10
 # A mode of those is kept if its variance is this share of the white noise's. They may hold this
 # many pixel values in all, and end at a lower multipole if they would hold more.
 _LEAST_MODE, _MOST_VALUES = 0.05, 10**7
 # A smaller excess than this changes chi2 too little to matter.
 _FAINT = 0.02
-# The stand-in's level converges in so many steps.
+# The isotropic level is found by this many fixed-point steps. It need not converge fully, since it
+# sets only the weights: the bias and the errors are corrected for whatever level it reaches.
 _STEPS = 4
 # Averages over the pixels are taken over at most so many of them.
 _SAMPLED_PIXELS = 2000
@@ -48,7 +49,7 @@ _SAMPLED_PIXELS = 2000
 class NoiseDraw(NamedTuple):
     """A data vector of the true noise, and the packed unit harmonics that stand for its parts.
 
-    `white` is None if the vector leaves the white noise out, since the stand-in has the same.
+    `white` is None if the vector leaves the white noise out, since the approximation has the same.
     """
 
     vector: np.ndarray
@@ -112,7 +113,7 @@ class RedNoiseModel:
 
     @property
     def isotropic(self) -> bool:
-        """Whether the noise is even, so that the stand-in is the true noise."""
+        """Whether the noise is even, so that the isotropic approximation is the true noise."""
         variance = self._white.noise.diagonal()
         spans = [*self._pixels.spans[:1], slice(self._pixels.spans[-2:][0].start, None)]
         even = all(np.ptp(variance[span]) <= 1e-9 * variance[span].max() for span in spans)
@@ -165,7 +166,7 @@ class RedNoiseModel:
                 return self._rms @ basis.synthesise(scale * vectors[:, strong]), lmax
         return np.zeros((pixels.size, 0)), 1
 
-    def stand_in_cl(self, signal: np.ndarray) -> np.ndarray:
+    def isotropic_cl(self, signal: np.ndarray) -> np.ndarray:
         """The (multipoles, fields) C_l of isotropic noise with nearly the true noise bias.
 
         Locally the estimator weights a mode's power by 1 / T^2, where T is the C_l of the `signal`
@@ -179,37 +180,37 @@ class RedNoiseModel:
         return np.asarray(excess * level)
 
     def scatter(self, signal: np.ndarray, splits: int) -> np.ndarray:
-        """(multipoles, fields): the estimator's true variance over that of the stand-in's.
+        """(multipoles, fields): the estimator's variance under the true noise over the approximate.
 
         It is taken patch by patch, as if the hits were even across each. `splits` like this map are
         crossed, or 1 gives its auto-spectrum.
         """
         white = self._white_cl[:, None]
-        true, stand_in = (
+        true, approximate = (
             white * (1 + self._red.up_to(len(signal) - 1)),
-            white + self.stand_in_cl(signal),
+            white + self.isotropic_cl(signal),
         )
 
         def variance(noise: np.ndarray) -> np.ndarray:
             pairs = max(splits * (splits - 1), 1)
             local = signal**2 + 2 * signal * noise / splits + noise**2 / pairs
-            return np.asarray(quotient(local, (signal + stand_in) ** 4).sum(axis=0))
+            return np.asarray(quotient(local, (signal + approximate) ** 4).sum(axis=0))
 
-        ratio = quotient(variance(true), variance(stand_in))
+        ratio = quotient(variance(true), variance(approximate))
         return np.where(ratio > 0, ratio, 1)
 
     def pairs(self, cl: np.ndarray, lowest: int, count: int) -> tuple[Maps, Maps]:
-        """Draws of the true noise, and of a stand-in that has `cl` above the multipole `lowest`."""
+        """Draw the true noise, and its approximation with `cl` above the multipole `lowest`."""
         excess = self._red.excess
         cl = RedNoise(cl).up_to(len(excess) - 1)
         low = excess * (np.arange(len(excess)) <= lowest)[:, None]
 
         def pair(which: int) -> np.ndarray:
             draw = (self._red.draw or self._of_power_law)(np.random.default_rng([which, 7]))
-            stand_in = self._following_hits(draw.red, low) + self._synthesised(draw.red, cl)
+            approximate = self._following_hits(draw.red, low) + self._synthesised(draw.red, cl)
             if draw.white is not None:
-                stand_in += self._following_hits(draw.white, np.ones_like(excess))
-            return np.array([draw.vector, stand_in])
+                approximate += self._following_hits(draw.white, np.ones_like(excess))
+            return np.array([draw.vector, approximate])
 
-        true, stand_in = np.transpose([pair(which) for which in range(count)], (1, 2, 0))
-        return Maps.of(true), Maps.of(stand_in)
+        true, approximate = np.transpose([pair(which) for which in range(count)], (1, 2, 0))
+        return Maps.of(true), Maps.of(approximate)

@@ -77,7 +77,11 @@ def simulated_data(
     """Skies for each map of a data set, with all its noise but perhaps the regularising."""
     instruments = dataset.instruments(len(dl) - 1)
     pairs = zip(instruments, dataset.maps, strict=True)
-    drawn_by = instruments if regularised else [replace(one, noise=own.noise) for one, own in pairs]
+    drawn_by = (
+        instruments
+        if regularised
+        else [replace(instrument, noise=own.noise) for instrument, own in pairs]
+    )
     sets, models = simulated_maps(drawn_by, dl, count, seed), dataset.red_noise_models(instruments)
     return [
         summed(maps, model.drawn(count, [seed, which, 8])) if model else maps

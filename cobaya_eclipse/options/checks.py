@@ -134,7 +134,7 @@ def list_of(item: Check[T], *lengths: int) -> Check[list[T]]:
         items = list(value) if isinstance(value, list | tuple) else [value]
         if not items or (lengths and len(items) not in lengths):
             raise ValueError(f"a list of {' or '.join(map(str, lengths)) or 'one or more'} values")
-        return [item(one) for one in items]
+        return [item(entry) for entry in items]
 
     return check
 
@@ -161,19 +161,21 @@ def source_or_false(value: object) -> Given | bool:
 
 def maps(value: object) -> list[Given]:
     sources = list_of(source)(value)
-    if len(sources) > 1 and all(isinstance(one, np.ndarray) and one.ndim == 1 for one in sources):
-        if len({np.shape(cast(np.ndarray, one)) for one in sources}) > 1:
+    if len(sources) > 1 and all(
+        isinstance(entry, np.ndarray) and entry.ndim == 1 for entry in sources
+    ):
+        if len({np.shape(cast(np.ndarray, entry)) for entry in sources}) > 1:
             raise ValueError("T, Q and U maps of one length")
         return [np.array(sources)]  # [T, Q, U], as healpy returns them
     found: list[Given] = []
-    for one in sources:
+    for entry in sources:
         matches = []
-        if isinstance(one, Path) and "*" in str(one) and not one.exists():
-            matches = sorted(glob.glob(str(one)))
-            pattern, extension = split_extension(one)
+        if isinstance(entry, Path) and "*" in str(entry) and not entry.exists():
+            matches = sorted(glob.glob(str(entry)))
+            pattern, extension = split_extension(entry)
             if extension and not matches:
                 matches = [f"{name}[{extension}]" for name in sorted(glob.glob(str(pattern)))]
-        found += [Path(match) for match in matches] or [one]
+        found += [Path(match) for match in matches] or [entry]
     return found
 
 
@@ -205,8 +207,10 @@ def roles(*known: str) -> Check[dict[str, str | float | None]]:
             if name not in known:
                 raise unknown(f"nuisance parameter (there are {', '.join(known)})", name, known)
         found = {
-            name: one if one is None or isinstance(one, str) else number(-1e6, 1e6)(one)
-            for name, one in value.items()
+            name: setting
+            if setting is None or isinstance(setting, str)
+            else number(-1e6, 1e6)(setting)
+            for name, setting in value.items()
         }
         if found.get("calibration") == 0:
             raise ValueError("without a calibration of 0, which leaves no sky")
@@ -224,8 +228,11 @@ def mapping(kind: str, known: Mapping[str, Check[object]]) -> Check[dict[str, ob
         for name in value:
             if name not in known:
                 raise unknown(f"key of {kind}:", name, known)
-        given = {name: one for name, one in value.items() if one is not None}
-        return {name: checked(f"{kind}: {name}", one, known[name]) for name, one in given.items()}
+        given = {name: setting for name, setting in value.items() if setting is not None}
+        return {
+            name: checked(f"{kind}: {name}", setting, known[name])
+            for name, setting in given.items()
+        }
 
     return check
 

@@ -132,8 +132,8 @@ def foregrounds(value: object) -> dict[str, ComponentOptions]:
     if not isinstance(listed, Mapping | list | tuple):
         raise ValueError("a list such as [dust, synchrotron]")
     named: dict[object, object] = {}
-    for one in [listed] if isinstance(listed, Mapping) else listed:
-        named |= one if isinstance(one, Mapping) else {str(one): None}
+    for component in [listed] if isinstance(listed, Mapping) else listed:
+        named |= component if isinstance(component, Mapping) else {str(component): None}
     settings = {name: {} if own is None else own for name, own in named.items()}
     return cast(dict[str, ComponentOptions], c.mapping("foregrounds", COMPONENTS)(settings))
 

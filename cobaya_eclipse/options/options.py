@@ -107,7 +107,7 @@ class Options(JobTable):
         return self.filtering, "filter"
 
     def _check_own_filters(self) -> None:
-        shared = [self.filter] if self.filter else [one.filter for one in self.maps]
+        shared = [self.filter] if self.filter else [map_options.filter for map_options in self.maps]
         for own in (own for own in self.maps if own.filter):
             label = own.label("filter")
             if "matrix" in (own.filter or {}):
@@ -123,7 +123,9 @@ class Options(JobTable):
                 )
             if own.harmonic_filter and "pure_b" in self.filtering:
                 raise EclipseError(f"{label} cannot follow the top level's pure skies. Keep one.")
-            if not own.harmonic_filter and any(one != own.filter for one in shared):
+            if not own.harmonic_filter and any(
+                other_filter != own.filter for other_filter in shared
+            ):
                 raise EclipseError(
                     f"{label} acts along the rings, and so must be the same for all maps. Put it "
                     "at the top level, or give each entry its transfer function or its pure skies."
@@ -170,11 +172,14 @@ class Options(JobTable):
 
     def _map_with(self, given: Mapping[str, object], label: str, entry: bool = False) -> MapOptions:
         """A map with these options of its own. `label` turns an option's name into the user's."""
-        own, top = {name: one for name, one in given.items() if one is not None}, self.values
+        own, top = (
+            {name: setting for name, setting in given.items() if setting is not None},
+            self.values,
+        )
         taken = inherited(own, top) if entry else in_untouched_groups(own, top)
         values: dict[str, object] = dict.fromkeys([*PER_MAP, *ENTRY_ONLY])
         values |= {name: top[name] for name in taken}
-        values |= {name: one for name, one in own.items() if one is not False}
+        values |= {name: setting for name, setting in own.items() if setting is not False}
         groups = {PER_MAP[name].group for name in own if name in PER_MAP}
         mine = {name for name in PER_MAP if PER_MAP[name].group in groups} - taken
         mine |= {"simulations", "noise_simulations"} - taken
@@ -187,7 +192,9 @@ class Options(JobTable):
         """The job's maps. `map2` and the options ending in 2 write a list of two."""
         if self.channels is not None:
             entries = enumerate(self.channels, 1)
-            return [self._map_with(one, f"channels[{i}].{{}}", entry=True) for i, one in entries]
+            return [
+                self._map_with(entry, f"channels[{i}].{{}}", entry=True) for i, entry in entries
+            ]
         first = self._map_with({}, "")
         if self.values["map2"] is None:
             return [first]
@@ -205,8 +212,8 @@ class Options(JobTable):
             elif isinstance(value, SparseMatrix):
                 yield from (getattr(value.tocsr(), part) for part in ("data", "indices", "indptr"))
             elif isinstance(value, list | dict):
-                for one in value.values() if isinstance(value, dict) else value:
-                    yield from within(one)
+                for item in value.values() if isinstance(value, dict) else value:
+                    yield from within(item)
 
         for name, value in self.values.items():
             if name not in ("cache", "cosmology"):

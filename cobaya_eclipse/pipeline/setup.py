@@ -18,7 +18,7 @@ from ..forms.selection import Selection
 from ..observation.dataset import Dataset
 from ..observation.depth import default_lmax_signal
 from ..observation.harmonics import physical, up_to
-from ..observation.stand_in import TrueNoise, with_red_noise
+from ..observation.red_noise_weights import TrueNoise, with_red_noise
 from ..options.options import Options
 from ..resolution.choice import Resolution
 from ..resolution.downgrade import downgraded

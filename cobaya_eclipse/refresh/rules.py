@@ -94,10 +94,10 @@ def smooth_rule(
     def rule(dl: np.ndarray) -> Step:
         products = evidence.products(dl)
         # Flat weights: the paper's jump whenever a cross-spectrum comes to change sign.
-        bands = bandpowers(products, binning_of(products, bins, "flat"), "flat")
-        covariances.append(bands.covariance)
-        bands = replace(bands, covariance=covariances[:STEPS_WITH_NEW_ERRORS][-1])
-        smoothed = smooth_fiducial(products, bands, smoothing_weights)
+        measured = bandpowers(products, binning_of(products, bins, "flat"), "flat")
+        covariances.append(measured.covariance)
+        measured = replace(measured, covariance=covariances[:STEPS_WITH_NEW_ERRORS][-1])
+        smoothed = smooth_fiducial(products, measured, smoothing_weights)
         return Step.to(evidence.as_fiducial(smoothed), products)
 
     return rule

@@ -42,11 +42,15 @@ def smooth(
     return np.asarray(values + errors * found.x)
 
 
-def smooth_fiducial(products: Products, bands: Bandpowers, weights: Sequence[float]) -> np.ndarray:
+def smooth_fiducial(
+    products: Products, measured: Bandpowers, weights: Sequence[float]
+) -> np.ndarray:
     """A positive definite fiducial from the first map's estimates. Above lmax it stays."""
     ell, count = np.arange(2, products.lmax + 1), len(products.spectra)
-    columns = (a.reshape(count, -1) for a in (bands.dl[0], bands.errors, bands.binning.fiducial))
-    centres = (bands.binning.low + bands.binning.high) / 2
+    columns = (
+        a.reshape(count, -1) for a in (measured.dl[0], measured.errors, measured.binning.fiducial)
+    )
+    centres = (measured.binning.low + measured.binning.high) / 2
     curves = []
     for name, values, errors, now in zip(products.spectra, *columns, strict=True):
         curve = smooth(values, errors, np.interp(centres, [2, products.lmax], weights), now)

@@ -1,5 +1,5 @@
-"""Taking maps to a lower resolution.
+"""Downgrading: averaging maps into larger pixels, with their noise, beams and templates.
 
-`step_down` takes a data set and returns one, for the likelihoods. `downgrade` and `filling` serve
-the command `prepare`.
+`choice` picks the resolution, and `downgrade.downgraded` takes a data set and returns one.
+`filling` serves the command `prepare`.
 """

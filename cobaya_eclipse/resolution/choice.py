@@ -49,22 +49,22 @@ class Resolution:
 
     def lowers(self, dataset: Dataset) -> bool:
         """Whether maps must be averaged. A cleaning brings its bands to the lowest Nside itself."""
-        nsides = {one.pixels.nside for one in dataset.maps}
+        nsides = {map_data.pixels.nside for map_data in dataset.maps}
         return not (nsides == {self.nside} or (self.nside in nsides and dataset.to_clean))
 
 
-def _depth(one: MapData) -> np.ndarray:
+def _depth(map_data: MapData) -> np.ndarray:
     """(fields,) the C_l of white noise as deep as the pixel noise."""
-    blocks = one.pixel_noise.blocks(one.pixels)
+    blocks = map_data.pixel_noise.blocks(map_data.pixels)
     if blocks.ndim == 2:
-        return np.asarray(diagonal(blocks) * one.pixels.area)
+        return np.asarray(diagonal(blocks) * map_data.pixels.area)
     rms = np.sqrt(diagonal(blocks[:: len(blocks) // 10**5 + 1]))
-    return np.array([one.pixels.area / np.mean(1 / r[r > 0]) ** 2 for r in rms.T])
+    return np.array([map_data.pixels.area / np.mean(1 / r[r > 0]) ** 2 for r in rms.T])
 
 
 def _divisor_near(dataset: Dataset, wanted: int, least: float) -> int:
     """The Nside nearest to that wanted, whose pixels are made of whole ones of each map."""
-    nsides = sorted({one.pixels.nside for one in dataset.maps})
+    nsides = sorted({map_data.pixels.nside for map_data in dataset.maps})
     common = gcd(*nsides)
     enough = [n for n in range(1, common + 1) if not common % n and n >= min(least, nsides[0])]
     if not enough or enough[0] > max(_MOST_EXCESS * wanted, 2 * least):
@@ -91,11 +91,14 @@ def choose_resolution(
         Whether frequency bands are to be cleaned each at its own beam.
     """
     native = dataset.nside
-    end = min(len(cl) - 1, *(one.harmonics.end for one in dataset.maps))
-    signals = [diagonal(cl[: end + 1]) * one.harmonics.beam(end) ** 2 for one in dataset.maps]
+    end = min(len(cl) - 1, *(map_data.harmonics.end for map_data in dataset.maps))
+    signals = [
+        diagonal(cl[: end + 1]) * map_data.harmonics.beam(end) ** 2 for map_data in dataset.maps
+    ]
     # With no noise, the signal is followed until it is lost in the rounding of its own peak.
     depths = [
-        np.maximum(_depth(one), _ROUNDING * max(s.max() for s in signals)) for one in dataset.maps
+        np.maximum(_depth(map_data), _ROUNDING * max(s.max() for s in signals))
+        for map_data in dataset.maps
     ]
     most = native
     if own_beams:  # each band keeps its beam, and the deepest rules
@@ -114,8 +117,8 @@ def choose_resolution(
     nside = _divisor_near(dataset, nside, max(least, lmax / 2))
     t_noise = 0.0
     if "T" in dataset.pixels.fields:
-        floor = min(signal[min(lmax, end), 0] for signal in signals) / _T_SIGNAL
-        wanted = max(floor, max(signal[33:, 0].max(initial=0) for signal in signals) / 1e4)
+        least_t_noise = min(signal[min(lmax, end), 0] for signal in signals) / _T_SIGNAL
+        wanted = max(least_t_noise, max(signal[33:, 0].max(initial=0) for signal in signals) / 1e4)
         extra = max(wanted - min(depth[0] for depth in depths), 0)
         ratio[:, 0] = np.max(
             [s[:, 0] / (d[0] + extra) for s, d in zip(signals, depths, strict=True)], axis=0

@@ -73,9 +73,9 @@ class Downgrader:
                 result[group, kept] += np.einsum("pij,jp->ip", own, white)
         return result
 
-    def noise(self, one: MapData) -> np.ndarray:
+    def noise(self, map_data: MapData) -> np.ndarray:
         """(new pixels, Stokes, Stokes) covariances, or one for all."""
-        blocks, parts = (one.pixel_noise.blocks(self.high), self._averaging.parts)
+        blocks, parts = (map_data.pixel_noise.blocks(self.high), self._averaging.parts)
         if blocks.ndim == 2:
             return np.asarray(blocks / parts)
         result, whole = np.zeros((self.low.npix, *blocks.shape[1:])), np.zeros(self.high.npix)
@@ -91,14 +91,14 @@ def _kernels(dataset: Dataset, resolution: Resolution) -> list[float]:
     """The FWHM that smooths each map before it is averaged. Bands also go towards one beam."""
     widths = np.zeros(len(dataset.maps))
     if matched := resolution.matches_beams:
-        beams = (one.harmonics.beam(one.harmonics.end) for one in dataset.maps)
+        beams = (map_data.harmonics.beam(map_data.harmonics.end) for map_data in dataset.maps)
         widths = np.array([gaussian_width(beam) for beam in beams])
     wanted = np.sqrt(resolution.fwhm_arcmin**2 + widths.max() ** 2 - widths**2)
     # A kernel under two pixels wide would ring.
-    least = [2 * one.pixels.area**0.5 / ARCMIN * matched for one in dataset.maps]
+    least = [2 * map_data.pixels.area**0.5 / ARCMIN * matched for map_data in dataset.maps]
     return [
-        float(width) * (one.pixels.nside > resolution.nside and width >= narrowest)
-        for one, width, narrowest in zip(dataset.maps, wanted, least, strict=True)
+        float(width) * (map_data.pixels.nside > resolution.nside and width >= narrowest)
+        for map_data, width, narrowest in zip(dataset.maps, wanted, least, strict=True)
     ]
 
 
@@ -124,29 +124,29 @@ class _SkyDowngrade:
 
 
 def _downgraded_map(
-    one: MapData, which: int, downgrader: Downgrader, low: Pixels, added: AddedNoise
+    map_data: MapData, which: int, downgrader: Downgrader, low: Pixels, added: AddedNoise
 ) -> tuple[MapData, _SkyDowngrade]:
     """The map without its skies, and the step that they take."""
-    blocks, rms = downgrader.noise(one), None
+    blocks, rms = downgrader.noise(map_data), None
     if downgrader.smooths:
         values, vectors = np.linalg.eigh(blocks)
         rms = (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2)
-    window = downgrader.window[: one.harmonics.end + 1]
-    beam = one.harmonics.beam(len(window) - 1) * window
-    spectrum = one.harmonics.noise_spectrum(len(window) - 1) * outer(window)
+    window = downgrader.window[: map_data.harmonics.end + 1]
+    beam = map_data.harmonics.beam(len(window) - 1) * window
+    spectrum = map_data.harmonics.noise_spectrum(len(window) - 1) * outer(window)
     red = None
-    if one.red_noise:  # the white noise stays white, where this is smoothed as the sky is
+    if map_data.red_noise:  # the white noise stays white, where this is smoothed as the sky is
         end = 3 * low.nside
-        red = RedNoise(one.red_noise.excess[:end] * downgrader.window[:end] ** 2)
-    stepped = replace(
-        one,
+        red = RedNoise(map_data.red_noise.excess[:end] * downgrader.window[:end] ** 2)
+    low_map = replace(
+        map_data,
         red_noise=red,
         pixels=low,
         skies_by_kind={},
-        harmonics=one.harmonics.replaced_by(beam, spectrum),
+        harmonics=map_data.harmonics.replaced_by(beam, spectrum),
         pixel_noise=noise_of_blocks(blocks, low),
     )
-    return stepped, _SkyDowngrade(downgrader, which, rms, added)
+    return low_map, _SkyDowngrade(downgrader, which, rms, added)
 
 
 def _downgraded_templates(dataset: Dataset, downgraders: Sequence[Downgrader]) -> HeldTemplates:
@@ -160,7 +160,10 @@ def _downgraded_templates(dataset: Dataset, downgraders: Sequence[Downgrader]) -
     templates = through(downgraders[0])
     if not templates.maps or dataset.to_clean:  # a cleaning keeps only what all maps keep
         return templates
-    covered, *others = (one.low.paint(np.ones(one.low.size, bool), False) for one in downgraders)
+    covered, *others = (
+        each_downgrader.low.paint(np.ones(each_downgrader.low.size, bool), False)
+        for each_downgrader in downgraders
+    )
     for downgrader, kept in zip(downgraders[1:], others, strict=True):
         if (new := kept & ~covered).any():
             for template, more in zip(templates.maps, through(downgrader).maps, strict=True):
@@ -178,8 +181,8 @@ def _downgraders(dataset: Dataset, resolution: Resolution) -> list[Downgrader]:
     """One for each map. Those with one mask and one smoothing share it."""
     made: dict[tuple[int, float], Downgrader] = {}
     downgraders, nside = [], resolution.nside
-    for one, kernel in zip(dataset.maps, _kernels(dataset, resolution), strict=True):
-        high = one.pixels
+    for map_data, kernel in zip(dataset.maps, _kernels(dataset, resolution), strict=True):
+        high = map_data.pixels
         if (id(high), kernel) not in made:
             made[id(high), kernel] = Downgrader(high, Averaging(high.nside, nside, kernel))
         downgraders.append(made[id(high), kernel])

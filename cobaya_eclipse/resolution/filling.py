@@ -59,12 +59,12 @@ def filled_maps(
     everywhere = Pixels(pixels.nside, pixels.fields, (np.arange(pixels.npix),) * len(pixels.kept))
     whole, workers = Transform(everywhere, instrument.lmax), min(threads.count(), data.count)
 
-    def one(i: int) -> np.ndarray:
+    def filled_map(i: int) -> np.ndarray:
         vector = data.read(slice(i, i + 1))[:, 0]
         return _filled(solver, whole, dl, vector, [seed, i], threads.count() // workers)
 
     with stage("Filling the holes", data.count) as advance:
         for start in range(0, data.count, 4 * workers):
             batch = range(start, min(start + 4 * workers, data.count))
-            yield from threads.parallel(one, batch, np.inf)
+            yield from threads.parallel(filled_map, batch, np.inf)
             advance(len(batch))

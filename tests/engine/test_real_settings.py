@@ -141,7 +141,9 @@ def test_simulations_that_stop_early_give_what_full_solves_do(splits, lmin, capl
     ((needed, taken),) = re.findall(r"took (\d+) steps .* other 32 need at most (\d+)", caplog.text)
     assert int(taken) < 0.75 * int(needed)
     binning = job.binning(full)
-    sums = np.c_[binning.matrix[:, job.selection.bands(binning)], full.vector(job.sky.line(81)[1])]
+    sums = np.c_[
+        binning.matrix[:, job.selection.bandpowers(binning)], full.vector(job.sky.line(81)[1])
+    ]
     errors = [np.sqrt(np.diag(sums.T @ one.statistics.variance @ sums)) for one in (early, full)]
     gaps = (early.statistics.y - full.statistics.y)[0] @ sums / errors[1]
     assert 0 < rms(gaps) < 0.1 and abs(gaps[-1]) < 0.075

@@ -61,7 +61,7 @@ def test_the_noise_is_the_one_that_is_assumed(kind):
 
 
 @pytest.mark.parametrize("uneven", [False, True])
-def test_so_it_is_after_the_step_down(uneven, monkeypatch):
+def test_so_it_is_after_the_downgrade(uneven, monkeypatch):
     hooks.downgrade_to(monkeypatch, 4)
     rms, count = rough_rms(BAND) if uneven else pixel_rms(4, BAND), 400
     draws = noise(2, rms, count, 2)

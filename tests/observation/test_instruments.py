@@ -327,7 +327,7 @@ def test_bad_simulations_end_in_a_message_that_names_the_file(stripes, tmp_path)
             eclipse.estimate(**options)
     odd.unlink()
     with pytest.raises(
-        eclipse.EclipseError, match=r"39 skies, too few .* 45 bands.* at least 50.* bins: 3"
+        eclipse.EclipseError, match=r"39 skies, too few .* 45 bandpowers.* at least 50.* bins: 3"
     ):
         eclipse.estimate(**options | {"bins": None})
     assert eclipse.estimate(**options | {"bins": 3})["simulations"] == 39

@@ -62,16 +62,16 @@ def test_simulate_draws_it():
     ("way", "splits"),
     [
         ("whole", 1),
-        ("stand-in", 1),
+        ("isotropic", 1),
         pytest.param("whole", 2, marks=pytest.mark.slow),
-        pytest.param("stand-in", 2, marks=pytest.mark.slow),
+        pytest.param("isotropic", 2, marks=pytest.mark.slow),
         pytest.param("iterative", 1, marks=pytest.mark.slow),
     ],
 )
 def test_the_bias_and_the_errors_are_those_of_the_true_noise(way, splits, monkeypatch):
     nside, count = (16 if way == "iterative" else 8), 400
     options = one_band(nside, 1, count, level=8, knee=2 * nside, splits=splits)
-    if way == "stand-in":
+    if way == "isotropic":
         hooks.approximate_red_noise(monkeypatch)
     elif way == "iterative":
         hooks.use_probes(monkeypatch, 12)
@@ -80,7 +80,7 @@ def test_the_bias_and_the_errors_are_those_of_the_true_noise(way, splits, monkey
     found = pulls(result, true_dl())
     assert ("rough_weights" in result) == (way != "whole") and not said(result)
     assert np.abs(found.mean(axis=0)).max() < 0.25
-    # The stand-in's errors are found patch by patch, which errs on the wide side at low l.
+    # The approximation's errors are found patch by patch, which errs on the wide side at low l.
     least = 0.88 if way == "whole" else 0.78
     assert least < found.std(axis=0).min() < found.std(axis=0).max() < 1.13
 
@@ -95,7 +95,7 @@ def test_taking_it_as_an_even_spectrum_would_fail_that():
 
 
 @pytest.mark.slow
-def test_the_stand_in_gives_an_honest_r(monkeypatch):
+def test_the_isotropic_approximation_gives_an_honest_r(monkeypatch):
     hooks.approximate_red_noise(monkeypatch)
     ranks = posteriors_of(one_band(16, 2, 400, level=2, knee=16), "score").rank(R)
     assert abs(ranks.mean() - 0.5) < 0.08
@@ -118,5 +118,5 @@ def test_both_classes_a_product_and_validate_agree(monkeypatch, tmp_path):
     assert saved.logp(r=0.03) == pytest.approx(eclipse.RLikelihood(options | unmoved).logp(r=0.03))
     checked = eclipse.validate(skies=300, **options)
     assert np.abs(checked.pulls.mean(axis=0)).max() < 0.3
-    with pytest.raises(eclipse.EclipseError, match=r"stand-in.*Use form: score"):
+    with pytest.raises(eclipse.EclipseError, match=r"as isotropic.*Use form: score"):
         eclipse.validate(**options, form="exact")

@@ -18,7 +18,7 @@ IN_THE_MAPS = (
     "nuisance", "ell_range",
 )  # fmt: skip
 # These change only the way from the maps to the likelihood.
-IN_THE_ANALYSIS = ("iterative", "step_down", "product", "prepare")
+IN_THE_ANALYSIS = ("iterative", "downgrade", "product", "prepare")
 FEATURES = (*IN_THE_MAPS, *IN_THE_ANALYSIS)
 
 # The data are SKIES skies at the fiducial r, and then the first RAISED of them at a higher r.
@@ -113,7 +113,7 @@ class Experiment:
             self.features.add("simulations")
         self.simulated = bool(self.features & {"simulations", "noise_simulations"})
         self.told = self.features - {untold}
-        self.map_nside = nside * (4 if "prepare" in self else 1) * (2 if "step_down" in self else 1)
+        self.map_nside = nside * (4 if "prepare" in self else 1) * (2 if "downgrade" in self else 1)
         # The sky ends where the beam leaves 3e-5 of its power. `prepare` widens a narrower beam.
         self.ell = np.arange((6 if "prepare" in self else 4) * nside + 1)
         self.lmax, self.fwhm = 2 * nside, 25600 / int(self.ell[-1])
@@ -202,7 +202,7 @@ class Experiment:
         first = np.abs(z + 0.3 * x) > (0.5 if "matrix" in self else 0.2)  # A matrix is costly.
         masks = [first, first & ((y < 0.6) | ("bands" in self))][: 1 + ("splits" in self)]
         masks = [hp.ud_grade(1.0 * mask, self.map_nside) for mask in masks]
-        if "step_down" in self:  # SkyPoint sources. `prepare` steps a map down to fill such holes.
+        if "downgrade" in self:  # SkyPoint sources. `prepare` downgrades a map to fill such holes.
             for mask in masks:
                 for centre in ([0, 0.5, 0.9], [0.2, -0.4, -0.9], [0.5, -0.3, 0.8]):
                     centre = np.array(centre) / np.linalg.norm(centre)

@@ -50,20 +50,20 @@ REFUSED = {
     ("matrix", "transfer"): "filter",
     ("matrix", "pure"): "filter",
     ("matrix", "iterative"): "route",
-    ("matrix", "step_down"): "filter",
+    ("matrix", "downgrade"): "filter",
     ("matrix", "prepare"): "filter",
     ("remove_m", "polynomial"): "filter",
     ("remove_m", "transfer"): "filter",
     ("remove_m", "pure"): "filter",
-    ("remove_m", "step_down"): "filter",
+    ("remove_m", "downgrade"): "filter",
     ("remove_m", "prepare"): "filter",
     ("polynomial", "transfer"): "filter",
     ("polynomial", "pure"): "filter",
-    ("polynomial", "step_down"): "filter",
+    ("polynomial", "downgrade"): "filter",
     ("polynomial", "prepare"): "filter",
     ("transfer", "pure"): "filter",
     ("transfer", "prepare"): "filter",
-    ("pure", "step_down"): "filter",
+    ("pure", "downgrade"): "filter",
     ("pure", "prepare"): "filter",
     ("templates", "prepare"): "templates",
 }
@@ -72,7 +72,7 @@ QUICK = {
     ("residual", "product"),
     ("bands", "matrix"),
     ("remove_m", "transfer"),
-    ("polynomial", "step_down"),
+    ("polynomial", "downgrade"),
     ("templates", "prepare"),
 }
 
@@ -116,7 +116,7 @@ class Analysis:
         self.experiment, self.folder, self.gaps, self.warnings = experiment, folder, {}, []
         if "iterative" in experiment:
             hooks.use_probes(monkeypatch, 12)
-        if "step_down" in experiment:
+        if "downgrade" in experiment:
             hooks.downgrade_to(monkeypatch, experiment.nside)
 
     def options(self, *args, **kwargs):
@@ -198,7 +198,7 @@ class Analysis:
 @pytest.mark.parametrize("pair", list(cases(pair for pair in PAIRS if pair not in REFUSED)))
 def test_a_pair_gives_the_right_answer(pair, tmp_path, monkeypatch, caplog, record_property):
     # Each sky whose holes `prepare` fills takes a solve at four times the new Nside.
-    experiment = Experiment(pair, 4 if pair == ("step_down", "prepare") else 8)
+    experiment = Experiment(pair, 4 if pair == ("downgrade", "prepare") else 8)
     analysis = Analysis(experiment, tmp_path, monkeypatch)
     analysis.measure_many_skies()
     with caplog.at_level("DEBUG", "eclipse"):
@@ -210,7 +210,7 @@ def test_a_pair_gives_the_right_answer(pair, tmp_path, monkeypatch, caplog, reco
         record_property(name, round(float(gap), 3))
 
     result = analysis.result  # It shows that the analysis took the way that was meant.
-    assert ("Working at Nside" in caplog.text) == ("step_down" in experiment)
+    assert ("Working at Nside" in caplog.text) == ("downgrade" in experiment)
     assert result["chi2_dof"] < 2 * 12 * experiment.nside**2
     assert (result.get("iterative_band", 0) > 0) == ("iterative" in experiment)
     assert ("chi2_map2" in result) == ("splits" in experiment)

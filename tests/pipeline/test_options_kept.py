@@ -23,7 +23,7 @@ def saved(folder, options, *without):
 
 
 @pytest.fixture
-def stepping(monkeypatch):
+def downgrading(monkeypatch):
     """Maps of Nside 16 go to Nside 4."""
     hooks.downgrade_to(monkeypatch, 4, above=8)
 
@@ -82,7 +82,7 @@ def test_the_iterative_route_cuts_each_split_with_its_own_mask(monkeypatch):
     assert found == pytest.approx(right, abs=0.2 * width)
 
 
-def test_a_stepped_template_covers_every_splits_mask(stepping):
+def test_a_downgraded_template_covers_every_splits_mask(downgrading):
     template = sky(3, cl=at_multipoles("BB", 2, 6, 1), nside=16, fwhm=2400)
 
     def result(amplitude):
@@ -155,7 +155,7 @@ def test_noisy_pixels_under_the_mask_stay_out_of_a_smoothed_band():
     assert np.nanstd(found) == pytest.approx(1, abs=0.15)
 
 
-def test_maps_that_are_downgraded_apart_share_no_noise(stepping):
+def test_maps_that_are_downgraded_apart_share_no_noise(downgrading):
     """Their seeded noise is most of what the working maps hold, and would make their chi2 alike."""
     options = instrument(16, fwhm_arcmin=300, noise_uK_arcmin=1, lmax=8, mask=None, fiducial_r=0)
     scores = [

@@ -114,7 +114,8 @@ def filter_maps(
             u = results[0][0]
             power.append(
                 mean_power(
-                    [one for one, _ in results], partial(coupled_power, solvers[0].modes, lmax)
+                    [of_map for of_map, _ in results],
+                    partial(coupled_power, solvers[0].modes, lmax),
                 )
             )
             chi2.append([result[1] for result in results])
@@ -163,7 +164,7 @@ def measure(
         variance = square(response)
     else:
         crossed = cross(
-            list(groups.values()), [engines.count(one) for one in groups], dl + common, lmax
+            list(groups.values()), [engines.count(engine) for engine in groups], dl + common, lmax
         )
         response, variance = crossed.response, square(crossed.variance)
         autos = [crossed.autos[list(groups).index(engine)] for engine in engines]

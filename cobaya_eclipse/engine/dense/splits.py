@@ -74,8 +74,8 @@ def _one_group(
     with stage("Cross covariance", len(matrix.blocks)) as advance:
         for _, cols, _ in matrix.blocks:
             own = s[modes.ell[cols[:: modes.width] // modes.width]].swapaxes(1, 2)
-            band = own @ matrix.columns(cols).T.reshape(len(own), modes.width, -1)
-            signal.add_square(band.reshape(len(cols), -1))
+            strip = own @ matrix.columns(cols).T.reshape(len(own), modes.width, -1)
+            signal.add_square(strip.reshape(len(cols), -1))
             advance(1)
     signal.transform(modes, np.broadcast_to(np.eye(modes.width), dl.shape))  # whole field blocks
     alone = reduce_matrix(signal, modes, lmax)[0]

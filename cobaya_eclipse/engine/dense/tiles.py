@@ -3,7 +3,7 @@
 SciPy's threaded `dpotrf` and `dsyrk` crash from order 16,000. Here they only see
 one diagonal tile, the storage is halved, and no element count nears 2^31.
 
-Tile j holds a band of columns from the diagonal down, in C order. Any run of its
+Tile j holds a strip of columns from the diagonal down, in C order. Any run of its
 rows is then a contiguous Fortran array of the transpose, on which BLAS works in
 place. That is why each call below is the transpose of the formula beside it.
 """
@@ -47,19 +47,19 @@ class Tiles(Symmetric):
         offset = self._spans[j][0]
         return self.blocks[j].values[start - offset : (stop or self.order) - offset].T
 
-    def _add_gram(self, j: int, factor: float, band: np.ndarray) -> None:
+    def _add_gram(self, j: int, factor: float, strip: np.ndarray) -> None:
         """Add factor B^T B to tile j, from its diagonal down as far as B has columns."""
         a, b = self._spans[j]
-        top, rest = band[:, : b - a], band[:, b - a :]
+        top, rest = strip[:, : b - a], strip[:, b - a :]
         blas.dsyrk(factor, top, 1.0, self._part(j, a, b), trans=1, overwrite_c=1)
         if rest.size:
             _add_product(self._part(j, b, b + rest.shape[1]), factor, top, rest, trans_a=1)
 
-    def add_square(self, band: np.ndarray) -> None:
-        """A becomes A + B^T B, for a (rows, order) band."""
-        band = np.asfortranarray(band)
+    def add_square(self, strip: np.ndarray) -> None:
+        """A becomes A + B^T B, for a (rows, order) strip."""
+        strip = np.asfortranarray(strip)
         for j, (a, _) in enumerate(self._spans):
-            self._add_gram(j, 1.0, band[:, a:])
+            self._add_gram(j, 1.0, strip[:, a:])
 
     def cholesky(self, advance: Advance = unreported) -> None:
         n = self.order
@@ -103,16 +103,16 @@ class Tiles(Symmetric):
             advance(_middle_share(a / n, b / n))
 
     def square(self, advance: Advance = unreported) -> None:
-        # A band of rows at a time: BLAS is faster at this than at long inner products.
+        # A strip of rows at a time: BLAS is faster at this than at long inner products.
         for k, (a, b) in enumerate(self._spans):
-            corner, band = self._part(k, a, b), np.empty((a, b - a))
+            corner, strip = self._part(k, a, b), np.empty((a, b - a))
             for j, (c, d) in enumerate(self._spans[:k]):
-                band[c:d] = here = self._part(j, a, b)
+                strip[c:d] = here = self._part(j, a, b)
                 blas.dtrmm(1.0, corner, here, side=1, trans_a=1, overwrite_b=1)  # X_kk^T X_kj
             lapack.dlauum(corner, overwrite_c=1)
             for j, (c, _) in enumerate(self._spans[:k]):
-                self._add_gram(j, 1.0, band[c:].T)  # R_ij += X_ki^T X_kj
-            del band  # before the next is made
+                self._add_gram(j, 1.0, strip[c:].T)  # R_ij += X_ki^T X_kj
+            del strip  # before the next is made
             advance((b**3 - a**3) / self.order**3)
 
     def multiply(self, vectors: np.ndarray) -> np.ndarray:

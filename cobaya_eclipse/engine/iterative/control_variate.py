@@ -44,15 +44,17 @@ class ControlVariate:
         """
         transform, fields = self._transform, self._transform.fields
         # E and B of the same signs have the same Q^2 + U^2 in every pixel, so B takes E's result.
-        stand_ins = [fields.index("E" if field == "B" else field) for field in fields]
+        probed_fields = [fields.index("E" if field == "B" else field) for field in fields]
         probe = np.zeros((len(fields), len(transform.ell)))
-        probe[np.ix_(stand_ins, transform.real)] = signs
+        probe[np.ix_(probed_fields, transform.real)] = signs
         control = np.zeros(self._nearest_snr.shape)
         maps, n_modes = transform.synthesise(probe, threads), 2 * np.arange(len(control)) + 1
         for index in np.unique(self._nearest_snr[2:]):
             weight = self._depth / (1 + _SIGNAL_TO_NOISE[index] * self._depth)
             power = transform.analyse(weight * maps, threads) * probe
-            spectra = [np.bincount(transform.ell, power[f]) / weight[f].sum() for f in stand_ins]
+            spectra = [
+                np.bincount(transform.ell, power[f]) / weight[f].sum() for f in probed_fields
+            ]
             control += np.transpose(spectra) * (self._nearest_snr == index)
         return np.asarray(4 * np.pi * control / n_modes[:, None])
 

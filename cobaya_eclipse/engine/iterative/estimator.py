@@ -87,9 +87,13 @@ def measure_iteratively(
         SimulationSet(probing, maps, range(*ends), effort, forecast, gauge)
         for ends in pairwise(accumulate(counts))
     ]
-    results = dict(run({name: task for one in sets for name, task in one.first_tasks().items()}))
+    results = dict(
+        run({name: task for sky_set in sets for name, task in sky_set.first_tasks().items()})
+    )
     of_skies = sky_tasks(probing, maps, range(skies), low, effort.of_data, forecast)
-    of_sets = {name: task for one in sets for name, task in one.other_tasks(results).items()}
+    of_sets = {
+        name: task for sky_set in sets for name, task in sky_set.other_tasks(results).items()
+    }
     if block and "B" in fields and effort.low_solves and not block.exact:
         of_columns = _column_tasks(
             probing, block, total, watched, effort.low_solves, forecast.column_steps()
@@ -98,7 +102,7 @@ def measure_iteratively(
     rounds = Rounds(probing, effort, operator.lmin, forecast.probe_steps(effort))
     results |= run(of_skies | of_sets | rounds.tasks(0 if exact else effort.rounds[0]) | of_columns)
     solved, columns = ([results[name] for name in own] for own in (of_skies, of_columns))
-    solved += [result for one in sets for result in one.solved(results)]
+    solved += [result for sky_set in sets for result in sky_set.solved(results)]
     if exact:
         # The job is small enough for the dense engine to give the exact F and bias.
         engine_of = {split: Engine(split.instrument, lmax, route="harmonic") for split in operators}
@@ -113,7 +117,9 @@ def measure_iteratively(
     if block and columns:
         # Each image goes with the vector that was stored beside it, because another machine may
         # have found that eigenvector with the opposite sign.
-        vectors, images = (np.array([one[name] for one in columns]) for name in ("vector", "image"))
+        vectors, images = (
+            np.array([column[name] for column in columns]) for name in ("vector", "image")
+        )
         block = replace(block, excess=low_block.excess(block.matrix, vectors, images))
     steps = np.concatenate([result["steps"] for result in (*solved, *columns)])
     solves = errors.solves + len(steps)

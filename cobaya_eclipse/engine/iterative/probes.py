@@ -172,7 +172,7 @@ class Probing:
             if stop == stops[-1] or all(solution.error < tolerance for solution in solutions):
                 break
             solutions = [next(own, last) for own, last in zip(stages, solutions, strict=True)]
-        return {"power": powers, "chi2": chi2, "steps": [one.steps for one in solutions]}
+        return {"power": powers, "chi2": chi2, "steps": [solution.steps for solution in solutions]}
 
     def column(self, low: Modes, vector: np.ndarray, threads: int) -> Result:
         """Compute the "image" M a at the modes `low`, for a `vector` a with a^T M a near 1."""
@@ -296,7 +296,7 @@ class Probing:
         # M_a S M_b z for the groups a and b. A split is never crossed with itself.
         pairs = {(a, b): counts[a] * (counts[b] - (a == b)) for a in groups for b in groups}
         twice = {
-            (a, b): times_m(solvers[a], (signal(one.filtered) for one in filtered[b]))
+            (a, b): times_m(solvers[a], (signal(solution.filtered) for solution in filtered[b]))
             for (a, b), count in pairs.items()
             if count
         }

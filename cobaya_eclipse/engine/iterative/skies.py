@@ -24,8 +24,8 @@ from .probes import Probing, Result, Task
 from .traces import half_traces_of_sums
 
 # What early stopping does to a sum of the power may scatter by this share of the sum's own scatter:
-# in the watched amplitude, and in all but a tenth of each spectrum's bands.
-_IN_AMPLITUDE, _IN_BANDS, _SHARE_OF_BANDS = 0.07, 0.1, 0.9
+# in the watched amplitude, and in all but a tenth of each spectrum's bandpowers.
+_IN_AMPLITUDE, _IN_BANDPOWERS, _SHARE_OF_BANDPOWERS = 0.07, 0.1, 0.9
 # The numbers of steps after which a solve may stop. They lie a tenth apart, or one step. The last
 # is never reached, so a solve that is followed through them all either converges or fails.
 _STOPS = sorted({round(steps) for steps in np.geomspace(4, 1.1 * MOST_STEPS, 71)})
@@ -60,7 +60,7 @@ class Gauge:
     watched
         (multipoles, fields, fields): the spectrum whose amplitude matters most.
     lmin, width
-        The first multipole of the bands, and their width.
+        The first multipole of the bins, and their width.
     """
 
     fields: str
@@ -70,26 +70,26 @@ class Gauge:
     width: int
 
     def _sums(self, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (..., spectra, bands) sums and the (...) watched one, from sums of u u^T over m."""
+        """The (..., spectra, bins) sums and the (...) watched one, from sums of u u^T over m."""
         values, count = half_traces_of_sums(power, self.fields), len(self.total) - 2
         relative = values * to_vector(outer(np.sqrt(self.total[2:])), self.fields)
         by_spectrum = relative.reshape(*values.shape[:-1], -1, count)
-        bands = np.add.reduceat(by_spectrum, np.arange(self.lmin - 2, count, self.width), -1)
-        return bands, values @ to_vector(self.watched[2:], self.fields)
+        bandpowers = np.add.reduceat(by_spectrum, np.arange(self.lmin - 2, count, self.width), -1)
+        return bandpowers, values @ to_vector(self.watched[2:], self.fields)
 
     def accepts(self, early: np.ndarray, final: np.ndarray) -> bool:
         """Whether the powers of some simulations already scatter as their final ones do."""
-        in_bands, in_amplitude = (
+        in_bandpowers, in_amplitude = (
             quotient(gap.std(axis=0), whole.std(axis=0))
             for gap, whole in zip(self._sums(early - final), self._sums(final), strict=True)
         )
-        worst = np.quantile(in_bands, _SHARE_OF_BANDS, axis=-1).max()
-        return bool(worst <= _IN_BANDS and in_amplitude <= _IN_AMPLITUDE)
+        worst = np.quantile(in_bandpowers, _SHARE_OF_BANDPOWERS, axis=-1).max()
+        return bool(worst <= _IN_BANDPOWERS and in_amplitude <= _IN_AMPLITUDE)
 
 
 def _at_stop(solves: Sequence[Result], name: str, stop: int = len(_STOPS)) -> np.ndarray:
     """A quantity of each solve at this place in its stops, or at its end if that came sooner."""
-    return np.array([one[name][min(stop, len(one[name]) - 1)] for one in solves])
+    return np.array([solve[name][min(stop, len(solve[name]) - 1)] for solve in solves])
 
 
 class SimulationSet:
@@ -128,7 +128,7 @@ class SimulationSet:
 
     def _stop(self, first: Sequence[Result]) -> int:
         """The place in the stops from which every later one is accepted too."""
-        stop, final = max(len(one["power"]) for one in first) - 1, _at_stop(first, "power")
+        stop, final = max(len(solve["power"]) for solve in first) - 1, _at_stop(first, "power")
         while stop and self._gauge.accepts(_at_stop(first, "power", stop - 1), final):
             stop -= 1
         return stop
@@ -145,7 +145,7 @@ class SimulationSet:
         log.info(
             "%d simulations took %.0f steps each. They show that the other %d need at most %d.",
             len(first),
-            np.mean([one["steps"] for one in first]),
+            np.mean([solve["steps"] for solve in first]),
             len(self._early),
             _STOPS[stop],
         )
@@ -158,7 +158,7 @@ class SimulationSet:
         first = [results[name] for name in self.first_tasks()]
         stop = self._stop(first)
         early = [results[name] for name in self._early_tasks(stop)]
-        columns = {"steps": [one["steps"] for one in (*first, *early)]}
+        columns = {"steps": [solve["steps"] for solve in (*first, *early)]}
         for name in ("power", "chi2"):
             final = _at_stop(first, name)
             lacking = (final - _at_stop(first, name, stop)).mean(axis=0)

@@ -48,7 +48,8 @@ class Errors:
     amplitude
         The probes' error in the amplitude of the watched spectrum, such as r.
     band
-        The probes' error in a typical bandpower, including that of F.
+        The probes' error in a typical bandpower, including that of F. Products store it under
+        this name.
     solver
         The estimated bound on the error that the maps' solves leave in any estimate.
     solves, steps
@@ -140,7 +141,7 @@ def _aliasing_error(fisher: np.ndarray, colouring: Colouring, n_fields: int) -> 
 def _probe_errors(
     statistics: Statistics, means: np.ndarray, colouring: Colouring, watched: np.ndarray
 ) -> tuple[float, float]:
-    """Estimate the traces' error in the watched amplitude and in a typical band, in sigma.
+    """Estimate the traces' error in the watched amplitude and in a typical bandpower, in sigma.
 
     Both come from the scatter of the (rounds, values) `means`. Probes of different phases are
     independent, so their variances are added, which makes even two rounds a useful sample.
@@ -196,7 +197,7 @@ class Rounds:
                 controls = (
                     results["control", self._colouring, round_, colour] for colour in colours
                 )
-                self._controls.append(np.sum([one["shares"] for one in controls], axis=0))
+                self._controls.append(np.sum([control["shares"] for control in controls], axis=0))
 
     def statistics(
         self,
@@ -217,7 +218,7 @@ class Rounds:
             statistics, means = _fisher_and_bias(
                 self._rounds, self._controls, colouring, dl, fields
             )
-            error, band_error = _probe_errors(statistics, means, colouring, watched)
+            error, bandpower_error = _probe_errors(statistics, means, colouring, watched)
             if error <= target or count == most:
                 break
             # Only half of the rounds that seem needed are added, since the error is uncertain.
@@ -225,5 +226,5 @@ class Rounds:
             self._add(count, run(self.tasks(count)))
         steps = np.concatenate([result["steps"] for round_ in self._rounds for _, result in round_])
         aliasing = _aliasing_error(statistics.fisher, colouring, len(fields))
-        band_error = float(np.hypot(band_error, aliasing))
-        return statistics, Errors(error, band_error, 0.0, len(steps), float(steps.mean()))
+        bandpower_error = float(np.hypot(bandpower_error, aliasing))
+        return statistics, Errors(error, bandpower_error, 0.0, len(steps), float(steps.mean()))

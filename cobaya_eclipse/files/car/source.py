@@ -81,8 +81,12 @@ def _wcs_of(part: Part, origin: Path | np.ndarray, option: str) -> Any:
         return getattr(origin, "wcs", None)
     with reporting_damage(origin, option, part.format):
         try:
-            cards = {key: one for key, one in part.cards.items() if _FITS_KEYWORD.fullmatch(key)}
-            return WCS(fits.Header({k: one for k, one in cards.items() if str(one).isascii()}))
+            cards = {
+                key: value for key, value in part.cards.items() if _FITS_KEYWORD.fullmatch(key)
+            }
+            return WCS(
+                fits.Header({k: value for k, value in cards.items() if str(value).isascii()})
+            )
         except ValueError as error:
             cause = str(error).strip().splitlines()[-1].rstrip(".")
             raise EclipseError(
@@ -162,7 +166,7 @@ def _describe_images(origin: Path | np.ndarray, option: str, images: Sequence[Pa
     source = CarSource(origin, option, grid.nside, grid=grid, orders={table: order})
     source.parts[table], source.columns = first, _columns(first, wcs, "")
     is_one_plane = len(source.columns) == 1 and first.format == "FITS"
-    for part in (one for one in others if one.arrays[0].shape == first.arrays[0].shape):
+    for part in (other for other in others if other.arrays[0].shape == first.arrays[0].shape):
         if is_one_plane:
             _add_plane(source, part)
         elif _are_alike(first, part):

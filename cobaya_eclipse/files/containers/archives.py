@@ -75,8 +75,10 @@ class _Arrays(Part):
     def load(self, keys: Sequence[Key]) -> list[np.ndarray]:
         with _opened(self.path, self.option, self.format) as file:
             members = {which: self.members[which] for which, _ in keys}
-            stored = {which: file[one.address] for which, one in members.items()}
-            stored |= {i: stored[i][one.record] for i, one in members.items() if one.record}
+            stored = {which: file[member.address] for which, member in members.items()}
+            stored |= {
+                i: stored[i][member.record] for i, member in members.items() if member.record
+            }
             return [np.asarray(stored[which][place]) for which, place in keys]
 
 
@@ -159,13 +161,15 @@ def _members(file: Any, kind: str, where: str) -> list[_Member]:
 
 
 def _part(index: int, members: list[_Member], path: Path, option: str, kind: str) -> _Arrays:
-    cards = {key: value for one in members for key, value in one.cards.items() if key not in _UNITS}
+    cards = {
+        key: value for member in members for key, value in member.cards.items() if key not in _UNITS
+    }
     remarks = str(cards.get("CONVENTION", "")), "squared" * (cards.get("SQUARED") is True)
     name = members[0].group if members[1:] else members[0].address
     return _Arrays(
         where=where_is(path, option),
         format=kind,
-        arrays=[one.array for one in members],
+        arrays=[member.array for member in members],
         index=None if members[0].address == _NAMELESS else index,
         name=name,
         cards=cards,
@@ -202,17 +206,17 @@ def read_archive(path: Path, option: str, kind: str) -> list[Part]:
     where, wanted = where_is(path, option), split_extension(path)[1]
     alike: dict[tuple[str, int], list[_Member]] = {}
     with _opened(path, option, kind) as file:
-        for one in _members(file, kind, where):
-            alike.setdefault((one.group, max(one.array.shape)), []).append(one)
+        for member in _members(file, kind, where):
+            alike.setdefault((member.group, max(member.array.shape)), []).append(member)
     parts = [_part(i, members, path, option, kind) for i, members in enumerate(alike.values())]
-    names = [(part.index, one.address) for part in parts for one in part.members]
+    names = [(part.index, member.address) for part in parts for member in part.members]
     if wanted is not None:
         parts = [found for part in parts if (found := _narrowed(part, wanted.upper().strip("/")))]
         if not parts:
             raise no_such_part(where, 0, names)
     for part in parts:
         for key in set(INHERITED) - set(_UNITS):
-            if len({one.cards[key] for one in part.members if key in one.cards}) > 1:
+            if len({member.cards[key] for member in part.members if key in member.cards}) > 1:
                 raise EclipseError(
                     f"{where} has arrays that differ in {key}. Name one, as in "
                     f'"{split_extension(path)[0]}[{part.members[0].address}]".'

@@ -109,8 +109,8 @@ def held(where: str, format: str, values: Sequence[np.ndarray], **more: Any) -> 
     """A part of these arrays. `more` has its other attributes, and perhaps `names` and `units`."""
     names, units = (more.pop(key, [""] * len(values)) for key in ("names", "units"))
     arrays = [
-        Array(name, unit, one.shape, one.dtype.kind)
-        for name, unit, one in zip(names, units, values, strict=True)
+        Array(name, unit, array.shape, array.dtype.kind)
+        for name, unit, array in zip(names, units, values, strict=True)
     ]
     return HeldPart(where=where, format=format, arrays=arrays, values=values, **more)
 

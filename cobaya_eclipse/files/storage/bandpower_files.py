@@ -23,7 +23,7 @@ _SACC_TYPES = {
 
 
 def write_text(path: Path, result: Arrays) -> None:
-    """A row for each band. The record is JSON on one line, so no name can break out of it."""
+    """A row for each bandpower. The record is JSON on one line, so no name can break out of it."""
     bins, maps = len(result["ell"]), len(result["dl"])
     values = "D_l" if maps == 1 else " ".join(f"D_l_{i + 1}" for i in range(maps))
     lines = [
@@ -33,12 +33,12 @@ def write_text(path: Path, result: Arrays) -> None:
         "# D_l = l(l+1) C_l / 2pi in uK^2, with the beam removed",
         f"# spectrum ell_low ell_high ell_centre error {values}",
     ]
-    for band, error in enumerate(np.sqrt(result["covariance"].diagonal())):
-        spectrum, i = divmod(band, bins)
-        numbers = " ".join(f"{value: .10e}" for value in (error, *result["dl"][:, band]))
+    for row, error in enumerate(np.sqrt(result["covariance"].diagonal())):
+        spectrum, i = divmod(row, bins)
+        numbers = " ".join(f"{value: .10e}" for value in (error, *result["dl"][:, row]))
         edges = f"{result['ell_low'][i]:4d} {result['ell_high'][i]:4d}"
         lines.append(
-            f"{result['spectra'][spectrum]} {edges} {result['ell_centre'][band]:8.3f} {numbers}"
+            f"{result['spectra'][spectrum]} {edges} {result['ell_centre'][row]:8.3f} {numbers}"
         )
     path.write_text("\n".join(lines) + "\n", "ascii")
 
@@ -66,14 +66,14 @@ def write_sacc(path: Path, result: Arrays) -> None:
             data.add_tracer("Misc", f"cmb_{name}", quantity=quantity)
     ell, bins = np.arange(2, int(result["lmax"]) + 1), len(result["ell"])
     for i, name in enumerate(result["spectra"]):
-        bands = slice(i * bins, (i + 1) * bins)
-        weights = result["windows"][bands, i * len(ell) : (i + 1) * len(ell)]
+        rows = slice(i * bins, (i + 1) * bins)
+        weights = result["windows"][rows, i * len(ell) : (i + 1) * len(ell)]
         tracers = ["cmb_T" if field == "T" else "cmb_P" for field in name]
         data.add_ell_cl(
             _SACC_TYPES[name],
             *tracers,
-            result["ell_centre"][bands],
-            result["dl"][0, bands],
+            result["ell_centre"][rows],
+            result["dl"][0, rows],
             window=sacc.BandpowerWindow(ell, weights.T),
         )
     data.add_covariance(result["covariance"])
@@ -132,6 +132,6 @@ def write_frequency_sacc(path: Path, found: FrequencySpectra, result: Arrays) ->
     size = len(pairs) * len(to_cl)
     scale = to_cl[:, None, None] * to_cl
     data.add_covariance(
-        block_diag(*((one * scale).reshape(size, size) for one in found.covariance))
+        block_diag(*((block * scale).reshape(size, size) for block in found.covariance))
     )
     data.save_fits(str(path), overwrite=True)

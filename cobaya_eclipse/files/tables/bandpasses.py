@@ -90,7 +90,9 @@ def _is_another_band(
     axis: np.ndarray, response: np.ndarray, other: np.ndarray, named: bool
 ) -> bool:
     """Whether a further column is neither the same band, nor its uncertainty or its flags."""
-    response, other = (np.abs(np.nan_to_num(one, posinf=0, neginf=0)) for one in (response, other))
+    response, other = (
+        np.abs(np.nan_to_num(values, posinf=0, neginf=0)) for values in (response, other)
+    )
     is_flag = (other == other.round()).all() and (response != response.round()).any()
     is_small = other.max() < _LARGEST_UNCERTAINTY * response.max()
     if not np.ptp(other) or not response.any() or (not named and (is_flag or is_small)):
@@ -205,7 +207,7 @@ def _read_bandpass(origin: Path | np.ndarray, option: str, nominal: float | None
         origin,
         option,
         "bandpass",
-        lambda one: {"axis", "response"} <= {_role(parse_label(n)) for n in one.names},
+        lambda candidate: {"axis", "response"} <= {_role(parse_label(n)) for n in candidate.names},
     )
     where, labels = table.where, column_labels(table, partial(_score, table.values))
     axis, column = _columns(table, labels)

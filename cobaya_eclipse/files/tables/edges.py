@@ -79,7 +79,7 @@ def read_edges(path: Path, option: str) -> list[int]:
         path,
         option,
         "list of bins",
-        lambda one: Word.UPPER in map(_side, map(parse_label, one.names)),
+        lambda candidate: Word.UPPER in map(_side, map(parse_label, candidate.names)),
     )
     is_one_bin = len(table.values) == 1 and _score(column_labels(table, _score)) > 1
     if min(table.values.shape) == 1 and not is_one_bin:

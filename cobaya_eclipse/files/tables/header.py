@@ -126,7 +126,7 @@ def with_named_columns(part: Part) -> Part:
     (values,) = part.load([(0, ())])
     values = values.T if len(values) < values.shape[1] else values
     labels = column_labels(
-        Table(part, values), lambda labels: all(one.understood and one.name for one in labels)
+        Table(part, values), lambda labels: all(label.understood and label.name for label in labels)
     )
-    names, units = [one.name for one in labels], [one.unit for one in labels]
+    names, units = [label.name for label in labels], [label.unit for label in labels]
     return held(part.where, "text", list(values.T), names=names, units=units)

@@ -115,7 +115,7 @@ def _from_part(part: Part) -> Table | None:
         return None
     if max(map(len, shapes)) > 2 or len({max(shape, default=1) for shape in shapes}) > 1:
         return None
-    arrays = [_as_rows(one) for one in part.load([(i, ()) for i in kept])]
+    arrays = [_as_rows(array) for array in part.load([(i, ()) for i in kept])]
     is_unnamed = len(shapes[0]) == 2 or parse_label(part.arrays[0].name).is_placeholder
     if len(part.arrays) == 1 and is_unnamed:
         return Table(part, arrays[0][0], turned=arrays[0][1])

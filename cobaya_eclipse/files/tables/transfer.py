@@ -37,7 +37,7 @@ _NOT_LEFT_IN_PROSE = r"(fraction|share|part) of (the )?power (that is )?(removed
 # Simulations scatter a measured share a little below 0, and may lift it above 1, but not to 2.
 _LEAST, _MOST = -1e-3, 2.0
 # The beam is divided by the root of the share, which therefore must not vanish.
-_FLOOR = 1e-12
+_SMALLEST_SHARE = 1e-12
 # One filter does not leave of one field less than this of what it leaves of another, at all l.
 _LEAST_RATIO = 0.2
 # E has some ten times the power of B, so a smaller leak changes BB by under 1%.
@@ -198,7 +198,7 @@ def read_transfer(origin: Path | np.ndarray, fields: str, option: str = "filter"
         origin,
         option,
         "transfer function",
-        lambda one: any(_role(parse_label(n)) in _AUTO for n in one.names),
+        lambda candidate: any(_role(parse_label(n)) in _AUTO for n in candidate.names),
     )
     where, labels = table.where, column_labels(table, partial(_score, table.values))
     roles = [_role(label) for label in labels]
@@ -233,4 +233,4 @@ def read_transfer(origin: Path | np.ndarray, fields: str, option: str = "filter"
         "a transfer function of power",
         "unless its columns are called amplitudes",
     )
-    return np.asarray(np.maximum(share, _FLOOR))
+    return np.asarray(np.maximum(share, _SMALLEST_SHARE))

@@ -37,30 +37,30 @@ _WORDS = {
 }
 
 
-def _check_range(one: MapData) -> None:
-    data = one.first_as_given()
-    if one.filter and data is not None and (stray := one.filter.outside(data)) > _STRAY:
+def _check_range(map_data: MapData) -> None:
+    data = map_data.first_as_given()
+    if map_data.filter and data is not None and (stray := map_data.filter.outside(data)) > _STRAY:
         doubt(
             "filter: %.2g of %s is in modes that this filter removes. Either noise came after it "
             "(then set `noise: after` in it), or the map went through another filter or mask.",
             stray,
-            one.label("map"),
+            map_data.label("map"),
         )
 
 
-def _check_t_leakage(one: MapData, where: str) -> None:
+def _check_t_leakage(map_data: MapData, where: str) -> None:
     """No quadratic estimate is biased by more sigma than |N^-1 L|_F / sqrt(2), for a leak L."""
-    if not one.filter or one.filter.t_leakage is None:
+    if not map_data.filter or map_data.filter.t_leakage is None:
         return
-    nside, rng = one.pixels.nside, np.random.default_rng(0)
-    lmax = min(3 * nside - 1, one.harmonics.end)
-    rms = (np.sqrt(_T_PLATEAU / 2 * dl_to_cl(lmax)) * one.harmonics.beam(lmax)[:, 0])[
+    nside, rng = map_data.pixels.nside, np.random.default_rng(0)
+    lmax = min(3 * nside - 1, map_data.harmonics.end)
+    rms = (np.sqrt(_T_PLATEAU / 2 * dl_to_cl(lmax)) * map_data.harmonics.beam(lmax)[:, 0])[
         multipoles(lmax)
     ]
     alms = rms * (rng.standard_normal((_SKIES, 1, len(rms), 2)) @ [1, 1j])
     skies = np.transpose([synthesised(alm, nside, lmax)[0] for alm in alms])
-    variance = one.noise.diagonal() + FAINTEST["EB"] / one.pixels.area
-    leaks = one.filter.undo(one.filter.t_leakage @ skies) / np.sqrt(variance)[:, None]
+    variance = map_data.noise.diagonal() + FAINTEST["EB"] / map_data.pixels.area
+    leaks = map_data.filter.undo(map_data.filter.t_leakage @ skies) / np.sqrt(variance)[:, None]
     bias = float(np.sqrt(np.mean((leaks.T @ leaks)[np.triu_indices(_SKIES, 1)] ** 2) / 2))
     if bias < _LEAK_WARNED:
         return
@@ -68,21 +68,21 @@ def _check_t_leakage(one: MapData, where: str) -> None:
         f"{where} leaks T into Q and U, which can bias their spectra by up to {bias:.2g} sigma. "
         "Use fields: TEB, which accounts for that."
     )
-    if bias > _LEAK_REFUSED and not one.skies("simulations"):  # those may hold the leak
+    if bias > _LEAK_REFUSED and not map_data.skies("simulations"):  # those may hold the leak
         raise EclipseError(message)
     doubt(message)
 
 
 def _in_case(dataset: Dataset, case: str) -> Dataset:
-    maps = [replace(one, noise_case=case) for one in dataset.maps]
+    maps = [replace(map_data, noise_case=case) for map_data in dataset.maps]
     return replace(dataset, maps=maps)
 
 
 def _deviance(dataset: Dataset, dl: np.ndarray) -> float:
     pairs = zip(dataset.instruments(len(dl) - 1), dataset.data(), strict=True)
     return sum(
-        float(pixel_deviance(Engine(one, one.lmax), dl, maps.read(slice(_SKIES))).sum())
-        for one, maps in pairs
+        float(pixel_deviance(Engine(map_data, map_data.lmax), dl, maps.read(slice(_SKIES))).sum())
+        for map_data, maps in pairs
     )
 
 
@@ -141,13 +141,13 @@ def with_checked_matrix(dataset: Dataset, dl: np.ndarray, where: str, iterative:
             "ordering.",
             where,
         )
-    for one in checked.maps:
-        _check_t_leakage(one, where)
+    for map_data in checked.maps:
+        _check_t_leakage(map_data, where)
     return checked
 
 
 def check_filtered(dataset: Dataset) -> None:
     """Maps whose noise went through the filter hold nothing that the filter removes."""
-    for one in dataset.maps:
-        if one.filter and one.noise_case != "after":
-            _check_range(one)
+    for map_data in dataset.maps:
+        if map_data.filter and map_data.noise_case != "after":
+            _check_range(map_data)

@@ -33,8 +33,8 @@ def is_quantised(data: np.ndarray) -> bool:
     return len(np.unique(measured)) < len(measured) / 2
 
 
-def _check_zeros(one: MapData, skies: Skies) -> None:
-    data, pixels = skies.vectors(one.pixels, slice(1))[:, 0], one.pixels
+def _check_zeros(map_data: MapData, skies: Skies) -> None:
+    data, pixels = skies.vectors(map_data.pixels, slice(1))[:, 0], map_data.pixels
     if data.all() or not data.any():
         return
     maps = pixels.paint(data, np.nan)
@@ -42,10 +42,12 @@ def _check_zeros(one: MapData, skies: Skies) -> None:
     blank |= (maps[0] == 0) & ("T" in pixels.fields)
     if not blank.any() or is_quantised(data):
         return
-    if one.filter:  # it can leave a pixel with nothing, as on a ring of few pixels
-        made = one.filter.apply(np.random.default_rng(0).standard_normal((one.seen.size, 1)))[:, 0]
+    if map_data.filter:  # it can leave a pixel with nothing, as on a ring of few pixels
+        made = map_data.filter.apply(
+            np.random.default_rng(0).standard_normal((map_data.seen.size, 1))
+        )[:, 0]
         blank &= (pixels.paint(np.abs(made), 0.0) > 1e-8 * np.abs(made).max()).any(axis=0)
-    if blank.any() and not (one.pixel_noise.dense and one.unmeasured.size):
+    if blank.any() and not (map_data.pixel_noise.dense and map_data.unmeasured.size):
         doubt(
             "%s is exactly zero in %d of the pixels that its mask keeps (the first is RING pixel "
             "%d), as where nothing was observed. They would bias the spectra: mask them.",
@@ -57,9 +59,9 @@ def _check_zeros(one: MapData, skies: Skies) -> None:
 
 def check_observed(maps: Sequence[MapData]) -> None:
     """Map-makers write zero where nothing was observed, and noise never does."""
-    for one in maps:
-        for skies in filter(None, map(one.skies, KINDS[:3])):
-            _check_zeros(one, skies)
+    for map_data in maps:
+        for skies in filter(None, map(map_data.skies, KINDS[:3])):
+            _check_zeros(map_data, skies)
 
 
 def difference_shares(a: MapData, b: MapData, kind: str) -> np.ndarray:
@@ -78,7 +80,10 @@ def _check_pair_is_independent(a: MapData, b: MapData) -> None:
         return
     (share,) = difference_shares(a, b, "map")
     i, j = shared_pixels([a.pixels, b.pixels])[1]
-    x, z = (one.skies().vectors(one.pixels, slice(1))[at, 0] for one, at in ((a, i), (b, j)))
+    x, z = (
+        map_data.skies().vectors(map_data.pixels, slice(1))[at, 0]
+        for map_data, at in ((a, i), (b, j))
+    )
     if x.any() and np.abs(x - z).max() <= 1e-6 * np.abs(x).max():
         raise EclipseError(
             f"{names[0]} and {names[1]} hold the same values, so their noise is not "
@@ -120,7 +125,7 @@ class _DifferencePower:
         weights = np.split(
             1 / instrument.noise.diagonal(), [s.stop for s in instrument.pixels.spans[:-1]]
         )
-        self._by_pixel = np.concatenate([one / one.mean() for one in weights])
+        self._by_pixel = np.concatenate([weight / weight.mean() for weight in weights])
         self._spectrum = ByMultipole(instrument.noise_spectrum, transform.ell)
 
     def _without_templates(self, vector: np.ndarray) -> np.ndarray:
@@ -136,7 +141,9 @@ class _DifferencePower:
         )
 
     def __call__(self, maps: Maps, most: int) -> np.ndarray:
-        return np.array([(self._weighted(one) ** 2).sum() for one in maps.read(slice(most)).T])
+        return np.array(
+            [(self._weighted(vector) ** 2).sum() for vector in maps.read(slice(most)).T]
+        )
 
     def expected(self) -> tuple[float, float]:
         """Its mean and its rms for noise alone: Hutchinson estimates of tr(A) and 2 tr(A^2)."""

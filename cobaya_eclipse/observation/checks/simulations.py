@@ -45,23 +45,25 @@ class _Survey:
 def _surveyed(dataset: Dataset, kind: str, count: int, advance: Advance) -> _Survey:
     maps = dataset.maps
     places = [np.zeros(0, int)] * len(maps)
-    if maps[1:] and len({one.pixels.nside for one in maps}) == 1:
-        places = shared_pixels([one.seen for one in maps])[1]
-    variances = [one.noise.diagonal()[at] for one, at in zip(maps, places, strict=True)]
+    if maps[1:] and len({map_data.pixels.nside for map_data in maps}) == 1:
+        places = shared_pixels([map_data.seen for map_data in maps])[1]
+    variances = [map_data.noise.diagonal()[at] for map_data, at in zip(maps, places, strict=True)]
     rms = np.sqrt(
         np.mean(
             [own / np.median(own) if own.size and own.all() else own**0 for own in variances], 0
         )
     )
-    at_once = int(np.clip(HELD_VALUES // sum(one.seen.size for one in maps), 1, 50))
+    at_once = int(np.clip(HELD_VALUES // sum(map_data.seen.size for map_data in maps), 1, 50))
     sizes, digests, paired, last = [], [], [], None
     shifted: list[np.ndarray] = []
     for start in range(0, count, at_once):
-        batch = [one.vectors(kind, slice(start, min(start + at_once, count))).T for one in maps]
+        batch = [
+            map_data.vectors(kind, slice(start, min(start + at_once, count))).T for map_data in maps
+        ]
         for sky in zip(*batch, strict=True):
-            sizes.append([one.std() for one in sky])
-            digests.append([digest(one.astype(np.float32)) for one in sky])
-            values = np.array([one[at] for one, at in zip(sky, places, strict=True)]) / rms
+            sizes.append([vector.std() for vector in sky])
+            digests.append([digest(vector.astype(np.float32)) for vector in sky])
+            values = np.array([vector[at] for vector, at in zip(sky, places, strict=True)]) / rms
             paired.append(values @ values.T)
             shifted += [] if last is None else [values @ last.T]
             last = values
@@ -69,8 +71,8 @@ def _surveyed(dataset: Dataset, kind: str, count: int, advance: Advance) -> _Sur
     return _Survey(np.transpose(sizes), np.transpose(digests), np.array(paired), np.array(shifted))
 
 
-def _name(one: MapData, kind: str, which: int) -> str:
-    return one.skies(kind).names()[which]
+def _name(map_data: MapData, kind: str, which: int) -> str:
+    return map_data.skies(kind).names()[which]
 
 
 def _robust_rms(values: np.ndarray) -> float:
@@ -78,26 +80,26 @@ def _robust_rms(values: np.ndarray) -> float:
     return float(1.48 * np.median(np.abs(values - np.median(values))))
 
 
-def _check_sizes(one: MapData, kind: str, sizes: np.ndarray) -> None:
+def _check_sizes(map_data: MapData, kind: str, sizes: np.ndarray) -> None:
     """A sky far stronger or weaker than the others or the data is in other units, or damaged."""
     typical, reference = float(np.median(sizes)), 0.0
     if kind == "noise_simulations":
-        reference = np.sqrt(one.noise.diagonal().mean())
+        reference = np.sqrt(map_data.noise.diagonal().mean())
     elif kind == "simulations":
-        reference = one.vectors("map", slice(1)).std()
+        reference = map_data.vectors("map", slice(1)).std()
     factor = 30.0
     if len(sizes) >= _FEWEST and sizes.all():  # eight sigma, but no less than a factor of two
         factor = float(np.clip(np.exp(8 * _robust_rms(np.log(sizes))), 2, factor))
     odd = np.flatnonzero((sizes > factor * typical) | (sizes <= typical / max(factor, 5)))
     if len(odd):
         raise EclipseError(
-            f"{_name(one, kind, odd[0])} has an rms of {sizes[odd[0]]:.3g} uK, where the others' "
-            f"is {typical:.3g}. Check that it is one of them, and its units."
+            f"{_name(map_data, kind, odd[0])} has an rms of {sizes[odd[0]]:.3g} uK, where the "
+            f"others' is {typical:.3g}. Check that it is one of them, and its units."
         )
     if reference and not 1 / 100 < typical / reference < 100:
         raise EclipseError(
-            f"{one.skies(kind).names()[0]} has an rms of {typical:.3g} uK, where {reference:.3g} "
-            "is expected. Check what it holds, and its units."
+            f"{map_data.skies(kind).names()[0]} has an rms of {typical:.3g} uK, where "
+            f"{reference:.3g} is expected. Check what it holds, and its units."
         )
 
 
@@ -135,7 +137,7 @@ def _check_noise_is_independent(dataset: Dataset, survey: _Survey, a: int, b: in
         log.info("The noise simulations are correlated by %.2f, as the maps are.", each.mean())
         return
     message = (
-        f"{' and '.join(one.label('noise_simulations') for one in maps)} are correlated, "
+        f"{' and '.join(map_data.label('noise_simulations') for map_data in maps)} are correlated, "
         f"by {each.mean():.2f}, but the maps' noise is taken to be independent. Check that they "
         "hold no sky, and that each has its own random seeds."
     )
@@ -170,8 +172,8 @@ def check_simulations(dataset: Dataset, most: int | None = None) -> None:
     with stage("Checking the simulations", sum(counts.values())) as advance:
         surveys = {kind: _surveyed(dataset, kind, n, advance) for kind, n in counts.items() if n}
     for kind, survey in surveys.items():
-        for one, sizes in zip(dataset.maps, survey.sizes, strict=True):
-            _check_sizes(one, kind, sizes)
+        for map_data, sizes in zip(dataset.maps, survey.sizes, strict=True):
+            _check_sizes(map_data, kind, sizes)
     _check_distinct(dataset, surveys)
     pair_checks = {
         "noise_simulations": _check_noise_is_independent,

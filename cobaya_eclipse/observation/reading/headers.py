@@ -75,21 +75,21 @@ class Headers:
     @property
     def nside(self) -> int:
         """The lowest of the maps'."""
-        return min(one.nside for one in self.maps)
+        return min(header.nside for header in self.maps)
 
     def count(self, kind: str = "map") -> int:
         """How many skies each map has of the option `kind`."""
-        counts = [len(one.skies[kind]) for one in self.maps]
-        return equal_count(counts, [one.options.label(kind) for one in self.maps])
+        counts = [len(header.skies[kind]) for header in self.maps]
+        return equal_count(counts, [header.options.label(kind) for header in self.maps])
 
     @property
     def foregrounds(self) -> Mapping[str, ComponentOptions] | None:
         """The components to remove. It is None for one map, and for splits of a single band."""
-        centres = [one.band.centre for one in self.maps if one.band]
+        centres = [header.band.centre for header in self.maps if header.band]
         stated = self.options.foregrounds
         if stated or len({round(centre, 3) for centre in centres}) < 2:
             return stated or None
-        splits = {one.options.split for one in self.maps} - {None}
+        splits = {header.options.split for header in self.maps} - {None}
         one_band = stated is not None or max(centres) < _SAME_BAND * min(centres)
         if one_band and len(splits) == len(self.maps):
             return None

@@ -96,7 +96,7 @@ def _likeliest(
 ) -> tuple[str, Filter, str | None]:
     """The ordering, its filter, and what rules the other out. The first is the format's default."""
     first, *others = (
-        name for name in rows if rows[name].blind == min(one.blind for one in rows.values())
+        name for name in rows if rows[name].blind == min(row.blind for row in rows.values())
     )
     found = rows[first].decomposed(where)
     if not others:

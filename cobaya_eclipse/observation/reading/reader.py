@@ -59,14 +59,14 @@ def _kept_pixels(options: Options, mask: Source | None, pol: Source | None, nsid
 def _pixels_of_each(headers: Headers) -> list[Pixels]:
     """Each mask is read once."""
     keys = [
-        (id(one.mask), id(one.mask_pol), one.nside, one.car and one.car.grid)
-        for one in headers.maps
+        (id(header.mask), id(header.mask_pol), header.nside, header.car and header.car.grid)
+        for header in headers.maps
     ]
     owners = dict(zip(keys, headers.maps, strict=True))
     read = [_kept_pixels(headers.options, m.mask, m.mask_pol, m.nside) for m in owners.values()]
     read = [
-        within_grid(pixels, one.car) if one.car else pixels
-        for pixels, one in zip(read, owners.values(), strict=True)
+        within_grid(pixels, header.car) if header.car else pixels
+        for pixels, header in zip(read, owners.values(), strict=True)
     ]
     by_key = dict(zip(owners, distinct_pixels(read), strict=True))
     return [by_key[key] for key in keys]
@@ -89,13 +89,13 @@ def _filter_maker(
     return cache(from_matrix) if "matrix" in stated else None
 
 
-def _read_foreground(origin: Given, one: MapHeaders, job: Options) -> np.ndarray:
-    options = one.options
+def _read_foreground(origin: Given, header: MapHeaders, job: Options) -> np.ndarray:
+    options = header.options
     source = describe(origin, options.label("foreground_map"), job.ordering, job.pol_convention)
-    check_same_sky([*one.sources["map"], source])
+    check_same_sky([*header.sources["map"], source])
     units = like_the_map(source.columns[-1].unit, options.units)
     labels = "its column names", options.label("units")
-    maps = next(read_skies(find_skies(source, "QU", None, units, labels, one.band)[:1]))[1]
+    maps = next(read_skies(find_skies(source, "QU", None, units, labels, header.band)[:1]))[1]
     maps = source.on_healpix(maps)
     if np.isnan(maps).any():
         raise EclipseError(f"{source} has pixels with no value. Give the whole sky.")
@@ -107,26 +107,28 @@ def read_dataset(headers: Headers, top: int | None = None) -> Dataset:
     options, maps = headers.options, []
     top = top or min(4 * headers.nside, _FURTHEST)
     filters: dict[int, Callable[[], Filter] | None] = {}
-    for one, pixels in zip(headers.maps, _pixels_of_each(headers), strict=True):
-        own, foreground = one.options, None
+    for header, pixels in zip(headers.maps, _pixels_of_each(headers), strict=True):
+        own, foreground = header.options, None
         if own.foreground_map is not None:
-            foreground = partial(_read_foreground, own.foreground_map, one, options)
-        maker = _filter_maker(options.filtering, pixels, one.skies["map"])
-        grid = one.car.grid if one.car else None
-        harmonics = read_harmonics(own, options, pixels, top, one.band, grid)
-        noise = stated_noise(own, pixels.fields, one.noise_map, options.ordering, one.band)
-        skies, red = dict(one.skies), stated_red_noise(own, pixels)
-        if one.car:
+            foreground = partial(_read_foreground, own.foreground_map, header, options)
+        maker = _filter_maker(options.filtering, pixels, header.skies["map"])
+        grid = header.car.grid if header.car else None
+        harmonics = read_harmonics(own, options, pixels, top, header.band, grid)
+        noise = stated_noise(own, pixels.fields, header.noise_map, options.ordering, header.band)
+        skies, red = dict(header.skies), stated_red_noise(own, pixels)
+        if header.car:
             seed = options.regularising_seed
-            skies |= {k: CarSkies(skies[k].find, one.car, pixels, noise, seed) for k in KINDS[:3]}
-            red = red and regridded_red_noise(red, one.car.grid, pixels)
+            skies |= {
+                k: CarSkies(skies[k].find, header.car, pixels, noise, seed) for k in KINDS[:3]
+            }
+            red = red and regridded_red_noise(red, header.car.grid, pixels)
         maps.append(
             MapData(
                 pixels=pixels,
                 skies_by_kind=skies,
                 harmonics=harmonics,
                 pixel_noise=noise,
-                band=one.band,
+                band=header.band,
                 split=own.split,
                 labels=own.labels,
                 make_filter=filters.setdefault(id(pixels), maker),

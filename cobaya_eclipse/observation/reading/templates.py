@@ -58,7 +58,7 @@ class FileTemplates:
 
     def _default_unit(self, source: Source) -> str:
         """For a template whose header has none: the top level's, or that of all the maps."""
-        stated = [one.units or "uK" for one in self.options.maps]
+        stated = [map_options.units or "uK" for map_options in self.options.maps]
         if self.options.units is None and len(set(stated)) > 1 and not source.columns[0].unit:
             raise EclipseError(
                 f"{source} has a finite prior and states no units, and the maps differ in theirs. "

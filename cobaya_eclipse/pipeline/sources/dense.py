@@ -19,7 +19,7 @@ from ...estimates.bandpowers import binning_of
 from ...estimates.corrections import chi2_scatter, with_true_noise, without_spectra
 from ...estimates.expansion import Expansion, expand
 from ...estimates.products import Products
-from ...estimates.simulated import in_bands, with_simulations
+from ...estimates.simulated import in_bandpowers, with_simulations
 from ...files.storage.archive import Arrays
 from ...files.storage.cache import Cache, digest
 from ...forms.exact import ExactInR
@@ -194,7 +194,7 @@ class Measurement:
             dl,
             noise,
             int(dofs[0]),
-            rough_weights=bool(true_noise),
+            approximate_weights=bool(true_noise),
             residuals=residuals,
             chi2_scatter=scatter,
         )
@@ -231,7 +231,7 @@ class Measurement:
         )
         if simulations:
             binning = binning_of(products, *self.bands)
-            expansion = in_bands(expansion, unturned, binning, products.effective_simulations)
+            expansion = in_bandpowers(expansion, unturned, binning, products.effective_simulations)
         expansion = replace(expansion.turned_to(angle), fiducial=dl, low=block)
         return replace(products, expansion=expansion)
 

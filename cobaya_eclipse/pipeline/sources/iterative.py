@@ -120,7 +120,7 @@ class IterativeMeasurement(Measurement):
         if not pilot:
             (doubt if errors.amplitude > _MOST_PROBE_ERROR else headline)(
                 "%d solves took %.0f steps each. The probes' error is %.2g sigma in r and %.2g in "
-                "a band, and the solver's is under %.1g.",
+                "a bandpower, and the solver's is under %.1g.",
                 errors.solves,
                 errors.steps,
                 errors.amplitude,

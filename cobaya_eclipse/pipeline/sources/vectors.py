@@ -9,10 +9,10 @@ from ...engine.instrument import Instrument
 from ...engine.maps import Maps, part_of, summed
 from ...files.storage.cache import digest
 from ...observation.dataset import Dataset
+from ...observation.red_noise_weights import TrueNoise
 from ...observation.residuals import Residuals
 from ...observation.simulate import simulated_maps
 from ...observation.skies import HELD_VALUES, KINDS
-from ...observation.stand_in import TrueNoise
 from ...options.options import Options
 from ...runtime.progress import log, stage
 from ...runtime.team import Team

@@ -1,4 +1,8 @@
-"""A data set's instruments with their red noise: whole, or by the stand-in of `red_noise`."""
+"""The 1/f noise that the QML weights assume for each map of a data set.
+
+A small map takes its dense covariance. A large one takes the isotropic approximation of
+`red_noise`, and a `TrueNoise` then holds what corrects the noise bias and the errors.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,14 +24,15 @@ _DRAWN_VALUES, _PAIRS = 10**6, (12, 200)
 
 @dataclass(frozen=True, eq=False)
 class TrueNoise:
-    """How the noise differs from the stand-in that weights the maps.
+    """How the noise differs from the isotropic approximation that weights the maps.
 
     Attributes
     ----------
     scatter
-        (multipoles, fields): the true variance of each auto-spectrum over the stand-in's.
+        (multipoles, fields): the true variance of each auto-spectrum over the approximation's.
     pairs
-        Draws of the true noise and of the stand-in. Crossed maps have no noise bias, and need none.
+        Draws of the true noise and of its approximation, from the same random numbers. Crossed
+        maps have no noise bias, and need none.
     """
 
     scatter: np.ndarray
@@ -39,12 +44,12 @@ def _with_spectrum(instrument: Instrument, cl: np.ndarray) -> Instrument:
     return replace(instrument, noise_spectrum=instrument.noise_spectrum + matrices)
 
 
-def _with_stand_in(
+def _with_isotropic_approximation(
     instrument: Instrument, model: RedNoiseModel, dl: np.ndarray, splits: int, pairs: int
 ) -> tuple[Instrument, TrueNoise | None]:
-    """The instrument with the stand-in for the fiducial `dl`, and what that misses."""
+    """Add the isotropic approximation for the fiducial `dl`, and return also what it misses."""
     signal = diagonal(instrument.observed(dl))
-    cl = model.stand_in_cl(signal)
+    cl = model.isotropic_cl(signal)
     if model.isotropic:
         return _with_spectrum(instrument, cl), None
     scatter = model.scatter(signal, splits)
@@ -80,15 +85,18 @@ def with_red_noise(
             return instrument, None
         if dense and not model.isotropic:
             return replace(instrument, noise=instrument.noise.toarray() + model.covariance()), None
-        return _with_stand_in(instrument, model, dl, len(instruments), pairs)
+        return _with_isotropic_approximation(instrument, model, dl, len(instruments), pairs)
 
     results, models = [], dataset.red_noise_models(instruments)
-    for one, instrument, model in zip(dataset.maps, instruments, models, strict=True):
-        key = id(instrument), digest(one.red_noise and one.red_noise.excess)
+    for map_data, instrument, model in zip(dataset.maps, instruments, models, strict=True):
+        key = id(instrument), digest(map_data.red_noise and map_data.red_noise.excess)
         if key not in made:
             made[key] = described_by(instrument, model)
         results.append(made[key])
-    described, missed = [one for one, _ in results], [true for _, true in results if true]
+    described, missed = (
+        [with_noise for with_noise, _ in results],
+        [true for _, true in results if true],
+    )
     if simulated or not missed:
         return described, None
     excess = np.sum([true.scatter - 1 for true in missed], axis=0) / len(results)
