@@ -64,7 +64,7 @@ class Instrument:
 
     @property
     def parts(self) -> list[Any]:
-        """What names it in the cache."""
+        """The arrays that identify this instrument in a key of the cache."""
         parts = [self.pixels, self.beam, self.noise, self.noise_spectrum, self.templates]
         return parts + [more for more in (self.uncertain, self.common) if more is not None]
 
@@ -108,7 +108,7 @@ class Instrument:
 
     @property
     def common_dl(self) -> np.ndarray:
-        """`common` as a sky's D_l."""
+        """The spectrum `common` with the beam divided out, as the D_l of a sky."""
         power = outer(self.response)
         common = 0 * power if self.common is None else self.common
         return np.asarray(common / np.where(power > _LEAST_RESPONSE, power, np.inf))

@@ -33,7 +33,7 @@ class Maps:
 
 
 def joined(sets: Sequence[Maps]) -> Maps:
-    """One after another."""
+    """Several sets of maps as one, in the order given."""
     starts = np.cumsum([0, *(maps.count for maps in sets)]).tolist()
 
     def read(span: slice) -> np.ndarray:

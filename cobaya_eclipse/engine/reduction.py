@@ -56,7 +56,7 @@ class Reduction:
         threads.parallel(reduce, runs(ell[rows]), len(rows) * len(cols) * width**2)
 
     def mirror(self) -> None:
-        """Add the upper triangle's share."""
+        """Complete the sums, which so far cover one triangle of a symmetric matrix."""
         size = self.lmax + 1
         square = self.sums[:size].reshape(size, size, *[self.modes.width] * 4)
         square += square.transpose(1, 0, 3, 2, 5, 4).copy()

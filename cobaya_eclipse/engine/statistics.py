@@ -35,7 +35,7 @@ class Statistics:
         return replace(self, coupled_power=self.coupled_power[which], chi2=self.chi2[:, which])
 
     def turned(self, fields: str, degrees: float) -> "Statistics":
-        """Those of maps whose Q + iU is turned by exp(2i angle), under a fiducial that is too."""
+        """The statistics after Q + iU is turned by exp(2i angle), in the maps and the fiducial."""
         vectors = ("coupled_power", "noise_bias", "signal_bias", "auto_bias")
         axes = dict.fromkeys(vectors, 1) | dict.fromkeys(("fisher", "variance", "auto_fisher"), 2)
         return replace(
@@ -44,7 +44,7 @@ class Statistics:
         )
 
     def within(self, inside: np.ndarray, fiducial: np.ndarray) -> "Statistics":
-        """Of the values marked `inside`, with the others known to be the fiducial's."""
+        """The statistics of the C_l marked `inside`, with the others fixed at the fiducial's."""
         square, above = np.ix_(inside, inside), np.where(inside, 0, fiducial)
         return Statistics(
             self.coupled_power[:, inside],

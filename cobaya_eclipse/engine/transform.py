@@ -12,7 +12,7 @@ from .indexing import Modes, Pixels
 
 
 def multipoles(lmax: int) -> np.ndarray:
-    """Of each a_lm, in ducc0's order."""
+    """The multipole l of each a_lm, in ducc0's order."""
     return np.concatenate([np.arange(m, lmax + 1) for m in range(lmax + 1)])
 
 
@@ -80,7 +80,7 @@ class Transform:
         return maps
 
     def vector(self, packed: np.ndarray) -> np.ndarray:
-        """The synthesis as a data vector."""
+        """Synthesise packed a_lm, and return the kept pixels as a data vector."""
         return np.asarray(self.synthesise(packed).ravel()[self.place])
 
     def analyse(self, maps: np.ndarray, threads: int = 1) -> np.ndarray:

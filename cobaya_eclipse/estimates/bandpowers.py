@@ -10,9 +10,11 @@ from ..spectra import outer, quotient
 from .binning import Binning, make_binning, upper_edges
 from .products import Products
 
-# Eigenvalues of a correlation matrix below this are rounding.
+# Eigenvalues of a correlation matrix below this are rounding. The margin over double precision's
+# 1e-16 leaves an inverse some six digits.
 SINGULAR = 1e-10
-# Bins work well once no bandpower's variance grows by more than this through its neighbours.
+# Bins work well once no bandpower's variance grows by more than this through its neighbours. It is
+# a judgement: a higher limit allows narrower bins, which are more anticorrelated.
 MOST_INFLATION = 20.0
 
 
@@ -55,7 +57,10 @@ def _inflation(fisher: np.ndarray) -> float:
 
 
 def inflation_in_l(products: Products, binning: Binning) -> float:
-    """That within each spectrum, which leaves out what the sky itself correlates, as TE does."""
+    """The largest growth of a bandpower's variance through other bins of its own spectrum.
+
+    That leaves out what the sky itself correlates between spectra, as TE does.
+    """
     blocks = np.split(binning.matrix, len(products.spectra), axis=1)
     return max(_inflation(block.T @ products.statistics.fisher @ block) for block in blocks)
 

@@ -27,7 +27,10 @@ class Binning:
 
 
 def upper_edges(bins: int | Sequence[int] | None, lmax: int, lmin: int = 2) -> np.ndarray:
-    """From a width or a list. Edges past lmax are dropped, and a last bin ends at lmax."""
+    """The last multipole of each bin, from one width or from a list of edges.
+
+    Edges past lmax are dropped, and a last bin ends at lmax.
+    """
     if bins is None or isinstance(bins, int):
         bins = range(lmin - 1 + (bins or 1), lmax, bins or 1)
     if any(a >= b for a, b in pairwise([lmin - 1, *bins])):

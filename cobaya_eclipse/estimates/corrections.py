@@ -47,7 +47,7 @@ def chi2_scatter(statistics: Statistics, pairs: int) -> float:
 
 
 def without_spectra(statistics: Statistics, fields: str, dl: np.ndarray) -> Statistics:
-    """With the mean power of (maps, multipoles, fields, fields) spectra taken from each map.
+    """Subtract from each map the mean power of its (maps, multipoles, fields, fields) spectrum.
 
     Any simulations, which follow the maps, stay as they are.
     """

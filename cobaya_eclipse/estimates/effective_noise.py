@@ -54,7 +54,7 @@ def effective_noise(
 def smooth_effective_noise(
     fisher: np.ndarray, bias: np.ndarray, fiducial: np.ndarray, fields: str, width: int
 ) -> np.ndarray:
-    """The same from the F and b of probes, which hold only in sums over `width` multipoles.
+    """The effective noise from the F and b of probes, which hold only in sums of `width` l.
 
     It starts as white noise, and each step multiplies it by the ratio of such sums of b and of F n.
     """

@@ -105,7 +105,7 @@ class Expansion:
         return np.asarray(self.fiducial[2 : self.lmax + 1] + turned(noise, self.angle))
 
     def turned_to(self, angle: float) -> "Expansion":
-        """The same for maps that are turned by this angle in all. It has no low block."""
+        """The expansion for maps that are turned by this total angle. It has no low block."""
         step, moved = angle - self.angle, {}
         for name, axes in {"score": 1, "fisher": 2, "far_score": 1, "far_fisher": 2}.items():
             if (slopes := getattr(self, name)) is not None:

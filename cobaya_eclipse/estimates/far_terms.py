@@ -20,12 +20,15 @@ _LEAST_LEFT = 0.05
 
 
 def with_room_for(expansion: Expansion, removable: np.ndarray) -> Expansion:
-    """With an effective noise that stays positive without this (multipoles, fields) D_l."""
+    """Raise the effective noise, so that it stays positive if a model subtracts `removable`.
+
+    That is a (multipoles, fields) D_l.
+    """
     return replace(expansion, noise=np.maximum(expansion.noise, (1 + _LEAST_LEFT) * removable))
 
 
 def _with_leakage(expansion: Expansion, fisher: np.ndarray, removable: np.ndarray) -> Expansion:
-    """With an effective noise that is smooth in l, and counts the leakage between E and B.
+    """Make the effective noise smooth in l, and let it count the leakage between E and B.
 
     `fisher` is (spectra, multipoles, spectra, multipoles).
     """
@@ -43,7 +46,9 @@ def _with_leakage(expansion: Expansion, fisher: np.ndarray, removable: np.ndarra
 def with_uncoupled_far_terms(
     expansion: Expansion, removable: np.ndarray | float = 0.0
 ) -> Expansion:
-    """With far terms in which each multipole stands alone, and has a positive power.
+    """Add the terms that shape ln L far from the fiducial, with no coupling of multipoles.
+
+    Each multipole is given a positive measured power.
 
     Their curvature is the sum of F over the multipoles that it couples. That is F's own for a
     change that is even in l, and on the full sky for any. `removable` is the part of the noise that

@@ -18,14 +18,17 @@ from .expansion import Expansion
 from .products import Products
 from .spans import Spans
 
-# The chance that a sound sky fails in any range, were the ranges independent.
+# The chance that a sound sky fails in any range, were the ranges independent. It is about that of 3
+# sigma. A lower one would let larger misfits pass.
 _FALSE_ALARMS = 2e-3
 # The share of a model's signal that it may miss by. Cosmologies that Planck allows, lensing codes
 # and the iterative route's F each differ by a few percent.
 _SLACK = 0.05
-# A mask weights modes unevenly, which gives their power the long tail of this share of them.
+# A mask weights modes unevenly, which gives their power the long tail of this share of them. A
+# smaller share makes the check more lenient where there are few modes.
 _TAIL_MODES = 0.5
 # Steps of Fisher scoring in a fit, at most. It ends once a step would gain less than this in chi2.
+# That is a move of about 0.2 sigma. The limit on the steps only bounds the time.
 _STEPS, _LEAST_GAIN = 20, 0.05
 # The bins of the quoted chi2 are the narrowest that are nearly Gaussian and nearly independent:
 # with at least so many modes each, and no eigenvalue of a spectrum's correlation matrix below this.
@@ -79,7 +82,7 @@ class CoupledPower:
 
 
 class Chi2(NamedTuple):
-    """That of the bandpowers at a best fit, and the chance that a sound sky exceeds it."""
+    """The bandpowers' chi2 at a best fit, and the probability to exceed it."""
 
     value: float
     dof: int
@@ -183,7 +186,7 @@ class Misfit:
         return np.asarray(np.sign(pull) * size * self.tested)
 
     def _correlation(self, used: np.ndarray) -> np.ndarray:
-        """That of the fiducial, between the (spectra, spans) that are `used`."""
+        """The correlation matrix, under the fiducial, of the (spectra, spans) that are `used`."""
         rows = self._weights[used] / np.sqrt(self._variance[used])[:, None]
         return np.asarray(rows @ self._power.variance @ rows.T)
 

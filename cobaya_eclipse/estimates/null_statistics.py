@@ -7,7 +7,8 @@ from scipy import stats
 
 from .bandpowers import whitener
 
-# The tail of the clean maps' chi2 is fitted to this share of them.
+# The tail of the clean maps' chi2 is fitted to this share of them. A larger share fixes its scale
+# better, but reaches down to where it is no longer exponential.
 _TAIL = 0.2
 
 
@@ -34,7 +35,10 @@ class Null:
 
 
 def _share_above(value: float, others: np.ndarray) -> float:
-    """By its rank. Beyond all the others it is by an exponential tail, of uncertain scale."""
+    """The probability to exceed a value, from its rank among the simulated `others`.
+
+    Beyond all of them it comes from an exponential tail, whose scale is uncertain.
+    """
     share = (1 + (others >= value).sum()) / (1 + len(others))
     count = int(_TAIL * len(others))
     if value <= others.max() or not count:

@@ -12,9 +12,11 @@ from .binning import Binning
 from .expansion import Expansion
 from .products import Products, SimulatedMoments
 
-# Beyond the number of bandpowers: with fewer, their inverse covariance has no finite variance.
+# The simulations must outnumber the bandpowers by this many. `tail_of` divides by n - p - 4 for n
+# of the first and p of the second: with fewer, the inverse covariance has no finite variance.
 SPARE = 5
-# A filter that leaves a smaller share of the power than this has left nothing to measure.
+# A filter that leaves a smaller share of the power than this has left nothing to measure. The power
+# is divided by that share, which is therefore held above it.
 _LEAST_TRANSFER = 1e-6
 
 
@@ -45,7 +47,7 @@ def widened(chi2: np.ndarray, tail: tuple[float, float] | None) -> np.ndarray:
 
 
 def require_enough(simulations: int, edges: np.ndarray, spectra: int, option: str) -> None:
-    """For bins with these upper edges."""
+    """Refuse too few simulations for the covariance of the bins with these upper edges."""
     bandpowers = len(edges) * spectra
     if simulations >= bandpowers + SPARE:
         return
@@ -191,7 +193,10 @@ def with_far_terms(expansion: Expansion, statistics: Statistics, edges: np.ndarr
 def in_bandpowers(
     expansion: Expansion, statistics: Statistics, binning: Binning, simulations: int
 ) -> Expansion:
-    """With the information that the bandpowers hold. The statistics go as far as the expansion."""
+    """The expansion of ln L from the bandpowers and their simulated covariance.
+
+    The statistics must reach the expansion's last multipole.
+    """
     fields, top = expansion.fields, expansion.lmax
     spectra, bandpowers = len(names(fields)), binning.matrix.shape[1]
     matrix = np.zeros((spectra, top - 1, bandpowers))

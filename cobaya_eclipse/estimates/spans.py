@@ -7,7 +7,7 @@ import numpy as np
 
 from ..spectra import diagonal, names, pairs, to_vector
 
-# A message names no more ranges than this.
+# A message names no more ranges than this, the worst first, so that it stays a few lines long.
 _MOST_NAMED = 6
 
 
@@ -27,7 +27,7 @@ class Spans:
 
     @classmethod
     def of(cls, fields: str, total: np.ndarray, first: int, upper_edges: Sequence[int]) -> "Spans":
-        """From the narrowest bins, and the signal plus noise as a matrix spectrum from l = 2."""
+        """Merge the narrowest bins into ranges. `total` is the signal plus noise from l = 2."""
         ends, count = np.array([first - 1, *upper_edges]), len(upper_edges)
         ranges, width = [], 1
         while width < 2 * count:

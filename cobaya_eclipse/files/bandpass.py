@@ -5,6 +5,7 @@ from dataclasses import InitVar, dataclass, field
 import numpy as np
 from scipy import constants
 
+# The CMB's mean temperature in K, which is also CAMB's default.
 T_CMB = 2.7255
 # h / k, in K per GHz.
 PLANCK_OVER_BOLTZMANN = constants.h / constants.k * 1e9

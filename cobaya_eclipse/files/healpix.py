@@ -22,12 +22,16 @@ from .planes import Column, as_matrix, columns_of, with_stokes_of
 from .tables.header import with_named_columns
 from .text import parse_number
 
+# The value with which HEALPix marks a pixel that has no data.
 UNSEEN = -1.6375e30
+# The last Nside whose 12 Nside^2 pixels can be numbered with signed 32-bit integers, among the
+# powers of 2. One such map takes 6.4 GB.
 LARGEST_NSIDE = 8192
 _FRAMES = {"G": "Galactic", "C": "equatorial", "Q": "equatorial", "E": "ecliptic"}
 # The values of these cards that are understood. Any other lays the pixels out in another way.
 _LAYOUTS = {"PIXTYPE": ("", "HEALPIX"), "INDXSCHM": ("", "IMPLICIT", "EXPLICIT")}
-# So many values of an array are read each time that its file is opened, or else one map.
+# So many values of an array are read each time that its file is opened, or else one map. They take
+# 240 MB in double precision. Fewer would open the file more often.
 _VALUES_AT_ONCE = 3 * 10**7
 
 

@@ -15,6 +15,8 @@ from .healpix import Source, question_unused, table_hdu, write_tables
 from .notes import note
 from .planes import Column
 
+# Skies are written in tables of this many. A FITS table has at most 999 columns, and each table is
+# held in memory whole.
 MAPS_PER_TABLE = 50
 
 

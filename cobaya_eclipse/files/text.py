@@ -12,6 +12,8 @@ import numpy as np
 from ..errors import EclipseError
 from .opening import first_bytes
 
+# In bytes. A table of spectra or a beam is far smaller, so a larger file was given by mistake, and
+# is refused before it fills the memory.
 LARGEST_TEXT = 64 * 2**20
 # The name given to the column of row numbers, which pandas leaves unnamed.
 INDEX = "index"

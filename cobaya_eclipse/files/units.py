@@ -9,6 +9,7 @@ from ..runtime.doubts import doubt
 from .bandpass import Band
 from .notes import note
 
+# The CMB's mean temperature, which turns a dimensionless dT / T into uK.
 T_CMB_UK = 2.7255e6
 _SCALES = {"k": 1e6, "mk": 1e3, "uk": 1.0, "nk": 1e-3}
 _UNSAID = {"", "unknown", "none", "na", "null", "undefined"}

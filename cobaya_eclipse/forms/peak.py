@@ -89,7 +89,7 @@ class Peak:
     widths: np.ndarray
 
     def nodes(self, i: int, bounds: np.ndarray) -> list[float]:
-        """From which to scan one parameter over its whole range."""
+        """The first values at which to scan parameter i: across its range, and about the peak."""
         low, high = bounds[i]
         near = self.point[i] + self.widths[i] * np.array([-4, -1, 0, 1, 4])
         return [*np.linspace(low, high, _FIRST_NODES), *np.clip(near, low, high)]
@@ -111,7 +111,9 @@ def _scanned(logp: LogDensity, peak: Peak, bounds: np.ndarray) -> tuple[Peak, fl
 def refined(
     rough: LogDensity, logp: LogDensity, peak: Peak, bounds: np.ndarray
 ) -> tuple[Peak, bool]:
-    """From the peak of a rough function, which is given the slope of the true one and climbed.
+    """Find the peak of `logp` from that of its quick approximation `rough`.
+
+    The approximation is tilted to have the true slope and is climbed, again and again.
 
     Also says whether that has converged, which it does if the two are alike enough.
     """
@@ -150,7 +152,7 @@ def _has_widths(logp: LogDensity, peak: Peak, bounds: np.ndarray) -> bool:
 def find_peak(
     logp: LogDensity, start: np.ndarray, bounds: np.ndarray, rough: LogDensity | None = None
 ) -> Peak:
-    """From a point with a finite ln p, within (parameters, 2) finite `bounds`.
+    """Maximise ln p within (parameters, 2) finite `bounds`, from a start where it is finite.
 
     `rough` is a much quicker function that is like `logp`, and does most of the work if it can.
     """
@@ -183,7 +185,9 @@ def profiled(logp: LogDensity, peak: Peak, i: int, value: float, bounds: np.ndar
 def ridge(
     logp: LogDensity, peak: Peak, i: int, bounds: np.ndarray
 ) -> Callable[[float], np.ndarray]:
-    """From a value of parameter i to a point, at which the others have followed it.
+    """The line through the peak along which the other parameters follow parameter i.
+
+    It is returned as a function from a value of that parameter to a whole point.
 
     They keep to their line of degeneracy, which is the same as marginalising them where they are
     Gaussian.

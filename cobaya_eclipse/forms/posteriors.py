@@ -26,7 +26,7 @@ class Posteriors:
 
     @classmethod
     def tabulated(cls, grid: np.ndarray, values: np.ndarray) -> "Posteriors":
-        """From the (points, skies) ln L on a fine grid."""
+        """Integrate the posteriors from the (points, skies) ln L on a fine grid."""
         density = np.exp(values - values.max(axis=0)).T
         mass = np.cumsum((density[:, 1:] + density[:, :-1]) * np.diff(grid), axis=1)
         cumulative = np.pad(mass / mass[:, -1:], ((0, 0), (1, 0)))
@@ -34,7 +34,10 @@ class Posteriors:
 
     @classmethod
     def of(cls, loglike: Callable[[float], np.ndarray], guess: float) -> "Posteriors":
-        """Of r >= 0. `guess` is any scale of r; the grid grows until it holds every posterior."""
+        """The posteriors of r under a flat prior on r >= 0.
+
+        `guess` is any scale of r. The grid grows from it until it holds every posterior.
+        """
         top, coarse = guess, [loglike(0.0), loglike(guess)]
         while (coarse[-1] > np.max(coarse, axis=0) - 12).any() and top < 1e6 * guess:
             top *= 2
@@ -44,7 +47,7 @@ class Posteriors:
 
     @classmethod
     def between(cls, loglike: Callable[[float], np.ndarray], nodes: np.ndarray) -> "Posteriors":
-        """From the first node to the last, with ln L interpolated between them."""
+        """The posteriors between the first node and the last, from a spline through ln L."""
         from scipy.interpolate import CubicSpline
 
         grid = np.linspace(nodes[0], nodes[-1], 1000)
@@ -54,7 +57,7 @@ class Posteriors:
 
     @classmethod
     def joined(cls, parts: Sequence[tuple[np.ndarray, "Posteriors"]]) -> "Posteriors":
-        """From groups of skies, each with its positions in the whole."""
+        """Merge the posteriors of groups of skies, each given with its positions in the whole."""
         order = np.argsort(np.concatenate([which for which, _ in parts]))
         return cls(
             np.concatenate([part.grid for _, part in parts])[order],

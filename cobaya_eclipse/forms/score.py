@@ -35,7 +35,8 @@ from ..spectra import diagonal, outer, root, to_vector, turned, turned_slopes
 # Below this |x - 1|, the terms under the root in q cancel to all but some ten digits. The series of
 # q to second order is as good as that there, and takes over.
 _SERIES_BELOW = 1e-5
-# The share of the effective noise that a negative spectrum may cancel before x is held.
+# The share of the effective noise that a negative spectrum may cancel before x is held. At 1 the
+# model's total power would vanish, and x would diverge.
 _MOST_CANCELLED = 0.5
 
 

@@ -64,7 +64,10 @@ class Selection:
         return Modes(self.fields, self.low, self.high)
 
     def reaching(self, top: int) -> "Selection":
-        """For a form that knows the sky up to `top`. With no `ell_range` it runs on to there."""
+        """Extend the selection for a form that models the sky up to the multipole `top`.
+
+        With no `ell_range`, the multipoles that are used then reach that far too.
+        """
         return replace(self, lmax=top, high=self.high if self.bounded else top)
 
     @cached_property

@@ -81,7 +81,7 @@ def low_patterns(instruments: Sequence[Instrument], lowest: int) -> np.ndarray:
 
 
 def without_low_multipoles(instruments: Sequence[Instrument], lowest: int) -> list[Instrument]:
-    """The same instruments, with the patterns among their templates."""
+    """Marginalise the multipoles below `lowest`, by adding their patterns to the templates."""
     pixels, templates = instruments[0].pixels, as_array(instruments[0].templates)
     if any(
         instrument.pixels is not pixels for instrument in instruments

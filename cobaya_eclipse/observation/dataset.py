@@ -32,7 +32,7 @@ def equal_count(counts: Sequence[int], labels: Sequence[str]) -> int:
 
 
 def distinct_pixels(sets: Sequence[Pixels]) -> list[Pixels]:
-    """The same sets, in which equal ones are one object. Their maps then share their work."""
+    """Make equal sets of pixels one object, so that their maps share their work."""
     first: dict[str, Pixels] = {}
     return [first.setdefault(digest(pixels) if sets[1:] else "", pixels) for pixels in sets]
 
@@ -71,7 +71,7 @@ class Dataset:
         return any(map_data.red_noise for map_data in self.maps)
 
     def red_noise_models(self, instruments: Sequence[Instrument]) -> list[RedNoiseModel | None]:
-        """One for each map. They take the pixel noise without any regularising noise."""
+        """Each map's model of 1/f noise, which follows its pixel noise before regularisation."""
         return [
             RedNoiseModel(replace(instrument, noise=map_data.noise), map_data.red_noise)
             if map_data.red_noise
@@ -81,12 +81,12 @@ class Dataset:
 
     @property
     def pixels(self) -> Pixels:
-        """Those that the first map keeps."""
+        """The pixels that the first map keeps."""
         return self.maps[0].pixels
 
     @property
     def nside(self) -> int:
-        """The lowest of the maps'."""
+        """The lowest Nside of the maps."""
         return min(map_data.pixels.nside for map_data in self.maps)
 
     def count(self, kind: str = "map") -> int:
@@ -100,7 +100,7 @@ class Dataset:
         return self.count("simulations") or self.count("noise_simulations")
 
     def of_sky(self, which: int) -> "Dataset":
-        """With one of its many skies as the data, and with that sky's own seed for added noise."""
+        """The data set with one of its skies as the data, and that sky's seed for added noise."""
 
         def picked(map_data: MapData) -> MapData:
             skies, span = map_data.skies(), slice(which, which + 1)
@@ -180,7 +180,7 @@ class Dataset:
         )
 
     def instruments(self, lmax: int) -> list[Instrument]:
-        """One for each map, with a covariance that reaches `lmax`. Like maps get the same one.
+        """Each map's instrument, with a covariance that reaches `lmax`. Like maps share one.
 
         They lack any red noise, since how that is described depends on the plan.
         """

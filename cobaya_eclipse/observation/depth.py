@@ -15,7 +15,8 @@ from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from ..spectra import diagonal, quotient
 
-# Signal below this share of the pixel noise is left out of the covariance.
+# Signal below this share of the pixel noise is left out of the covariance. A smaller share would
+# take more multipoles, and so more time, to model less of the variance.
 NEGLIGIBLE = 0.01
 # A noise spectrum that ends below this share of it is in the map only that far, as after `prepare`,
 # or else changes chi2 too little to matter.

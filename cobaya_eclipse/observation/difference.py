@@ -28,7 +28,10 @@ def shared_pixels(sets: Sequence[Pixels]) -> tuple[Pixels, list[np.ndarray]]:
 
 
 class HalfDifference:
-    """Of two maps at one Nside. `dl` is the sky, some of which is left where their beams differ."""
+    """The null map (a - b) / 2 of two maps at one Nside, on the pixels that both keep.
+
+    `dl` is the sky, some of which is left where their beams differ.
+    """
 
     def __init__(self, a: Instrument, b: Instrument, dl: np.ndarray) -> None:
         pixels, (i, j) = shared_pixels([a.pixels, b.pixels])

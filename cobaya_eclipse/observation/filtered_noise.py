@@ -42,7 +42,7 @@ class FilteredNoise:
 
     @cached_property
     def _places(self) -> np.ndarray:
-        """Of each kept value among the seen ones, or -1 if the matrix does not see it."""
+        """The index of each kept value among those that the matrix sees, or -1 if it does not."""
         seen = self.filter.seen
         return self.kept.take(seen.paint(np.arange(seen.size), -1))
 
@@ -79,11 +79,11 @@ class FilteredNoise:
 
     @property
     def likeliest_case(self) -> str:
-        """As far as the matrix and the noise show it, with no map."""
+        """How the noise is likeliest to have been filtered, judged from R and N with no map."""
         return "binned" if self.asymmetry < SYMMETRIC or not self.in_every_seen_pixel else "before"
 
     def binned(self) -> np.ndarray:
-        """R N, with the filter undone.
+        """The noise covariance R N of a filter-and-bin map, with the filter undone.
 
         It is never less than R N R^T. Holding it to that keeps it a covariance where N is rough.
         """

@@ -54,7 +54,7 @@ class Filter:
         return np.asarray((undone + undone.T) / 2 + level * as_array(self.lost @ self.lost.T))
 
     def within(self, pixels: Pixels) -> "Filter":
-        """For a filter along the rings: the one that loses its shapes on fewer pixels."""
+        """Restrict a filter along the rings to fewer pixels, on which it loses the same shapes."""
         here = shared_pixels([self.seen, pixels])[1][0]
         starts = ring_starts(pixels.nside)
         rings = np.concatenate(
@@ -78,7 +78,7 @@ class Filter:
 
 
 def _along_rings(blocks: list[np.ndarray]) -> sparse.csr_array:
-    """From the (pixels, shapes) of each ring in turn."""
+    """The block-diagonal matrix of the removed shapes, from each ring's (pixels, shapes)."""
     count = sum(block.shape[1] for block in blocks)
     needed = 40.0 * count**2
     require_memory(needed, memory_limit(), "filter", "Lower Nside, or give a transfer function.")

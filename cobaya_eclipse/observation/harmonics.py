@@ -38,7 +38,9 @@ def up_to(
 
 @dataclass(frozen=True, eq=False)
 class Harmonics:
-    """Each part runs from l = 0, and goes under the name of the input that it came from.
+    """A map's functions of l: its windows, transfer functions and noise spectra.
+
+    Each runs from l = 0, and goes under the name of the input that it came from.
 
     Attributes
     ----------

@@ -56,7 +56,7 @@ class WhiteNoise(UncorrelatedNoise):
     white = True
 
     def rms(self, pixels: Pixels) -> np.ndarray:
-        """In one pixel of each Stokes map."""
+        """The rms noise in one pixel of each Stokes map, in uK."""
         levels = [self.level if stokes == "T" else self.pol_level for stokes in pixels.stokes]
         return np.array(levels, float) * ARCMIN / np.sqrt(pixels.area)
 
@@ -86,7 +86,7 @@ class DenseNoise(PixelNoise):
 
 
 def noise_of_blocks(blocks: np.ndarray, pixels: Pixels) -> UncorrelatedNoise:
-    """From (whole-sky pixels, Stokes, Stokes) covariances, or from one for all."""
+    """The noise that has these (whole-sky pixels, Stokes, Stokes) covariances, or one for all."""
     if blocks.ndim == 3:
         return BlockNoise(blocks)
     levels = np.sqrt(diagonal(blocks) * pixels.area) / ARCMIN
@@ -101,7 +101,7 @@ class AddedNoise:
     seed: int
 
     def rms(self, pixels: Pixels) -> np.ndarray:
-        """For each value of a data vector."""
+        """The rms of the added noise in each value of a data vector, in uK."""
         return np.repeat(self.regularising.rms(pixels), [len(kept) for kept in pixels.kept])
 
 

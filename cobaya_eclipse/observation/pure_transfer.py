@@ -28,7 +28,9 @@ from .sphere import apodised
 # The skies are analysed up to this multipole, or to 3 Nside. The fit takes the first two thirds of
 # those, as far as the beam leaves this share of the power, and the function is flat from there on.
 LAST_MULTIPOLE, _LEAST_BEAM = 767, 0.01
-# The nodes of the spline lie this many times 1 / sqrt(f_sky) apart, or this share of their l.
+# The nodes of the spline lie this many times 1 / sqrt(f_sky) apart, or this share of their l. A
+# mask couples multipoles over about 1 / sqrt(f_sky), so much closer nodes would follow the skies'
+# scatter, and wider ones would miss the filter's shape.
 _NODE_SPACING, _NODE_GROWTH = 5.0, 0.4
 # The function is held above the first of these. More than the second is no filter's doing.
 _LEAST, _MOST = 1e-3, 1.3
@@ -39,7 +41,7 @@ _MOST_GAIN_ERROR = 0.01
 
 
 class _Fit:
-    """For some maps at one Nside, on the pixels that all of them keep."""
+    """Fits transfer functions to the pure skies of maps at one Nside, on their common pixels."""
 
     def __init__(self, maps: Sequence[MapData], lmax: int) -> None:
         first, self._pixels = maps[0], shared_pixels([map_data.pixels for map_data in maps])[0]
@@ -125,7 +127,7 @@ def _are_alike(dataset: Dataset, spectra: Mapping[int, np.ndarray], fit: _Fit) -
 
 
 def with_measured_transfers(dataset: Dataset, spectra: Mapping[int, np.ndarray]) -> Dataset:
-    """The same maps, with the transfer functions that their pure skies show.
+    """Measure each map's transfer function from its pure E and B skies, and add it to the map.
 
     `spectra` has, by a map's index, the (multipoles, E and B) C_l that its skies were drawn from.
     The splits of a band that is to be cleaned take the mean of theirs.

@@ -35,14 +35,16 @@ from ..spectra import quotient, root
 # weighted down, it matters little which they do.
 _LOWEST_LMAX = 10
 # A mode of those is kept if its variance is this share of the white noise's. They may hold this
-# many pixel values in all, and end at a lower multipole if they would hold more.
+# many pixel values in all, and end at a lower multipole if they would hold more. That is 80 MB. A
+# weaker mode would hardly change the weights.
 _LEAST_MODE, _MOST_VALUES = 0.05, 10**7
 # A smaller excess than this changes chi2 too little to matter.
 _FAINT = 0.02
 # The isotropic level is found by this many fixed-point steps. It need not converge fully, since it
 # sets only the weights: the bias and the errors are corrected for whatever level it reaches.
 _STEPS = 4
-# Averages over the pixels are taken over at most so many of them.
+# Averages over the pixels' depths are taken at this many evenly spaced quantiles. They miss only
+# the extreme 0.025% at each end, and their cost does not grow with the map.
 _SAMPLED_PIXELS = 2000
 
 
@@ -79,7 +81,10 @@ class RedNoise:
 
 
 def power_law(knees: Sequence[float], slopes: Sequence[float], fields: str, nside: int) -> RedNoise:
-    """Each list has one value for all fields, or that of T and that of E and B."""
+    """The 1/f noise whose power is (l / knee)^slope times that of the white noise.
+
+    Each list has one value for all fields, or that of T and that of E and B.
+    """
     ell, excess = np.arange(2, 3 * nside), np.zeros((3 * nside, len(fields)))
     for i, field in enumerate(fields):
         knee, slope = (values[0 if field == "T" else -1] for values in (knees, slopes))

@@ -21,7 +21,8 @@ _EDGES = special.ndtr(np.arange(-2.5, 2.6, 0.5))
 _WEIGHTS = np.diff([0, *_EDGES, 1])
 # A residual that mimics less r than this is rounding: no survey reaches within 1e5 of it.
 NEGLIGIBLE_R = 1e-10
-# A mode of a cleaning is not worth freeing if its power is under this share of the noise's.
+# A mode of a cleaning is not worth freeing if its power is under this share of the noise's. A lower
+# share frees more modes, and the data then say nothing about the sky in those.
 _WEAKEST_FREE = 0.1
 
 
@@ -47,7 +48,7 @@ class Residuals:
 
     @classmethod
     def of(cls, samples: np.ndarray, response: np.ndarray, known: float) -> "Residuals":
-        """For one map, from its equally likely (samples, multipoles, fields) auto-spectra.
+        """One map's foreground residual, from equally likely (samples, multipoles, fields) spectra.
 
         `response` is the (multipoles, fields) weight of each value in the estimate of r, and
         `known` the r of the residual from which the samples depart.

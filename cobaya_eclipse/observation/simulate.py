@@ -30,7 +30,7 @@ def _noise_root(instrument: Instrument) -> np.ndarray:
 def simulated_maps(
     instruments: Sequence[Instrument], dl: np.ndarray, count: int, seed: int, noise: bool = True
 ) -> list[Maps]:
-    """The same skies through each instrument, with independent noise.
+    """Draw skies of this D_l, and observe them with each instrument, with independent noise.
 
     Sky i depends on the seed and on i alone, however many are drawn. The noise may be left out.
     """

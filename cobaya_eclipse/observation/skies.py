@@ -19,7 +19,8 @@ from ..options.checks import split_extension
 # The options that hold skies. The last two lie within `filter`.
 KINDS = ("map", "simulations", "noise_simulations", "pure_e", "pure_b")
 PURE = KINDS[3:]
-# More pixel values than this are read from disk in batches, each time they are needed.
+# More pixel values than this are read from disk in batches, each time they are needed. It is 80 MB
+# in double precision.
 HELD_VALUES = 10**7
 _ALL = slice(None)
 

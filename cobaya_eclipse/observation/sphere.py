@@ -10,9 +10,11 @@ from ..engine.transform import multipoles
 from ..runtime import threads
 from .windows import ARCMIN, gaussian_beam
 
-# A mask is apodised over about this many pixels, and this many degrees.
+# A mask is apodised over this many pixels or this many degrees, whichever is wider. A wider edge
+# leaks less power between multipoles and from E to B, and loses more sky.
 _APODISED_PIXELS, _APODISED_DEGREES = 3.0, 3.0
-# A Gaussian kernel ends where it has fallen to this.
+# A Gaussian b_l ends where it has fallen to this, which is about the accuracy of a transform in
+# single precision.
 _LEAST_KERNEL = 1e-6
 
 

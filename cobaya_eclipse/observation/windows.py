@@ -8,6 +8,8 @@ from scipy.special import eval_jacobi, eval_legendre
 
 ARCMIN = np.pi / (180 * 60)
 
+# The quadrature of the pixel window. With these three, tests/estimates/test_statistics.py finds it
+# within 5e-4 of HEALPix's tables up to l = 4 Nside.
 _NODES = 6  # Gauss-Legendre points along a pixel's edge
 _SAMPLES = 32  # pixels along a face's edge
 _TERMS = 12  # Chebyshev terms in the squared distance

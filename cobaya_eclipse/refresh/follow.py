@@ -86,7 +86,7 @@ class SkyPoint(NamedTuple):
 
     @staticmethod
     def parameters(sky: SkyModel) -> list[str]:
-        """Those that change the spectra of a sky model, beginning with r."""
+        """The names of the parameters that change the spectra of a sky model, beginning with r."""
         if "E" not in sky.camb.fields:
             return ["r", "calibration"]
         return [name for name in _GRIDS if name != "A_residual" or sky.residual]

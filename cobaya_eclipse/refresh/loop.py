@@ -58,7 +58,7 @@ def refresh(
 
 
 def warn_unconverged(history: np.ndarray) -> None:
-    """For a `history` of `refresh` whose last step was still too large."""
+    """Warn that the fiducial has not converged, given the `history` of `refresh`."""
     doubt(
         "The fiducial refresh has not converged: another step would move it by %.3g sigma. Raise "
         "`iterations`.",

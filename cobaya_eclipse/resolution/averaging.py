@@ -11,8 +11,10 @@ from ..observation.sphere import smoothed
 from ..observation.windows import gaussian_beam
 from ..runtime import threads
 
-# The most of a kept pixel's smoothing kernel that may fall on masked sky.
+# The most of a kept pixel's smoothing kernel that may fall on masked sky. A larger share keeps more
+# pixels near the edges, whose beam is then less like the stated one.
 MOST_LEAK = 0.003
+# So many of the small pixels are averaged at a time, which keeps each work array to some 10 MB.
 _AT_ONCE = 2**20
 # Up to this Nside, the turns of the pixels are kept for the next sky. They take 24 bytes each.
 _LARGEST_KEPT = 1024
@@ -20,7 +22,9 @@ _LARGEST_KEPT = 1024
 
 @dataclass(frozen=True, eq=False)
 class Averaging:
-    """From Nside `high` to its divisor `low`, after a Gaussian of `fwhm_arcmin` if that is not 0.
+    """Averages maps from Nside `high` to its divisor `low`.
+
+    They are first smoothed with a Gaussian of `fwhm_arcmin`, if that is not 0.
 
     A new pixel is kept only if all its parts are, so white noise stays white.
     """
@@ -39,14 +43,14 @@ class Averaging:
         return np.asarray(beam[beam > 1e-4])
 
     def transfer(self, lmax: int) -> np.ndarray:
-        """(multipoles,) of the smoothing."""
+        """The b_l of the Gaussian smoothing, from l = 0."""
         return gaussian_beam(self.fwhm_arcmin, lmax, "T")[:, 0]
 
     def _chunks(self, pixels: np.ndarray) -> list[np.ndarray]:
         return np.array_split(pixels, len(pixels) * self.parts // _AT_ONCE + 1)
 
     def mean(self, values: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-        """Of a scalar map, at some new pixels."""
+        """Average a scalar map into these pixels of the lower Nside."""
         return np.concatenate(
             [
                 values[children(part, self.low, self.high)].mean(axis=1)

@@ -11,7 +11,9 @@ from ..observation.map_data import MapData
 from ..observation.windows import ARCMIN
 from ..spectra import diagonal
 
-# Where nothing asks otherwise: the last estimated multipole, and the range of working Nside.
+# Where nothing asks otherwise: the last estimated multipole, and the range of working Nside. The
+# tensors' BB peaks near l = 80 and has faded by l = 300. Nside 128 holds that below 3 Nside, and
+# 256 serves a signal that is still strong there.
 DEFAULT_LMAX = 300
 WORKING_NSIDES = (128, 256)
 # Signal over noise at 3 Nside. Up to the first it aliases harmlessly; else it is smoothed to
@@ -20,10 +22,12 @@ _HARMLESS, _SMOOTHED_TO = 0.2, 0.05
 # Noise is added to T until its signal is at most this many times stronger at lmax. That
 # widens its error bars by 1% there, and lets the solves converge.
 _T_SIGNAL = 100.0
-# Bands are cleaned on at most this many pixels, unless lmax asks for more.
+# Bands are cleaned on at most this many pixels, unless lmax asks for more. That is the whole sky at
+# Nside 64. More would cost time and memory in every band.
 MOST_CLEANED = 50_000
 # An Nside with few divisors may leave the working one up to so many times too high.
 _MOST_EXCESS = 4
+# The rounding of a map in double precision, as a share of its power.
 _ROUNDING = np.finfo(float).eps ** 2
 
 

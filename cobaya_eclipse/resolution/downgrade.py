@@ -56,7 +56,7 @@ class Downgrader:
         return np.asarray(ratio * self._averaging.transfer(top)[:, None])
 
     def maps(self, maps: np.ndarray, rms: Any = None, rng: Any = None) -> np.ndarray:
-        """Of (Stokes, pixels), which are used up. With `rms`, smoothed noise is whitened."""
+        """Downgrade (Stokes, pixels) maps, which are overwritten. With `rms`, whiten the noise."""
         averaging, result = self._averaging, np.zeros((len(maps), self.low.npix))
         for group, mask in zip(self._groups, self._masks, strict=True):
             part, kept = maps[group], self.low.kept[group][0]
@@ -178,7 +178,7 @@ def downgrade_bytes(dataset: Dataset) -> float:
 
 
 def _downgraders(dataset: Dataset, resolution: Resolution) -> list[Downgrader]:
-    """One for each map. Those with one mask and one smoothing share it."""
+    """Each map's downgrader. Maps with one mask and one smoothing share one."""
     made: dict[tuple[int, float], Downgrader] = {}
     downgraders, nside = [], resolution.nside
     for map_data, kernel in zip(dataset.maps, _kernels(dataset, resolution), strict=True):

@@ -51,7 +51,7 @@ def _filled(
 def filled_maps(
     instrument: Instrument, data: Maps, dl: np.ndarray, seed: int
 ) -> Iterator[np.ndarray]:
-    """Each sky as (Stokes, pixels) over the whole sphere, with noise of the mean level.
+    """Inpaint each sky over the whole sphere, as (Stokes, pixels) with noise of the mean level.
 
     Under the fiducial `dl` it has the statistics of an unmasked map.
     """

@@ -13,6 +13,7 @@ log = logging.getLogger("eclipse")
 
 Advance = Callable[[float], None]
 
+# With no terminal, progress is logged this seldom: enough to show life, and not to fill a log.
 SECONDS_BETWEEN_LINES = 20.0
 
 
@@ -42,7 +43,7 @@ def details_at_debug() -> Iterator[None]:
 
 
 def duration(seconds: float) -> str:
-    """In the unit that suits it."""
+    """A time in words, in the unit that suits it."""
     if seconds < 120:
         return f"{seconds:.{int(seconds < 10)}f} s"
     return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"

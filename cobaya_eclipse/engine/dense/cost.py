@@ -9,13 +9,17 @@ from ..maps import MAPS_AT_ONCE
 from .pixel import COLUMNS_AT_ONCE, orders_per_pass
 from .tiles import tile_width
 
-# Operations that a matrix product does in the time of one elementwise step.
+# Operations that a matrix product does in the time of one elementwise step. It is a round figure,
+# which moves only the forecast of time and the choice between routes.
 ELEMENTWISE = 40
 
 
 @dataclass(frozen=True)
 class Cost:
-    """One covariance. `work` and `held` are bytes that every rank needs as well."""
+    """The operations and memory that a dense route needs for one covariance.
+
+    `work` and `held` are bytes that every rank needs beside its share of the matrix.
+    """
 
     route: str
     order: int

@@ -85,7 +85,7 @@ class Engine:
         return cost(self.instrument, self.modes.lmin, self.lmax, maps, route)
 
     def costs(self, dl: np.ndarray, maps: int) -> list[Cost]:
-        """One for each inversion that this fiducial takes."""
+        """The cost of each matrix inversion that this fiducial takes."""
         return [part._cost(maps) for part in self._parts(dl)]
 
     def solver(self, dl: np.ndarray) -> Solver:

@@ -11,9 +11,11 @@ from .matrix import Backend, Symmetric
 from .solver import Solver
 from .weighting import Weighting
 
-# A mode with no signal gets this signal-to-noise ratio, so that s has an inverse.
+# A mode with no signal gets this signal-to-noise ratio, so that s has an inverse. It is far below
+# the rounding of the identity in I + s^T A s, and so changes no result.
 LEAST_SIGNAL = 1e-22
-# Past this, adding the identity to s^T A s is lost in rounding.
+# Past this, adding the identity to s^T A s is lost in rounding. Double precision leaves three
+# digits of it here.
 MOST_SIGNAL = 1e13
 
 
@@ -36,7 +38,10 @@ def reduce_matrix(matrix: Symmetric, modes: Modes, lmax: int) -> tuple[np.ndarra
 
 
 class HarmonicSolver(Solver):
-    """For fewer modes than pixels. `kept` is an A to leave untouched for later use."""
+    """Inverts the covariance in harmonic space, which suits fewer modes than pixels.
+
+    `kept` is a matrix A = Y^T N^-1 Y that must be left untouched for later use.
+    """
 
     def __init__(
         self,

@@ -11,7 +11,10 @@ from ..instrument import Instrument, as_array
 from .matrix import Backend, Block, Symmetric
 from .solver import Solver
 
+# The memory for the orders m that share one pass over C^-1. More of it saves passes.
 FOLD_BYTES = 1.6e9
+# Columns of M are made in batches of this size. Larger ones make faster matrix products, and take
+# more memory.
 COLUMNS_AT_ONCE = 128
 # A pivot below this share of its pixel's variance has too few digits: C then counts as singular.
 _LEAST_PIVOT = 1e-12
@@ -66,7 +69,7 @@ def add_noise(matrix: Symmetric, instrument: Instrument) -> None:
 
 
 class PixelSolver(Solver):
-    """For fewer pixels than modes, and for noise that has no inverse."""
+    """Inverts C in pixel space, for fewer pixels than modes or for noise with no inverse."""
 
     def __init__(
         self,
@@ -114,7 +117,7 @@ class PixelSolver(Solver):
             self._removed_modes = basis.analyse(self._removed) * self._scale
 
     def weight(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """C^-1 x and x^T C^-1 x."""
+        """The weighted maps C^-1 x, and each map's chi2, x^T C^-1 x."""
         data = data - self._templates @ (self._templates.T @ data)
         weighted = (self._matrix.multiply if self._inverted else self._matrix.solve)(data)
         weighted -= self._removed @ (self._removed.T @ data)

@@ -20,6 +20,7 @@ from ...runtime.team import Team
 from .matrix import Backend, Block, Symmetric
 
 VARIABLE = "COBAYA_ECLIPSE_SCALAPACK"
+# ScaLAPACK indexes each rank's share of a matrix with signed 32-bit integers.
 LARGEST_LOCAL = 2**31 - 1
 
 
@@ -95,7 +96,7 @@ def _call(library: ctypes.CDLL, name: str, *arguments: Any) -> None:
 
 
 def fewest_ranks(order: int) -> int:
-    """That keep each rank's share within 32-bit indices, with room for uneven blocks."""
+    """The fewest ranks whose shares of a matrix fit 32-bit indices, with 5% for uneven blocks."""
     return int(1.05 * order**2 // LARGEST_LOCAL) + 1
 
 

@@ -25,7 +25,7 @@ class Solver(ABC):
 
     @abstractmethod
     def invert(self) -> None:
-        """The one cubic step."""
+        """Invert the covariance. This is the only step whose time grows as the order cubed."""
 
     @abstractmethod
     def columns(self, chunk: np.ndarray) -> np.ndarray:
@@ -33,14 +33,14 @@ class Solver(ABC):
 
     @abstractmethod
     def apply(self, vectors: np.ndarray) -> np.ndarray:
-        """M v."""
+        """Multiply harmonic vectors by M = Y^T C^-1 Y."""
 
     def upper_columns(self, chunk: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """`columns` at `rows`, the modes whose |m| is no less than the chunk's."""
         return self.columns(chunk)[self.modes.entries(rows)]
 
     def corner(self, low: Modes) -> np.ndarray:
-        """M at a range of multipoles."""
+        """The block of M = Y^T C^-1 Y between the modes of a range of multipoles."""
         span, result = self.modes.span(low), np.empty((low.size, low.size))
         for chunk in self.modes.chunks(low.lmin, low.lmax):
             result[:, self.modes.entries(chunk) - span.start] = self.columns(chunk)[span]

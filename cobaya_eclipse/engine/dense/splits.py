@@ -23,7 +23,10 @@ Term = tuple[float, np.ndarray, np.ndarray]
 
 
 def response_terms(m: Sequence[np.ndarray], counts: Sequence[int]) -> Iterator[Term]:
-    """From the columns of each group's M, and its number of maps."""
+    """The terms of the mean cross-spectrum's response to the sky, one for each pair of groups.
+
+    A group is `counts` splits that share one M = Y^T C^-1 Y, of which `m` has some columns.
+    """
     pairs = pair_count(counts)
     for own, count in zip(m, counts, strict=True):
         if count > 1:
@@ -87,7 +90,7 @@ def _one_group(
 
 
 def cross(solvers: Sequence[Solver], counts: Sequence[int], dl: np.ndarray, lmax: int) -> Crossed:
-    """From one inverted solver for each group."""
+    """The response and variance of the splits' cross-spectra, from each group's inverted solver."""
     first = solvers[0]
     if len(solvers) == 1 and isinstance(first, HarmonicSolver) and isinstance(first.matrix, Tiles):
         return _one_group(first, first.matrix, counts[0], dl, lmax)

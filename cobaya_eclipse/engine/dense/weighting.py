@@ -68,7 +68,7 @@ class Weighting:
         self._templates, self._free, self._uncertain = instrument.weighted_templates(self._inverse)
 
     def matrix(self) -> Symmetric:
-        """A new copy of A."""
+        """A new copy of A = Y^T N^-1 Y, the inverse noise between harmonic modes."""
         basis, modes = self._basis, self._basis.modes
         matrix = self._backend.matrix(modes.size)
         with stage("Noise matrix") as advance:
@@ -88,7 +88,7 @@ class Weighting:
         return matrix
 
     def filter(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """d and x^T N^-1 x."""
+        """The noise-weighted harmonics d = Y^T N^-1 x, and each map's x^T N^-1 x."""
         if self._dense is not None:
             return self._dense.filter(data)
         free, uncertain = self._free, self._uncertain

@@ -69,7 +69,10 @@ def transform_rate(instrument: Instrument, patient: bool = False) -> float:
 
 
 class Forecast:
-    """For the splits that are crossed, or one instrument, with the multipoles below `lmin` cut."""
+    """Predicts the iterations, time and memory of a job on the iterative route.
+
+    `instruments` are the splits that are crossed, or one map. Multipoles below `lmin` are cut.
+    """
 
     def __init__(self, instruments: Sequence[Instrument], dl: np.ndarray, lmin: int) -> None:
         self._instruments, self._lmin, first = instruments, lmin, instruments[0]
@@ -96,7 +99,7 @@ class Forecast:
         return max(_LEAST_STEPS, _FIRST_STEPS + self._per_fold * folds)
 
     def probe_steps(self, effort: Effort) -> float:
-        """Those of all the solves of one probe."""
+        """The predicted iterations of all the solves of one probe."""
         colours = effort.period * effort.m_classes
         first = len(set(map(id, self._instruments))) * len(self._pixels.fields)
         solves = first + _SECOND_SOLVE * (solves_per_probe(self._instruments) - first)
@@ -108,11 +111,11 @@ class Forecast:
         return in_full * self.map_steps(tolerance) + (count - in_full) * early
 
     def column_steps(self) -> float:
-        """Those of one mode of the hybrid's low block."""
+        """The predicted iterations for one mode of the hybrid form's low block."""
         return _FIRST_STEPS + 3 * self._per_fold
 
     def cost(self, effort: Effort, skies: int, simulations: Sequence[int], low_block: bool) -> Cost:
-        """That of one pass, with so many simulations of each kind."""
+        """The cost of measuring y and F once, with these numbers of simulations of each kind."""
         first, kinds = self._instruments[0], len(set(map(id, self._instruments)))
         modes, order = (
             Modes(self._pixels.fields, 2, first.lmax),

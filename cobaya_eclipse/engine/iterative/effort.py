@@ -50,11 +50,13 @@ _LEAST_CORRECTED = 1.03 * COARSE_TOLERANCE
 # to either side, within these limits. A wider reach makes F more accurate, and the number of probes
 # grows in proportion.
 _COUPLING_REACH, _HALF_WIDTH_RANGE = 3, (3, 15)
-# So many modes of the hybrid's low block get a solve each: those that carry the most of r.
+# So many modes of the hybrid's low block get a solve each: those that carry the most of r. More
+# would make the block more nearly exact, at one solve each.
 _LOW_SOLVES = 24
 # The period of the probes of a pilot pass, which is below any that resolves the coupling.
 _PILOT_PERIOD = 5
-# So many simulations of each kind are solved in full, to show where the others may stop.
+# So many simulations of each kind are solved in full, to show where the others may stop. More would
+# judge the stop better, and save less time.
 _IN_FULL = 8
 
 
@@ -114,7 +116,10 @@ class Effort:
 
     @classmethod
     def of(cls, instrument: Instrument, skies: int, pilot: bool = False) -> "Effort":
-        """For so many skies of data. A `pilot` pass only places the fiducial."""
+        """Choose the probes and tolerances for a job with this many skies of data.
+
+        A `pilot` pass only places the fiducial, and so takes fewer probes and looser solves.
+        """
         rounds, target, of_data = next(
             row for lmax, row in _BY_LMAX.items() if instrument.lmax <= lmax
         )

@@ -47,7 +47,7 @@ class Task(NamedTuple):
 
 
 def solves_per_probe(instruments: Sequence[Instrument]) -> int:
-    """One for each field and each kind of split, and more for each two that are crossed."""
+    """Count a probe's solves: for each field, one for each kind of split and each crossed pair."""
     counts = Counter(map(id, instruments)).values()
     crossed = len(counts) * (len(counts) - 1) + sum(count > 1 for count in counts)
     return len(instruments[0].pixels.fields) * (len(counts) + crossed)

@@ -24,7 +24,8 @@ from .probes import Probing, Result, Task
 from .traces import half_traces_of_sums
 
 # What early stopping does to a sum of the power may scatter by this share of the sum's own scatter:
-# in the watched amplitude, and in all but a tenth of each spectrum's bandpowers.
+# in the watched amplitude, and in all but a tenth of each spectrum's bandpowers. Independent
+# scatter adds in quadrature, so that widens the errors by 0.25% and 0.5%.
 _IN_AMPLITUDE, _IN_BANDPOWERS, _SHARE_OF_BANDPOWERS = 0.07, 0.1, 0.9
 # The numbers of steps after which a solve may stop. They lie a tenth apart, or one step. The last
 # is never reached, so a solve that is followed through them all either converges or fails.
@@ -39,7 +40,7 @@ def sky_tasks(
     tolerance: float,
     forecast: Forecast,
 ) -> dict[Any, Task]:
-    """Those that solve these maps in full."""
+    """The tasks that solve for C^-1 x of these maps, to the full tolerance."""
     steps, low_range = len(maps) * forecast.map_steps(tolerance), low and (low.lmin, low.lmax)
     return {
         task_name("sky", index, probing.lmax, low_range, tolerance=tolerance): Task(
@@ -123,7 +124,10 @@ class SimulationSet:
         }
 
     def first_tasks(self) -> dict[Any, Task]:
-        """Those whose results show where the others may stop. A set that cannot gain has none."""
+        """The solves of the first simulations, which show how early the others may stop.
+
+        There are none if stopping early would save nothing.
+        """
         return self._tasks(self._first, _STOPS, self._full_steps) if self._early else {}
 
     def _stop(self, first: Sequence[Result]) -> int:

@@ -176,7 +176,7 @@ class Rounds:
         return task_name("probe", self._colouring, round_, colour, tolerance=self._effort.of_probes)
 
     def tasks(self, count: int) -> dict[Any, Task]:
-        """Those that bring the rounds to this many."""
+        """The solves that are still needed to complete `count` rounds of probes."""
         probing, colouring, tasks = self._probing, self._colouring, dict[Any, Task]()
         for probe in product(range(len(self._rounds), count), colouring.colours()):
             run = partial(probing.probe, colouring, *probe, self._effort.of_probes)

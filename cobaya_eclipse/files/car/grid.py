@@ -13,6 +13,7 @@ _SAME = 1e-3
 # the beat between the two grids out of the sky. No analysis needs more than the finest Nside here.
 _WIDEST, _FINEST_NSIDE = 0.75, 2048
 # The window is averaged over this many declinations, and over this many directions in a quadrant.
+# It varies smoothly with both, and more points would cost time in proportion.
 _DECLINATIONS, _DIRECTIONS = 32, 6
 
 

@@ -26,9 +26,11 @@ from .grid import Grid
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 # A piece under this share of a CAR pixel comes from the rounding of two edges that coincide.
 _SLIVER = 1e-7
-# A HEALPix pixel lies within the map if no more than this share of it is missing.
+# A HEALPix pixel lies within the map if no more than this share of it is missing. Its mean is then
+# off by no more than about that share.
 _MISSING = 1e-4
-# A strip has about this many CAR pixels.
+# A strip has about this many CAR pixels. Larger strips take more memory, and smaller ones more
+# calls.
 _STRIP = 2**15
 # What the pieces take, with one sky and its noise on their way through.
 _BYTES_PER_CAR_PIXEL = 250.0

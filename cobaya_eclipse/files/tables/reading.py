@@ -17,6 +17,7 @@ from ..text import from_zero, parse_number
 
 # Text with at most this many rows, and far more columns, was saved with a row for each quantity.
 _FEW_ROWS = 3
+# A table with a row for each multipole or frequency seldom has more columns than this.
 _MANY_COLUMNS = 12
 # No function of l or of frequency has more values, so a larger array is not even read.
 _MOST_VALUES = 2**25

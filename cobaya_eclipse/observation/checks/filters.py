@@ -20,13 +20,15 @@ from ..sphere import synthesised
 # The maps overrule a noise case if the other gains this much in -2 ln L. Whatever the two cases
 # are, that befalls the right one in less than one sky of ten thousand.
 _DECISIVE = 14.0
-# So many skies of each map are weighed, and so many of T are drawn.
+# So many skies of each map are weighed, and so many of T are drawn. More would make these checks
+# surer, and cost time in proportion.
 _SKIES = 20
 # Above this Nside only a dense route can afford the pixel covariance that weighs them.
 _LARGEST_WEIGHED = 64
 # The Sachs-Wolfe plateau of T, as D_l in uK^2.
 _T_PLATEAU = 1000.0
-# A leak of T that could bias some estimate by this many sigma draws a warning, or is refused.
+# A leak of T that could bias some estimate by this many sigma draws a warning, or is refused. The
+# first is the accuracy that the forms aim for, and the second is the whole error bar.
 _LEAK_WARNED, _LEAK_REFUSED = 0.1, 1.0
 # A larger share of the map than this in removed modes is more than single precision leaves.
 _STRAY = 1e-3
@@ -123,7 +125,7 @@ def _noise_case(dataset: Dataset, dl: np.ndarray, iterative: bool, where: str) -
 
 
 def with_checked_matrix(dataset: Dataset, dl: np.ndarray, where: str, iterative: bool) -> Dataset:
-    """The same maps, with the noise that the observation matrix `where` gives them.
+    """Check the maps against the observation matrix `where`, and settle how it filters the noise.
 
     `dl` is the fiducial. On the `iterative` route, maps that have simulations are weighted as if
     the filter had acted on the finished map.

@@ -20,7 +20,8 @@ from ..skies import KINDS, Skies
 # Splits disagree if their difference has this many times its expected power, and so many sigma
 # more. The factor leaves room for a noise level that is a fifth too low.
 _TIMES, _SIGMAS = 1.5, 6.0
-# They share noise if their difference has less than this of its variance, by five sigma.
+# They share noise if their difference has less than this of its variance, by five sigma. That
+# leaves room for a noise level that is a fifth too high, as 1 / 1.2^2 = 0.69.
 _LEAST_DIFFERENCE = 0.7
 # Their difference is weighed up to this multipole, which holds the peak of the tensors. So many
 # random vectors give its expected power to a few percent, and so many simulations its scatter.
@@ -65,7 +66,7 @@ def check_observed(maps: Sequence[MapData]) -> None:
 
 
 def difference_shares(a: MapData, b: MapData, kind: str) -> np.ndarray:
-    """For the first skies of a kind: the variance of a - b over that of the stated noise."""
+    """The variance of a - b over that of the stated noise, for the first skies of a kind."""
     i, j = shared_pixels([a.seen, b.seen])[1]
     span = slice(1 if kind == "map" else _SIMULATIONS)
     difference = a.vectors(kind, span)[i] - b.vectors(kind, span)[j]
@@ -146,7 +147,7 @@ class _DifferencePower:
         )
 
     def expected(self) -> tuple[float, float]:
-        """Its mean and its rms for noise alone: Hutchinson estimates of tr(A) and 2 tr(A^2)."""
+        """The power's mean and rms for noise alone: Hutchinson estimates of tr(A) and 2 tr(A^2)."""
         rng, means, variances = np.random.default_rng(0), [], []
         for _ in range(_DRAWS):
             signs = rng.choice([-1.0, 1.0], self._by_mode.shape)

@@ -17,7 +17,7 @@ from .maps import difference_shares
 
 # The correlation of two maps' noise simulations draws a warning from the first value, and is
 # refused from the second. Bands of one split see one atmosphere, and are refused only from the
-# third.
+# third. These are judgements, held by the faulty splits of tests/observation/test_cross_checks.py.
 _WARNED, _REFUSED, _ONE_DRAW = 0.03, 0.3, 0.9
 # With fewer simulations than this, their scatter says too little to judge one of them by.
 _FEWEST = 8
@@ -25,7 +25,7 @@ _FEWEST = 8
 
 @dataclass(frozen=True)
 class _Survey:
-    """Of one option's skies.
+    """What one pass over a kind of simulation finds, for the checks of this module.
 
     Attributes
     ----------

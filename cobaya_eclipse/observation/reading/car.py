@@ -20,11 +20,12 @@ from ..skies import FileSkies
 from ..windows import pixel_window
 
 # The variance of a second difference along both axes, over that of the white noise in one pixel.
+# Each axis gives 1^2 + 2^2 + 1^2 = 6.
 _DIFFERENCE_VARIANCE = 36
 # The mean square of n such differences scatters by 2.75 / sqrt(n). It is raised by thrice that, so
 # that chance does not put noise which is as stated below it.
 _MARGIN = 3 * 2.75
-# So many pixels' covariances are decomposed at a time.
+# So many pixels' covariances are decomposed at a time, which bounds each array to 19 MB.
 _AT_ONCE = 2**18
 
 
@@ -37,7 +38,7 @@ def _coupled(blocks: np.ndarray) -> np.ndarray:
 
 
 def _known(blocks: np.ndarray) -> np.ndarray:
-    """With zero for each Stokes parameter whose variance is missing, as that of T alone may be."""
+    """Zero the covariances of each Stokes parameter whose variance is missing, as T's may be."""
     return np.asarray(np.nan_to_num(blocks * outer(np.isfinite(diagonal(blocks))), copy=False))
 
 
@@ -67,7 +68,7 @@ def regridded_noise(source: CarSource, depths: np.ndarray, pixels: np.ndarray) -
 
 
 def _roots(depths: np.ndarray) -> np.ndarray:
-    """Their Cholesky factors, which are zero where the noise is not known."""
+    """The Cholesky factors of the pixels' covariances, or zero where the noise is not known."""
     if depths.ndim == 2:
         return np.asarray(np.sqrt(depths), np.float32)
     roots = np.zeros(depths.shape, np.float32)
@@ -144,7 +145,7 @@ def regridded_red_noise(red: RedNoise, grid: Grid, pixels: Pixels) -> RedNoise:
 
 
 def within_grid(pixels: Pixels, source: CarSource) -> Pixels:
-    """Those of a mask's pixels that a CAR map covers."""
+    """The pixels of a mask that a CAR map covers."""
     covered = source.regridding.covered
     kept = tuple(own[covered[own]] for own in pixels.kept)
     if not min(map(len, kept)):

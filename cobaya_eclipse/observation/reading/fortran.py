@@ -24,7 +24,10 @@ _LARGEST_NSIDE = 256
 
 
 class FortranCase:
-    """As that code reads them: columns by position, values as they are, no templates."""
+    """The inputs of a Fortran ECLIPSE run, read as that code reads them.
+
+    Columns go by position, values are not converted, and there are no templates.
+    """
 
     def __init__(self, config: Configuration, fields: str) -> None:
         self._config, self.fields = config, fields

@@ -74,7 +74,7 @@ class Headers:
 
     @property
     def nside(self) -> int:
-        """The lowest of the maps'."""
+        """The lowest Nside of the maps."""
         return min(header.nside for header in self.maps)
 
     def count(self, kind: str = "map") -> int:
@@ -99,7 +99,7 @@ class Headers:
 def _described(
     origins: Given | Sequence[Given] | None, option: str, job: Options, planned: bool = False
 ) -> list[Source]:
-    """With `planned`, a file that does not exist yet is left out."""
+    """Read a map's headers. With `planned`, a file that does not exist yet is left out."""
     if origins is None:
         return []
     listed = origins if isinstance(origins, Sequence) else [origins]

@@ -94,7 +94,7 @@ def _white(options: MapOptions, fields: str) -> WhiteNoise:
 
 @dataclass(frozen=True, eq=False)
 class _NoiseMap(UncorrelatedNoise):
-    """The option `noise_map`."""
+    """The noise that the option `noise_map` gives as a HEALPix map."""
 
     options: MapOptions
     source: Source
@@ -120,7 +120,7 @@ class _NoiseMap(UncorrelatedNoise):
         return blocks
 
     def _scale_of_hits(self, options: MapOptions, pixels: Pixels, blocks: np.ndarray) -> np.ndarray:
-        """It comes from the noise of one hit, or from a level that holds at their mean."""
+        """The variance of one hit: as it is given, or from a level that holds at the mean hits."""
         levels = [
             n for n in ("noise_uK_arcmin", "noise_pol_uK_arcmin") if options.values[n] is not None
         ]
@@ -148,7 +148,7 @@ class _NoiseMap(UncorrelatedNoise):
 
 @dataclass(frozen=True, eq=False)
 class _CarNoiseMap(_NoiseMap):
-    """The same in CAR. Its values hold for one pixel each, whatever the area of that."""
+    """A `noise_map` in CAR. Its values hold for one pixel each, whatever the area of that."""
 
     source: CarSource
 

@@ -118,7 +118,7 @@ def _likeliest(
 
 
 def matrix_filter(given: FilterOptions, pixels: Pixels, data: np.ndarray | None) -> Filter:
-    """From the option `filter`. `data` is a vector that went through the matrix, or None."""
+    """Read the observation matrix of `filter`. `data` is a vector that went through it, or None."""
     origin = given["matrix"]
     matrix, where = read_matrix(origin), where_of(origin)
     usual = ["NESTED", "RING"] if getattr(origin, "suffix", "") == ".npz" else ["RING", "NESTED"]

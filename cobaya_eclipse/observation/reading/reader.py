@@ -29,7 +29,8 @@ from .noise import stated_noise, stated_red_noise
 from .observation_matrix import matrix_filter
 from .templates import FileTemplates
 
-# No input is read further in l than this, or than four times the Nside.
+# By default no input is read further in l than four times the Nside, where the pixel window ends,
+# or than this, which is far above the large scales that QML serves and only bounds the arrays.
 _FURTHEST = 4096
 
 
@@ -57,7 +58,7 @@ def _kept_pixels(options: Options, mask: Source | None, pol: Source | None, nsid
 
 
 def _pixels_of_each(headers: Headers) -> list[Pixels]:
-    """Each mask is read once."""
+    """The pixels that each map keeps. A mask that maps share is read once."""
     keys = [
         (id(header.mask), id(header.mask_pol), header.nside, header.car and header.car.grid)
         for header in headers.maps

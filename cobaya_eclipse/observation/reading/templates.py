@@ -57,7 +57,7 @@ class FileTemplates:
         return self.options.template_widths or [np.inf] * len(self.sources)
 
     def _default_unit(self, source: Source) -> str:
-        """For a template whose header has none: the top level's, or that of all the maps."""
+        """The unit of a template whose header has none: the top level's, or the maps' own."""
         stated = [map_options.units or "uK" for map_options in self.options.maps]
         if self.options.units is None and len(set(stated)) > 1 and not source.columns[0].unit:
             raise EclipseError(
