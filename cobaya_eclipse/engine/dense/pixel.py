@@ -13,8 +13,8 @@ from .solver import Solver
 
 # The memory for the orders m that share one pass over C^-1. More of it saves passes.
 FOLD_BYTES = 1.6e9
-# Columns of M are made in batches of this size. Larger ones make faster matrix products, and take
-# more memory.
+# For the forecast of memory: `Modes.chunks` gives at most 64 modes at once, and each has a column
+# of M for E and one for B.
 COLUMNS_AT_ONCE = 128
 # A pivot below this share of its pixel's variance has too few digits: C then counts as singular.
 _LEAST_PIVOT = 1e-12
