@@ -184,46 +184,50 @@ def default(masks, count: int) -> None:
         )
 
 
+def purified_r(maps, window: np.ndarray, fwhm: float, lmax: int, edges, first: int = 0):
+    """Each sky's r from NaMaster's purified BB, up to a constant, and the seconds for one map.
+
+    The bins from the `first` on are weighted by the inverse of their variance over the skies.
+    """
+    import pymaster as nmt
+
+    start = time.perf_counter()
+    beam = hp.gauss_beam(np.radians(fwhm / 60), lmax, pol=True)[:, 1]
+    bins = nmt.NmtBin.from_edges(np.r_[2, edges + 1], np.r_[edges + 1, lmax + 1], is_Dell=True)
+
+    def field(sky):
+        return nmt.NmtField(
+            window, sky, purify_b=True, beam=beam, lmax=lmax, lmax_mask=lmax, n_iter=0
+        )
+
+    workspace = nmt.NmtWorkspace.from_fields(*[field(maps[0])] * 2, bins)
+    seconds = time.perf_counter() - start
+    spectra = [workspace.decouple_cell(nmt.compute_coupled_cell(f, f)) for f in map(field, maps)]
+    bb = np.array(spectra)[:, 3, first:-1]
+    tensor = np.outer([0, 0, 0, 1], (camb_cl(1) - camb_cl(0))[2, : lmax + 1])
+    slope = workspace.decouple_cell(workspace.couple_cell(tensor))[3, first:-1]
+    weight = slope / bb.var(axis=0)
+    return bb @ weight / (slope @ weight), seconds
+
+
 def namaster(masks, count: int) -> None:
-    """r from purified BB, weighted by the inverse of its variance over the skies."""
     import pymaster as nmt
 
     nside, edges = 128, np.array([4, 7, *range(10, 151, 10)])
     options = instrument(masks, "space", nside, 70.0)
     maps = [observed(options, seed) for seed in range(count)]
-    lmax, galaxy = 2 * nside - 1, hp.smoothing(options["mask"], np.radians(3)) > 0.5
-    beam = hp.gauss_beam(np.radians(options["fwhm_arcmin"] / 60), lmax, pol=True)[:, 1]
-    bins = nmt.NmtBin.from_edges(np.r_[2, edges + 1], np.r_[edges + 1, lmax + 1], is_Dell=True)
+    galaxy = hp.smoothing(options["mask"], np.radians(3)) > 0.5
     holes = np.where(galaxy, options["mask"], 1.0)
     for wide, narrow in ((10, 1.0), (10, 3.0)):
         start = time.perf_counter()
-        window = nmt.mask_apodization(1.0 * galaxy, wide, "C2") * nmt.mask_apodization(
-            holes, narrow, "C2"
-        )
-        window *= options["mask"]
-
-        def field(sky, window=window):
-            return nmt.NmtField(
-                window, sky, purify_b=True, beam=beam, lmax=lmax, lmax_mask=lmax, n_iter=0
-            )
-
-        first = field(maps[0])
-        workspace = nmt.NmtWorkspace.from_fields(first, first, bins)
-        seconds = time.perf_counter() - start
-        bb = np.array(
-            [
-                workspace.decouple_cell(nmt.compute_coupled_cell(f, f))[3, :-1]
-                for f in map(field, maps)
-            ]
-        )
-        tensor = np.outer([0, 0, 0, 1], (camb_cl(1) - camb_cl(0))[2, : lmax + 1])
-        slope = workspace.decouple_cell(workspace.couple_cell(tensor))[3, :-1]
-        weight = slope / bb.var(axis=0)
+        window = options["mask"] * nmt.mask_apodization(1.0 * galaxy, wide, "C2")
+        window *= nmt.mask_apodization(holes, narrow, "C2")
+        apodising = time.perf_counter() - start
+        r, seconds = purified_r(maps, window, options["fwhm_arcmin"], 2 * nside - 1, edges)
         gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
         print(
-            f"  NaMaster, C2 of {wide} and {narrow} degrees: r scatters by "
-            f"{np.std(bb @ weight) / (slope @ weight):.2e}; {seconds:.0f} s for one map, under "
-            f"{gb:.1f} GB"
+            f"  NaMaster, C2 of {wide} and {narrow} degrees: r scatters by {r.std():.2e}; "
+            f"{apodising + seconds:.0f} s for one map, under {gb:.1f} GB"
         )
 
 

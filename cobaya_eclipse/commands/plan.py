@@ -88,11 +88,15 @@ def _seconds_of_steps(plan: Plan, setup: Setup, ranks: int) -> list[float]:
     measure, rate, cores = plan.measurement, flop_rate(), threads.count()
     assert measure.budget, "A plan that has been taken on noise has its route."
     before = [step.cost.operations * cores**step.cost.serial / rate for step in plan.preparation]
-    if plan.iterative:
-        rate = transform_rate(setup.instruments[0], patient=True) * cores
-    # The later steps repeat a share of the measurement.
-    each = measure.budget.seconds(rate, ranks) / measure.cost.operations
-    return before + [each * step.cost.operations for step in plan.steps[len(before) :]]
+    pilot = plan.fiducial.pilot
+    iterates = plan.iterative or pilot is not None
+    transforms = transform_rate(setup.instruments[0], patient=True) * cores if iterates else 0.0
+    seconds = measure.budget.seconds(transforms if plan.iterative else rate, ranks)
+    # Besides its pilot pass, placing the fiducial repeats a share of the measurement.
+    repeated = plan.fiducial.cost.operations - (pilot.seconds(1.0) if pilot else 0)
+    placing = seconds * repeated / measure.cost.operations
+    placing += pilot.seconds(transforms, ranks) if pilot else 0
+    return [*before, seconds, placing, 0.0][: len(plan.steps)]
 
 
 def _bytes_of(plan: Plan, ranks: int, held: float) -> float:
@@ -167,7 +171,7 @@ def plan(*, ranks: int = 1, nside: int | None = None, **options: Any) -> Costs:
     found, planned = _costs(given, features, ranks)
     if not (planned.iterative and planned.measurement.other_budget):
         return found
-    # The likelihood leaves a dense route for its time alone, which `estimate` never does.
+    # The likelihood leaves a dense route for its time alone, as `estimate` does on a patch.
     with quiet_unless(False):
         of_estimate = _costs(given, features | {Feature.ESTIMATE: "estimate"}, ranks)[0]
-    return replace(found, estimate=of_estimate)
+    return replace(found, estimate=None if of_estimate.routes == found.routes else of_estimate)

@@ -17,10 +17,22 @@ Vectors: TypeAlias = Any  # (pixels, vectors), of either of those types
 # The response is a pure number, of order 1 at l = 2. Where its square is below this, the beam has
 # left less of the sky than the rounding of a map, and is not divided out.
 _LEAST_RESPONSE = 1e-30
+# A vector of unit norm is among the templates already if they leave less than this of its square.
+_LEAST_NEW = 1e-12
 
 
 def as_array(vectors: Vectors) -> np.ndarray:
     return np.asarray(vectors.toarray() if sparse.issparse(vectors) else vectors)
+
+
+def extended(templates: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Add to orthonormal templates what some new vectors of unit norm hold besides."""
+    for _ in range(2):  # the second round takes out the rounding of the first
+        new = new - templates @ (templates.T @ new)
+        values, vectors = np.linalg.eigh(new.T @ new)
+        kept = values > _LEAST_NEW
+        new = new @ (vectors[:, kept] / np.sqrt(values[kept]))
+    return np.hstack([templates, new])
 
 
 def from_blocks(pixels: Pixels, blocks: np.ndarray) -> sparse.csr_array:

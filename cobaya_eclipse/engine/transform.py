@@ -79,9 +79,9 @@ class Transform:
             )
         return maps
 
-    def vector(self, packed: np.ndarray) -> np.ndarray:
+    def vector(self, packed: np.ndarray, threads: int = 1) -> np.ndarray:
         """Synthesise packed a_lm, and return the kept pixels as a data vector."""
-        return np.asarray(self.synthesise(packed).ravel()[self.place])
+        return np.asarray(self.synthesise(packed, threads).ravel()[self.place])
 
     def analyse(self, maps: np.ndarray, threads: int = 1) -> np.ndarray:
         """The transpose of `synthesise`."""

@@ -14,7 +14,7 @@ from ..engine.basis import Basis
 from ..engine.dense.tiles import Tiles
 from ..engine.dense.weighting import fill_weighted
 from ..engine.indexing import Modes, Pixels
-from ..engine.instrument import Instrument, as_array, shared
+from ..engine.instrument import Instrument, as_array, extended, shared
 from ..errors import EclipseError
 from ..runtime.memory import memory_limit, require_memory
 from ..runtime.progress import log, stage
@@ -27,8 +27,6 @@ CONTAMINATION = {"T": 3e7, "EB": 300.0}
 FAINTEST = {"T": 0.6, "EB": 2e-6}
 # An eigenvalue below this share of the largest is rounding.
 _ROUNDING = 1e-14
-# A pattern of unit norm is among the templates already if they leave less than this of its square.
-_LEAST_NEW = 1e-12
 
 
 def weakest_pattern(instrument: Instrument, fields: str, lowest: int) -> float:
@@ -83,12 +81,8 @@ def low_patterns(instruments: Sequence[Instrument], lowest: int) -> np.ndarray:
 def without_low_multipoles(instruments: Sequence[Instrument], lowest: int) -> list[Instrument]:
     """Marginalise the multipoles below `lowest`, by adding their patterns to the templates."""
     pixels, templates = instruments[0].pixels, as_array(instruments[0].templates)
-    if any(
-        instrument.pixels is not pixels for instrument in instruments
-    ):  # each mask has its own patterns
-        return shared(
-            instruments, lambda instrument: without_low_multipoles([instrument], lowest)[0]
-        )
+    if any(split.pixels is not pixels for split in instruments):  # each mask has its own patterns
+        return shared(instruments, lambda split: without_low_multipoles([split], lowest)[0])
     with stage("Cutting the low multipoles"):
         for fields in _halves(pixels):
             basis, found = _amplitudes(instruments, fields, lowest)
@@ -101,12 +95,7 @@ def without_low_multipoles(instruments: Sequence[Instrument], lowest: int) -> li
                 basis.synthesise(found),
                 ((before, pixels.size - before - basis.pixels.size), (0, 0)),
             )
-            for _ in range(2):  # the second round takes out the rounding of the first
-                new -= templates @ (templates.T @ new)
-                values, vectors = np.linalg.eigh(new.T @ new)
-                kept = values > _LEAST_NEW
-                new = new @ (vectors[:, kept] / np.sqrt(values[kept]))
-            templates = np.hstack([templates, new])
+            templates = extended(templates, new)
     if templates.shape[1] >= pixels.size:
         raise EclipseError(
             f"ell_range starts at l = {lowest}, and on this mask the multipoles below that can "

@@ -127,6 +127,17 @@ def _score_fit(job: Job, expansion: Expansion) -> Fit:
     return _best_fits(job, as_used(job, replace(expansion, low=None)))[0]
 
 
+def _pilot_fit(job: Job, expansion: Expansion) -> Fit:
+    """The best fit to one sky. Before a dense pass it is `far` if that pass might find it so."""
+    fit = _score_fit(job, expansion)
+    if job.plan.iterative or not fit.point:
+        return fit
+    low = expansion.low and replace(expansion.low, exact=True)
+    best = fit.point.spectrum(job.sky, expansion.lmax)
+    error = estimated_form_error(as_used(job, replace(expansion, low=low)), best)
+    return replace(fit, error=max(fit.error, error / _NEAR_ENOUGH**2))
+
+
 def _after_pilots(job: Job, dl: np.ndarray, fit_of: Callable[[Job, Expansion], Fit]) -> Refreshed:
     """The fiducial where cheap pilot passes over the data put it, if the route has any."""
     found = Refreshed(dl)
@@ -196,7 +207,7 @@ def place_fiducials(job: Job, dl: np.ndarray) -> Iterator[Placement]:
     fiducial. Skies that move to one place share the inversion there.
     """
     source = job.source
-    dl = _after_pilots(job, dl, _score_fit).dl
+    dl = _after_pilots(job, dl, _pilot_fit).dl
     # The skies that wait for each fiducial. None stands for `dl`.
     waiting: dict[SkyPoint | None, list[int]] = {None: list(range(source.count))}
     moves = np.zeros(source.count, int)

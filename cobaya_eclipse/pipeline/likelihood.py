@@ -160,7 +160,9 @@ def likelihoods(job: Job, dl: np.ndarray) -> Iterator[Likelihood]:
             if form == "exact":
                 measurement = job.maps.selected
                 if len(placement.skies) < measurement.data.count:
-                    measurement = measurement.of(measurement.data.of_skies(placement.skies))
+                    measurement = replace(
+                        measurement, data=measurement.data.of_skies(placement.skies)
+                    )
                 found = exact_likelihood(job, measurement, selection, held)
             else:
                 found = _of_recipe(job, expanded, placement.skies, selection.high)

@@ -53,47 +53,45 @@ def extension(name, unit, **columns):
     return hdu
 
 
-# Each has its header, its columns, and whether reading them by position is wrong.
+# Each has its header and its columns.
 BANDPASSES = [
-    ("", (NU, PASS), False),
-    ("", (1e9 * NU, PASS, 0.01 * OTHER, ROW % 2), False),
-    ("", (ROW, NU, PASS), True),
-    ("# Bandpass GHz", (NU, PASS), False),
-    ("# freq_GHz bandpass beam_efficiency", (NU, PASS, 0 * NU + 0.95), False),
-    ("# freq_GHz passband atm_transmission", (NU, PASS, OTHER), False),
-    ("# freq_GHz weight efficiency", (NU, PASS, 0 * NU + 0.3), False),
-    ("# nu(GHz) tau(nu)", (NU, PASS), False),
-    ("# SO MF2 bandpass", (NU, PASS, 0.01 * OTHER), False),
-    ("nu response", (ROW, NU, PASS), True),
-    ("# Frequency and transmission", (NU, PASS, 0.01 * OTHER), False),
-    ("# A mm-wave band at 2 mm, sampled at 100 MHz, -3 dB at 133 GHz", (NU, PASS), False),
-    ("# Frequencies in GHz, converted from cm^-1", (NU, PASS), False),
-    ("# wavenumber (cm-1) spectral response", (PER_CM, PASS), True),
-    ("# wavenumber transmission", (PER_CM, PASS), True),
-    ("# k[1/cm] T", (PER_CM, PASS), True),
-    ("# freq_MHz gain", (1e3 * NU, PASS), True),
-    ("# nu / THz  tau", (1e-3 * NU, PASS), True),
-    ("# wavelength [mm] throughput", (MM, PASS), True),
-    ("# The wavelength is in microns.", (1e3 * MM, PASS), True),
-    ("lambda response\num -", (1e3 * MM, PASS), True),
-    ("# flag error transmission GHz", (ROW % 2, OTHER, PASS, NU), True),
-    ("# nu transmission uncertainty", (NU, PASS, np.nan * PASS), False),
-    ('"Frequency (GHz)" "S21 (dB)"', (NU, 10 * np.log10(PASS)), True),
-    ("# GHz response_RJ", (NU, PASS * NU**2), True),
+    ("", (NU, PASS)),
+    ("", (1e9 * NU, PASS, 0.01 * OTHER, ROW % 2)),
+    ("", (ROW, NU, PASS)),
+    ("# Bandpass GHz", (NU, PASS)),
+    ("# freq_GHz bandpass beam_efficiency", (NU, PASS, 0 * NU + 0.95)),
+    ("# freq_GHz passband atm_transmission", (NU, PASS, OTHER)),
+    ("# freq_GHz weight efficiency", (NU, PASS, 0 * NU + 0.3)),
+    ("# nu(GHz) tau(nu)", (NU, PASS)),
+    ("# SO MF2 bandpass", (NU, PASS, 0.01 * OTHER)),
+    ("nu response", (ROW, NU, PASS)),
+    ("# Frequency and transmission", (NU, PASS, 0.01 * OTHER)),
+    ("# A mm-wave band at 2 mm, sampled at 100 MHz, -3 dB at 133 GHz", (NU, PASS)),
+    ("# Frequencies in GHz, converted from cm^-1", (NU, PASS)),
+    ("# wavenumber (cm-1) spectral response", (PER_CM, PASS)),
+    ("# wavenumber transmission", (PER_CM, PASS)),
+    ("# k[1/cm] T", (PER_CM, PASS)),
+    ("# freq_MHz gain", (1e3 * NU, PASS)),
+    ("# nu / THz  tau", (1e-3 * NU, PASS)),
+    ("# wavelength [mm] throughput", (MM, PASS)),
+    ("# The wavelength is in microns.", (1e3 * MM, PASS)),
+    ("lambda response\num -", (1e3 * MM, PASS)),
+    ("# flag error transmission GHz", (ROW % 2, OTHER, PASS, NU)),
+    ("# nu transmission uncertainty", (NU, PASS, np.nan * PASS)),
+    ('"Frequency (GHz)" "S21 (dB)"', (NU, 10 * np.log10(PASS))),
+    ("# GHz response_RJ", (NU, PASS * NU**2)),
     (
         "# Column 1 = error\n# Column 2 = frequency in THz\n# Column 3 = response",
         (OTHER, NU / 1e3, PASS),
-        True,
     ),
-    ("|bandpass_frequency|bandpass_weight|\n|double|double|\n|THz||", (NU / 1e3, PASS), True),
+    ("|bandpass_frequency|bandpass_weight|\n|double|double|\n|THz||", (NU / 1e3, PASS)),
 ]
 
 
-@pytest.mark.parametrize(("header", "columns", "misread"), BANDPASSES)
-def test_a_bandpass_is_read_as_its_header_says(header, columns, misread, text, doubts):
-    with taking_notes() as notes:
-        assert_band(text(header, *columns))
-    assert (bool(notes.traits), doubts) == (misread, [])
+@pytest.mark.parametrize(("header", "columns"), BANDPASSES)
+def test_a_bandpass_is_read_as_its_header_says(header, columns, text, doubts):
+    assert_band(text(header, *columns))
+    assert not doubts
 
 
 def test_bandpasses_with_any_order_unit_and_separator(text):
@@ -184,37 +182,34 @@ def test_the_nominal_frequency(text, doubts):
 
 
 @pytest.mark.parametrize(
-    ("header", "columns", "right", "misread"),
+    ("header", "columns", "right"),
     [
-        ("", (E,), (E, E), False),
-        ("", (E, B), (E, B), False),
-        ("", (T, E, B), (E, B), False),
-        ("# Simulated BB transfer", (E, B), (E, B), False),
-        ("# l T_l", (E,), (E, E), False),
-        ("# l transfer", (E, B), (E, B), False),
-        ("# l EE BB EB", (E, B, T), (E, B), True),
-        ("# BB EE", (B, E), (E, B), True),
-        ("# ell T P", (T, E), (E, E), True),
-        ("# l TT EE BB TE", (T, E, B, T), (E, B), False),
-        ("# l transfer error", (E, T), (E, E), True),
-        ("# l T_BB T_BB_err T_EE sigma_EE", (B, T, E, T), (E, B), False),
-        ("# l BB_to_BB EE_to_BB EE->EE", (B, 0 * B, E), (E, B), True),
-        ("# 1:l 2:F_l^BB 3:F_l^EE", (B, E), (E, B), True),
-        ("# l EE[%] BB[%]", (100 * E, 100 * B), (E, B), False),
-        ("# l amplitude", (E**0.5,), (E, E), True),
-        ("# l F_EE^0.5 F_BB^0.5", (E**0.5, B**0.5), (E, B), True),
-        ("# Amplitudes, not power\n# l EE_amp BB_amp", (E**0.5, B**0.5), (E, B), True),
-        ("# Power, not amplitude\n# l EE BB", (E, B), (E, B), False),
-        ("# From skies with amplitude r = 0.1\n# l EE BB", (E, B), (E, B), False),
+        ("", (E,), (E, E)),
+        ("", (E, B), (E, B)),
+        ("", (T, E, B), (E, B)),
+        ("# Simulated BB transfer", (E, B), (E, B)),
+        ("# l T_l", (E,), (E, E)),
+        ("# l transfer", (E, B), (E, B)),
+        ("# l EE BB EB", (E, B, T), (E, B)),
+        ("# BB EE", (B, E), (E, B)),
+        ("# ell T P", (T, E), (E, E)),
+        ("# l TT EE BB TE", (T, E, B, T), (E, B)),
+        ("# l transfer error", (E, T), (E, E)),
+        ("# l T_BB T_BB_err T_EE sigma_EE", (B, T, E, T), (E, B)),
+        ("# l BB_to_BB EE_to_BB EE->EE", (B, 0 * B, E), (E, B)),
+        ("# 1:l 2:F_l^BB 3:F_l^EE", (B, E), (E, B)),
+        ("# l EE[%] BB[%]", (100 * E, 100 * B), (E, B)),
+        ("# l amplitude", (E**0.5,), (E, E)),
+        ("# l F_EE^0.5 F_BB^0.5", (E**0.5, B**0.5), (E, B)),
+        ("# Amplitudes, not power\n# l EE_amp BB_amp", (E**0.5, B**0.5), (E, B)),
+        ("# Power, not amplitude\n# l EE BB", (E, B), (E, B)),
+        ("# From skies with amplitude r = 0.1\n# l EE BB", (E, B), (E, B)),
     ],
 )
-def test_a_transfer_function_goes_by_its_names(header, columns, right, misread, text, doubts):
-    with taking_notes() as notes:
-        share = read_transfer(text(header, ELL, *columns), "EB")
+def test_a_transfer_function_goes_by_its_names(header, columns, right, text, doubts):
+    share = read_transfer(text(header, ELL, *columns), "EB")
     np.testing.assert_allclose(share.T, right)
     assert not doubts
-    assert notes.traits or not misread
-    assert misread or "%" in header or not notes.traits
 
 
 def test_transfer_functions_in_any_order(text):

@@ -13,16 +13,12 @@ patterns. There the patterns take the place of s, and their weak prior takes the
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...errors import EclipseError
-from ...spectra import root
-from ..dense.harmonic import LEAST_SIGNAL
-from ..dense.tiles import Tiles
-from ..indexing import Modes
 from ..transform import ByMultipole
+from .dense_block import DenseBlock
+from .gradients import Solution, System
 from .multilevel import MultilevelPreconditioner
 from .operator import NoiseWeight
 
@@ -30,72 +26,12 @@ from .operator import NoiseWeight
 # term. They set the number of iterations and not the solution, and were tuned on
 # benchmarks/iterative.py.
 _DENSE_WEIGHT, _DIAGONAL_WEIGHT = 6.0, 2.0
-# A solve that has not converged after this many iterations is an error. By the fit in
-# `estimator.py`, that is a signal-to-noise ratio in power of over 1e7 above the dense block.
-MOST_STEPS = 3000
 # The last step of a solve divides by 1 + this factor times the greatest signal-to-noise ratio.
 # A factor above 1 keeps the step from overshooting, and a larger one makes it correct less.
 _JACOBI_DAMPING = 1.5
 # r^T P r, for the residual r and the preconditioner P, only roughly measures the squared error.
 # So it ends a solve only when it is this far below the tolerance.
-_NEGLIGIBLE_RESIDUAL = 1e-7
-
-# The next four set how cautiously the remaining error is extrapolated. More caution costs
-# iterations, and less risks stopping on a plateau. They were tuned on benchmarks/iterative.py.
-# The longer window holds at least this many iterations,
-_SHORTEST_WINDOW = 4
-# and otherwise the iterations so far, divided by this.
-_WINDOWS_PER_SOLVE = 5
-# If a window gains more than this share of what the one before it gained, the solve goes on.
-_SLOWEST_DECAY = 0.9
-# The remaining error is never taken to be less than this share of the last window's gain.
-_LEAST_REMAINDER = 0.2
-
-
-@dataclass(frozen=True)
-class Solution:
-    """The outcome of one solve.
-
-    Attributes
-    ----------
-    filtered
-        The packed vector u or M a, with the beam and in the units that go with D_l.
-    steps
-        The number of iterations.
-    error
-        An estimate of e^T K e, where e is the error left in v. It is in units of chi2.
-    chi2
-        x^T C^-1 x, if the solve was of a data vector x.
-    left, right
-        For M a, each is two packed vectors. The product of those for b with those for a is the
-        first-order error of b^T M a, with the sign that corrects it. Its error is then of second
-        order in the solves'.
-    """
-
-    filtered: np.ndarray
-    steps: int
-    error: float
-    chi2: float = np.nan
-    left: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    right: np.ndarray = field(default_factory=lambda: np.zeros(0))
-
-
-def _remaining_error(gains: list[float]) -> float:
-    """Estimate the squared error e^T K e from `gains`, the amounts by which each step lowered it.
-
-    The error is the sum of all the gains to come. If the last window of steps gained G, and that
-    is q times the gain of the window before, a geometric series gives G q / (1 - q). The larger
-    result of two window lengths is taken, since the shorter notices a slow tail sooner.
-    """
-
-    def extrapolated(window: int) -> float:
-        recent, earlier = sum(gains[-window:]), sum(gains[-2 * window : -window])
-        if len(gains) < 2 * window or recent > _SLOWEST_DECAY * earlier:
-            return np.inf
-        return recent * max(recent / (earlier - recent), _LEAST_REMAINDER)
-
-    longer = max(_SHORTEST_WINDOW, len(gains) // _WINDOWS_PER_SOLVE)
-    return max(extrapolated(longer), extrapolated(longer // 2))
+_TRUST = 1e-7
 
 
 class ConjugateSolver:
@@ -107,13 +43,13 @@ class ConjugateSolver:
 
     def __init__(self, operator: NoiseWeight, dl: np.ndarray) -> None:
         self.operator, instrument, ell = operator, operator.instrument, operator.transform.ell
-        self._root = s = root(instrument.observed(dl), LEAST_SIGNAL / operator.peak_weight.max())
-        uncut = (np.arange(len(s)) >= operator.lmin)[:, None, None]
+        self.block = DenseBlock(operator, dl)
+        s, uncut = self.block.root, operator.uncut
         self._s = ByMultipole(s * uncut, ell)
         self._inverse_s = ByMultipole(np.linalg.inv(s) * uncut, ell)
         self._response = instrument.response[ell].T * operator.transform.real
         # (multipoles, fields): the diagonal of s^T A s on a full sky of uniform noise.
-        self.signal_to_noise = snr = np.einsum("lgf,g->lf", s**2, operator.mean_weight)
+        snr = np.einsum("lgf,g->lf", s**2, operator.mean_weight)
         peak_snr = np.einsum("lgf,g->lf", s**2, operator.peak_weight)
         conditional_cl = 1 / (np.linalg.inv(s) ** 2).sum(axis=1)
         self._multilevel = MultilevelPreconditioner(operator, conditional_cl)
@@ -124,30 +60,17 @@ class ConjugateSolver:
         self._jacobi = 1 / (1 + _JACOBI_DAMPING * peak_snr)[ell].T
         self._full_sky_wiener = (snr / (1 + snr))[ell].T
 
-        # Form K between the dense modes, and invert it. Its first rows belong to the patterns.
-        modes, patterns = operator.dense, operator.patterns
-        n_cut, n_patterns = patterns.shape
-        st_a = modes.times((s * uncut).swapaxes(1, 2), operator.dense_block)
-        st_a[:n_patterns] = patterns.T @ operator.dense_block[:n_cut]
-        k_block = modes.times((s * uncut).swapaxes(1, 2), st_a.T)
-        k_block[:n_patterns] = patterns.T @ st_a.T[:n_cut]
-        k_block[np.diag_indices(modes.size)] += np.where(
-            np.arange(modes.size) < n_patterns, operator.pattern_prior, 1
+        self._system = System(
+            self._times_k,
+            self._precondition,
+            _TRUST,
+            f"Above l = {operator.dense.lmax} the signal is up to "
+            f"{snr[operator.dense.lmax :].max():.0e} times the noise. Check the units of the "
+            "noise, or set regularising_noise_uK_arcmin to bring that under 1e4.",
         )
-        inverse = Tiles(modes.size)
-        inverse.set_columns(np.arange(modes.size), k_block)
-        try:
-            inverse.cholesky()
-        except np.linalg.LinAlgError:
-            raise EclipseError(
-                "The noise is so far below the signal that route: iterative loses it in rounding. "
-                "Check its level and units, set regularising_noise_uK_arcmin, or use route: pixel."
-            ) from None
-        inverse.invert_factor()
-        inverse.square()
-        self.dense_inverse = inverse.corner(0, modes.size)
+        n_cut = len(operator.patterns) // operator.dense.width
         self._in_block = np.s_[:, operator.dense_places]
-        self._below_cut = np.s_[:, operator.dense_places[: n_cut // modes.width]]
+        self._below_cut = np.s_[:, operator.dense_places[:n_cut]]
 
     def _blockwise(
         self, above: ByMultipole, below: np.ndarray, packed: np.ndarray, transposed: bool = False
@@ -175,7 +98,7 @@ class ConjugateSolver:
 
     def _dense_step(self, residual: np.ndarray) -> np.ndarray:
         """Apply the inverse of K's dense block to the part of the residual that lies in it."""
-        step = self.dense_inverse @ residual[self._in_block].T.ravel()
+        step = self.block.inverse @ residual[self._in_block].T.ravel()
         return np.asarray(step.reshape(-1, len(residual)).T)
 
     def _precondition(self, residual: np.ndarray, threads: int) -> np.ndarray:
@@ -188,48 +111,6 @@ class ConjugateSolver:
             sky = self._multilevel(self._blockwise(*inverse_s, residual, transposed=True), threads)
             result += self._blockwise(*inverse_s, sky)
         return np.asarray(result)
-
-    def _solve(
-        self,
-        v: np.ndarray,
-        residual: np.ndarray,
-        tolerance: float,
-        threads: int,
-        stops: Sequence[int] = (),
-    ) -> Iterator[tuple[int, float]]:
-        """Iterate on `v` and its residual in place.
-
-        Yield the steps and the squared error left: after each of the `stops`, and on convergence.
-        """
-        direction = self._precondition(residual, threads)
-        # In the usual notation, rho = r^T P r and alpha is the length of the step.
-        rho, gains = float(np.vdot(residual, direction)), []
-        for step in range(1, MOST_STEPS + 1):
-            if rho < _NEGLIGIBLE_RESIDUAL * tolerance:  # as after one step, if all of K is dense
-                yield step - 1, rho
-                return
-            k_direction = self._times_k(direction, threads)
-            alpha = rho / float(np.vdot(direction, k_direction))
-            v += alpha * direction
-            residual -= alpha * k_direction
-            # Each step lowers e^T K e by alpha rho (Hestenes and Stiefel 1952).
-            gains.append(alpha * rho)
-            if (error := _remaining_error(gains)) < tolerance or step in stops:
-                yield step, error
-            if error < tolerance:
-                return
-            preconditioned, previous_rho = self._precondition(residual, threads), rho
-            rho = float(np.vdot(residual, preconditioned))
-            if not rho >= 0:  # P is positive definite, so the arithmetic has broken down
-                break
-            direction *= rho / previous_rho
-            direction += preconditioned
-        raise EclipseError(
-            f"route: iterative did not converge in {step} steps. Above l = "
-            f"{self.operator.dense.lmax} the signal is up to "
-            f"{self.signal_to_noise[self.operator.dense.lmax :].max():.0e} times the noise. Check "
-            "the units of the noise, or set regularising_noise_uK_arcmin to bring that under 1e4."
-        )
 
     def _last_step(self, residual: np.ndarray) -> np.ndarray:
         """One last correction to v.
@@ -260,7 +141,7 @@ class ConjugateSolver:
         """Yield u = Y^T C^-1 x and chi2 after these numbers of steps, and on convergence."""
         right_side, noise_chi2 = self._right_side(data, threads)
         v, residual = np.zeros_like(right_side), right_side.copy()
-        for steps, error in self._solve(v, residual, tolerance, threads, stops):
+        for steps, error in self._system.solve(v, residual, tolerance, threads, stops):
             # With the residual in it, this exceeds x^T C^-1 x by only e^T K e.
             chi2 = noise_chi2 - float(np.vdot(v, right_side + residual))
             yield Solution(self._filtered(v + self._last_step(residual)), steps, error, chi2)
@@ -274,7 +155,7 @@ class ConjugateSolver:
         """Compute the Wiener-filtered sky S Y^T C^-1 x, packed and still smoothed by the beam."""
         residual = self._right_side(data, threads)[0]
         v = np.zeros_like(residual)
-        next(self._solve(v, residual, tolerance, threads))
+        next(self._system.solve(v, residual, tolerance, threads))
         return self._times_s(v)
 
     def apply(self, packed: np.ndarray, tolerance: float, threads: int = 1) -> Solution:
@@ -286,7 +167,7 @@ class ConjugateSolver:
         whitened = self._inverse_s(sky)
         v = self._full_sky_wiener * whitened
         residual = self._times_s_transposed(self.operator(sky - self._times_s(v), threads)) - v
-        steps, error = next(self._solve(v, residual, tolerance, threads))
+        steps, error = next(self._system.solve(v, residual, tolerance, threads))
         # The exact v is v + K^-1 residual, and K^-1 whitened is about whitened - v.
         step = self._last_step(residual)
         left, right = (
@@ -294,19 +175,3 @@ class ConjugateSolver:
             np.array([residual, step], np.float32),
         )
         return Solution(self._filtered(v + step), steps, error, left=left, right=right)
-
-    def low_matrix(self, low: Modes) -> np.ndarray:
-        """Compute M between the modes `low` from the dense block, with no solve.
-
-        This leaves the signal above that block out of C. `low_block.py` corrects for it.
-        """
-        operator, (n_cut, n_patterns) = self.operator, self.operator.patterns.shape
-        modes, span, block = operator.dense, operator.dense.span(low), operator.dense_block
-        uncut = (np.arange(len(self._root)) >= operator.lmin)[:, None, None]
-        st_a = modes.times((self._root * uncut).swapaxes(1, 2), block[:, span])
-        st_a[:n_patterns] = operator.patterns.T @ block[:n_cut, span]
-        # M = s^-T K^-1 s^T A. Unlike A - A s K^-1 s^T A, it keeps its digits under strong signal.
-        inverse_st = np.linalg.inv(self._root).swapaxes(1, 2)
-        matrix = low.times(inverse_st, (self.dense_inverse @ st_a)[span])
-        response = operator.instrument.response[low.ell].reshape(-1, 1)
-        return np.asarray(response * (matrix + matrix.T) / 2 * response.T)

@@ -4,7 +4,10 @@ It serves to plan a job and to choose its route. Its constants are fitted to ben
 and benchmarks/whole_analysis.py.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +20,10 @@ from ..indexing import Modes
 from ..instrument import Instrument
 from ..transform import Transform
 from .effort import Effort, coupling_width
+from .low_block import TOLERANCE as COLUMN_TOLERANCE
 from .operator import DENSE_LMAX, dense_modes
 from .probes import solves_per_probe
+from .vecchia import TILE_PIXELS
 
 # A map's solve first takes a few steps, which leave this error for each pixel value. It then takes
 # a + b sqrt(signal-to-noise ratio) for each factor of e.
@@ -49,6 +54,35 @@ _HELD_PER_ENTRY, _HELD_PER_PIXEL, _HELD_PER_MODE = 48.0, 120.0, 100.0
 # The bytes that each thread needs for its solve, and before that, those of the set-up.
 _WORK_PER_MODE, _WORK_PER_PIXEL, _SET_UP_PER_PIXEL = 150.0, 40.0, 16.0 * (DENSE_LMAX + 1)
 
+# The rest is for the solver in pixels, and is fitted to benchmarks/patches.py. Its first step
+# leaves this error for each pixel value. Each factor of e then takes so many steps, with the
+# multipoles below l = 16 cut and with them kept.
+_PATCH_FIRST_ERROR, _PATCH_STEPS_PER_FOLD = 5e-4, (0.7, 1.0)
+# A probe holds no noise and no mode past its last multipole, so its error is this many times less
+# than its share of a map's. A mode of the low block starts with the error of so many pixel values.
+_PROBE_SLACK, _COLUMN_ERROR = 1.0, 200.0
+# With T, a solve loses its digits where a pixel's signal has over this many times its noise's
+# variance. tests/engine/test_patch.py holds it at that ratio.
+_MOST_PIXEL_SNR = 1e8
+# A cut at l leaves about (l sqrt(f_sky) + this)^2 patterns for each field.
+_PATTERNS_PAST_EDGE = 8.0
+# A step takes these operations for each mode, and for each number of the preconditioner.
+_PATCH_FLOPS_PER_MODE, _FLOPS_PER_SINGLE = 200.0, 12.0
+# The set-up takes these for each number of W, and for each product of a template with one.
+_PATCH_SET_UP, _FLOPS_PER_TEMPLATE = 8000.0, 4.0
+# The tables of the correlation functions take at most these bytes for each multipole.
+_TABLE_BYTES = 5e5
+
+
+class SolverCost(NamedTuple):
+    """One solver: its unknowns, the operations of a step and of its set-up, and their bytes."""
+
+    order: int
+    step: float
+    set_up: float
+    bytes: float
+    set_up_bytes: float = 0.0
+
 
 def _pair_flops(instrument: Instrument) -> float:
     """A ring and its mirror image in the equator share their Legendre functions."""
@@ -68,7 +102,7 @@ def transform_rate(instrument: Instrument, patient: bool = False) -> float:
     return _pair_flops(instrument) / seconds
 
 
-class Forecast:
+class Forecast(ABC):
     """Predicts the iterations, time and memory of a job on the iterative route.
 
     `instruments` are the splits that are crossed, or one map. Multipoles below `lmin` are cut.
@@ -77,64 +111,137 @@ class Forecast:
     def __init__(self, instruments: Sequence[Instrument], dl: np.ndarray, lmin: int) -> None:
         self._instruments, self._lmin, first = instruments, lmin, instruments[0]
         self._pixels = pixels = first.pixels
-        weight = np.array([np.mean(1 / first.noise.diagonal()[span]) for span in pixels.spans])
-        snr = diagonal(first.observed(dl)) * weight / pixels.area
-        root_snr = float(np.sqrt(snr[DENSE_LMAX:].max(initial=0)))
-        self._per_fold = _STEPS_PER_FOLD + _STEPS_PER_FOLD_ROOT_SNR * root_snr
-        aliased = float(np.sqrt(snr[round(_ALIASED_FROM * pixels.nside) :].max(initial=0)))
-        self._per_fold += _STEPS_OF_ALIASING * max(aliased - _HARMLESS_ROOT_SNR, 0)
+        self._modes = Modes(pixels.fields, 2, first.lmax).size
+        self._block_order = float(dense_modes(first, lmin).size)
         self._f_sky = pixels.size / len(pixels.fields) / pixels.npix
-        if lmin > 2:
-            margin = max(dense_modes(first, lmin).lmax - lmin, 1)
-            self._per_fold *= max(
-                1, _CUT_FACTOR + _CUT_FACTOR_SLOPE * coupling_width(pixels) / margin
-            )
+        weight = np.array([np.mean(1 / first.noise.diagonal()[span]) for span in pixels.spans])
+        self._snr = diagonal(first.observed(dl)) * weight / pixels.area
+
+    @abstractmethod
+    def map_steps(self, tolerance: float) -> float:
+        """The predicted iterations of one map's solve."""
+
+    @abstractmethod
+    def _probe_solve_steps(self, effort: Effort) -> float:
+        """The predicted iterations of one solve of a probe."""
+
+    @abstractmethod
+    def column_steps(self) -> float:
+        """The predicted iterations for one mode of the hybrid form's low block."""
+
+    @abstractmethod
+    def _solver(self, low_block: bool) -> SolverCost: ...
 
     def _round_variance(self, effort: Effort) -> float:
         """The square of the probes' error in sigma after one round."""
         return _ROUND_ERROR**2 / (self._f_sky * effort.period * float(np.sqrt(effort.m_classes)))
 
-    def map_steps(self, tolerance: float) -> float:
-        folds = float(np.log(_FIRST_ERROR * self._pixels.size / tolerance))
-        return max(_LEAST_STEPS, _FIRST_STEPS + self._per_fold * folds)
-
     def probe_steps(self, effort: Effort) -> float:
         """The predicted iterations of all the solves of one probe."""
-        colours = effort.period * effort.m_classes
         first = len(set(map(id, self._instruments))) * len(self._pixels.fields)
         solves = first + _SECOND_SOLVE * (solves_per_probe(self._instruments) - first)
-        return solves * self.map_steps(effort.of_probes * colours / (_PROBE_ERROR / self._f_sky))
+        return solves * self._probe_solve_steps(effort)
 
     def _simulation_steps(self, effort: Effort, count: int) -> float:
         in_full, tolerance = effort.solved_in_full(count), effort.of_simulations
         early = self.map_steps(_EARLY_SLACK * tolerance)
         return in_full * self.map_steps(tolerance) + (count - in_full) * early
 
-    def column_steps(self) -> float:
-        """The predicted iterations for one mode of the hybrid form's low block."""
-        return _FIRST_STEPS + 3 * self._per_fold
-
     def cost(self, effort: Effort, skies: int, simulations: Sequence[int], low_block: bool) -> Cost:
         """The cost of measuring y and F once, with these numbers of simulations of each kind."""
-        first, kinds = self._instruments[0], len(set(map(id, self._instruments)))
-        modes, order = (
-            Modes(self._pixels.fields, 2, first.lmax),
-            dense_modes(first, self._lmin).size,
-        )
+        solver, kinds = self._solver(low_block), len(set(map(id, self._instruments)))
         needed = self._round_variance(effort) / effort.target**2
         colours = effort.period * effort.m_classes * np.clip(np.ceil(needed), *effort.rounds)
         steps = skies * self.map_steps(effort.of_data)
         steps += sum(self._simulation_steps(effort, count) for count in simulations)
         steps = steps * len(self._instruments) + colours * self.probe_steps(effort)
         steps += low_block * effort.low_solves * self.column_steps()
-        step = _pair_flops(first) + _FLOPS_PER_MODE * modes.size + _FLOPS_PER_ENTRY * order**2
-        set_up = kinds * (_SET_UP_STEPS * step + _SET_UP_CUBES * float(order) ** 3)
         size = self._pixels.size
-        held = kinds * (
-            _HELD_PER_ENTRY * order**2 + _HELD_PER_PIXEL * size + _HELD_PER_MODE * modes.size
-        )
-        work = threads.count() * (_WORK_PER_MODE * modes.size + _WORK_PER_PIXEL * size)
-        work = max(work, _SET_UP_PER_PIXEL * size)
+        held = solver.bytes + _HELD_PER_PIXEL * size + _HELD_PER_MODE * self._modes
+        work = threads.count() * (_WORK_PER_MODE * self._modes + _WORK_PER_PIXEL * size)
+        work = max(work, _SET_UP_PER_PIXEL * size, solver.set_up_bytes)
         return Cost(
-            "iterative", modes.size, float(steps * step), 0.0, held, work, unshared_flops=set_up
+            *("iterative", solver.order, float(steps * solver.step), 0.0, kinds * held, work),
+            unshared_flops=kinds * solver.set_up,
         )
+
+
+class HarmonicForecast(Forecast):
+    """For the solver of `conjugate.py`, whose steps grow with the signal-to-noise ratio."""
+
+    @cached_property
+    def _per_fold(self) -> float:
+        """The steps that lower the squared error by a factor of e."""
+        pixels, lmin = self._pixels, self._lmin
+        root_snr = float(np.sqrt(self._snr[DENSE_LMAX:].max(initial=0)))
+        aliased = float(np.sqrt(self._snr[round(_ALIASED_FROM * pixels.nside) :].max(initial=0)))
+        steps = _STEPS_PER_FOLD + _STEPS_PER_FOLD_ROOT_SNR * root_snr
+        steps += _STEPS_OF_ALIASING * max(aliased - _HARMLESS_ROOT_SNR, 0)
+        if lmin == 2:
+            return steps
+        margin = max(dense_modes(self._instruments[0], lmin).lmax - lmin, 1)
+        return steps * max(1, _CUT_FACTOR + _CUT_FACTOR_SLOPE * coupling_width(pixels) / margin)
+
+    def map_steps(self, tolerance: float) -> float:
+        folds = float(np.log(_FIRST_ERROR * self._pixels.size / tolerance))
+        return max(_LEAST_STEPS, _FIRST_STEPS + self._per_fold * folds)
+
+    def _probe_solve_steps(self, effort: Effort) -> float:
+        colours = effort.period * effort.m_classes
+        return self.map_steps(effort.of_probes * colours / (_PROBE_ERROR / self._f_sky))
+
+    def column_steps(self) -> float:
+        return _FIRST_STEPS + 3 * self._per_fold
+
+    def _solver(self, low_block: bool) -> SolverCost:
+        order = self._block_order
+        step = _pair_flops(self._instruments[0]) + _FLOPS_PER_MODE * self._modes
+        step += _FLOPS_PER_ENTRY * order**2
+        set_up = _SET_UP_STEPS * step + _SET_UP_CUBES * order**3
+        return SolverCost(self._modes, step, set_up, _HELD_PER_ENTRY * order**2)
+
+
+class PatchForecast(Forecast):
+    """For the solver of `patch.py`. Its steps hardly depend on the signal-to-noise ratio."""
+
+    @property
+    def has_the_digits(self) -> bool:
+        """Whether the solver's single precision can tell the noise from the signal."""
+        in_pixel = (2 * np.arange(len(self._snr)) + 1) @ self._snr / self._pixels.npix
+        return bool(in_pixel.max() < _MOST_PIXEL_SNR)
+
+    def map_steps(self, tolerance: float) -> float:
+        """With the transforms at either end of a solve, which take as long as one step."""
+        folds = float(np.log(_PATCH_FIRST_ERROR * self._pixels.size / tolerance))
+        per_fold = _PATCH_STEPS_PER_FOLD[self._lmin < DENSE_LMAX / 2]
+        return 2 + per_fold * max(folds, 0)
+
+    def _probe_solve_steps(self, effort: Effort) -> float:
+        return self.map_steps(effort.of_probes * effort.period * effort.m_classes * _PROBE_SLACK)
+
+    def column_steps(self) -> float:
+        return self.map_steps(COLUMN_TOLERANCE * self._pixels.size / _COLUMN_ERROR)
+
+    def _solver(self, low_block: bool) -> SolverCost:
+        first, size, width = self._instruments[0], self._pixels.size, len(self._pixels.fields)
+        # The low multipoles make patterns over the patch and some way past its edge.
+        across = min(self._f_sky**0.5 * self._lmin + _PATTERNS_PAST_EDGE, self._lmin)
+        templates = first.templates.shape[1] + width * (across**2 - 4)
+        entries = size * width * TILE_PIXELS
+        step = _pair_flops(first) + _PATCH_FLOPS_PER_MODE * self._modes
+        step += _FLOPS_PER_SINGLE * (entries + 2 * size * templates)
+        set_up = _PATCH_SET_UP * entries + _FLOPS_PER_TEMPLATE * templates * (
+            entries + size * templates
+        )
+        set_up += low_block * _SET_UP_CUBES * self._block_order**3
+        held = 4.0 * entries + 16.0 * size * templates + _HELD_PER_ENTRY * self._block_order**2
+        return SolverCost(
+            size, step, set_up, held, 16.0 * size * templates + _TABLE_BYTES * first.lmax
+        )
+
+
+def forecast_of(
+    instruments: Sequence[Instrument], dl: np.ndarray, lmin: int, in_pixels: bool
+) -> Forecast:
+    """Return the forecast for the solver that works in pixels, or for the one in harmonics."""
+    return (PatchForecast if in_pixels else HarmonicForecast)(instruments, dl, lmin)

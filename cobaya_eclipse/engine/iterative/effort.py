@@ -46,6 +46,9 @@ _CORRECTED_SLACK = 4.0
 # A deep patch needs that correction even at the coarse tolerance, which would leave its EE off by a
 # quarter of a sigma. So the probes of a slow job are always just loose enough to get it.
 _LEAST_CORRECTED = 1.03 * COARSE_TOLERANCE
+# Solves in pixels have no such correction. What they leave lies in the large-scale B modes, and a
+# round's trace may lack this much chi2. The 100 or more modes that measure r scatter by 14 or more.
+_MISSING_CHI2 = 0.3
 # A mask couples multipoles over about 1 / sqrt(f_sky), and the probes resolve this many times that
 # to either side, within these limits. A wider reach makes F more accurate, and the number of probes
 # grows in proportion.
@@ -97,6 +100,8 @@ class Effort:
         The tolerances of the three kinds of solve.
     stops_early
         Whether most solves of a large set of simulations are cut short.
+    in_pixels
+        Whether the solves are those of `patch.py`.
     """
 
     period: int
@@ -108,14 +113,17 @@ class Effort:
     of_data: float
     of_simulations: float
     of_probes: float
-    stops_early: bool = False
+    stops_early: bool
+    in_pixels: bool
 
     def solved_in_full(self, simulations: int) -> int:
         """How many of a set of simulations are."""
         return _IN_FULL if self.stops_early and simulations > 2 * _IN_FULL else simulations
 
     @classmethod
-    def of(cls, instrument: Instrument, skies: int, pilot: bool = False) -> "Effort":
+    def of(
+        cls, instrument: Instrument, skies: int, in_pixels: bool, pilot: bool = False
+    ) -> "Effort":
         """Choose the probes and tolerances for a job with this many skies of data.
 
         A `pilot` pass only places the fiducial, and so takes fewer probes and looser solves.
@@ -129,6 +137,8 @@ class Effort:
             of_simulations = (_PILOT_SHARE if pilot else _SHARE) * instrument.pixels.size**0.5
             of_probes = max(_CORRECTED_SLACK * of_simulations / period, _LEAST_CORRECTED)
             of_data = of_data if skies <= _FEW_MAPS else COARSE_TOLERANCE
+        if in_pixels:
+            of_probes = COARSE_TOLERANCE if pilot else min(_MISSING_CHI2 / period, COARSE_TOLERANCE)
         return cls(
             period,
             m_classes=1 if slow or pilot else 2,
@@ -140,4 +150,5 @@ class Effort:
             of_simulations=of_simulations,
             of_probes=of_probes,
             stops_early=slow,
+            in_pixels=in_pixels,
         )

@@ -14,7 +14,7 @@ from ..indexing import Modes
 from ..maps import Maps
 from ..statistics import LowBlock, Statistics
 from . import low_block
-from .cost import Forecast
+from .cost import forecast_of
 from .effort import Effort
 from .operator import NoiseWeight
 from .probes import Probing, Task
@@ -76,11 +76,15 @@ def measure_iteratively(
     """
     operator, lmax = operators[0], len(noise_dl) - 1
     fields, total = operator.instrument.pixels.fields, diagonal(dl[: lmax + 1]) + noise_dl
-    probing = Probing(operators, dl, total, lmax)
+    probing = Probing(operators, dl, total, lmax, effort.in_pixels)
     exact = operator.exact
-    forecast, block = Forecast([split.instrument for split in operators], dl, operator.lmin), None
+    instruments, block = [split.instrument for split in operators], None
+    forecast = forecast_of(instruments, dl, operator.lmin, effort.in_pixels)
+    run = partial(run, set_up=lambda: probing.solvers)
     if low:
-        block = LowBlock(low, probing.solvers[0].low_matrix(low), np.zeros(0), operator.all_dense)
+        block = LowBlock(
+            low, probing.solvers[0].block.low_matrix(low), np.zeros(0), operator.all_dense
+        )
     skies, of_columns = counts[0], {}
     gauge = Gauge(fields, total, watched[: lmax + 1], operator.lmin, effort.period)
     sets = [

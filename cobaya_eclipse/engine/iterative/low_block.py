@@ -1,6 +1,6 @@
 """A low-rank correction to M = Y^T C^-1 Y at the low multipoles, for the hybrid likelihood.
 
-`ConjugateSolver.low_matrix` gives an approximation M_0, whose C lacks the signal above the
+`DenseBlock.low_matrix` gives an approximation M_0, whose C lacks the signal above the
 preconditioner's dense block. That signal leaks in at the mask's edge and acts as noise. So M_0 is
 too large, most of all for the modes that are only partly observed. Full solves give the true M
 along a few such modes, and from those follows a low-rank estimate of M_0 - M.

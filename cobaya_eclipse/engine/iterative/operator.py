@@ -15,7 +15,7 @@ from ..basis import Basis
 from ..dense.tiles import SERIAL
 from ..dense.weighting import Weighting
 from ..indexing import Modes
-from ..instrument import Instrument, as_array
+from ..instrument import Instrument, Vectors, as_array, extended
 from ..transform import Transform
 
 # The preconditioner inverts K = I + s^T A s directly up to this multipole. A higher one saves
@@ -66,6 +66,8 @@ class NoiseWeight:
     ----------
     lmin
         The first multipole that is not cut.
+    uncut
+        (multipoles, 1, 1): whether each is not.
     dense, dense_places
         The modes of the preconditioner's dense block, and their indices in a packed vector.
     weights
@@ -83,6 +85,7 @@ class NoiseWeight:
         self.transform = transform = Transform(pixels, instrument.lmax)
         # Each field has lmin^2 - 4 modes from l = 2 to lmin - 1.
         self.lmin = round((n_cut / len(pixels.fields) + 4) ** 0.5)
+        self.uncut = (np.arange(instrument.lmax + 1) >= self.lmin)[:, None, None]
         self.dense = dense_modes(instrument, self.lmin)
         self.dense_places = transform.places(self.dense)
 
@@ -147,6 +150,15 @@ class NoiseWeight:
         """A as an explicit matrix, between the modes `dense`."""
         weighting = Weighting(self.instrument, Basis(self.instrument.pixels, self.dense), SERIAL)
         return weighting.matrix().corner(0, self.dense.size)
+
+    @cached_property
+    def marginalised(self) -> Vectors:
+        """Orthonormal (pixels, vectors) that span the templates and the maps of the patterns."""
+        pixels, templates = self.instrument.pixels, self.instrument.templates
+        if not self.patterns.size:
+            return templates
+        basis = Basis(pixels, Modes(pixels.fields, 2, self.lmin - 1))
+        return extended(as_array(templates), basis.synthesise(self.patterns))
 
     @cached_property
     def pattern_prior(self) -> float:

@@ -14,7 +14,7 @@ Fisher matrix. A *round* is one probe of every colour. The scatter between round
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from threading import Lock
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,16 +27,18 @@ from ..maps import Maps
 from ..statistics import mean_power, pair_count
 from ..transform import ByMultipole
 from . import low_block
-from .conjugate import ConjugateSolver, Solution
+from .conjugate import ConjugateSolver
 from .control_variate import ControlVariate
 from .effort import is_loose
+from .gradients import Solution
 from .operator import NoiseWeight
+from .patch import PatchSolver
 
 # What a task returns. It is stored in the cache, so its keys must not change.
 Result = dict[str, Any]
+Solver = ConjugateSolver | PatchSolver
 # The last word of the probes' seed, which parts them from the package's other random numbers.
 _SEED_TAG = 3
-_BUILDING_SOLVERS = Lock()
 
 
 class Task(NamedTuple):
@@ -99,10 +101,17 @@ class Probing:
     total
         (multipoles, fields): the D_l of signal plus noise. A probe is scaled by its root, so that
         it has the amplitude of the data at every multipole, and one tolerance suits them all.
+    in_pixels
+        Whether the solves are those of `patch.py`.
     """
 
     def __init__(
-        self, operators: Sequence[NoiseWeight], dl: np.ndarray, total: np.ndarray, lmax: int
+        self,
+        operators: Sequence[NoiseWeight],
+        dl: np.ndarray,
+        total: np.ndarray,
+        lmax: int,
+        in_pixels: bool,
     ) -> None:
         self._operators, self._dl, self.lmax = operators, dl, lmax
         self._transform = transform = operators[0].transform
@@ -111,20 +120,17 @@ class Probing:
         self._ell = transform.ell[self._rows]
         # A multipole with no power, such as the dipole, gets the amplitude of the faintest other.
         self._amplitude = np.sqrt(np.maximum(total[: lmax + 1], total[total > 0].min()))
-        self._solvers: list[ConjugateSolver] = []
+        self._solver_class = PatchSolver if in_pixels else ConjugateSolver
         self._control = ControlVariate(operators[0], dl, lmax)
 
-    @property
-    def solvers(self) -> list[ConjugateSolver]:
+    @cached_property
+    def solvers(self) -> list[Solver]:
         """The solver of each split. They are built on first use, since stored solves need none."""
-        with _BUILDING_SOLVERS:
-            if not self._solvers:
-                solver_of = {
-                    operator: ConjugateSolver(operator, self._dl)
-                    for operator in dict.fromkeys(self._operators)
-                }
-                self._solvers = [solver_of[operator] for operator in self._operators]
-        return self._solvers
+        solver_of = {
+            operator: self._solver_class(operator, self._dl)
+            for operator in dict.fromkeys(self._operators)
+        }
+        return [solver_of[operator] for operator in self._operators]
 
     def _sum_over_m(self, values: np.ndarray) -> np.ndarray:
         """Sum (..., probed modes) over the m of each multipole, which gives (multipoles, ...)."""
@@ -249,7 +255,7 @@ class Probing:
         nearest = colouring.nearest(colour[0])
         amplitude = self._amplitude[nearest][self._ell].T
 
-        def times_m(solver: ConjugateSolver, vectors: Iterable[np.ndarray]) -> list[Solution]:
+        def times_m(solver: Solver, vectors: Iterable[np.ndarray]) -> list[Solution]:
             solutions = [solver.apply(vector, tolerance, threads) for vector in vectors]
             steps.extend(solution.steps for solution in solutions)
             return solutions

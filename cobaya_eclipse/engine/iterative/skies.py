@@ -17,9 +17,9 @@ from ...runtime.progress import log
 from ...spectra import outer, quotient, to_vector
 from ..indexing import Modes
 from ..maps import Maps
-from .conjugate import MOST_STEPS
 from .cost import Forecast
 from .effort import Effort, task_name
+from .gradients import MOST_STEPS
 from .probes import Probing, Result, Task
 from .traces import half_traces_of_sums
 

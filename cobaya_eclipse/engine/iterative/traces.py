@@ -8,7 +8,7 @@ and the bias is b = t - F f. Rounds are added until the error of t hardly moves 
 one *watched* spectrum, which is r wherever B is measured.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -33,10 +33,12 @@ class Runner(Protocol):
     """Runs tasks, in any order and on any rank, and returns their results by their names.
 
     A name identifies a task among those of one instrument and fiducial, and is hashed for the
-    cache.
+    cache. `set_up` is called first, with all the threads, unless every result is stored already.
     """
 
-    def __call__(self, tasks: Mapping[Any, Task]) -> Mapping[Any, Result]: ...
+    def __call__(
+        self, tasks: Mapping[Any, Task], set_up: Callable[[], object] = ...
+    ) -> Mapping[Any, Result]: ...
 
 
 @dataclass(frozen=True)

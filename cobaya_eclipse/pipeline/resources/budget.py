@@ -35,12 +35,14 @@ class Budget:
     """The inversions of one job. `extra` is what it holds besides, such as dense noise.
 
     Crossed maps are of so many `groups` with their own instrument, and each meets every other.
+    `in_pixels` says that the iterative route takes its solver for a small patch.
     """
 
     costs: Sequence[Cost]
     cross: bool
     extra: float = 0.0
     groups: int = 1
+    in_pixels: bool = False
 
     def matrix_bytes(self, ranks: int = 1) -> float:
         return sum(cost.matrix_bytes(ranks) for cost in self.costs)
@@ -101,5 +103,8 @@ def budget_for(
     return Budget(costs, len(instruments) > 1, extra, len(engines))
 
 
-def iterative_budget(instruments: Sequence[Instrument], cost: Cost, lmax: int, maps: int) -> Budget:
-    return Budget([cost], len(instruments) > 1, _besides(instruments, lmax, maps))
+def iterative_budget(
+    instruments: Sequence[Instrument], cost: Cost, lmax: int, maps: int, in_pixels: bool
+) -> Budget:
+    extra = _besides(instruments, lmax, maps)
+    return Budget([cost], len(instruments) > 1, extra, in_pixels=in_pixels)

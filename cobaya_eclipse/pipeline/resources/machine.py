@@ -42,6 +42,10 @@ class Machine:
     def fits(self, plan: Budget) -> bool:
         return plan.memory(self.backend.team.size) <= self._limit
 
+    def fits_each(self, plan: Budget) -> bool:
+        """Whether every rank has room for all of it."""
+        return plan.memory() <= self._each
+
     def require(self, plan: Budget) -> None:
         ranks, mend = self.backend.team.size, "Lower lmax_signal, lmax or Nside, or "
         if self.distributed:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -92,9 +92,9 @@ class Measurement:
         """Free the engines' matrices, once sampling is all that is left."""
         self._held.clear()
 
-    def of(self, data: Data) -> "Measurement":
-        """The same for other data."""
-        return replace(self, data=data)
+    def from_multipole(self, lmin: int) -> Self:
+        """The same with the modes below this multipole projected out."""
+        return self if lmin == self.lmin else replace(self, lmin=lmin)
 
     @property
     def low_modes(self) -> Modes | None:
@@ -234,10 +234,6 @@ class Measurement:
             expansion = in_bandpowers(expansion, unturned, binning, products.effective_simulations)
         expansion = replace(expansion.turned_to(angle), fiducial=dl, low=block)
         return replace(products, expansion=expansion)
-
-    def pilot(self, dl: np.ndarray) -> Expansion | None:
-        """A rough expansion to choose a fiducial by, where that is much cheaper than a true one."""
-        return None
 
     def worth_moving(self, fit: Fit) -> bool:
         """Whether a best fit lies far enough from the fiducial to pay for another pass."""

@@ -12,6 +12,7 @@ from ...engine.iterative.conjugate import ConjugateSolver
 from ...engine.iterative.effort import FINE_TOLERANCE, Effort, coupling_width
 from ...engine.iterative.estimator import measure_iteratively
 from ...engine.iterative.operator import DENSE_LMAX, NoiseWeight, dense_modes
+from ...engine.iterative.patch import PatchSolver
 from ...engine.iterative.probes import Result, Task
 from ...engine.maps import Maps
 from ...errors import EclipseError
@@ -38,12 +39,14 @@ class IterativeMeasurement(Measurement):
     """`watched` gives the spectrum, up to a multipole, whose amplitude the probes must not move.
 
     `seconds` is the forecast of a true pass, and `lmax_probed` the last multipole of y and F.
+    `in_pixels` says that the solver is the one for a small patch.
     """
 
     solves: Solves
     watched: Callable[[int], np.ndarray]
     seconds: float
     lmax_probed: int
+    in_pixels: bool
 
     @cached_property
     def instruments(self) -> Sequence[Instrument]:
@@ -91,7 +94,7 @@ class IterativeMeasurement(Measurement):
         if key in self._held:
             return self._held[key]  # type: ignore[no-any-return]
         first, operators = self.given[0], self._operators()
-        apart = ["patterns of each mask"] * self.cuts_several_masks
+        apart = ["patterns of each mask"] * self.cuts_several_masks + ["in pixels"] * self.in_pixels
         common = digest([split.parts for split in self.given], self.lmin, dl, *apart)
         if not pilot:
             log.info(
@@ -112,7 +115,7 @@ class IterativeMeasurement(Measurement):
                 self.watched(self.lmax_probed),
                 partial(self.solves.run, common, self.data.key, title),
                 self.low_modes,
-                Effort.of(first, skies, pilot),
+                Effort.of(first, skies, self.in_pixels, pilot),
             )
         products = self._assembled(
             statistics, block, dl, [operator.patterns.shape[1] for operator in operators]
@@ -134,9 +137,8 @@ class IterativeMeasurement(Measurement):
     def products(self, dl: np.ndarray, expanded: bool = False) -> Products:
         return self._measure(dl, pilot=False)
 
-    def pilot(self, dl: np.ndarray) -> Expansion | None:
-        if self.data.simulations or self.data.true_noise:  # their solves would all be repeated
-            return None
+    def pilot(self, dl: np.ndarray) -> Expansion:
+        """A rough expansion to choose a fiducial by, from a few loose solves."""
         return self._measure(dl, pilot=True).expanded()
 
     def worth_moving(self, fit: Fit) -> bool:
@@ -151,10 +153,9 @@ class IterativeMeasurement(Measurement):
 
     def weighting(self, dl: np.ndarray) -> Weighting:
         instrument = self.given[0]
-        solver = ConjugateSolver(NoiseWeight(instrument, None), dl)
-        places = solver.operator.transform.places(
-            Modes(instrument.pixels.fields, 2, instrument.lmax)
-        )
+        operator = NoiseWeight(instrument)
+        solver = (PatchSolver if self.in_pixels else ConjugateSolver)(operator, dl)
+        places = operator.transform.places(Modes(instrument.pixels.fields, 2, instrument.lmax))
 
         def weigh(maps: Maps) -> np.ndarray:
             def solve(which: int, workers: int) -> Result:

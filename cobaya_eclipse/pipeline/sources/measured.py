@@ -1,7 +1,7 @@
 """Maps as a source of y and F, through the engine that the plan names."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -25,21 +25,20 @@ from .vectors import Data, hashed, read_simulations
 
 @dataclass(frozen=True)
 class Measured:
-    """A `Source`. `selected` is `whole`, unless `ell_range` cuts the lowest multipoles."""
+    """A `Source`. `selected` is `whole`, unless `ell_range` cuts the lowest multipoles.
+
+    `scout` makes the pilot passes, if the plan has any. On the iterative route it is `selected`.
+    """
 
     setup: Setup
     whole: Measurement
     selected: Measurement
-
-    def _each(self, change: Callable[[Measurement], Measurement]) -> "Measured":
-        whole = change(self.whole)
-        return Measured(
-            self.setup, whole, whole if self.whole is self.selected else change(self.selected)
-        )
+    scout: IterativeMeasurement | None
 
     def of(self, data: Data) -> "Measured":
         """The same for other data."""
-        return self._each(lambda measurement: measurement.of(data))
+        for_data = lru_cache(lambda measurement: measurement and replace(measurement, data=data))
+        return Measured(self.setup, *map(for_data, (self.whole, self.selected, self.scout)))
 
     @property
     def count(self) -> int:
@@ -67,7 +66,7 @@ class Measured:
         return self.selected.products(dl, expanded=True)
 
     def pilot(self, dl: np.ndarray) -> Expansion | None:
-        return self.selected.pilot(dl) if self.count == 1 else None
+        return self.scout.pilot(dl) if self.scout and self.count == 1 else None
 
     def worth_moving(self, fit: Fit, sky: SkyModel) -> bool:
         far, simulations = self.selected.worth_moving(fit), self.selected.data.simulations
@@ -96,8 +95,8 @@ class Measured:
         )
 
     def release(self) -> None:
-        self.whole.release()
-        self.selected.release()
+        for measurement in filter(None, (self.whole, self.selected, self.scout)):
+            measurement.release()
 
 
 def measured(plan: Plan, setup: Setup, sky: SkyModel, cache: Cache) -> Measured:
@@ -128,18 +127,18 @@ def measured(plan: Plan, setup: Setup, sky: SkyModel, cache: Cache) -> Measured:
         data = replace(data, simulations=simulations)
     bands = plan.bins, options.bin_weights
     common = setup.instruments, data, setup.lmax, machine, cache, step.route, 2, options.exact_lmax
-    whole: Measurement
-    if plan.iterative:
-        whole = IterativeMeasurement(
-            *common,
-            bands=bands,
-            solves=Solves(cache),
-            watched=setup.watched,
-            seconds=step.seconds(setup),
-            lmax_probed=step.lmax_probed,
-        )
-    else:
-        whole = Measurement(*common, plan.fiducial.iterations > 0, bands)
-    return Measured(
-        setup, whole, replace(whole, lmin=selection.low) if selection.low > 2 else whole
+    pilot = plan.fiducial.pilot
+    iterative = IterativeMeasurement(
+        *common,
+        bands=bands,
+        solves=Solves(cache),
+        watched=setup.watched,
+        seconds=step.seconds(setup),
+        lmax_probed=step.lmax_probed,
+        in_pixels=pilot.in_pixels if pilot else step.in_pixels,
     )
+    dense = Measurement(*common, plan.fiducial.iterations > 0, bands)
+    scout = iterative.from_multipole(selection.low)
+    if plan.iterative:
+        return Measured(setup, iterative, scout, scout if pilot else None)
+    return Measured(setup, dense, dense.from_multipole(selection.low), scout if pilot else None)

@@ -1,6 +1,6 @@
 """Sharing solves among threads and ranks, and keeping each so that a killed job goes on."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -35,7 +35,12 @@ class Solves:
     probes: dict[str, Result] = field(default_factory=dict)
 
     def run(
-        self, common: str, data: str, title: str, tasks: Mapping[Any, Task]
+        self,
+        common: str,
+        data: str,
+        title: str,
+        tasks: Mapping[Any, Task],
+        set_up: Callable[[], object] = object,
     ) -> dict[Any, Result]:
         """Collective. `common` and `data` are hashes; data that have none are not stored."""
         if not tasks:
@@ -66,16 +71,15 @@ class Solves:
                 self.probes[key] = found
             return found
 
-        with (
-            stage(title, sum(new.values())) as advance,
-            team.agreed(),
-            threadpool_limits(1, "blas"),
-        ):
-            pool, done = ThreadPoolExecutor(workers), []
-            try:
-                for name, result in zip(mine, pool.map(do, mine), strict=True):
-                    done.append(result)
-                    advance(new.get(name, 0))
-            finally:  # an error or an interrupt waits for no further solve
-                pool.shutdown(cancel_futures=True)
+        with team.agreed():
+            if new:
+                set_up()
+            with stage(title, sum(new.values())) as advance, threadpool_limits(1, "blas"):
+                pool, done = ThreadPoolExecutor(workers), []
+                try:
+                    for name, result in zip(mine, pool.map(do, mine), strict=True):
+                        done.append(result)
+                        advance(new.get(name, 0))
+                finally:  # an error or an interrupt waits for no further solve
+                    pool.shutdown(cancel_futures=True)
         return dict(zip(chain(*shares), chain(*team.gather(done)), strict=True))

@@ -6,8 +6,9 @@ Both need the user's model, so they run once its nuisance parameters are known.
 from dataclasses import dataclass, field, replace
 
 from ...options.options import Options
-from ..features import Feature, Features, is_likelihood
-from ..routing import budget_of
+from ..features import Features, is_likelihood
+from ..resources.budget import Budget
+from ..routing import pilot_of
 from ..setup import Setup
 from .measure import Measure
 from .step import Step, StepCost
@@ -15,6 +16,8 @@ from .step import Step, StepCost
 # Placing the fiducial of a likelihood adds this share of a pass on a dense route, if it need not
 # move. It is fitted to benchmarks/ladder.py.
 _DENSE_SHARE = 0.1
+# These forms are expansions about the fiducial, which must therefore lie near the data.
+_EXPANDED_FORMS = ("auto", "hybrid", "score")
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,8 @@ class PlaceFiducial(Step):
     follows_data
         Whether the bandpowers take their error bars at the best fit. They do not if the user has
         stated a fiducial, a refresh, or a form that keeps its fiducial.
+    pilot
+        What the pilot pass takes, if one places the fiducial before the maps are measured in full.
     """
 
     name = "place the fiducial"
@@ -35,6 +40,7 @@ class PlaceFiducial(Step):
     iterations: int
     tolerance: float | None
     follows_data: bool
+    pilot: Budget | None = field(default=None, repr=False)
 
     @classmethod
     def of(cls, options: Options, features: Features) -> "PlaceFiducial":
@@ -53,12 +59,16 @@ class PlaceFiducial(Step):
         return cls(refresh, options.iterations, tolerance, follows, rule=" ".join(sentences))
 
     def after(self, measure: Measure, setup: Setup, features: Features) -> "PlaceFiducial":
-        """Collective. With its cost: for a likelihood, that of the pilot pass where it has one."""
-        operations = _DENSE_SHARE * measure.cost.operations
-        if measure.route == "iterative":
-            alone = not setup.dataset.simulation_count and Feature.ROUGH_NOISE not in features
-            operations = budget_of(setup, "iterative", pilot=True).seconds(1.0) * alone
-        return replace(self, cost=StepCost(operations * is_likelihood(features)))
+        """Collective. With its pilot pass, if the fiducial can move, and with its cost."""
+        likelihood, dense = is_likelihood(features), measure.route != "iterative"
+        moves = self.follows_data or (likelihood and setup.options.form in _EXPANDED_FORMS)
+        cost, pilot = StepCost(_DENSE_SHARE * measure.cost.operations * likelihood * dense), None
+        # A refresh has paid for its dense passes, and ends near the data.
+        if moves and measure.budget and not (dense and self.iterations):
+            pilot = pilot_of(setup, features, measure.budget)
+        if pilot:
+            cost = StepCost(cost.operations + pilot.seconds(1.0), pilot.costs[0].held * dense)
+        return replace(self, pilot=pilot, cost=cost)
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,7 @@ class Measure(Step):
         options = given.options
         rule = "The cleaned map's noise and mask set the default bins and lmax_signal."
         if options.route == "auto":
-            rule += f" Its route is dense up to order {CHEAP_ORDER:,}, and otherwise iterative."
+            rule += f" Its route is iterative past order {CHEAP_ORDER:,}, or where that is quicker."
         return cls(options.route, nside, lmax, options.lmax_signal or 0, bins, rule=rule)
 
     @classmethod
@@ -115,6 +115,11 @@ class Measure(Step):
         return min(self.probes_to or self.lmax_signal, self.lmax_signal)
 
     @property
+    def in_pixels(self) -> bool:
+        """Whether the iterative route takes its solver for a small patch."""
+        return bool(self.budget and self.budget.in_pixels)
+
+    @property
     def routes(self) -> list[str]:
         """That of each matrix: T and polarisation may have one each."""
         return [cost.route for cost in self.budget.costs] if self.budget else [self.route]
@@ -126,7 +131,9 @@ class Measure(Step):
     @property
     def settings(self) -> dict[str, Any]:
         found = super().settings | {"route": " + ".join(self.routes), "orders": self.orders}
-        return found | {"probes_to": self.lmax_probed if self.route == "iterative" else None}
+        if self.route != "iterative":
+            return found
+        return found | {"probes_to": self.lmax_probed, "in_pixels": self.in_pixels}
 
     def seconds(self, setup: Setup) -> float:
         """The time of one pass on this machine."""
@@ -152,7 +159,7 @@ class Measure(Step):
                 "about %.2f sigma in r and up to 0.1 sigma at the lowest multipoles, and a few "
                 "percent in the error bars. For none, set route: %s.",
                 *times,
-                Effort.of(setup.instruments[0], 1).target,
+                Effort.of(setup.instruments[0], 1, self.in_pixels).target,
                 self.other_budget.costs[0].route,
             )
         else:

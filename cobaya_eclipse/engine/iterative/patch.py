@@ -1,0 +1,107 @@
+"""The solver for a small patch: conjugate gradients on the pixels themselves.
+
+A patch has far fewer pixels than the sphere has harmonics, and in pixels its edge is no obstacle.
+With the templates Z, the marginalised C^-1 x is the solution w of
+
+    C w + Z a = x,    Z^T w = 0,
+
+and u = Y^T w. A product with C takes two transforms, and `vecchia.py` gives the preconditioner P.
+Before each step the residual r loses Z (Z^T P Z)^-1 Z^T P r, which only changes a. The step P r is
+then orthogonal to Z (Gould, Hribar and Nocedal 2001, SIAM J. Sci. Comput. 23, 1376).
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..instrument import as_array
+from ..maps import MAPS_AT_ONCE
+from ..transform import ByMultipole
+from .dense_block import DenseBlock
+from .gradients import Solution, System
+from .operator import NoiseWeight
+from .vecchia import Vecchia
+
+# r^T P r is over this share of the squared error on the masks of benchmarks/patches.py.
+_TRUST = 0.1
+
+
+class PatchSolver:
+    """It has the methods of `ConjugateSolver`. A tolerance is e^T C e, for the error e in w."""
+
+    def __init__(self, operator: NoiseWeight, dl: np.ndarray) -> None:
+        self._operator, self._dl = operator, dl
+        instrument, transform = operator.instrument, operator.transform
+        cl = instrument.observed(dl) * operator.uncut
+        self._signal = ByMultipole(cl, transform.ell)
+        response = instrument.response * operator.uncut[:, 0]
+        self._response = response[transform.ell].T * transform.real
+        self._vecchia = Vecchia(instrument, cl)
+        # With the modes U of unit variance, C gains U U^T, and P loses D D^T (Woodbury).
+        self._uncertain = self._lost = np.zeros((instrument.pixels.size, 0))
+        if instrument.uncertain is not None:
+            self._uncertain, image = instrument.uncertain, self._vecchia(instrument.uncertain)
+            factor = np.linalg.cholesky(np.eye(image.shape[1]) + self._uncertain.T @ image)
+            self._lost = np.linalg.solve(factor, image.T).T
+        templates = operator.marginalised
+        self._templates = templates.astype(np.float32)
+        # The amplitudes of Z in a residual r are this matrix times r.
+        self._fit = np.empty(templates.shape[::-1], np.float32)
+        gram = np.empty((len(self._fit),) * 2)
+        for first in range(0, len(gram), MAPS_AT_ONCE):
+            span = slice(first, first + MAPS_AT_ONCE)
+            image = self._approximate_inverse(as_array(templates[:, span]))
+            self._fit[span], gram[:, span] = image.T, templates.T @ image
+        self._fit = np.linalg.inv(gram.T).astype(np.float32) @ self._fit
+        advice = "Check the units of the noise, or set regularising_noise_uK_arcmin."
+        self._system = System(self._times_c, self._precondition, _TRUST, advice)
+
+    @cached_property
+    def block(self) -> DenseBlock:
+        return DenseBlock(self._operator, self._dl)
+
+    def _approximate_inverse(self, vectors: np.ndarray) -> np.ndarray:
+        return np.asarray(self._vecchia(vectors) - self._lost @ (self._lost.T @ vectors))
+
+    def _precondition(self, residual: np.ndarray, threads: int) -> np.ndarray:
+        residual -= self._templates @ (self._fit @ residual.astype(np.float32))
+        return self._approximate_inverse(residual)
+
+    def _analyse(self, w: np.ndarray, threads: int) -> np.ndarray:
+        transform = self._operator.transform
+        return transform.analyse(transform.paint(w), threads)
+
+    def _times_c(self, w: np.ndarray, threads: int) -> np.ndarray:
+        operator = self._operator
+        signal = operator.transform.vector(self._signal(self._analyse(w, threads)), threads)
+        noise = operator.instrument.noise @ w + self._uncertain @ (self._uncertain.T @ w)
+        return np.asarray(signal + noise)
+
+    def _stages(
+        self, data: np.ndarray, tolerance: float, stops: Sequence[int], threads: int
+    ) -> Iterator[Solution]:
+        w, residual = np.zeros_like(data), data.copy()
+        for steps, error in self._system.solve(w, residual, tolerance, threads, stops):
+            # With the residual in it, this falls short of x^T C^-1 x by only e^T C e.
+            chi2 = float(w @ (data + residual))
+            yield Solution(self._response * self._analyse(w, threads), steps, error, chi2)
+
+    def filter_in_stages(
+        self, data: np.ndarray, tolerance: float, stops: Sequence[int], threads: int = 1
+    ) -> Iterator[Solution]:
+        """Yield u = Y^T C^-1 x and chi2 after these numbers of steps, and on convergence.
+
+        The templates are first taken out in double precision, since a map may hold huge ones.
+        """
+        templates = self._operator.marginalised
+        return self._stages(data - templates @ (templates.T @ data), tolerance, stops, threads)
+
+    def filter(self, data: np.ndarray, tolerance: float, threads: int = 1) -> Solution:
+        """Compute u = Y^T C^-1 x and chi2 for one data vector x."""
+        return next(self.filter_in_stages(data, tolerance, (), threads))
+
+    def apply(self, packed: np.ndarray, tolerance: float, threads: int = 1) -> Solution:
+        """Compute M a = Y^T C^-1 Y a, for a packed vector a in units of the root of D_l."""
+        sky = self._operator.transform.vector(self._response * packed, threads)
+        return next(self._stages(sky, tolerance, (), threads))

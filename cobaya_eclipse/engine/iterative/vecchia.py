@@ -1,0 +1,97 @@
+"""A sparse approximation to the inverse of the pixel covariance.
+
+Put the pixels in any order. A Gaussian is then the product of each pixel's distribution given all
+those before it. Its nearest neighbours among those tell nearly all that there is to know, so the
+others are left out (Vecchia 1988, J. R. Stat. Soc. B 50, 297). Each pixel, less its prediction and
+over the error of that, is then a white number, and with those as the rows of a sparse W,
+
+    C^-1 ~ W^T W.
+
+That is positive definite for any mask and any noise. The order goes from a coarse grid of pixels to
+finer ones, so that the first rows hold the large scales (Guinness 2018, Technometrics 60, 415).
+The pixels of one tile of a grid share their neighbours, and so one Cholesky factorisation.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from ducc0.healpix import Healpix_Base
+from scipy import linalg
+
+from ...runtime import threads
+from ..correlations import Correlations
+from ..instrument import Instrument
+
+# The next three trade the cost of W against the number of iterations, and do not change a solution.
+# They were tuned on benchmarks/patches.py. The grids hold every fourth pixel along each side, every
+# second, and all.
+_SPACINGS = (4, 2, 1)
+# A tile has this many points of its grid along each side.
+_TILE_SIDE = 8
+# A tile is conditioned on this many pixels.
+_NEIGHBOURS = 256
+TILE_PIXELS = _NEIGHBOURS + _TILE_SIDE**2
+# This share of the signal's variance is added to the noise. It outweighs the errors of the
+# correlation functions, so that each tile's covariance is positive definite.
+_ADDED_VARIANCE = 1e-8
+
+
+def _tiles(
+    instrument: Instrument, directions: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each tile's neighbours and its own pixels, as rows of `Pixels.sites`."""
+    pixels = instrument.pixels
+    nested = Healpix_Base(pixels.nside, "RING").ring2nest(pixels.union)
+    earlier = np.zeros(len(nested), bool)
+    for spacing in _SPACINGS:
+        new = np.flatnonzero((nested % spacing**2 == 0) & ~earlier)
+        tile = nested[new] // (_TILE_SIDE * spacing) ** 2
+        # Pixels are in RING order, so the tiles go from north to south as their first pixels do.
+        for label in dict.fromkeys(tile):
+            own, near = new[tile == label], np.flatnonzero(earlier)
+            if len(near) > _NEIGHBOURS:
+                # The nearest to the tile's centre are candidates, and the nearest to any of its
+                # pixels are taken.
+                to_centre = directions[near] @ directions[own].mean(axis=0)
+                near = near[np.argsort(-to_centre)[: 4 * _NEIGHBOURS]]
+                to_any = (directions[near] @ directions[own].T).max(axis=1)
+                near = near[np.argsort(-to_any)[:_NEIGHBOURS]]
+            earlier[own] = True
+            yield near, own
+
+
+class Vecchia:
+    """W^T W, for an instrument's pixel noise and a (multipoles, fields, fields) C_l in its map.
+
+    W is held in single precision, since a product with it is limited by the speed of memory.
+    """
+
+    def __init__(self, instrument: Instrument, cl: np.ndarray) -> None:
+        pixels = instrument.pixels
+        correlations = Correlations(pixels, cl)
+
+        def rows_of_w(tile: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+            sites = np.concatenate(tile)
+            places = pixels.sites[sites].ravel()
+            covariance = correlations.between(sites)
+            if not (kept := places >= 0).all():  # T and polarisation may have different masks
+                places, covariance = places[kept], covariance[np.ix_(kept, kept)]
+            covariance[np.diag_indices(len(places))] *= 1 + _ADDED_VARIANCE
+            noise = instrument.noise[places][:, places].tocoo()
+            covariance[noise.row, noise.col] += noise.data
+            # They are the last rows of L^-1, where the covariance is L L^T.
+            count = int((pixels.sites[tile[1]] >= 0).sum())
+            last = np.eye(len(places), count, count - len(places))
+            factor = np.linalg.cholesky(covariance)
+            rows = linalg.solve_triangular(factor.T, last, check_finite=False).T
+            return places, np.ascontiguousarray(rows, np.float32)
+
+        tiles = _tiles(instrument, correlations.directions)
+        self._blocks = threads.parallel(rows_of_w, tiles, pixels.size * _NEIGHBOURS)
+
+    def __call__(self, vectors: np.ndarray) -> np.ndarray:
+        """Multiply a data vector, or the columns of (pixels, vectors)."""
+        single, result = vectors.astype(np.float32), np.zeros(vectors.shape)
+        for places, rows in self._blocks:
+            result[places] += rows.T @ (rows @ single[places])
+        return result
