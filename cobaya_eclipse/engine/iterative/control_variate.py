@@ -59,6 +59,11 @@ class ControlVariate:
         return np.asarray(4 * np.pi * control / n_modes[:, None])
 
 
+def mean_control(errors: np.ndarray) -> np.ndarray:
+    """The (multipoles, fields) <h> of the errors that `PatchControl` gives for some rounds."""
+    return np.asarray(np.clip(1 + diagonal(errors.mean(axis=0)), *_MEAN_CONTROL_RANGE))
+
+
 def subtract_control(traces: np.ndarray, controls: np.ndarray) -> np.ndarray:
     """Take out of each round's traces t the fluctuation that its control h explains.
 
@@ -71,12 +76,19 @@ def subtract_control(traces: np.ndarray, controls: np.ndarray) -> np.ndarray:
     traces
         (rounds, ..., multipoles, fields, fields).
     controls
-        (rounds, multipoles, fields). A pair of fields takes the mean of its two.
+        (rounds, multipoles, fields) values of h, where a pair of fields takes the mean of its two.
+        Or else the (rounds, multipoles, fields, fields) errors of `PatchControl`, which has h - 1
+        on its diagonal and knows the error of each pair.
     """
-    h = (controls[..., None] + controls[..., None, :]) / 2
-    h = h.reshape(len(h), *[1] * (traces.ndim - h.ndim), *h.shape[1:])
     mean, n_modes = traces.mean(axis=0), 2 * np.arange(controls.shape[1])[:, None, None] + 1
-    explained = mean / np.clip(h.mean(axis=0), *_MEAN_CONTROL_RANGE) * (h - 1)
+    spread = np.s_[:, *[None] * (traces.ndim - 4)]
+    if controls.ndim == 3:
+        h = ((controls[..., None] + controls[..., None, :]) / 2)[spread]
+        explained = mean / np.clip(h.mean(axis=0), *_MEAN_CONTROL_RANGE) * (h - 1)
+    else:
+        explained = (
+            outer(np.sqrt(np.abs(diagonal(mean)) / mean_control(controls))) * controls[spread]
+        )
     regressor = explained - explained.mean(axis=0)
     # The fit is weighted as if the relative variance of a trace were 1 / (2 l + 1).
     weight = quotient(n_modes, np.abs(outer(diagonal(mean))))

@@ -61,6 +61,8 @@ _PATCH_FIRST_ERROR, _PATCH_STEPS_PER_FOLD = 5e-4, (0.7, 1.0)
 # A probe holds no noise and no mode past its last multipole, so its error is this many times less
 # than its share of a map's. A mode of the low block starts with the error of so many pixel values.
 _PROBE_SLACK, _COLUMN_ERROR = 1.0, 200.0
+# Its control variate leaves this share of the error that the other would.
+_PATCH_CONTROL = 0.15
 # With T, a solve loses its digits where a pixel's signal has over this many times its noise's
 # variance. tests/engine/test_patch.py holds it at that ratio.
 _MOST_PIXEL_SNR = 1e8
@@ -209,6 +211,9 @@ class PatchForecast(Forecast):
         """Whether the solver's single precision can tell the noise from the signal."""
         in_pixel = (2 * np.arange(len(self._snr)) + 1) @ self._snr / self._pixels.npix
         return bool(in_pixel.max() < _MOST_PIXEL_SNR)
+
+    def _round_variance(self, effort: Effort) -> float:
+        return super()._round_variance(effort) * _PATCH_CONTROL**2
 
     def map_steps(self, tolerance: float) -> float:
         """With the transforms at either end of a solve, which take as long as one step."""

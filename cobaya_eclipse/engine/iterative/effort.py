@@ -49,6 +49,8 @@ _LEAST_CORRECTED = 1.03 * COARSE_TOLERANCE
 # Solves in pixels have no such correction. What they leave lies in the large-scale B modes, and a
 # round's trace may lack this much chi2. The 100 or more modes that measure r scatter by 14 or more.
 _MISSING_CHI2 = 0.3
+# Their control variate leaves so small an error that these fewest rounds are nearly always enough.
+_PATCH_ROUNDS = 2, 16
 # A mask couples multipoles over about 1 / sqrt(f_sky), and the probes resolve this many times that
 # to either side, within these limits. A wider reach makes F more accurate, and the number of probes
 # grows in proportion.
@@ -138,6 +140,7 @@ class Effort:
             of_probes = max(_CORRECTED_SLACK * of_simulations / period, _LEAST_CORRECTED)
             of_data = of_data if skies <= _FEW_MAPS else COARSE_TOLERANCE
         if in_pixels:
+            rounds = _PATCH_ROUNDS
             of_probes = COARSE_TOLERANCE if pilot else min(_MISSING_CHI2 / period, COARSE_TOLERANCE)
         return cls(
             period,

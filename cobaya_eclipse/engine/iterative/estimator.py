@@ -80,7 +80,9 @@ def measure_iteratively(
     exact = operator.exact
     instruments, block = [split.instrument for split in operators], None
     forecast = forecast_of(instruments, dl, operator.lmin, effort.in_pixels)
-    run = partial(run, set_up=lambda: probing.solvers)
+    run = partial(
+        run, set_up=lambda: probing.control_variate if effort.controlled else probing.solvers
+    )
     if low:
         block = LowBlock(
             low, probing.solvers[0].block.low_matrix(low), np.zeros(0), operator.all_dense

@@ -48,7 +48,7 @@ class PatchSolver:
         self._templates = templates.astype(np.float32)
         # The amplitudes of Z in a residual r are this matrix times r.
         self._fit = np.empty(templates.shape[::-1], np.float32)
-        gram = np.empty((len(self._fit),) * 2)
+        self._gram = gram = np.empty((len(self._fit),) * 2)
         for first in range(0, len(gram), MAPS_AT_ONCE):
             span = slice(first, first + MAPS_AT_ONCE)
             image = self._approximate_inverse(as_array(templates[:, span]))
@@ -67,6 +67,15 @@ class PatchSolver:
     def _precondition(self, residual: np.ndarray, threads: int) -> np.ndarray:
         residual -= self._templates @ (self._fit @ residual.astype(np.float32))
         return self._approximate_inverse(residual)
+
+    def first_step(self, data: np.ndarray) -> np.ndarray:
+        """Apply the preconditioner, which is C^-1 to about a percent of chi2."""
+        return self._precondition(data.copy(), 1)
+
+    def first_step_parts(self) -> tuple[Vecchia, np.ndarray]:
+        """Return W^T W and the (vectors, pixels) V for which that matrix is W^T W - V^T V."""
+        of_templates = np.linalg.cholesky(self._gram).T.astype(np.float32) @ self._fit
+        return self._vecchia, np.vstack([of_templates, self._lost.T.astype(np.float32)])
 
     def _analyse(self, w: np.ndarray, threads: int) -> np.ndarray:
         transform = self._operator.transform

@@ -33,6 +33,7 @@ from .effort import is_loose
 from .gradients import Solution
 from .operator import NoiseWeight
 from .patch import PatchSolver
+from .patch_control import PatchControl
 
 # What a task returns. It is stored in the cache, so its keys must not change.
 Result = dict[str, Any]
@@ -121,7 +122,6 @@ class Probing:
         # A multipole with no power, such as the dipole, gets the amplitude of the faintest other.
         self._amplitude = np.sqrt(np.maximum(total[: lmax + 1], total[total > 0].min()))
         self._solver_class = PatchSolver if in_pixels else ConjugateSolver
-        self._control = ControlVariate(operators[0], dl, lmax)
 
     @cached_property
     def solvers(self) -> list[Solver]:
@@ -131,6 +131,14 @@ class Probing:
             for operator in dict.fromkeys(self._operators)
         }
         return [solver_of[operator] for operator in self._operators]
+
+    @cached_property
+    def control_variate(self) -> ControlVariate | PatchControl:
+        """That of the first split, which serves for all."""
+        operator, solver = self._operators[0], self.solvers[0]
+        if isinstance(solver, PatchSolver):
+            return PatchControl(operator, solver, self._amplitude)
+        return ControlVariate(operator, self._dl, self.lmax)
 
     def _sum_over_m(self, values: np.ndarray) -> np.ndarray:
         """Sum (..., probed modes) over the m of each multipole, which gives (multipoles, ...)."""
@@ -199,7 +207,7 @@ class Probing:
         self, colouring: Colouring, round_: int, colour: tuple[int, int], threads: int
     ) -> Result:
         """Compute one probe's share of its round's control variate. This takes no solve."""
-        return {"shares": self._control(self._signs(colouring, round_, colour), threads)}
+        return {"shares": self.control_variate(self._signs(colouring, round_, colour), threads)}
 
     def _solves_error(
         self, of_rows: Sequence[Solution], of_columns: Sequence[Solution], nearest: np.ndarray

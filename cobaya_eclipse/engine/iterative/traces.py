@@ -20,7 +20,7 @@ from ...spectra import outer, quotient, to_vector
 from ..indexing import Modes
 from ..reduction import Reduction
 from ..statistics import Statistics
-from .control_variate import subtract_control
+from .control_variate import mean_control, subtract_control
 from .effort import Effort, task_name
 from .probes import Colouring, Probing, Result, Task
 
@@ -94,6 +94,10 @@ def _fisher_and_bias(
         reduction = Reduction(Modes(fields, 2, lmax), lmax)
         for phase, result in probes:
             reduction.sums[np.arange(lmax + 1), colouring.nearest(phase)] += result[name][split]
+        if controls and controls[0].ndim == 3:
+            # Since M C M = M, a column of F errs by the same factor as the trace of its probes.
+            excess = outer(np.sqrt(mean_control(np.array(controls))))[:, None, :, None, :]
+            reduction.sums.reshape(lmax + 1, lmax + 1, *[len(fields)] * 4)[:] /= excess
         total = reduction.fisher()
         return np.asarray((total + total.T) / (2 * len(rounds)))
 

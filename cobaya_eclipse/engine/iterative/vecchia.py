@@ -12,7 +12,8 @@ finer ones, so that the first rows hold the large scales (Guinness 2018, Technom
 The pixels of one tile of a grid share their neighbours, and so one Cholesky factorisation.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from ducc0.healpix import Healpix_Base
@@ -34,6 +35,14 @@ TILE_PIXELS = _NEIGHBOURS + _TILE_SIDE**2
 # This share of the signal's variance is added to the noise. It outweighs the errors of the
 # correlation functions, so that each tile's covariance is positive definite.
 _ADDED_VARIANCE = 1e-8
+
+
+class _Block(NamedTuple):
+    """A tile's rows of W. Their columns are these `places` of a data vector, at these `sites`."""
+
+    sites: np.ndarray
+    places: np.ndarray
+    rows: np.ndarray
 
 
 def _tiles(
@@ -67,10 +76,10 @@ class Vecchia:
     """
 
     def __init__(self, instrument: Instrument, cl: np.ndarray) -> None:
-        pixels = instrument.pixels
-        correlations = Correlations(pixels, cl)
+        self._pixels = pixels = instrument.pixels
+        self._correlations = correlations = Correlations(pixels, cl)
 
-        def rows_of_w(tile: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        def rows_of_w(tile: tuple[np.ndarray, np.ndarray]) -> _Block:
             sites = np.concatenate(tile)
             places = pixels.sites[sites].ravel()
             covariance = correlations.between(sites)
@@ -84,7 +93,7 @@ class Vecchia:
             last = np.eye(len(places), count, count - len(places))
             factor = np.linalg.cholesky(covariance)
             rows = linalg.solve_triangular(factor.T, last, check_finite=False).T
-            return places, np.ascontiguousarray(rows, np.float32)
+            return _Block(sites, places, np.ascontiguousarray(rows, np.float32))
 
         tiles = _tiles(instrument, correlations.directions)
         self._blocks = threads.parallel(rows_of_w, tiles, pixels.size * _NEIGHBOURS)
@@ -92,6 +101,23 @@ class Vecchia:
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         """Multiply a data vector, or the columns of (pixels, vectors)."""
         single, result = vectors.astype(np.float32), np.zeros(vectors.shape)
-        for places, rows in self._blocks:
+        for _, places, rows in self._blocks:
             result[places] += rows.T @ (rows @ single[places])
         return result
+
+    def traces(self) -> np.ndarray:
+        """Compute the (multipoles, fields, fields) sums over m of Y^T W^T W Y, with no probe."""
+
+        def moments(blocks: Sequence[_Block]) -> np.ndarray:
+            total = np.zeros(())
+            for sites, _, rows in blocks:
+                kept = self._pixels.sites[sites].ravel() >= 0
+                padded = np.zeros((len(rows), len(kept)))
+                padded[:, kept] = rows
+                total = total + self._correlations.moments(sites, padded.T @ padded)
+            return total
+
+        count = min(threads.count(), len(self._blocks))
+        shares = [self._blocks[first::count] for first in range(count)]
+        parts = threads.parallel(moments, shares, self._pixels.size * _NEIGHBOURS)
+        return self._correlations.traces(np.sum(parts, axis=0))
