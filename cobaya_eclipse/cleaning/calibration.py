@@ -12,14 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..spectra import diagonal, outer
+from .sampling import FURTHEST_PULL
 from .seds import ForegroundModel
 
 # The fit takes at most so many steps, and ends at one that would gain less than this in chi2.
 _MOST_STEPS, _CONVERGED_CHI2 = 60, 1e-3
 # The rms of an index stays within these multiples of its typical one.
 _VARIATION_RANGE = (0.01, 20.0)
-# No index goes further than this from its prior's centre, in its widths.
-_FURTHEST = 4.5
 # The errors that are marginalised are this many times the fit's, since that takes the moments as
 # even over the sky. They cost so few modes that the margin hardly widens r.
 _MARGIN = 2.0
@@ -155,7 +154,7 @@ def fit_calibration(model: ForegroundModel, data: BandProducts, errors: np.ndarr
         precision = fisher + np.eye(len(pulls))
         change = np.linalg.solve(precision, gradient)
         pulls += change / np.abs(change[of_indices]).max(initial=1)
-        pulls[of_indices] = pulls[of_indices].clip(-_FURTHEST, _FURTHEST)
+        pulls[of_indices] = pulls[of_indices].clip(-FURTHEST_PULL, FURTHEST_PULL)
 
         # Each rms moves by the ratio of the power that is measured in its moment to that expected.
         seen = _adjoint(moments) @ cancelling

@@ -39,7 +39,7 @@ Cleaning: TypeAlias = PixelCleaning | MultipoleCleaning
 # the weaker ones are described well enough by a spectrum.
 _MOST_MODES, _MOST_VALUES = 600, 10**7
 # Part of the cleaning's key in the cache. Raise it when the same maps come to give another result.
-_REVISION = 3
+_REVISION = 4
 
 
 def check_bands(bands: Dataset) -> None:

@@ -6,27 +6,31 @@ R R^T in a pixel, in units of their prior rms. R is lower triangular:
     R = a for one index,    R = a [[1, 0], [b, c]] for two.
 
 Each of a, b and c has a unit Gaussian prior. The fields are Gaussian, so they can be integrated out
-exactly, which leaves the marginal likelihood of R. That is sampled with the affine-invariant
-stretch move of Goodman and Weare 2010, as in emcee (Foreman-Mackey et al. 2013, arXiv:1202.3665).
+exactly, which leaves the marginal likelihood of R. That gives both the posterior of R and the odds
+of there being a field at all.
+
+R R^T does not depend on the signs of a and c, so both are taken as positive. Bright foregrounds can
+confine a to a thousandth of its prior's width, or drive any of the three far beyond it. So the
+sampler works in variables z that span all of that within a few units:
+
+    a = exp(mu_a + s_a z_a),    b = sinh(z_b),    c = exp(mu_c + s_c z_c).
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
-# The sampler's effort. Each walker moves _SWEEPS times: half of that is burn-in, and in the other
-# half the ensemble is recorded every _THINNING half-sweeps. More would lower the Monte Carlo error
-# of a covariance that only serves as a prior, and would cost time in proportion.
-_WALKERS, _SWEEPS, _THINNING = 32, 100, 10
-# The walkers start at the best of this many draws, which also give the odds of there being a field.
-_STARTING_DRAWS = 8 * _WALKERS
-# Those draws are uniform in ln a over this range: from a thousandth of the prior rms to five times
-# it, where the prior has all but ended.
-_LOG_AMPLITUDE_RANGE = (-7.0, 1.6)
-# The draws can miss a narrow peak. So the log odds are at least the walkers' highest log posterior,
-# less this allowance for the peak's small volume. A lower value would let noise pass for a field
-# more often, and a higher one would suppress a faint field that is real.
+from .sampling import sample_posterior
+
+# More walkers would lower the Monte Carlo error of a covariance that only serves as a prior, and
+# would cost time in proportion. tests/cleaning/test_sampling.py checks it against a quadrature.
+_WALKERS = 128
+# These are mu and s of ln a, and of ln c. They change the sampler's path, and not the posterior.
+# Within the sampler's reach of 4.5 in z, a runs from 2e-6 to 1500, and c from 7e-4 to 500.
+_LOG_A, _LOG_C = (-3.0, 2.3), (-0.5, 1.5)
+# The log odds are at least the highest log posterior less this allowance for the peak's small
+# volume, however narrow the peak is. A lower value would let noise pass for a field more often, and
+# a higher one would suppress a faint field that is real.
 _OCCAM_PENALTY = 5
 
 
@@ -72,73 +76,53 @@ class FieldData:
         return np.asarray(0.5 * terms.sum(axis=(2, 3)) + self.log_priors)
 
 
-def _roots(walkers: np.ndarray) -> np.ndarray:
+def _entries(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Map rows of the sampler's z to rows of either a, or a, b and c.
+
+    With them comes the logarithm of each row's Jacobian. It has a factor of 2 for each of a and c,
+    which stand for both of their signs.
+    """
+    a = np.exp(_LOG_A[0] + _LOG_A[1] * z[:, 0])
+    if z.shape[1] == 1:
+        return a[:, None], np.log(2 * _LOG_A[1] * a)
+    b, c = np.sinh(z[:, 1]), np.exp(_LOG_C[0] + _LOG_C[1] * z[:, 2])
+    jacobian = 2 * _LOG_A[1] * a * np.cosh(z[:, 1]) * 2 * _LOG_C[1] * c
+    return np.column_stack([a, b, c]), np.log(jacobian)
+
+
+def _roots(entries: np.ndarray) -> np.ndarray:
     """The (walkers, indices, indices) R, from rows that hold either a, or a, b and c."""
-    count = (walkers.shape[1] + 1) // 2
-    relative = np.zeros((len(walkers), count, count))
+    count = (entries.shape[1] + 1) // 2
+    relative = np.zeros((len(entries), count, count))
     relative[:, 0, 0] = 1
     if count > 1:
-        relative[:, 1] = walkers[:, 1:]
-    return np.asarray(walkers[:, :1, None] * relative)
-
-
-def _log_posterior(data: FieldData, walkers: np.ndarray) -> np.ndarray:
-    """The (walkers,) log posterior, each under the trial spectrum that suits it best."""
-    log_likelihood = data.log_likelihood(_roots(walkers)).max(axis=1)
-    return np.asarray(log_likelihood - 0.5 * (walkers**2).sum(axis=1))
-
-
-def _starting_walkers(data: FieldData, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-    """The best of some random draws, and the log Bayes factor of a field against none.
-
-    The Bayes factor is the likelihood's mean over the prior. It is found by importance sampling:
-    b and c are drawn from their priors, and a uniformly in its logarithm.
-    """
-    draws = rng.normal(size=(_STARTING_DRAWS, 2 * len(data.index_fisher) - 1))
-    draws[:, 0] = np.exp(rng.uniform(*_LOG_AMPLITUDE_RANGE, len(draws)))
-    log_posterior = _log_posterior(data, draws)
-    importance = draws[:, 0] * np.ptp(_LOG_AMPLITUDE_RANGE) * np.sqrt(2 / np.pi) / len(draws)
-    log_odds = special.logsumexp(
-        log_posterior + 0.5 * (draws[:, 1:] ** 2).sum(axis=1), b=importance
-    )
-    return draws[np.argsort(-log_posterior)[:_WALKERS]], log_odds
-
-
-def _run_ensemble(
-    data: FieldData, walkers: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, float]:
-    """The (samples, parameters) chain, and the highest log posterior among the final walkers.
-
-    The even and the odd walkers move in turn, each along the line to a walker of the other half.
-    """
-    log_posterior, samples = _log_posterior(data, walkers), []
-    for step in range(2 * _SWEEPS):
-        moving = np.arange(step % 2, _WALKERS, 2)
-        partners = walkers[rng.choice(moving ^ 1, len(moving))]
-        stretch = (1 + rng.random(len(moving))) ** 2 / 2  # the usual z^-1/2, from 1/2 to 2
-        proposal = partners + stretch[:, None] * (walkers[moving] - partners)
-        proposed = _log_posterior(data, proposal)
-        log_ratio = proposed - log_posterior[moving] + (walkers.shape[1] - 1) * np.log(stretch)
-        accepted = np.log(rng.random(len(moving))) < log_ratio
-        walkers[moving[accepted]] = proposal[accepted]
-        log_posterior[moving[accepted]] = proposed[accepted]
-        if step >= _SWEEPS and step % _THINNING == 0:
-            samples.append(walkers.copy())
-    return np.concatenate(samples), log_posterior.max()
+        relative[:, 1] = entries[:, 1:]
+    return np.asarray(entries[:, :1, None] * relative)
 
 
 def infer_covariance(data: FieldData) -> tuple[np.ndarray, int]:
-    """The posterior mean of R R^T, and the position of the trial spectrum that fits best.
+    """Return the posterior mean of R R^T, and the position of the trial spectrum that fits best.
 
     Where the data prefer no field at all, the covariance is multiplied by the odds of there being
-    one, so that constant indices cost little extra variance. The seed is fixed, so that the same
-    maps always give the same cleaning.
+    one, so that constant indices cost little extra variance.
     """
-    rng = np.random.default_rng(0)
-    walkers, log_odds = _starting_walkers(data, rng)
-    samples, peak = _run_ensemble(data, walkers, rng)
-    roots = _roots(samples)
-    best_spectrum = data.log_likelihood(roots[-_WALKERS:]).mean(axis=0).argmax()
+
+    def log_posterior(entries: np.ndarray, log_likelihood: np.ndarray) -> np.ndarray:
+        """Each walker takes the trial spectrum that suits it best."""
+        return np.asarray(log_likelihood.max(axis=1) - 0.5 * (entries**2).sum(axis=1))
+
+    def deviance(z: np.ndarray) -> np.ndarray:
+        """The sampler assumes a unit Gaussian prior of z, which is divided out here."""
+        entries, log_jacobian = _entries(z)
+        log_density = log_posterior(entries, data.log_likelihood(_roots(entries))) + log_jacobian
+        return np.asarray(-2 * log_density - (z**2).sum(axis=1))
+
+    # The likelihood is relative to that of R = 0, so its evidence is the odds of a field.
+    z, log_odds = sample_posterior(deviance, 2 * len(data.index_fisher) - 1, _WALKERS)
+    entries = _entries(z)[0]
+    roots = _roots(entries)
+    log_likelihood = data.log_likelihood(roots[-_WALKERS:])
+    peak = log_posterior(entries[-_WALKERS:], log_likelihood).max()
     log_odds = max(log_odds, peak - _OCCAM_PENALTY)
     covariance = (roots @ roots.swapaxes(1, 2)).mean(axis=0) * np.exp(min(log_odds, 0))
-    return covariance, int(best_spectrum)
+    return covariance, int(log_likelihood.mean(axis=0).argmax())

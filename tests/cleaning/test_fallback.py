@@ -7,7 +7,7 @@ from galactic_sky import KNOWN, observed
 from inside import job_of
 from support import toy_dl
 
-from cobaya_eclipse.cleaning.by_multipole import sampling
+from cobaya_eclipse.cleaning import sampling
 from cobaya_eclipse.cleaning.by_multipole.suitability import UnsuitedError, agreed_or_unsuited
 from cobaya_eclipse.cleaning.outcome import PixelCleaning
 from cobaya_eclipse.pipeline.steps import clean

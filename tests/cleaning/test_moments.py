@@ -1,4 +1,4 @@
-"""The fit of a cleaning by multipole, against the dense definition and against known posteriors."""
+"""The fit of a cleaning by multipole, against the dense definition."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,6 @@ from galactic_sky import seds
 from cobaya_eclipse.cleaning.by_multipole.cross_spectra import BandSpectra
 from cobaya_eclipse.cleaning.by_multipole.moments import ForegroundPrior, PowerLaws
 from cobaya_eclipse.cleaning.by_multipole.posterior import _deviance_and_chi2
-from cobaya_eclipse.cleaning.by_multipole.sampling import sampled
 from cobaya_eclipse.cleaning.seds import ForegroundModel
 from cobaya_eclipse.files.bandpass import Band
 
@@ -42,15 +41,3 @@ def test_the_deviance_is_that_of_the_wishart_at_its_best_spectra(seed):
         )
     found = _deviance_and_chi2(MODEL, spectra, laws, samples)[0]
     np.testing.assert_allclose(found - found[0], dense - dense[0], rtol=1e-6, atol=1e-4)
-
-
-@pytest.mark.parametrize("seed", range(2))
-def test_the_sampler_finds_a_narrow_gaussian_in_twelve_dimensions(seed):
-    rng = np.random.default_rng(seed)
-    design = rng.normal(size=(8, 12)) * np.geomspace(1, 300, 8)[:, None]
-    data = design @ rng.normal(size=12)
-    samples = sampled(lambda points: ((points @ design.T - data) ** 2).sum(axis=1), 12)
-    precision = np.eye(12) + design.T @ design
-    white = (samples - np.linalg.solve(precision, design.T @ data)) @ np.linalg.cholesky(precision)
-    assert np.abs(white.mean(axis=0)).max() < 0.2
-    assert np.abs(np.cov(white.T) - np.eye(12)).max() < 0.2

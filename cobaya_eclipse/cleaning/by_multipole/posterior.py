@@ -21,15 +21,18 @@ import numpy as np
 
 from ...files.storage.archive import Arrays
 from ...spectra import diagonal, outer
+from ..sampling import sample_posterior
 from ..seds import ForegroundModel
 from .cross_spectra import BandSpectra
 from .moments import ForegroundPrior, Foregrounds, PowerLaws
-from .sampling import sampled
 
 # A foreground that is fainter than this keeps the centres of its indices' priors, with no
 # variation. With its spectrum free, they would only follow the noise, and a wrong index leaves
 # little of so faint an emission.
 _DETECTION_SIGMAS = 5.0
+# With this many walkers the sampler finds the mean and the covariance of twelve parameters to
+# within 0.2, in units of their errors (tests/cleaning/test_sampling.py).
+_WALKERS = 400
 # The slopes in D_l that a foreground's power law may have, and a Gaussian prior near what Planck
 # finds for both. It decides where there are too few bins.
 _SLOPES, _USUAL_SLOPE, _SLOPE_WIDTH = np.linspace(-2, 1, 31), -0.5, 0.3
@@ -162,9 +165,11 @@ def fit_indices(model: ForegroundModel, spectra: BandSpectra) -> IndexPosterior:
     laws, significance = _power_laws(model, spectra)
     detected = significance[model.foreground_of_index] > _DETECTION_SIGMAS
     prior = ForegroundPrior(model, detected)
-    samples = prior(
-        sampled(lambda pulls: _deviance_and_chi2(model, spectra, laws, prior(pulls))[0], prior.size)
-    )
+
+    def deviance(pulls: np.ndarray) -> np.ndarray:
+        return _deviance_and_chi2(model, spectra, laws, prior(pulls))[0]
+
+    samples = prior(sample_posterior(deviance, prior.size, _WALKERS)[0])
     some = Foregrounds(*(rows[::10] for rows in vars(samples).values()))
     chi2 = [
         constant_index_chi2(model, spectra, samples.values.mean(axis=0)),
