@@ -15,9 +15,11 @@ from ..spectra import diagonal, outer
 from .sampling import FURTHEST_PULL
 from .seds import ForegroundModel
 
-# The fit takes at most so many steps, and ends at one that would gain less than this in chi2.
+# The fit ends at a step that would gain less than this in chi2, which is a step of 0.03 sigma. The
+# limit on the number of steps only bounds the time.
 _MOST_STEPS, _CONVERGED_CHI2 = 60, 1e-3
-# The rms of an index stays within these multiples of its typical one.
+# The rms of an index stays within these multiples of its typical one. It is updated by factors, so
+# it could not return from zero; and 20 times would be an rms of 1 in the dust's beta.
 _VARIATION_RANGE = (0.01, 20.0)
 # The errors that are marginalised are this many times the fit's, since that takes the moments as
 # even over the sky. They cost so few modes that the margin hardly widens r.
@@ -42,12 +44,12 @@ class BandProducts(NamedTuple):
     modes: np.ndarray
 
     def times(self, factors: np.ndarray) -> "BandProducts":
-        """With each band multiplied by a complex factor."""
+        """Return the products with each band multiplied by a complex factor."""
         products = self.products * np.outer(factors, factors.conj())
         return BandProducts(products, self.noise * np.abs(factors) ** 2, self.modes)
 
     def halves(self) -> list["BandProducts"]:
-        """The first half of the groups, and the rest."""
+        """Split the groups into their first half and the rest."""
         middle = len(self.modes) // 2
         spans = slice(middle), slice(middle, None)
         return [BandProducts(*(rows[span] for rows in self)) for span in spans]
@@ -60,13 +62,13 @@ class Calibration:
     Attributes
     ----------
     mean
-        (bands,).
+        (bands,): the posterior mean.
     modes
-        (bands, modes): what is left of it is these times real unit Gaussians.
+        (bands, modes): the error of that mean is these times real unit Gaussians.
     pulls
         (gain and angle, bands): the mean over the stated error.
     chi2
-        That of the combinations of bands that hold no sky, with that of the priors.
+        The chi2 of the combinations of bands that hold no sky, plus that of the priors.
     """
 
     mean: np.ndarray
@@ -87,7 +89,7 @@ class Calibration:
         return f"a gain error of {gain:+.2g} and an angle error of {degrees:+.2g} degrees"
 
     def cmb_gain_error(self, weights: np.ndarray) -> float:
-        """That of a map which gives the bands' CMB these weights."""
+        """Return the error of the gain of a map which gives the bands' CMB these weights."""
         return float(np.linalg.norm(weights @ self.modes.real) / _MARGIN)
 
 
@@ -112,7 +114,10 @@ def _wiener_filter(power: np.ndarray, noise: np.ndarray) -> np.ndarray:
 
 
 def fit_calibration(model: ForegroundModel, data: BandProducts, errors: np.ndarray) -> Calibration:
-    """For the stated (gain and angle, bands) errors, as a fraction and in degrees."""
+    """Fit the gains and angles, under (gain and angle, bands) `errors` as their priors' widths.
+
+    Those of the gains are fractions, and those of the angles are in degrees.
+    """
     rms, columns, count = np.sqrt(data.noise), model.mixing_columns, len(model.bands)
     products, typical = data.products / outer(rms), np.array([k.spread for k in model.indices])
     stated = np.flatnonzero(errors.ravel())

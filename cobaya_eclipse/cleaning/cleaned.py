@@ -89,9 +89,9 @@ def _cleaned_dataset(cleaning: PixelCleaning, shelf: Shelf) -> Dataset:
     shortest = min((band.harmonics for band in bands.maps), key=lambda harmonics: harmonics.end)
     first = cleaning.channels[0][0]
     beam, maps = first.instrument.beam, []
-    residual_cl = np.pad(separation.spectrum, (0, len(beam) - len(separation.spectrum)))
-    spectrum = residual_cl[:, None, None] * np.eye(2)
-    leftover = Leftover(separation.uncertain, spectrum).with_modes(
+    other_cl = np.pad(separation.other_modes_cl, (0, len(beam) - len(separation.other_modes_cl)))
+    spectrum = other_cl[:, None, None] * np.eye(2)
+    leftover = Leftover(separation.residual_modes, spectrum).with_modes(
         cleaning.leak_modes, len(cleaning.channels), np.median(cleaning.variance)
     )
     correction = np.concatenate([separation.correction.real, separation.correction.imag])
@@ -150,10 +150,11 @@ def _clean_by_pixel(bands: Dataset, cache: Cache, planned: bool) -> tuple[Datase
 def clean(
     bands: Dataset, goal: Goal | None, cache: Cache, planned: bool = False
 ) -> tuple[Dataset, Cleaning]:
-    """Collective. The cleaned maps, with all that is known of their noise and their residual.
+    """Return the cleaned maps, with all that is known of their noise and their residual.
 
     With a `goal` the bands are cleaned by multipole, and with none pixel by pixel. With `planned`
-    no map is read, since only the result's size and depth are wanted.
+    no map is read, since only the result's size and depth are wanted. All ranks must call this
+    together.
     """
     if not goal:
         return _clean_by_pixel(bands, cache, planned)

@@ -17,7 +17,8 @@ from .seds import ForegroundModel
 # D_l of E and of B at l = 80, in uK_RJ^2 at the reference frequency, and its slope. They are
 # about what Planck finds on half of the sky.
 _POWER = {"dust": (0.72, 0.38, -0.42), "synchrotron": (1.9, 0.6, -0.8)}
-# The indices' fields have C_l proportional to (l + 1) to this power.
+# The indices' fields have C_l proportional to (l + 1) to this power, so that they vary mostly on
+# large scales. It is the steepest of the rough spectra that the cleaning by pixel tries.
 _FIELD_SLOPE = -3.0
 # The Galaxy ends at this multipole at the latest, far above any that an analysis estimates.
 _FURTHEST = 1024

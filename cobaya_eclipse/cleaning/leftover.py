@@ -6,12 +6,11 @@ only its power is estimated.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from ..engine.indexing import Pixels
-from ..engine.transform import Transform
+from ..engine.pseudo_spectra import PseudoSpectra
 from .spectral_fit import Moments, marginalise_other_indices
 from .variation import covariance_root
 from .wiener import MomentPosterior
@@ -27,43 +26,29 @@ _TRIAL_SLOPES = np.arange(1.0, 4.1, 0.5)
 _DETECTION_SIGMAS = 4.0
 
 
-def pseudo_spectrum(pixels: Pixels, maps: np.ndarray, lmax: int) -> np.ndarray:
-    """The pseudo-C_l / f_sky of complex (pixels, maps) Q + iU, averaged over E, B and the maps."""
-    transform, power = Transform(pixels, lmax), np.zeros(lmax + 1)
-    for sky in maps.T:
-        alm = transform.analyse(transform.paint(np.concatenate([sky.real, sky.imag])))
-        power += np.bincount(transform.ell, (alm**2).mean(axis=0))
-    f_sky = len(maps) / pixels.npix
-    return power * pixels.area**2 / (2 * np.arange(lmax + 1) + 1) / f_sky / maps.shape[1]
-
-
-class FieldResidual(NamedTuple):
-    """The residual that the uncertainty of the index fields leaves in the CMB map.
-
-    Attributes
-    ----------
-    modes
-        (Q and U pixels, modes) in uK: its leading modes, whose amplitudes have unit variance.
-    other_cl
-        The C_l of all its other modes.
-    total_cl
-        The C_l of the whole.
-    """
-
-    modes: np.ndarray
-    other_cl: np.ndarray
-    total_cl: np.ndarray
+def _mean_cl(pixels: Pixels, maps: np.ndarray, lmax: int) -> np.ndarray:
+    """Return the pseudo-C_l of complex (pixels, maps) Q + iU, averaged over E, B and the maps."""
+    spectra = PseudoSpectra(pixels, np.ones(len(maps)), lmax)
+    each = [spectra.power(spectra.harmonics(np.r_[sky.real, sky.imag]))[:2] for sky in maps.T]
+    return np.asarray(np.mean(each, axis=(0, 1)))
 
 
 def compress_residual(
     posterior: MomentPosterior, cmb_variance: np.ndarray, pixels: Pixels, lmax: int, most_modes: int
-) -> FieldResidual:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Split the residual's covariance U U^T into some leading modes and an isotropic remainder.
 
     The leading modes are those that stand highest above the (pixels,) noise variance N of the CMB
     map. They span U^T N^-1 U times a random matrix, which is the randomised range finder of Halko,
     Martinsson and Tropp 2011 (arXiv:0909.4061). The spectra are those of maps weighted by N^-1, so
     that they describe the residual where the map is deepest.
+
+    Returns
+    -------
+    modes
+        (Q and U pixels, modes) in uK: the leading modes, whose amplitudes have unit variance.
+    other_cl, total_cl
+        The C_l of all the other modes, and that of the whole residual.
     """
     rng, weight = np.random.default_rng(0), 1 / cmb_variance[:, None]
     leading = np.eye(posterior.size, most_modes)[:, : posterior.size]
@@ -75,28 +60,10 @@ def compress_residual(
     draws = rng.standard_normal((posterior.size, _DRAWS))
     weight /= np.sqrt(np.mean(weight**2))
     other_cl, total_cl = (
-        pseudo_spectrum(pixels, weight * posterior.residual_maps(vectors), lmax)
+        _mean_cl(pixels, weight * posterior.residual_maps(vectors), lmax)
         for vectors in (draws - leading @ (leading.T @ draws), draws)
     )
-    return FieldResidual(np.vstack([modes.real, modes.imag]), other_cl, total_cl)
-
-
-class SmallScaleResidual(NamedTuple):
-    """The effect of one foreground's index variation above the fields' last multipole.
-
-    Attributes
-    ----------
-    cl
-        The C_l that it leaves in the CMB map.
-    chi2
-        How much of the spectral fit's chi2 it accounts for.
-    index_rms
-        The rms that each of the foreground's indices would need on those scales to cause it.
-    """
-
-    cl: np.ndarray
-    chi2: float
-    index_rms: np.ndarray
+    return np.vstack([modes.real, modes.imag]), other_cl, total_cl
 
 
 def small_scale_residual(
@@ -106,7 +73,7 @@ def small_scale_residual(
     pixels: Pixels,
     lmin: int,
     beam: np.ndarray,
-) -> SmallScaleResidual:
+) -> tuple[np.ndarray, float, np.ndarray]:
     """Estimate what the variation of one foreground's indices leaves from l = `lmin` on.
 
     The moments there are taken to be m = R z, where R R^T = `index_covariance` is that of the
@@ -125,6 +92,15 @@ def small_scale_residual(
         Their score holds only what the fields have not explained.
     indices
         The positions of that foreground's indices.
+
+    Returns
+    -------
+    cl
+        The C_l that the variation leaves in the CMB map.
+    chi2
+        How much of the spectral fit's chi2 it accounts for.
+    index_rms
+        The rms that each of the indices would need on those scales to cause it.
     """
     root = covariance_root(index_covariance)
     score, fisher = marginalise_other_indices(moments, indices)
@@ -133,11 +109,11 @@ def small_scale_residual(
     mode_counts = (4 * ell + 2) * count / pixels.npix  # 2 (2l + 1) f_sky, for E and B
     trial_cl = (ell >= lmin) * beam**2 / np.maximum(ell, 1) ** _TRIAL_SLOPES[:, None]
     norms = np.sqrt(trial_cl**2 @ mode_counts)
-    undetected = SmallScaleResidual(0 * beam, 0.0, np.zeros(len(indices)))
+    undetected = 0 * beam, 0.0, np.zeros(len(indices))
     if not response or not norms.all():
         return undetected
 
-    excess = len(indices) * pseudo_spectrum(pixels, score @ root, ell[-1]) - noise * pixels.area
+    excess = len(indices) * _mean_cl(pixels, score @ root, ell[-1]) - noise * pixels.area
     # Under noise alone, each of these projections has the rms sqrt(2 tr(G^2)) times the pixel area.
     projections = trial_cl @ (mode_counts * excess) / norms
     best = projections.argmax()
@@ -149,4 +125,4 @@ def small_scale_residual(
     stokes_power = np.mean(np.abs(moments.amplitude[:, indices[0]]) ** 2) / 2  # of Q, or of U
     index_variance = index_covariance.diagonal() * ((2 * ell + 1) @ cl) / (4 * np.pi) / stokes_power
     chi2 = float(mode_counts @ cl * noise / pixels.area)
-    return SmallScaleResidual(leaked_share * cl, chi2, np.sqrt(index_variance))
+    return leaked_share * cl, chi2, np.sqrt(index_variance)

@@ -37,9 +37,10 @@ from .calibration import turned
 
 # A Gaussian kernel has 0.3% of its weight beyond an edge at this many sigma.
 _REACH = 2.75
-# A masked pixel is not used if its variance is this many times that of the noisiest kept one.
+# A masked pixel is not used if its variance is this many times that of the noisiest kept one, since
+# the smoothing would carry its noise into the kept pixels.
 _NOISIER = 2.0
-# A beam is 1 at its peak. This stands in where it has fallen to zero, so that ratios exist.
+# A beam is 1 at its peak. It is taken as this where it has fallen to zero, so that ratios exist.
 _NO_BEAM = 1e-300
 # Beams that differ by less than this are one beam, rounded differently in their files.
 _SAME_BEAM = 1e-6
@@ -70,7 +71,7 @@ class Channel:
         return turned(self.noise_simulations.vectors(self.instrument.pixels, span), self.factor)
 
     def calibrated(self, error: complex) -> "Channel":
-        """For a band that holds exp(error) times the sky. Its noise is scaled, and not turned."""
+        """Correct a band that holds exp(error) times the sky. Its noise is scaled, not turned."""
         own, scale = self.instrument, float(np.exp(-2 * error.real))
         instrument = replace(
             own, noise=scale * own.noise, noise_spectrum=scale * own.noise_spectrum
@@ -101,13 +102,12 @@ def bands_of(dataset: Dataset) -> list[Band]:
 
 def by_split(maps: Sequence[OfBand]) -> list[list[OfBand]]:
     """Arrange some maps in a row for each split, each with its bands by rising frequency."""
-    labels = list(dict.fromkeys(one.split for one in maps))
-    ordered = sorted(maps, key=lambda one: one.band.centre if one.band else 0)
-    rows = [[one for one in ordered if one.split == label] for label in labels]
-    for label, row in zip(labels[1:], rows[1:], strict=True):
-        if None in labels or digest([one.band for one in row]) != digest(
-            [one.band for one in rows[0]]
-        ):
+    labels = list(dict.fromkeys(channel.split for channel in maps))
+    ordered = sorted(maps, key=lambda channel: channel.band.centre if channel.band else 0)
+    rows = [[channel for channel in ordered if channel.split == label] for label in labels]
+    bands = [digest([channel.band for channel in row]) for row in rows]
+    for label, of_split in zip(labels[1:], bands[1:], strict=True):
+        if None in labels or of_split != bands[0]:
             raise EclipseError(
                 f"channels: split {label} and split {labels[0]} differ in their bands. Label every "
                 "entry, and give every split every band."
@@ -117,7 +117,9 @@ def by_split(maps: Sequence[OfBand]) -> list[list[OfBand]]:
 
 def calibration_errors(rows: Sequence[Sequence[OfBand]]) -> np.ndarray:
     """The stated (gain and angle, bands) errors. A band's splits share the largest of theirs."""
-    return np.asarray(np.max([[one.calibration_errors for one in row] for row in rows], 0).T)
+    return np.asarray(
+        np.max([[channel.calibration_errors for channel in row] for row in rows], 0).T
+    )
 
 
 def _check_noise(band_map: MapData) -> None:

@@ -29,14 +29,15 @@ from .seds import ForegroundModel
 # noise's power is then left of it, even where it is far brighter than the mean.
 _OVERSTATED = 1e3
 # With no simulations, the noise is drawn until it has given this many values, within these limits.
+# That bounds the time, and with the data there are 100 to 500 skies to rank.
 _DRAWN_VALUES, _DRAWS = 10**8, (99, 499)
-# So many skies are shared among the threads at a time.
+# This many skies are shared among the threads at a time, which bounds the memory that they take.
 _AT_ONCE = 8
-# A D_l in uK^2 that is above the CMB's.
+# In uK^2, the D_l at which the CMB is removed. Times _OVERSTATED, it is far above the CMB's EE.
 _CMB_DL = 10.0
 
 
-class _Seen(NamedTuple):
+class _BeamedMap(NamedTuple):
     """A data vector, and the (multipoles,) beam with which it would show a sky."""
 
     vector: np.ndarray
@@ -57,9 +58,9 @@ class _Sky(NamedTuple):
         only when it is asked for.
     """
 
-    bands: list[list[_Seen]]
-    cleaned: list[_Seen]
-    between: Iterator[_Seen]
+    bands: list[list[_BeamedMap]]
+    cleaned: list[_BeamedMap]
+    between: Iterator[_BeamedMap]
 
 
 def _remover(columns: np.ndarray, dimensions: int) -> np.ndarray:
@@ -132,12 +133,12 @@ class _ByPixel:
         shape = len(self.splits), len(cleaning.model.bands), -1, 1
         splits = np.reshape(vectors, shape).swapaxes(0, 1)
         bands = np.hstack([cleaning.band(i, own) for i, own in enumerate(splits)])
-        each = [[_Seen(vector, self._beam) for vector in own] for own in splits[..., 0]]
-        return _Sky(each, [], (_Seen(bands @ own, self._beam) for own in self._weights))
+        each = [[_BeamedMap(vector, self._beam) for vector in own] for own in splits[..., 0]]
+        return _Sky(each, [], (_BeamedMap(bands @ own, self._beam) for own in self._weights))
 
 
 class _ByMultipole:
-    """The same for a cleaning by multipole."""
+    """The skies of a cleaning by multipole. Number -1 is the data."""
 
     def __init__(self, cleaning: MultipoleCleaning) -> None:
         self._cleaning, survey, self._kept = cleaning, cleaning.survey, cleaning.fit.forecast.kept
@@ -150,7 +151,7 @@ class _ByMultipole:
 
     def _of_beams(self, beams: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         cleaning, ell = self._cleaning, levelled(self._cleaning.survey.lmax)
-        posterior, noise = cleaning.fit.contamination.posterior, levelled_noise(cleaning.survey)
+        posterior, noise = cleaning.fit.foregrounds.posterior, levelled_noise(cleaning.survey)
         dl = np.c_[np.full(len(ell), _CMB_DL), posterior.laws.at(ell).max(axis=0)]
         power = dl * to_cl(ell)[:, None]
         return list(_neighbour_weights(cleaning.model, posterior.values, power, beams, noise))
@@ -168,13 +169,15 @@ class _ByMultipole:
         splits, kept, weights = self._splits(which), self._kept, self._cleaning.fit.forecast.weights
         total = splits[0].survey.added(splits)
         cleaned = [
-            _Seen(split.filtered(weights.of_bands, kept), weights.beam)
+            _BeamedMap(split.filtered(weights.of_bands, kept), weights.beam)
             for split in splits
             if splits[1:]
         ]
-        between = (_Seen(total.filtered(own, kept), beam) for own, beam in self._weights[which < 0])
+        between = (
+            _BeamedMap(total.filtered(own, kept), beam) for own, beam in self._weights[which < 0]
+        )
         each = [
-            [_Seen(split.vectors[band, np.tile(kept, 2)], beam) for split in splits]
+            [_BeamedMap(split.vectors[band, np.tile(kept, 2)], beam) for split in splits]
             for band, beam in enumerate(self._cleaning.survey.beams.T)
         ]
         return _Sky(each, cleaned, between)
@@ -210,12 +213,12 @@ def null_spectra(
             f"{name}, ": own for name, own in zip(bands, sky.bands, strict=True) if each_band
         }
         for prefix, maps in ((prefix, maps) for prefix, maps in sets.items() if maps[1:]):
-            harmonics = [spectra.harmonics(one.vector) for one in maps]
+            harmonics = [spectra.harmonics(split.vector) for split in maps]
             for a, b in combinations(range(len(maps)), 2):
                 names = f"{prefix}split {skies.splits[a]}", f"split {skies.splits[b]}"
                 found[names] = binned((harmonics[a] - harmonics[b]) / 2, maps[a].beam)
-        for names, one in zip(pairwise(bands), sky.between, strict=True) if spare else ():
-            found[names] = binned(spectra.harmonics(one.vector), one.beam)
+        for names, difference in zip(pairwise(bands), sky.between, strict=True) if spare else ():
+            found[names] = binned(spectra.harmonics(difference.vector), difference.beam)
         return found
 
     count, found = skies.simulations or draws, [of_sky(-1)]
@@ -224,4 +227,4 @@ def null_spectra(
             batch = range(first, min(first + _AT_ONCE, count))
             found += threads.parallel(of_sky, batch, _AT_ONCE * pixels.size * len(bands))
             advance(len(batch))
-    return {names: np.array([one[names] for one in found]) for names in found[0]}
+    return {names: np.array([of_nulls[names] for of_nulls in found]) for names in found[0]}

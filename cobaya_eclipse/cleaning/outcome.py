@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from ..engine.indexing import Pixels
 from ..engine.maps import Maps
-from ..engine.transform import Transform
+from ..engine.pseudo_spectra import PseudoSpectra
 from ..files.storage.archive import Arrays
 from ..observation.dataset import Dataset
 from ..runtime.progress import log
@@ -28,7 +29,7 @@ from .verdict import (
     report_indices,
 )
 
-# So many noise simulations give the mean chi2 to a quarter of the data's own scatter.
+# This many noise simulations give the mean chi2 to a quarter of the data's own scatter.
 _MOST_JUDGED = 16
 # The residual from above the index fields' last multipole is only estimated. An error in that
 # estimate begins to matter from this share of the noise power.
@@ -47,7 +48,7 @@ class Coadded(NamedTuple):
     shares: np.ndarray
 
     def as_products(self) -> BandProducts:
-        """One group of all the pixels, each weighted by its depth."""
+        """Return the bands' products over all the pixels, each weighted by its depth."""
         weights = 1 / (self.variance / self.variance.mean(axis=0)).mean(axis=1)
         weights /= weights.sum()
         products = self.maps.T * weights @ self.maps.conj() / 2
@@ -56,19 +57,15 @@ class Coadded(NamedTuple):
         )
 
     def by_scale(self, pixels: Pixels) -> BandProducts:
-        """Two groups of the maps' E + iB, split at the geometric mean of l = 2 and 2 Nside."""
-        transform = Transform(pixels, 2 * pixels.nside)
-        weights = (self.variance / self.variance.mean(axis=0)).mean(axis=1) ** -0.5
-        weighted = np.concatenate([weights * self.maps.T.real, weights * self.maps.T.imag], axis=1)
-        harmonics = np.array(
-            [[1, 1j] @ transform.analyse(transform.paint(one)) for one in weighted]
-        )
-        large = transform.ell**2 <= 4 * pixels.nside
-        groups = [harmonics[:, own & (transform.ell > 1)] for own in (large, ~large)]
-        counts = np.array([2 * group.shape[1] for group in groups])
-        products = np.array([group @ group.conj().T for group in groups]) / counts[:, None, None]
-        noise = weights**2 @ self.variance / (4 * np.pi)
-        return BandProducts(products, np.array([noise, noise]), counts * len(weights) / pixels.npix)
+        """Return two groups of the maps' E + iB, split at the geometric mean of 2 and 2 Nside."""
+        window = (self.variance / self.variance.mean(axis=0)).mean(axis=1) ** -0.5
+        spectra = PseudoSpectra(pixels, window, 2 * pixels.nside)
+        harmonics = [spectra.harmonics(np.r_[band.real, band.imag]) for band in self.maps.T]
+        edges = np.array([2, isqrt(4 * pixels.nside) + 1, 2 * pixels.nside + 1])
+        ee, bb, eb = spectra.cross_power(np.stack(harmonics, axis=1), edges)
+        noise_cl = pixels.area * np.average(self.variance, 0, window**2)
+        modes = 2 * np.diff(edges**2) * len(window) / pixels.npix
+        return BandProducts((ee + bb + 1j * (eb.mT - eb)) / 2, np.array([noise_cl] * 2), modes)
 
 
 def coadd(channels: Sequence[Sequence[Channel]]) -> Coadded:
@@ -109,7 +106,7 @@ class PixelCleaning:
 
     @property
     def dof(self) -> int:
-        """Those of the spectral fit: in each pixel, the bands less the fitted amplitudes."""
+        """The spectral fit's degrees of freedom: in each pixel, the bands less the amplitudes."""
         return self.pixels.size * (len(self.model.bands) - 1 - len(self.model.components))
 
     @property
@@ -164,7 +161,7 @@ class PixelCleaning:
             return np.stack([values.real, values.imag], axis=-2)
 
         maps, noise = self.coadded.maps, self.variance
-        beam, ell = self.channels[0][0].instrument.beam, np.arange(2, len(separation.left))
+        beam, ell = self.channels[0][0].instrument.beam, np.arange(2, len(separation.residual_cl))
         to_dl = quotient(1, beam[ell, 1] ** 2 * dl_to_cl(ell[-1])[ell])
         return cleaning_arrays(
             model,
@@ -178,7 +175,7 @@ class PixelCleaning:
         ) | {
             "cleaned_beam": beam,
             "cleaned_noise_dl": np.pad(pixels.area / np.mean(1 / noise) * to_dl, (2, 0)),
-            "residual_dl": np.pad(separation.left[ell] * to_dl, (2, 0)),
+            "residual_dl": np.pad(separation.residual_cl[ell] * to_dl, (2, 0)),
             "index_values": separation.values,
             "index_errors": separation.errors,
             "spectral_chi2": separation.chi2,
@@ -188,7 +185,9 @@ class PixelCleaning:
     def leaves_small_scales(self, lmax: int) -> bool:
         """Whether the residual from above the index fields matters, up to `lmax`."""
         noise_cl = self.variance.mean() * self.pixels.area
-        return bool(self.separation.finer[: lmax + 1].max() > _SMALL_SCALE_SHARE * noise_cl)
+        return bool(
+            self.separation.small_scale_cl[: lmax + 1].max() > _SMALL_SCALE_SHARE * noise_cl
+        )
 
     def report(self, lmax: int) -> None:
         """Log the fit, warn of whatever could bias r up to `lmax`, and refuse an impossible fit."""
@@ -200,9 +199,9 @@ class PixelCleaning:
                 "The indices are fitted as if the noise were white. The covariance has it whole."
             )
         check_indices(model, separation.values)
-        ell = np.arange(len(separation.left))
+        ell = np.arange(len(separation.residual_cl))
         check_residual(
-            (2 * ell + 1) @ separation.left / (2 * np.pi),
+            (2 * ell + 1) @ separation.residual_cl / (2 * np.pi),
             np.mean(np.abs(self.coadded.maps) ** 2, axis=0).max(),
         )
         check_small_scales(model, separation, self.leaves_small_scales(lmax))

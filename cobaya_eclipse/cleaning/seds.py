@@ -43,7 +43,8 @@ _PRIORS = {
 }
 # In K. Dust cannot be colder than the CMB, so a temperature below this is a mistake.
 _LEAST_TEMPERATURE = 3
-# Bands whose centres agree to this many decimals in GHz count as one frequency.
+# Bands whose centres agree to this many decimals in GHz count as one frequency, since 1 MHz
+# gives no lever on an SED.
 _FREQUENCY_DECIMALS = 3
 # The step in an index for the central difference of an SED. The errors of truncation, of order
 # step^2, and of rounding, of order 1e-16 / step, are both negligible there.
@@ -159,7 +160,7 @@ class ForegroundModel:
 
     @property
     def centres(self) -> np.ndarray:
-        """Those of the indices' priors."""
+        """The centres of the indices' priors."""
         return np.array([index.value for index in self.indices])
 
     def mixing(self, values: Sequence[float]) -> np.ndarray:

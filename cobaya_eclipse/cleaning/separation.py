@@ -17,7 +17,7 @@ from ..engine.basis import Basis
 from ..engine.indexing import Modes, Pixels
 from ..observation.sphere import smoothed
 from ..observation.windows import gaussian_beam
-from .leftover import FieldResidual, compress_residual, small_scale_residual
+from .leftover import compress_residual, small_scale_residual
 from .seds import ForegroundModel
 from .spectral_fit import Moments, fit_amplitudes, fit_mean_indices
 from .variation import FieldBasis, resolved_terms, unresolved_terms
@@ -36,7 +36,7 @@ _NEGLIGIBLE_SMOOTHING = 0.5
 # In arcmin: the typical size of P near a pixel is its mean over this beam of twenty degrees, which
 # is wide enough to fill the nulls of P. The beam is down to 1e-3 at the multipole that ends it.
 _LOCAL_FWHM, _LOCAL_LMAX = 1200, 24
-# A masked map that is smoothed is divided by the smoothed mask, but by no less than these floors,
+# A masked map that is smoothed is divided by the smoothed mask, but by no less than these values,
 # for P and for its typical size. They keep ringing from being magnified at isolated pixels, and
 # the price is an amplitude that is too low there.
 _LEAST_COVERAGE, _LEAST_LOCAL_COVERAGE = 0.2, 0.05
@@ -62,15 +62,15 @@ class Separation:
         (pixels, bands). The CMB map is the weighted sum of the bands, less `correction`.
     correction
         (pixels,) complex, in uK: the Wiener estimate of the leakage from variation below the beam.
-    uncertain
+    residual_modes
         (Q and U pixels, modes) in uK: the leading modes of the foreground residual, whose
         amplitudes have unit variance.
-    spectrum
+    other_modes_cl
         The C_l of the rest of the residual, for E and B alike.
-    left
-        The C_l of the whole residual, which is `uncertain` and `spectrum` together.
-    finer
-        The part of `spectrum`, and so of `left`, from above the index fields' last multipole.
+    residual_cl
+        The C_l of the whole residual, which is `residual_modes` and `other_modes_cl` together.
+    small_scale_cl
+        The part of both of those spectra that comes from above the index fields' last multipole.
     amplitudes
         (pixels, foregrounds) complex, in uK_RJ at their reference frequencies.
     values, errors
@@ -89,10 +89,10 @@ class Separation:
 
     weights: np.ndarray
     correction: np.ndarray
-    uncertain: np.ndarray
-    spectrum: np.ndarray
-    left: np.ndarray
-    finer: np.ndarray
+    residual_modes: np.ndarray
+    other_modes_cl: np.ndarray
+    residual_cl: np.ndarray
+    small_scale_cl: np.ndarray
     amplitudes: np.ndarray
     values: np.ndarray
     errors: np.ndarray
@@ -252,10 +252,12 @@ def separate(
     widths = np.array([index.width for index in model.indices])
     delta, unresolved = np.zeros((len(maps), count)), 0 * moments.amplitude
     errors, explained_chi2 = 0.0 * widths, 0.0
-    residual = FieldResidual(np.zeros((pixels.size, 0)), np.zeros(lmax + 1), np.zeros(lmax + 1))
+    modes, other_cl, total_cl = np.zeros((pixels.size, 0)), np.zeros(lmax + 1), np.zeros(lmax + 1)
     if index_terms := prior.means + prior.resolved:
         posterior = moment_posterior(moments, index_terms + prior.unresolved)
-        residual = compress_residual(posterior, moments.cmb_variance, pixels, lmax, most_modes)
+        modes, other_cl, total_cl = compress_residual(
+            posterior, moments.cmb_variance, pixels, lmax, most_modes
+        )
         errors = posterior.errors_of_means(len(index_terms)) * (widths > 0)
         delta, unresolved, explained_chi2 = _wiener_estimate(
             posterior, len(index_terms), moments, smooth_amplitude
@@ -268,15 +270,15 @@ def separate(
     small_scale_cl = np.zeros(lmax + 1)
     assumed, overstrained = np.zeros((2, count), bool)
     for indices, covariance in zip(_varying_indices(model), prior.covariances, strict=True):
-        small_scales = small_scale_residual(
+        cl, chi2, index_rms = small_scale_residual(
             remaining, indices, covariance, pixels, _field_lmax(pixels, beam) + 1, beam[: lmax + 1]
         )
         prior_rms = [model.indices[k].spread for k in indices]
         assumed[indices] = not moments.separable[indices].any()
-        overstrained[indices] = small_scales.index_rms / prior_rms > _INCREDIBLE
+        overstrained[indices] = index_rms / prior_rms > _INCREDIBLE
         if not overstrained[indices].any():
-            small_scale_cl = small_scale_cl + small_scales.cl
-            explained_chi2 += small_scales.chi2
+            small_scale_cl = small_scale_cl + cl
+            explained_chi2 += chi2
 
     # P is a weighted sum of the bands. So subtracting the leakage of P delta is a change of the
     # CMB's weights, and the cleaned map's noise follows from the changed weights.
@@ -284,10 +286,10 @@ def separate(
     return Separation(
         weights=fit.weights[:, 0] - weight_change,
         correction=(unresolved * moments.leakage).sum(axis=1),
-        uncertain=residual.modes,
-        spectrum=residual.other_cl + small_scale_cl,
-        left=residual.total_cl + small_scale_cl,
-        finer=small_scale_cl,
+        residual_modes=modes,
+        other_modes_cl=other_cl + small_scale_cl,
+        residual_cl=total_cl + small_scale_cl,
+        small_scale_cl=small_scale_cl,
         amplitudes=fit.foregrounds,
         values=mean_indices + delta.mean(axis=0),
         errors=errors,

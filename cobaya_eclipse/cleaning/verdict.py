@@ -17,15 +17,17 @@ _REJECTION_SIGMAS, _REJECTION_SHARE = 5.0, 0.02
 # A chi2 / n below 1 means that the noise is overstated. That only widens the errors, and so it
 # draws a warning only from this larger share.
 _OVERSTATED_NOISE_SHARE = 0.1
-# A fitted gain or angle draws a warning from this many times its stated error.
+# A fitted gain or angle draws a warning from this many times its stated error, which chance
+# alone gives to fewer than one in a million.
 _MOST_PULL = 5.0
 # A gain that changes with the multipole draws a warning from this many sigma. Chance alone gives
 # that to one of fifteen bands in a thousand jobs.
 _MOST_DRIFT = 4.0
 # A rejected fit is tried again with these errors of gain and angle, in degrees. They explain it if
-# they take away this share of the excess of its chi2.
+# they take away this share of the excess of its chi2. The errors are far wider than any
+# instrument's, so that the data decide.
 _TRIAL_ERRORS, _EXPLAINED = np.array([[0.1], [3.0]]), 0.5
-# A fit whose chi2 is within this of another is as good.
+# A fit whose chi2 is within this of another is as good. That is 4 sigma for one parameter.
 _AS_GOOD_CHI2 = 16.0
 # Each suspect band costs a fit. So at most this many are tried: those that a fit of all the bands
 # at once finds furthest out.
@@ -73,7 +75,7 @@ def report_indices(model: ForegroundModel, separation: Separation) -> None:
 def check_small_scales(model: ForegroundModel, separation: Separation, large: bool) -> None:
     """Warn if the bands' scatter above the fields' last multipole is `large`, or unexplained."""
     if large:
-        field_lmax = np.flatnonzero(separation.finer)[0] - 1
+        field_lmax = np.flatnonzero(separation.small_scale_cl)[0] - 1
         doubt(
             "The indices also vary above l = %d. What that leaves is only estimated, and can bias "
             "r by some sigma. Compare with ell_range: [2, %d].",
@@ -134,7 +136,7 @@ def check_calibration(
 
 
 def check_constant_gains(model: ForegroundModel, by_scale: BandProducts) -> None:
-    """Warn of a band whose fitted gain stands in for a filter or a beam that its entry lacks.
+    """Warn of a band whose fitted gain hides a filter or a beam that its entry lacks.
 
     A true gain is the same in all of `by_scale`, whose groups are of rising multipoles.
     """

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..cleaning.outcome import PixelCleaning
-from ..cleaning.power_laws import PowerLaws, fit_power_laws
+from ..cleaning.power_laws import PowerLaws, fit_to_coupled_power
 from ..engine.indexing import Modes
 from ..engine.instrument import Instrument
 from ..engine.maps import Maps
@@ -34,13 +34,14 @@ from ..spectra import diagonal
 _BIAS_DRAWS, _COVARIANCE_DRAWS = (400, 30), (100, 30)
 # The covariance needs this many pairs of draws for each bin, which keeps its inverse within 4%.
 _PAIRS_PER_BIN = 25
+# The width in l of a bin where the input gives none, as is usual in fits of B-mode spectra.
 _DEFAULT_WIDTH = 10
 
 
 def _drawn_noise(cleaning: PixelCleaning, which: int, count: int) -> Maps:
     instruments = [row[which].instrument for row in cleaning.channels]
-    sets = simulated_maps(instruments, 0 * instruments[0].noise_spectrum, count, which)
-    return Maps(count, lambda span: cleaning.band(which, [one.read(span) for one in sets]))
+    splits = simulated_maps(instruments, 0 * instruments[0].noise_spectrum, count, which)
+    return Maps(count, lambda span: cleaning.band(which, [split.read(span) for split in splits]))
 
 
 def _noise_sources(
@@ -75,17 +76,21 @@ def _sky_sources(
     weigh: Weighting,
     mixing: np.ndarray,
     fiducial: np.ndarray,
-    laws: PowerLaws,
+    foreground_dl: np.ndarray,
+    correlation: np.ndarray,
     draws: int,
 ) -> list[Source]:
-    """The CMB, and the foregrounds as one source, since they correlate."""
+    """Draw the CMB, and the foregrounds as one source, since they correlate.
+
+    `foreground_dl` is (E and B, multipoles from l = 2, foregrounds).
+    """
 
     def skies(dl: np.ndarray, seed: int) -> np.ndarray:
         return simulated_maps([instrument], dl, draws, seed, noise=False)[0].read(slice(None))
 
     sources = [Source(mixing[:, :1], weigh(Maps.of(skies(fiducial, 0)))[:, :, None])]
     foregrounds = []
-    for dl, shares in zip(laws.dl.T, np.linalg.cholesky(laws.correlation), strict=True):
+    for dl, shares in zip(foreground_dl.T, np.linalg.cholesky(correlation), strict=True):
         matrix = np.pad(dl, ((2, 0), (0, 0)))[..., None] * np.eye(2)
         maps = sum(share * skies(matrix, seed) for seed, share in enumerate(shares, 1) if share)
         foregrounds.append(weigh(Maps.of(np.asarray(maps))))
@@ -96,30 +101,31 @@ def _sky_sources(
 
 def _smooth_foregrounds(
     products: Products,
-    bands: Bandpowers,
+    binned: Bandpowers,
     rows: np.ndarray,
     mixing: np.ndarray,
     power: np.ndarray,
     noise: np.ndarray,
-) -> PowerLaws:
-    """From the (E and B, bins) `rows` of the coupled power and of its noise."""
-    statistics, matrix = products.statistics, bands.binning.matrix
+) -> tuple[PowerLaws, np.ndarray]:
+    """Fit power laws and a correlation to the (E and B, bins) `rows` of the coupled power."""
+    statistics, matrix = products.statistics, binned.binning.matrix
     coupling = matrix.T @ statistics.fisher
     expected = coupling @ products.vector(products.fiducial) + statistics.noise_bias @ matrix
-    modes = 2 * expected[rows] ** 2 / bands.fisher.diagonal()[rows]
+    modes = 2 * expected[rows] ** 2 / binned.fisher.diagonal()[rows]
     # These are sums of squares, which only the iterative route's probes can make negative.
     response = np.maximum(coupling[rows].reshape(*rows.shape, 3, -1)[:, :, :2], 0)
-    return fit_power_laws(mixing, power[rows], noise[rows], response, modes)
+    return fit_to_coupled_power(mixing, power[rows], noise[rows], response, modes)
 
 
 def frequency_spectra(job: Job, fiducial: np.ndarray) -> FrequencySpectra:
-    """Collective. EE, BB and the mean of EB and BE, in the job's bins or in bins of ten."""
+    """Measure EE, BB and the mean of EB and BE, in the job's bins or in bins of ten.
+
+    All ranks must call this together.
+    """
     cleaning, measured, selection = job.cleaning, job.maps, job.selection
     assert isinstance(cleaning, PixelCleaning), "The rules let no other job ask for these spectra."
-    count, mixing = (
-        len(cleaning.model.bands),
-        cleaning.model.mixing(list(cleaning.separation.values)),
-    )
+    count = len(cleaning.model.bands)
+    mixing = cleaning.model.mixing(list(cleaning.separation.values))
     maps = np.hstack(
         [cleaning.band(i, [row[i].data for row in cleaning.channels]) for i in range(count)]
     )
@@ -140,11 +146,11 @@ def frequency_spectra(job: Job, fiducial: np.ndarray) -> FrequencySpectra:
     measurement = replace(measured.whole, given=[first], data=data, lmax=first.lmax)
     products = measurement.products(fiducial)
     measurement.release()
-    bands = bandpowers(products, binning_of(products, edges, "flat"), "flat")
-    binning, weigh = bands.binning, measurement.weighting(fiducial)
+    binned = bandpowers(products, binning_of(products, edges, "flat"), "flat")
+    binning, weigh = binned.binning, measurement.weighting(fiducial)
     inside = np.flatnonzero((binning.low >= selection.low) & (binning.high <= selection.high))
     rows = inside + len(binning.low) * np.arange(3)[:, None]
-    decoupling = np.linalg.inv(bands.fisher)[rows]
+    decoupling = np.linalg.inv(binned.fisher)[rows]
 
     u = weigh(Maps.of(maps))
     power = crossed_power(binning, u, u).reshape(-1, count, count)
@@ -152,18 +158,21 @@ def frequency_spectra(job: Job, fiducial: np.ndarray) -> FrequencySpectra:
         *_noise_sources(cleaning, weigh, modes, bias_draws, draws, fewest), strict=True
     )
     noise = binning.matrix.T @ np.transpose(biases)
-    laws = _smooth_foregrounds(products, bands, rows[:2], mixing, power, noise)
+    laws, correlation = _smooth_foregrounds(products, binned, rows[:2], mixing, power, noise)
+    ell = np.arange(2, len(fiducial))
     dl = np.tensordot(decoupling, power - noise[..., None] * np.eye(count), 1)
 
     # A SACC window is a spectrum's response to itself. What the model leaks into the others goes.
-    windows = bands.windows[rows].reshape(*rows.shape, 3, -1)
+    windows = binned.windows[rows].reshape(*rows.shape, 3, -1)
     leaks = (windows * (1 - np.eye(3))[:, None, :, None])[:, :, :2]
-    model = (
-        mixing[:, 1:] @ laws.crossed @ mixing[:, 1:].T + diagonal(fiducial[2:]).T[..., None, None]
-    )
+    model = mixing[:, 1:] @ laws.crossed(ell, correlation) @ mixing[:, 1:].T
+    model += diagonal(fiducial[2:]).T[..., None, None]
     dl -= np.tensordot(leaks, model, 2)
 
-    sources = [*_sky_sources(first, weigh, mixing, fiducial, laws, draws), *noises]
+    sources = [
+        *_sky_sources(first, weigh, mixing, fiducial, laws.at(ell), correlation, draws),
+        *noises,
+    ]
     return FrequencySpectra(
         cleaning.model.bands,
         first.beam[:, 1],

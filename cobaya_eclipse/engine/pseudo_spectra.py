@@ -1,9 +1,11 @@
 """Pseudo-spectra: those of Q and U times a window, with the mask's coupling left in them.
 
-They take one transform and no solve. They serve the checks and the calibrations, and never r.
+They take one transform and no solve. They serve the checks, the calibrations and the fits of the
+foregrounds. The likelihood of r never rests on them as its data.
 """
 
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
@@ -14,7 +16,7 @@ from .transform import Transform, multipoles
 
 @lru_cache(maxsize=1)
 def _quadrature(lmax: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Gauss-Legendre weights, and the (multipoles, nodes) P_l and Wigner d^l_22."""
+    """Return the Gauss-Legendre weights, and the (multipoles, nodes) P_l and Wigner d^l_22."""
     nodes, weights = special.roots_legendre(3 * lmax // 2 + 2)
     ell = np.arange(lmax + 1)[:, None]
     d22 = ((1 + nodes) / 2) ** 2 * special.eval_jacobi(np.maximum(ell - 2, 0), 0, 4, nodes)
@@ -22,7 +24,7 @@ def _quadrature(lmax: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def window_spectrum(pixels: Pixels, window: np.ndarray, lmax: int) -> np.ndarray:
-    """The C_l of a scalar map that has these values at the pixels, and is zero elsewhere."""
+    """Return the C_l of a scalar map that has these values at the pixels, and is zero elsewhere."""
     scalar = Transform(Pixels(pixels.nside, "T", pixels.kept[-1:]), lmax)
     alm = scalar.scalar_alm(scalar.paint(window)[0], np.ones(lmax + 1))[0]
     power = np.abs(alm * pixels.area) ** 2
@@ -31,10 +33,11 @@ def window_spectrum(pixels: Pixels, window: np.ndarray, lmax: int) -> np.ndarray
 
 
 def coupled(cl: np.ndarray, window_cl: np.ndarray, alone: bool = False) -> np.ndarray:
-    """The mean pseudo-C_l of a field with this (..., multipoles) C_l in both E and B.
+    """Return the mean pseudo-C_l of a field with this (..., multipoles) C_l in both E and B.
 
-    If it is in one of them `alone`, the result is that one's. The window multiplies each
-    correlation function, xi_+ and xi_-, by its own (Chon et al. 2004, arXiv:astro-ph/0303414).
+    With `alone` the field is pure E, or pure B, and the result is the power that stays there. The
+    window multiplies the correlation functions xi_+ and xi_- by its own correlation function (Chon
+    et al. 2004, arXiv:astro-ph/0303414).
     """
     weights, legendre, d22 = _quadrature(len(window_cl) - 1)
     ell = np.arange(len(window_cl))
@@ -53,23 +56,45 @@ def coupled(cl: np.ndarray, window_cl: np.ndarray, alone: bool = False) -> np.nd
 
 
 class PseudoSpectra:
-    """Up to `lmax`, for data vectors of Q and U. The (pixels,) window gets a mean square of 1."""
+    """The pseudo-spectra up to `lmax` of data vectors of Q and U, under one (pixels,) window.
 
-    def __init__(self, pixels: Pixels, window: np.ndarray, lmax: int) -> None:
-        self._pixels, self._transform = pixels, Transform(pixels, lmax)
-        self._window = window / np.sqrt((window**2).sum() / pixels.npix)
+    A caller that holds the `transform` of these pixels and this lmax can share it, to save memory.
+
+    Attributes
+    ----------
+    window
+        The window, scaled to a mean square of 1 over the sphere. So white noise keeps its C_l.
+    """
+
+    def __init__(
+        self, pixels: Pixels, window: np.ndarray, lmax: int, transform: Transform | None = None
+    ) -> None:
+        self._pixels, self._transform = pixels, transform or Transform(pixels, lmax)
+        self.window = window / np.sqrt((window**2).sum() / pixels.npix)
 
     @property
     def window_cl(self) -> np.ndarray:
-        return window_spectrum(self._pixels, self._window, self._transform.lmax)
+        return window_spectrum(self._pixels, self.window, self._transform.lmax)
 
     def harmonics(self, vector: np.ndarray) -> np.ndarray:
-        """The packed E and B."""
-        weighted = self._transform.paint(np.tile(self._window, 2) * vector)
+        """Return the packed E and B of a data vector times the window."""
+        weighted = self._transform.paint(np.tile(self.window, 2) * vector)
         return self._pixels.area * self._transform.analyse(weighted)
 
     def power(self, harmonics: np.ndarray) -> np.ndarray:
-        """The (EE BB and EB, multipoles) C_l."""
+        """Return the (EE BB and EB, multipoles) C_l of one map's harmonics."""
         (e, b), ell = harmonics, self._transform.ell
         sums = np.array([np.bincount(ell, product) for product in (e * e, b * b, e * b)])
         return np.asarray(sums / (2 * np.arange(sums.shape[1]) + 1))
+
+    def cross_power(self, harmonics: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        """Return the (EE BB and EB, bins, maps, maps) C_l of every pair of maps.
+
+        `harmonics` is (E and B, maps, packed). Each bin is the mean over the modes from one of the
+        `edges` to just below the next. EB is the first map's E with the second's B.
+        """
+        ell, bins = self._transform.ell, []
+        for first, end in pairwise(edges):
+            e, b = harmonics[..., (ell >= first) & (ell < end)]
+            bins.append(np.array([e @ e.T, b @ b.T, e @ b.T]) / (end**2 - first**2))
+        return np.stack(bins, axis=1)

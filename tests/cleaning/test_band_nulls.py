@@ -35,7 +35,7 @@ def satellite(seed):
 
 def probabilities(options):
     found = eclipse.nulls(each_band=True, **options)
-    return {" - ".join(one.names): one.probability["all"] for one in found}
+    return {" - ".join(null.names): null.probability["all"] for null in found}
 
 
 def with_pickup(options, *which):
@@ -48,15 +48,15 @@ def with_pickup(options, *which):
 
 
 @pytest.mark.parametrize(
-    ("options", "one", "both", "name"),
+    ("options", "in_one_split", "both", "name"),
     [
         (lambda: ground(1, 20), [3], [3, 9], "a - split b"),
         (lambda: satellite(1), [4], [4, 5], "0 - split 1"),
     ],
     ids=["by multipole", "by pixel"],
 )
-def test_a_fault_is_found_in_its_band(options, one, both, name):
-    found = probabilities(with_pickup(options(), *one))
+def test_a_fault_is_found_in_its_band(options, in_one_split, both, name):
+    found = probabilities(with_pickup(options(), *in_one_split))
     assert found.pop(f"145 GHz, split {name}") < 1e-4
     assert min(value for key, value in found.items() if "GHz, split" in key) > 0.003
     found = probabilities(with_pickup(options(), *both))
@@ -115,8 +115,8 @@ def test_few_simulations_can_fail_a_test_and_seldom_do_by_chance(correlated):
 )
 def test_clean_bands_have_even_probabilities(options):
     found = [probabilities(options(seed)) for seed in range(10, 16)]
-    within = [value for one in found for key, value in one.items() if "split" in key]
+    within = [value for of_sky in found for key, value in of_sky.items() if "split" in key]
     assert stats.kstest(within, "uniform").pvalue > 0.01
-    between = [value for one in found for key, value in one.items() if "split" not in key]
+    between = [value for of_sky in found for key, value in of_sky.items() if "split" not in key]
     assert min(between) > 0.002
     assert 0.25 < np.mean(between) < 0.8

@@ -45,12 +45,12 @@ def test_a_noisy_pixel_beyond_the_mask_counts_for_no_more_than_its_noise_allows(
     """
     outside = np.flatnonzero(np.abs(options["noise_map"] - 0.04) < 0.01)[:5]
     channels = [
-        {**one, "map": one["map"].copy(), "noise_map": one["noise_map"].copy()}
-        for one in options["channels"]
+        {**entry, "map": entry["map"].copy(), "noise_map": entry["noise_map"].copy()}
+        for entry in options["channels"]
     ]
-    for one in channels:
-        one["map"][:, outside] *= 1e3
-        one["noise_map"][outside] *= 1e-6
+    for entry in channels:
+        entry["map"][:, outside] *= 1e3
+        entry["noise_map"][outside] *= 1e-6
     changed = eclipse.estimate(**options | {"channels": channels})
     gaps = (changed["dl"] - result["dl"]) / np.sqrt(result["covariance"].diagonal())
     assert np.abs(gaps).max() < 0.2
@@ -68,7 +68,7 @@ def test_both_classes_and_a_product_agree(options, result, tmp_path):
 
 def test_a_chain_resumes_with_its_residual(options, tmp_path, monkeypatch):
     def on_disk(holder, label):
-        arrays = {name: one for name, one in holder.items() if isinstance(one, np.ndarray)}
+        arrays = {name: value for name, value in holder.items() if isinstance(value, np.ndarray)}
         return holder | {
             n: str(write_map(tmp_path / f"{n}{label}.fits", a)) for n, a in arrays.items()
         }
@@ -96,7 +96,7 @@ def test_an_impossible_fit_is_an_error(options):
 
 
 def test_so_it_is_for_bands_without_a_knee(options):
-    channels = [{**one, "noise_knee": None, "noise_slope": None} for one in options["channels"]]
+    channels = [{**entry, "noise_knee": None, "noise_slope": None} for entry in options["channels"]]
     channels[0] |= {"map": 0.05 * channels[0]["map"], "noise_uK_arcmin": 2.5}
     with pytest.raises(eclipse.EclipseError, match=r"finds a synchrotron beta of .* cannot be"):
         eclipse.estimate(
@@ -147,7 +147,7 @@ def test_the_residual_can_be_sampled_and_then_integrates_to_the_same_likelihood(
     model, marginal = get_model(block | {"params": priors}), eclipse.RLikelihood(options)
     grid = np.linspace(0, 0.2, 600) ** 2
     for r in (0.005, 0.04):
-        density = np.exp([model.loglike({"r": r, "r_residual": one})[0] for one in grid])
+        density = np.exp([model.loglike({"r": r, "r_residual": residual})[0] for residual in grid])
         assert np.log(np.trapezoid(density, grid)) == pytest.approx(marginal.logp(r=r), abs=0.005)
     of_cl = {"cobaya_eclipse.ClLikelihood": options}
     templates = get_model(
@@ -205,7 +205,7 @@ def test_a_band_may_have_another_beam_in_e_than_in_b():
     for entry, loss in zip(options["channels"], losses, strict=True):
         beam = hp.gauss_beam(np.radians(entry.pop("fwhm_arcmin") / 60), 64, pol=True)[:, 2]
         entry["beam"] = np.transpose([beam * (1 - loss), beam])
-    right, found = (job_of(one) for one in (whole, options))
+    right, found = (job_of(given) for given in (whole, options))
     assert not found.notes.doubts
     np.testing.assert_allclose(
         *(job.cleaning.arrays()["spectral_chi2"] for job in (right, found)), 0.05
@@ -215,8 +215,8 @@ def test_a_band_may_have_another_beam_in_e_than_in_b():
 def without_knees(maps):
     options = in_bands(maps)
     white = [
-        one | {"noise_knee": None, "noise_slope": None, "noise_map": None}
-        for one in options["channels"]
+        entry | {"noise_knee": None, "noise_slope": None, "noise_map": None}
+        for entry in options["channels"]
     ]
     return options | {
         "channels": white,
@@ -254,17 +254,19 @@ def test_a_patch_too_small_to_go_by_multipole_is_cleaned_by_pixel():
 def test_the_sampled_residual_is_that_of_the_one_block_that_has_any(options):
     priors = {name: {"prior": {"min": 0, "max": 1}} for name in ("r", "r_residual")}
     cleaned, plain = (
-        {"class": "cobaya_eclipse.RLikelihood"} | one for one in (options, one_band(4, 0, 1))
+        {"class": "cobaya_eclipse.RLikelihood"} | given for given in (options, one_band(4, 0, 1))
     )
     model = get_model({"likelihood": {"plain": plain, "cleaned": cleaned}, "params": priors})
-    first, second = (model.loglikes({"r": 0.02, "r_residual": one})[0] for one in (0.001, 0.005))
+    first, second = (
+        model.loglikes({"r": 0.02, "r_residual": residual})[0] for residual in (0.001, 0.005)
+    )
     assert (first == second).tolist() == [True, False]
     with pytest.raises(LoggedError, match="reaches 2 blocks"):
         get_model({"likelihood": {"one": cleaned, "two": dict(cleaned)}, "params": priors})
 
 
 def test_plan_needs_no_maps(options):
-    channels = [{**one, "map": None} for one in options["channels"]]
+    channels = [{**entry, "map": None} for entry in options["channels"]]
     assert eclipse.plan(**options | {"channels": channels}).nside == 16
 
 

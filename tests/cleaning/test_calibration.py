@@ -28,10 +28,12 @@ CONSTANT = {"dust": {"varying": False}, "synchrotron": {"varying": False}}
 def miscalibrated(options, gains, degrees):
     """The noise is turned and scaled too, and so its stated level is."""
     channels = []
-    for one, gain, angle in zip(options["channels"], gains, degrees, strict=True):
-        seen = (1 + gain) * np.exp(2j * np.radians(angle)) * (one["map"][0] + 1j * one["map"][1])
-        level = (1 + gain) * one["noise_uK_arcmin"]
-        channels.append(one | {"map": np.array([seen.real, seen.imag]), "noise_uK_arcmin": level})
+    for entry, gain, angle in zip(options["channels"], gains, degrees, strict=True):
+        seen = (
+            (1 + gain) * np.exp(2j * np.radians(angle)) * (entry["map"][0] + 1j * entry["map"][1])
+        )
+        level = (1 + gain) * entry["noise_uK_arcmin"]
+        channels.append(entry | {"map": np.array([seen.real, seen.imag]), "noise_uK_arcmin": level})
     return options | {"channels": channels}
 
 
@@ -45,7 +47,9 @@ def true(request):
 def test_the_fit_errs_as_it_says():
     """Over draws of the errors and of the noise, in every direction that it leaves uncertain."""
     nu, rng, pulls = np.array([nu for nu, _ in NINE], float), np.random.default_rng(0), []
-    model = ForegroundModel.of(CONSTANT, [Band(np.array([one]), np.ones(1)) for one in nu])
+    model = ForegroundModel.of(
+        CONSTANT, [Band(np.array([frequency]), np.ones(1)) for frequency in nu]
+    )
     errors = np.outer([0.01, 0.5], np.ones(len(nu)))
     for _ in range(30):
         truth = [1, 2j * np.pi / 180] @ (errors * rng.normal(size=errors.shape))
@@ -87,8 +91,8 @@ def test_declared_errors_leave_r_as_it_was(true):
 
 
 def test_a_rejected_fit_names_the_band(true):
-    one = np.array([entry["frequency_GHz"] == 280 for entry in true["channels"]])
-    wrong = miscalibrated(true, 0 * one, 3.0 * one)
+    at_280 = np.array([entry["frequency_GHz"] == 280 for entry in true["channels"]])
+    wrong = miscalibrated(true, 0 * at_280, 3.0 * at_280)
     said = " ".join(job_of(wrong).notes.doubts)
     assert "Wrong gains or angles would explain it" in said
     assert "in the 280 GHz band" in said
@@ -110,7 +114,9 @@ def test_splits_share_their_bands_errors():
     true = observed(DL, 8, NINE, splits=2) | stated
     gains, angles = np.repeat(np.random.default_rng(2).normal(size=(2, len(NINE))), 2, axis=1)
     wrong = miscalibrated(true, 0.02 * gains, angles)
-    (right, width), (found, _) = (median_r(eclipse.RLikelihood(one)) for one in (true, wrong))
+    (right, width), (found, _) = (
+        median_r(eclipse.RLikelihood(options)) for options in (true, wrong)
+    )
     assert abs(found - right) < 0.3 * width
     result = eclipse.estimate(**wrong)
     assert np.corrcoef(result["band_angles"], angles[::2])[0, 1] > 0.9
@@ -143,7 +149,9 @@ def test_a_forgotten_filter_does_not_pass_for_a_gain(cleaning, lost, scale):
 def test_the_gains_of_many_bands_need_no_matrix_for_each():
     """Those of 100 bands would take 16 MB an array."""
     nu, rng = np.geomspace(30, 400, 100), np.random.default_rng(0)
-    model = ForegroundModel.of(CONSTANT, [Band(np.array([one]), np.ones(1)) for one in nu])
+    model = ForegroundModel.of(
+        CONSTANT, [Band(np.array([frequency]), np.ones(1)) for frequency in nu]
+    )
     gains = 0.01 * rng.normal(size=len(nu))
     mixing = np.exp(gains)[:, None] * seds(nu).T * [3, 2, 20]
     products = mixing @ mixing.T + np.eye(len(nu))

@@ -74,7 +74,7 @@ def test_three_fixed_bands_are_template_cleaning(tmp_path, caplog):
     by_hand = options | {
         "channels": None,
         "foregrounds": None,
-        "map": sum(w * one["map"] for w, one in zip(weights, options["channels"], strict=True)),
+        "map": sum(w * entry["map"] for w, entry in zip(weights, options["channels"], strict=True)),
         "noise_uK_arcmin": np.linalg.norm(weights * list(bands.values())),
     }
     found, expected = eclipse.estimate(**options), eclipse.estimate(**by_hand)
@@ -91,7 +91,7 @@ def test_indices_and_maps_are_recovered(tmp_path, caplog):
     assert 0.9 < gap_to_cmb(result, cmb()) < 1.15
     dust = red(3.0, 8, FWHM, 101)
     assert np.nanstd(result["foreground_maps"][0] - dust) < 0.02 * dust.std()
-    assert not [one for one in caplog.records if one.levelname == "WARNING"]
+    assert not [record for record in caplog.records if record.levelname == "WARNING"]
 
 
 def test_varying_indices_are_marginalised_and_a_rigid_model_is_rejected(tmp_path, planck, caplog):
@@ -113,13 +113,13 @@ def test_units_bandpasses_beams_and_nsides_may_differ(tmp_path):
     in_flux = 2 * 1.380649e-23 * (400e9 / 299792458) ** 2 * 1e14 / rj_to_cmb(400)
     entries[6] |= {"map": entries[6]["map"] * in_flux, "units": "MJy/sr"}
     nu = np.linspace(170, 230, 61)
-    seen = np.average([galaxy(one) / rj_to_cmb(one) for one in nu], 0, nu**2)
+    seen = np.average([galaxy(frequency) / rj_to_cmb(frequency) for frequency in nu], 0, nu**2)
     entries[4] |= {"frequency_GHz": None, "bandpass": np.c_[nu, 0 * nu + 1]}
     entries[4]["map"] = cmb() + seen / np.average(1 / rj_to_cmb(nu), 0, nu**2)
     entries[2] |= {"map": cmb(fwhm=800) + galaxy(100, fwhm=800), "fwhm_arcmin": 800}
     entries[5] |= {"map": cmb(fwhm=950) + galaxy(280, fwhm=950), "fwhm_arcmin": 950}
-    for one in entries:  # so that the noise which smoothing adds is nothing
-        one["noise_uK_arcmin"] *= 1e-3
+    for entry in entries:  # so that the noise which smoothing adds is nothing
+        entry["noise_uK_arcmin"] *= 1e-3
     result = eclipse.estimate(**options)
     assert np.isfinite(result["cleaned_rms"]).sum() == options["mask"].sum()
     assert np.nanstd(result["cleaned_map"] - cmb()) < 0.2 * pixel_rms(3, 8)
@@ -145,13 +145,13 @@ def test_smoothed_noise_stays_as_described_and_gaps_stay_out(tmp_path):
 def in_splits(options, seed, count=2):
     rng = np.random.default_rng(seed)
     channels = [
-        one | {
+        entry | {
             "split": split,
-            "noise_uK_arcmin": (depth := one["noise_uK_arcmin"] * count**0.5),
-            "map": one["map"] + pixel_rms(depth, 8) * rng.normal(size=(2, 768)),
+            "noise_uK_arcmin": (depth := entry["noise_uK_arcmin"] * count**0.5),
+            "map": entry["map"] + pixel_rms(depth, 8) * rng.normal(size=(2, 768)),
         }
         for split in range(count)
-        for one in options["channels"]
+        for entry in options["channels"]
     ]  # fmt: skip
     return options | {"channels": channels}
 
@@ -207,11 +207,11 @@ def errors_of_r(spread, splits, count, true_dl):
     for seed in range(count):
         white = np.random.default_rng(seed).normal(size=(splits, len(nu), 2, 768))
         bare = cmb(seed=seed, dl=true_dl) + pixel_rms(depths, 8)[:, None, None] * white
-        maps = bare + [galaxy(one, spread=spread, seed=1000 + 2 * seed) for one in nu]
+        maps = bare + [galaxy(frequency, spread=spread, seed=1000 + 2 * seed) for frequency in nu]
         channels = [
-            {"map": one, "frequency_GHz": frequency, "noise_uK_arcmin": depth} | label
+            {"map": of_band, "frequency_GHz": frequency, "noise_uK_arcmin": depth} | label
             for row, label in zip(maps, labels, strict=True)
-            for one, frequency, depth in zip(row, nu, depths, strict=True)
+            for of_band, frequency, depth in zip(row, nu, depths, strict=True)
         ]
         result = eclipse.estimate(channels=channels, **options)
         warnings += result["warnings"].tolist()
@@ -251,8 +251,8 @@ def test_both_classes_every_route_and_a_product_agree(tmp_path, planck):
         [of_cl.loglike(dict(zip(("tt", "ee", "bb"), planck(r), strict=False))) for r in points]
     )
     routes = [options | {"route": route} for route in ("pixel", "harmonic", "iterative")]
-    for one in (*routes, {"product": tmp_path / "p.npz"}):
-        of_r = eclipse.RLikelihood(one)
+    for given in (*routes, {"product": tmp_path / "p.npz"}):
+        of_r = eclipse.RLikelihood(given)
         np.testing.assert_allclose(np.diff([of_r.logp(r=r) for r in points]), expected, atol=0.02)
 
 
@@ -264,8 +264,8 @@ def test_noise_that_is_dense_or_simulated_is_carried(tmp_path):
     entries[2] = plain | dense | {"noise_uK_arcmin": None}
     np.testing.assert_allclose(eclipse.estimate(**options)["dl"], expected["dl"], rtol=1e-6)
     entries[2] = plain
-    for one in entries:
-        one["noise_simulations"] = pixel_rms(one["noise_uK_arcmin"], 8) * rng.normal(
+    for entry in entries:
+        entry["noise_simulations"] = pixel_rms(entry["noise_uK_arcmin"], 8) * rng.normal(
             size=(300, 2, 768)
         )
     assert np.abs((eclipse.estimate(**options)["dl"] - expected["dl"]) / error).max() < 0.3
@@ -274,15 +274,15 @@ def test_noise_that_is_dense_or_simulated_is_carried(tmp_path):
 def test_the_commands_from_simulate_to_sacc(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     block = case(tmp_path, foregrounds=FIXED, mask=write_map("mask.fits", band_mask(8)), units=None)
-    for i, one in enumerate(block["channels"], 1):
-        nu = one["frequency_GHz"]
+    for i, entry in enumerate(block["channels"], 1):
+        nu = entry["frequency_GHz"]
         named = write_map(
             f"g{i}.fits",
             galaxy(nu, 16, 0) / rj_to_cmb(nu),
             column_names=["Q", "U"],
             column_units="uK_RJ",
         )
-        one |= {"map": f"sky_{i}.fits", "foreground_map": named}
+        entry |= {"map": f"sky_{i}.fits", "foreground_map": named}
     (tmp_path / "in.yaml").write_text(
         yaml.safe_dump({"likelihood": {"cobaya_eclipse.RLikelihood": block}})
     )
@@ -325,8 +325,10 @@ def test_frequency_spectra_have_the_right_mean_and_scatter(tmp_path):
     dust_dl, law = np.outer([0, 2, 1, 0], 1e-3 * (ell > 1)), dust_law(nu) * rj_to_cmb(nu)
     for seed in range(10):
         options = case(tmp_path, bands, seed, foregrounds={"dust": FIXED["dust"]})
-        for one, scale in zip(options["channels"], law, strict=True):
-            one["map"] += scale * cmb(seed=seed + 500, dl=dust_dl) - galaxy(one["frequency_GHz"])
+        for entry, scale in zip(options["channels"], law, strict=True):
+            entry["map"] += scale * cmb(seed=seed + 500, dl=dust_dl) - galaxy(
+                entry["frequency_GHz"]
+            )
         eclipse.estimate(**options, frequency_spectra=tmp_path / "f.fits")
         found = sacc.Sacc.load_fits(str(tmp_path / "f.fits"))
         expected = np.zeros(len(found.mean))
@@ -345,12 +347,12 @@ def test_frequency_spectra_have_the_right_mean_and_scatter(tmp_path):
 
 def test_the_gaussian_galaxy_is_seeded_and_cleaned_away(tmp_path, caplog):
     options = case(tmp_path)
-    planned = options | {"channels": [one | {"map": None} for one in options["channels"]]}
+    planned = options | {"channels": [entry | {"map": None} for entry in options["channels"]]}
     drawn = eclipse.simulate(**planned, seed=4).channels
     np.testing.assert_array_equal(drawn, eclipse.simulate(**planned, seed=4).channels)
     assert drawn[-1].std() > 10 * drawn[2].std() > 0
-    for one, maps in zip(options["channels"], drawn, strict=True):
-        one["map"] = maps
+    for entry, maps in zip(options["channels"], drawn, strict=True):
+        entry["map"] = maps
     result = eclipse.estimate(**options)
     constant, fitted = result["spectral_chi2"] / result["spectral_dof"]
     assert constant > 1.2

@@ -82,8 +82,8 @@ def test_the_iterative_route_and_noise_simulations_agree_with_the_dense_route(wr
     expected = written(options)
     errors = np.sqrt(expected.covariance.dense.diagonal())
     simulated = [
-        one | {"noise_simulations": pixel_rms(depth, 8) * rng.normal(size=(60, 2, 768))}
-        for one, (_, depth) in zip(options["channels"], FIVE, strict=True)
+        entry | {"noise_simulations": pixel_rms(depth, 8) * rng.normal(size=(60, 2, 768))}
+        for entry, (_, depth) in zip(options["channels"], FIVE, strict=True)
     ]
     for changes in ({"route": "iterative"}, {"channels": simulated}):
         spectra = written(options | changes)

@@ -5,8 +5,9 @@ import pytest
 from galactic_sky import seds
 
 from cobaya_eclipse.cleaning.by_multipole.cross_spectra import BandSpectra
-from cobaya_eclipse.cleaning.by_multipole.moments import ForegroundPrior, PowerLaws
+from cobaya_eclipse.cleaning.by_multipole.moments import ForegroundPrior
 from cobaya_eclipse.cleaning.by_multipole.posterior import _deviance_and_chi2
+from cobaya_eclipse.cleaning.power_laws import PowerLaws
 from cobaya_eclipse.cleaning.seds import ForegroundModel
 from cobaya_eclipse.files.bandpass import Band
 

@@ -66,7 +66,7 @@ def test_an_entry_s_transfer_function_is_its_beam_s_square():
         width = np.radians(entry.pop("fwhm_arcmin") / 60)
         entry["beam"] = hp.gauss_beam(width, 199, pol=True)[:, 1] * entry.pop("filter") ** 0.5
     own, other = (
-        job_of(one).cleaning.arrays() for one in (options, options | {"channels": by_beams})
+        job_of(given).cleaning.arrays() for given in (options, options | {"channels": by_beams})
     )
     np.testing.assert_allclose(own["cleaned_map"], other["cleaned_map"], atol=2e-3)
     assert own["spectral_chi2"][1] / own["spectral_dof"] == pytest.approx(1, abs=0.1)

@@ -45,7 +45,7 @@ def cleaned(seed, foregrounds):
 def map_error(result, alm):
     """The cleaned map less the CMB through the stated beam, in units of the stated noise."""
     beam = result["cleaned_beam"][:, 1]
-    cmb = hp.alm2map([hp.almxfl(one, beam) for one in alm], WORKING)[1:]
+    cmb = hp.alm2map([hp.almxfl(field, beam) for field in alm], WORKING)[1:]
     return (result["cleaned_map"] - cmb) / result["cleaned_rms"]
 
 
@@ -60,12 +60,17 @@ def test_the_map_is_the_cmb_with_the_stated_beam_and_noise():
 def test_bandpowers_and_fitted_indices_are_unbiased():
     constant = {"dust": {"varying": False}, "synchrotron": {"varying": False}}
     results = [cleaned(seed, constant)[0] for seed in range(32)]
-    bands = np.concatenate([pulls(one, camb_cl(R)[:, : LMAX + 1] * TO_DL) for one in results])
-    indices = [(one["index_values"] - [1.54, 19.6, -3]) / one["index_errors"] for one in results]
+    bands = np.concatenate([pulls(result, camb_cl(R)[:, : LMAX + 1] * TO_DL) for result in results])
+    indices = [
+        (result["index_values"] - [1.54, 19.6, -3]) / result["index_errors"] for result in results
+    ]
     for found in (bands, indices):
         assert np.abs(np.mean(found, axis=0)).max() < 3.5 / np.sqrt(len(results))
     assert bands.std() == pytest.approx(1, abs=3.5 / np.sqrt(2 * bands.size))
     for value, count in (("chi2", "chi2_dof"), ("spectral_chi2", "spectral_dof")):
-        chi2, dof = sum(one[value][-1] for one in results), sum(one[count] for one in results)
+        chi2, dof = (
+            sum(result[value][-1] for result in results),
+            sum(result[count] for result in results),
+        )
         assert chi2 / dof == pytest.approx(1, abs=3.5 * np.sqrt(2 / dof))
-    assert not any(one["warnings"].size for one in results)
+    assert not any(result["warnings"].size for result in results)

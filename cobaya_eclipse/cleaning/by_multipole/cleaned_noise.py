@@ -25,7 +25,7 @@ class CleanedNoise:
 
     @cached_property
     def _cl(self) -> np.ndarray:
-        """Its last value is the white level."""
+        """The C_l of the cleaned map's noise. Its last value is the white level."""
         return np.asarray(self._parts.sum(axis=1))
 
     @cached_property
@@ -35,7 +35,7 @@ class CleanedNoise:
         return np.asarray(self._cl[-1] * np.tensordot(shares, self.bands.blocks[:, self.kept], 1))
 
     def _draw(self, rng: np.random.Generator) -> NoiseDraw:
-        """The bands' noise through the cleaning, and the isotropic field that it nearly is."""
+        """Draw the bands' noise through the cleaning, with the isotropic field that is near it."""
         survey = self.weights.survey
         ell = survey.transform.ell
         *units, other = rng.standard_normal((len(self.bands.levels) + 1, 2, len(ell)))

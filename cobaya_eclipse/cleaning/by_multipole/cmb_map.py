@@ -43,9 +43,10 @@ from .weights import Weights, to_cl
 # power. That has the first of these errors in its logarithm, and the second for each factor of e.
 # They are set by its true residual on patches of PySM's d1 s1 away from the ground benchmark's.
 _CARRYING_ERRORS = 0.4, 0.15
-# Two cleanings can share a covariance if their noise and residual differ by less than this share.
+# Two cleanings can share a covariance if their noise and residual differ by less than this share of
+# the total power. An error bar then differs by no more than that share.
 _ALIKE = 0.1
-# So many simulations measure the noise of the spectral fit. Their scatter adds 5% to its variance.
+# This many simulations measure the noise of the spectral fit. Their scatter adds 5% to its variance.
 _NOISE_SKIES = 20
 
 
@@ -72,7 +73,7 @@ class MultipoleCleaning:
 
     @property
     def model(self) -> ForegroundModel:
-        return self.fit.contamination.model
+        return self.fit.foregrounds.model
 
     @property
     def region(self) -> Pixels:
@@ -84,13 +85,16 @@ class MultipoleCleaning:
 
     @cached_property
     def pixels(self) -> Pixels:
-        """Those of the cleaned map."""
+        """The pixels that the cleaned map keeps."""
         return Pixels(self.region.nside, "EB", (self.region.kept[0][self.fit.forecast.kept],) * 2)
 
     @cached_property
     def _residuals(self) -> np.ndarray:
         """The (samples, multipoles, E and B) D_l of the foregrounds' residual."""
-        forecast, each = self.fit.forecast, self.fit.contamination.residuals(self._weights.seen)
+        forecast, each = (
+            self.fit.forecast,
+            self.fit.foregrounds.sampled_residual_dl(self._weights.on_sky),
+        )
         log_levels = np.log(np.average(forecast.levels, 0, forecast.response))
         errors = np.hypot(_CARRYING_ERRORS[0], _CARRYING_ERRORS[1] * log_levels)
         pulls = np.random.default_rng(0).standard_normal((len(each), len(errors)))
@@ -98,8 +102,11 @@ class MultipoleCleaning:
         return np.asarray(np.einsum("sflk,lk,sk->slf", each, forecast.levels, carried))
 
     def _uncertain(self, departures: np.ndarray) -> Residuals:
-        """With those of the CMB's gain in B, where the lensing then looks like tensors."""
-        error = self.fit.calibration.cmb_gain_error(self._weights.seen[self._weights.reference])
+        """Summarise the (samples, multipoles, E and B) departures of the residual from its mean.
+
+        The error of the CMB's gain is added in B, where it makes the lensing look like tensors.
+        """
+        error = self.fit.calibration.cmb_gain_error(self._weights.on_sky[self._weights.reference])
         pulls = np.random.default_rng(1).standard_normal(len(departures))
         of_gain = np.outer(
             2 * error * (pulls - pulls.mean()), self.goal.signal_dl(self.survey.lmax)[1]
@@ -115,7 +122,7 @@ class MultipoleCleaning:
 
     @cached_property
     def _beam(self) -> np.ndarray:
-        """The cleaned map's (multipoles, E and B), as far as the bands' go."""
+        """The cleaned map's (multipoles, E and B) beam, as far as the bands' beams go."""
         bands, weights = self.survey.rows[0], self._weights
         end = min(4 * self.region.nside, *(band.harmonics.end for band in self.bands.maps))
         beams = np.stack([band.harmonics.beam(end) for band in bands], axis=-1)
@@ -141,12 +148,8 @@ class MultipoleCleaning:
 
     def _split(self, which: int, shelf: Shelf) -> MapData:
         """One split's cleaned map, with its noise and its simulations."""
-        survey, weights, kept, pixels = (
-            self.survey,
-            self._weights,
-            self.fit.forecast.kept,
-            self.pixels,
-        )
+        survey, weights = self.survey, self._weights
+        kept, pixels = self.fit.forecast.kept, self.pixels
         row, noise = survey.rows[which], CleanedNoise(survey.split_noises[which], weights, kept)
         name = "the cleaned map" + f" of split {row[0].split}" * bool(survey.rows[1:])
         vector = self.fit.splits[which].filtered(weights.of_bands, kept)
@@ -197,10 +200,10 @@ class MultipoleCleaning:
 
     def arrays(self) -> Arrays:
         """The keys that a result of `estimate` gains. Maps hold NaN outside the mask."""
-        fit, pixels, posterior = self.fit, self.pixels, self.fit.contamination.posterior
+        fit, pixels, posterior = self.fit, self.pixels, self.fit.foregrounds.posterior
         # The foregrounds get the widest beam, at which all bands can serve.
         widest = self.survey.beams.min(axis=1, keepdims=True)
-        foregrounds = [
+        foreground_maps = [
             fit.maps.filtered(widest * weights, fit.forecast.kept)
             for weights in self._weights.separation.swapaxes(0, 1)[1:]
         ]
@@ -212,7 +215,7 @@ class MultipoleCleaning:
             self.bands.frame,
             cleaned_map=fit.maps.filtered(self._weights.of_bands, fit.forecast.kept).reshape(2, -1),
             cleaned_rms=np.sqrt(diagonal(noise.blocks).mean(axis=1)),
-            foreground_maps=np.reshape(foregrounds, (-1, 2, pixels.size // 2)),
+            foreground_maps=np.reshape(foreground_maps, (-1, 2, pixels.size // 2)),
             index_maps=np.outer(posterior.values, np.ones(pixels.size // 2)),
         ) | {
             "cleaned_beam": self._beam[: self.survey.lmax + 1],
@@ -226,7 +229,7 @@ class MultipoleCleaning:
         }
 
     def of_sky(self, sky: np.ndarray, alike: bool) -> "MultipoleCleaning":
-        """That of other (channels, Q and U, pixels) maps, on the same pixels if `alike`."""
+        """Clean other (channels, Q and U, pixels) maps, on the same pixels if `alike`."""
         survey, like = self.survey, self.fit.forecast if alike else None
         splits = [
             survey.maps_of(sky[[self.bands.maps.index(band) for band in row]])
@@ -237,12 +240,18 @@ class MultipoleCleaning:
 
     def can_stand_for(self, other: "MultipoleCleaning") -> bool:
         """Whether its covariance would serve the other's map, whose pixels are the same."""
-        own, theirs = (one._noise_dl + one._residuals[..., 1].mean(axis=0) for one in (self, other))
+        own, theirs = (
+            cleaning._noise_dl + cleaning._residuals[..., 1].mean(axis=0)
+            for cleaning in (self, other)
+        )
         total = own + self.goal.signal_dl(self.survey.lmax)[1]
         return bool((np.abs(theirs - own) / total)[self.goal.low : self.goal.high].max() < _ALIKE)
 
     def relative_to(self, other: "MultipoleCleaning") -> tuple[np.ndarray, Residuals]:
-        """Its (splits, values) and its residual, for the beam and the noise of another cleaning."""
+        """Return the (splits, values) maps and their residual, as `other` would describe them.
+
+        The maps get its beam, and the residual takes up the difference from its noise.
+        """
         weights, splits = (
             other._weights.beam[:, None] * self._weights.separation[:, 0],
             self.fit.splits,
@@ -263,7 +272,10 @@ def _first_skies(bands: Dataset) -> Iterable[np.ndarray]:
 def clean_by_multipole(
     bands: Dataset, goal: Goal, cache: Cache, planned: bool
 ) -> MultipoleCleaning:
-    """Collective. With `planned` no map is read, and a draw of the noise stands for them."""
+    """Fit the foregrounds and choose the weights. All ranks must call this together.
+
+    With `planned` no map is read, and a draw of the noise takes their place.
+    """
     with agreed_or_unsuited(cache.team):
         pixels, rows = common_pixels(bands), by_split(bands.maps)
         model = ForegroundModel.of(bands.foregrounds, bands_of(replace(bands, maps=rows[0])))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...engine.pseudo_spectra import coupled, window_spectrum
+from ...engine.pseudo_spectra import PseudoSpectra, coupled, window_spectrum
 from ...spectra import dl_to_cl, outer
 from ..calibration import BandProducts
 from .suitability import UnsuitedError
@@ -24,7 +24,7 @@ _LEAST_BEAM = 0.1
 
 @dataclass(frozen=True)
 class BandSpectra:
-    """D_l in uK_CMB^2.
+    """The auto- and cross-spectra of all the bands, as D_l in uK_CMB^2.
 
     Attributes
     ----------
@@ -51,7 +51,7 @@ class BandSpectra:
         return np.asarray((self.ell[1:] + self.ell[:-1] - 1) / 2)
 
     def calibrated(self, errors: np.ndarray) -> "BandSpectra":
-        """For bands that hold exp(errors) times the sky, in E + iB."""
+        """Correct the spectra of bands that hold exp(errors) times the sky, in E + iB."""
         factors, count = np.exp(-errors), len(errors)
         real, imaginary = np.diag(factors.real), np.diag(factors.imag)
         change = np.block([[real, -imaginary], [imaginary, real]])
@@ -65,19 +65,21 @@ class BandSpectra:
         )
 
     def as_products(self) -> BandProducts:
-        """Those of E + iB."""
+        """Return the spectra of E + iB, as the fit of the gains and angles takes them."""
         products = self.power.mean(axis=0) + 0.5j * (self.eb.mT - self.eb)
         return BandProducts(products, self.noise, 2 * self.modes)
 
 
 class SpectrumEstimator:
-    """For the multipoles from `low` to `high` of one survey, under a (pixels,) window."""
+    """Measures a survey's `BandSpectra` from l = `low` to `high`, under a (pixels,) window."""
 
     def __init__(self, survey: Survey, window: np.ndarray, low: int, high: int) -> None:
-        self.survey, self._window, ell = survey, window, np.arange(survey.lmax + 1)
+        self.survey, ell = survey, np.arange(survey.lmax + 1)
+        self._spectra = PseudoSpectra(survey.region, window, survey.lmax, survey.transform)
         high = min(high, survey.lmax)
         noise_window = window**2 * survey.noise.blocks[0, :, 0, 0]
         sky_share = noise_window.sum() ** 2 / (noise_window**2).sum() / survey.region.npix
+        # A window that covers a share f of the sky couples about 3 / sqrt(f) multipoles.
         width, edges = _BIN_OVER_COUPLING * 3 / np.sqrt(sky_share), [low]
         while edges[-1] <= high:
             edges.append(
@@ -90,10 +92,9 @@ class SpectrumEstimator:
                 f"This mask and ell_range leave {self._modes.sum():.0f} modes, too few to fit the "
                 "foregrounds by multipole. Keep more sky, or widen ell_range."
             )
-        # (bins, multipoles): what sums 2l + 1 products of harmonics to a bin's mean spectrum.
+        # (bins, multipoles): the weight of each C_l in a bin's mean, by its number of modes.
         inside = (ell >= self._edges[:-1, None]) & (ell < self._edges[1:, None])
-        self._binning = inside / np.diff(self._edges**2)[:, None]
-        self._window_power = (window**2).sum() / survey.region.npix
+        self._binning = inside * (2 * ell + 1) / np.diff(self._edges**2)[:, None]
 
         # The filter to D_l fades out on both sides of the range, which keeps the far stronger noise
         # there from leaking in.
@@ -106,36 +107,30 @@ class SpectrumEstimator:
         # magnify the noise of their last multipoles.
         divided = np.maximum(survey.beams / survey.beams.max(axis=1, keepdims=True), _LEAST_BEAM)
         self._filters = (passed * (ell >= 2))[:, None] / divided
-        self._response = np.sqrt(self._binning * (2 * ell + 1) @ (survey.beams / divided) ** 2)
+        self._response = np.sqrt(self._binning @ (survey.beams / divided) ** 2)
         self._noise = np.stack(
             [self._noise_of(band) for band in range(len(survey.rows[0]))], axis=-1
         )
 
     def _noise_of(self, band: int) -> np.ndarray:
-        """(E and B, bins)."""
+        """Return the (E and B, bins) noise bias of one band, before the beam is divided out."""
         survey = self.survey
-        rms = self._window * np.sqrt(np.trace(survey.noise.blocks[band], axis1=1, axis2=2) / 2)
-        ell, window_cl = (
-            np.arange(survey.lmax + 1),
-            window_spectrum(survey.region, rms, survey.lmax),
-        )
+        variance = np.trace(survey.noise.blocks[band], axis1=1, axis2=2) / 2
+        weighted_rms = self._spectra.window * np.sqrt(variance)
+        window_cl = window_spectrum(survey.region, weighted_rms, survey.lmax)
         cl = survey.region.area * (1 + survey.noise.excess[:, band]) * self._filters[:, band] ** 2
         both = np.array([cl * survey.e_gains[:, band] ** 2, cl])
-        return np.asarray(coupled(both, window_cl) @ (self._binning * (2 * ell + 1)).T)
+        return np.asarray(coupled(both, window_cl) @ self._binning.T)
 
     def __call__(self, maps: BandMaps) -> BandSpectra:
-        survey, transform = self.survey, self.survey.transform
-        window, packed = np.tile(self._window, 2) * survey.region.area, []
-        for own, passed in zip(maps.harmonics, self._filters.T, strict=True):
-            filtered = survey.vector(own * passed[transform.ell])
-            packed.append(transform.analyse(transform.paint(window * filtered)))
-        harmonics, products = np.stack(packed, axis=1), []
-        for weights in self._binning[:, transform.ell]:
-            e, b = harmonics[..., weights > 0]
-            products.append(weights.max() * np.array([e @ e.T, b @ b.T, e @ b.T]))
-        scale = self._response * np.sqrt(self._window_power)
-        power = np.stack(products, axis=1) / outer(scale)
+        survey, spectra = self.survey, self._spectra
+        harmonics = [
+            spectra.harmonics(survey.vector(of_band * filter_l[survey.transform.ell]))
+            for of_band, filter_l in zip(maps.harmonics, self._filters.T, strict=True)
+        ]
+        power = spectra.cross_power(np.stack(harmonics, axis=1), self._edges)
+        power /= outer(self._response)
         # The fit takes one noise for both, so E gets that of B in place of its own.
-        of_e, of_b = self._noise / scale**2
+        of_e, of_b = self._noise / self._response**2
         power[0] += (of_b - of_e)[..., None] * np.eye(of_b.shape[1])
         return BandSpectra(self._edges, power[:2], power[2], of_b, self._modes)

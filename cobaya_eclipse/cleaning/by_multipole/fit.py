@@ -9,8 +9,8 @@ from ...runtime.progress import stage
 from ..calibration import Calibration, fit_calibration
 from ..seds import ForegroundModel
 from .brightness import brightness_of
-from .contamination import Contamination
 from .cross_spectra import BandSpectra, SpectrumEstimator
+from .fitted_foregrounds import FittedForegrounds
 from .forecast import Forecast, Goal, best_choice, forecast_of
 from .noise_spectra import by_simulations, by_splits
 from .posterior import IndexPosterior, fit_indices
@@ -30,7 +30,7 @@ class SkyFit:
     estimator: SpectrumEstimator
     spectra: BandSpectra
     calibration: Calibration
-    contamination: Contamination
+    foregrounds: FittedForegrounds
     forecast: Forecast
 
 
@@ -42,9 +42,10 @@ def fit_sky(
     cache: Cache,
     like: Forecast | None = None,
 ) -> SkyFit:
-    """Collective. `like` may give the sky that is kept, and the weights' caution.
+    """Fit one sky's bands, and choose their weights. All ranks must call this together.
 
-    Several `splits` measure the noise. With one, any `simulations` do.
+    Several `splits` measure the noise. With one, any `simulations` do. If `like` is given, its
+    kept sky and its caution are used, and are not chosen anew.
     """
     with agreed_or_unsuited(cache.team):
         survey, calibration = splits[0].survey, Calibration.known(len(model.bands))
@@ -66,11 +67,11 @@ def fit_sky(
             return fit_indices(model, spectra).to_arrays()
 
     stored = cache.fetch("indices", lambda: (_REVISION, model, spectra), compute)
-    contamination = Contamination(model, IndexPosterior.from_arrays(stored), maps.survey)
-    given = contamination, brightness, goal
+    foregrounds = FittedForegrounds(model, IndexPosterior.from_arrays(stored), maps.survey)
+    given = foregrounds, brightness, goal
     # The first rank chooses for all, so that rounding cannot give them different pixels.
     kept, caution = (
         (like.kept, like.caution) if like else cache.team.on_root(lambda: best_choice(*given))
     )
     forecast = forecast_of(*given, kept, caution)
-    return SkyFit(splits, maps, estimator, spectra, calibration, contamination, forecast)
+    return SkyFit(splits, maps, estimator, spectra, calibration, foregrounds, forecast)

@@ -2,6 +2,9 @@
 
 The forecast takes the sky patch by patch, each with its own depth and its own foregrounds, and
 weights the patches as the QML estimator does.
+
+The *caution* is a factor on the residual's power in the bands' weights. Above 1 it leaves less
+residual and more noise.
 """
 
 from collections.abc import Callable
@@ -13,17 +16,19 @@ import numpy as np
 from scipy import optimize
 
 from .brightness import Brightness
-from .contamination import Contamination
+from .fitted_foregrounds import FittedForegrounds
 from .weights import Weights, separation, to_cl
 
-# The forecast takes about so many of the pixels.
+# The forecast takes about this many of the pixels, so that its time does not grow with Nside. A
+# mean over them is good to about 2% of their scatter.
 _SAMPLED_PIXELS = 2000
 # At least this share of the user's mask is kept, from the faintest foregrounds up. A cut of less
-# than the second share is not made.
+# than the second share is not made, since the search finds the best cut only to about 1%.
 _LEAST_KEPT, _LEAST_CUT = 0.3, 0.02
-# The weights may take the residual at up to so many times its power, which trades it for noise.
+# The search for the caution ends here, where the weights take the residual at ten times its rms.
 _MOST_CAUTION = 100.0
-# The residual is taken to be uncertain by this share of itself.
+# The residual is taken to be uncertain by this share of itself. That is a choice, somewhat above
+# the 40% with which `cmb_map` carries it from the sky of the fit.
 _RESIDUAL_ERROR = 0.6
 # The error of r is taken to be larger by these shares for all of the sky cut, since edges cost
 # modes, and for each factor of e in the caution. So neither is chosen for no gain.
@@ -44,7 +49,7 @@ class Goal(NamedTuple):
     watched: np.ndarray
 
     def signal_dl(self, lmax: int) -> np.ndarray:
-        """`signal`, which goes on at its last value."""
+        """Return `signal` up to lmax, with its last value continued above `high`."""
         return np.asarray(self.signal[:, np.minimum(np.arange(lmax + 1), self.high)])
 
     def signal_cl(self, lmax: int) -> np.ndarray:
@@ -53,7 +58,7 @@ class Goal(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """For one part of the sky.
+    """The weights that suit one part of the sky, and the error of r that they give there.
 
     Attributes
     ----------
@@ -84,14 +89,17 @@ class Forecast:
 
 
 def forecast_of(
-    contamination: Contamination,
+    foregrounds: FittedForegrounds,
     brightness: Brightness,
     goal: Goal,
     kept: np.ndarray,
     caution: float,
 ) -> Forecast:
-    """The weights and the levels depend on each other, and two rounds settle them."""
-    survey = contamination.survey
+    """Forecast r from the `kept` pixels of the survey's region.
+
+    The weights and the foregrounds' levels depend on each other, and two rounds settle them.
+    """
+    survey = foregrounds.survey
     ell, inside = np.arange(survey.lmax + 1), np.flatnonzero(survey.inside)
     sampled = inside[:: len(inside) // _SAMPLED_PIXELS + 1]
     some = sampled[kept[sampled]]
@@ -101,11 +109,9 @@ def forecast_of(
     power, reference = brightness.power[:, some], int((goal.low * goal.high) ** 0.5)
     levels = np.tile(np.median(power, axis=1), (len(ell), 1))
     for _ in range(2):
-        separated = separation(
-            survey, contamination.mixing, contamination.unwanted(caution * levels)
-        )
+        separated = separation(survey, foregrounds.mixing, foregrounds.as_noise(caution * levels))
         weights = Weights(survey, separated, min(reference, survey.lmax))
-        residuals = contamination.mean_residuals(weights.seen)
+        residuals = foregrounds.mean_residual_dl(weights.on_sky)
         # The estimator's weights follow the hits only in the white noise.
         noise = weights.sky_noise / to_cl(ell)
         white = noise * np.minimum(weights.noise[-1] / weights.noise, 1)
@@ -121,13 +127,13 @@ def forecast_of(
 
 
 def best_choice(
-    contamination: Contamination, brightness: Brightness, goal: Goal
+    foregrounds: FittedForegrounds, brightness: Brightness, goal: Goal
 ) -> tuple[np.ndarray, float]:
-    """The part of the user's mask and the caution that give the least error.
+    """Choose the part of the user's mask and the caution that give the least error.
 
     Both vary continuously, so that a slight change of the maps cannot make the result jump.
     """
-    inside, given = contamination.survey.inside, (contamination, brightness, goal)
+    inside, given = foregrounds.survey.inside, (foregrounds, brightness, goal)
     whole = forecast_of(*given, inside, 1.0)
     if not goal.field or not whole.mimicked.any():
         return inside, 1.0

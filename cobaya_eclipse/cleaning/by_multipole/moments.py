@@ -15,13 +15,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from ..power_laws import PowerLaws
 from ..seds import ForegroundModel
 
 # One scale multiplies the typical rms of all of a foreground's indices. Its prior is half a Cauchy
 # distribution, whose long tail lets the data speak where a patch varies far more than is typical.
 # It ends here, so that a variation that the bands cannot measure leaves a finite residual.
 _MOST_OVER_TYPICAL = 10.0
-# The rms of the Gaussian priors of atanh(rho), of the curvature and of the asymmetry.
+# The rms of the Gaussian priors of atanh(rho), of the curvature and of the asymmetry. They are
+# chosen, and not measured: at one sigma, rho is 0.54, and the others change the power by 16% at a
+# factor of e from the pivot.
 _CORRELATION, _CURVATURE, _ASYMMETRY = 0.6, 0.15, 0.15
 # The tilt is this times the sinh of a unit Gaussian. That has the long tail which an index needs
 # that varies mostly on small scales. It ends where the moments are white, or as much steeper.
@@ -32,29 +35,7 @@ _MIXED = 0.25
 
 
 @dataclass(frozen=True)
-class PowerLaws:
-    """The D_l of the foregrounds: (E and B, foregrounds) amplitudes at `pivot`, and their slopes.
-
-    They are flat outside the multipoles from `first` to `last`, where nothing has measured them.
-    """
-
-    amplitudes: np.ndarray
-    slopes: np.ndarray
-    pivot: float
-    first: float
-    last: float
-
-    def logarithm(self, ell: np.ndarray) -> np.ndarray:
-        """The (multipoles, 1) ln(l / pivot)."""
-        return np.asarray(np.log(np.clip(ell, self.first, self.last)[:, None] / self.pivot))
-
-    def at(self, ell: np.ndarray) -> np.ndarray:
-        """(E and B, multipoles, foregrounds)."""
-        return np.asarray(self.amplitudes[:, None] * np.exp(self.logarithm(ell) * self.slopes))
-
-
-@dataclass(frozen=True)
-class Foregrounds:
+class ForegroundSamples:
     """Samples of all that the fit varies. Each array has a row for each sample.
 
     Attributes
@@ -76,7 +57,7 @@ class Foregrounds:
 
     @property
     def variation(self) -> np.ndarray:
-        """The root of the mean eps^2 of each index."""
+        """The rms of each index over the sky, which is the root of its mean eps^2."""
         return np.asarray(np.sqrt((self.roots**2).sum(axis=2).mean(axis=0)))
 
     def moment_power(self, model: ForegroundModel, laws: PowerLaws, ell: np.ndarray) -> np.ndarray:
@@ -89,7 +70,9 @@ class Foregrounds:
 
 
 class ForegroundPrior:
-    """From unit Gaussians to `Foregrounds`. An index that is not `free` keeps its prior's centre.
+    """The prior, as a map from unit Gaussians to `ForegroundSamples`.
+
+    An index that is not `free` keeps its prior's centre, and does not vary over the sky.
 
     Attributes
     ----------
@@ -102,10 +85,10 @@ class ForegroundPrior:
         self._widths = free * np.array([index.width for index in model.indices])
         self._spreads = free * np.array([index.spread for index in model.indices])
         owners = np.where(self._spreads > 0, model.foreground_of_index, -1)
-        self._groups = [np.flatnonzero(owners == one) for one in sorted(set(owners) - {-1})]
+        self._groups = [np.flatnonzero(owners == k) for k in sorted(set(owners) - {-1})]
         self.size = int(np.count_nonzero(self._widths)) + sum(3 * len(k) + 1 for k in self._groups)
 
-    def __call__(self, pulls: np.ndarray) -> Foregrounds:
+    def __call__(self, pulls: np.ndarray) -> ForegroundSamples:
         columns, count = iter(pulls.T), len(self._centres)
         values = np.tile(self._centres, (len(pulls), 1))
         for k in np.flatnonzero(self._widths):
@@ -127,4 +110,6 @@ class ForegroundPrior:
                 rho, second = np.tanh(_CORRELATION * next(columns)), 2**0.5 * scale * np.sin(angle)
                 roots[:, group[0], group[0]] *= 2**0.5 * np.cos(angle)
                 roots[:, group[1], group] = (second * np.array([rho, np.sqrt(1 - rho**2)])).T
-        return Foregrounds(values, self._spreads[:, None] * roots, tilts, curvatures, asymmetries)
+        return ForegroundSamples(
+            values, self._spreads[:, None] * roots, tilts, curvatures, asymmetries
+        )

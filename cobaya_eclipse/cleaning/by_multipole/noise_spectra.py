@@ -1,4 +1,4 @@
-"""The bands' spectra with a noise bias that is measured, where the options' noise may be rough.
+"""The bands' spectra with a noise bias that is measured, since the stated noise may be off.
 
 The fit takes a residual of under 1% of the noise from the combinations of bands that hold no sky.
 So it must know their noise better than that: from the splits themselves, or else from simulations.
@@ -13,13 +13,13 @@ from ...spectra import diagonal, outer
 from .cross_spectra import BandSpectra, SpectrumEstimator
 from .survey import BandMaps
 
-# The measured noise over the stated one is smoothed by a polynomial of this degree in ln l, and
-# is taken as no less than this.
+# The measured noise over the stated one is smoothed by a polynomial of this degree in ln l, which
+# can follow a wrong level, slope and knee. It is taken as no less than this, to have a logarithm.
 _DEGREE, _LEAST_RATIO = 2, 1e-3
 
 
 def _with_noise(spectra: BandSpectra, noise: np.ndarray, share: float) -> BandSpectra:
-    """With measured (EE BB and EB, bins, bands, bands) noise replaced by a smooth and diagonal one.
+    """Replace the measured (EE BB and EB, bins, bands, bands) noise by a smooth and diagonal one.
 
     Noise that the bands share goes too. The measurement has its own scatter, which leaves the
     information of this `share` of the modes.
@@ -40,7 +40,7 @@ def _all_three(spectra: BandSpectra) -> np.ndarray:
 def by_splits(
     spectra: BandSpectra, estimator: SpectrumEstimator, splits: Sequence[BandMaps]
 ) -> BandSpectra:
-    """From those of the splits' sum. Only products of two different splits are left in them."""
+    """Correct the `spectra` of the splits' sum, so that only products of two splits are left."""
     pairs, total = outer(estimator.survey.shares), _all_three(spectra)
     own = sum(
         share * _all_three(estimator(split)) for share, split in zip(pairs, splits, strict=True)
@@ -52,7 +52,10 @@ def by_splits(
 def by_simulations(
     spectra: BandSpectra, estimator: SpectrumEstimator, simulations: Iterable[BandMaps]
 ) -> BandSpectra:
-    """Any CMB in them is found from the products of different bands, and taken out."""
+    """Correct the `spectra` by the mean noise of some simulations.
+
+    Any CMB in those is found from the products of different bands, and taken out.
+    """
     total, count = 0 * _all_three(spectra), 0
     for maps in simulations:
         total, count = total + _all_three(estimator(maps)), count + 1

@@ -14,17 +14,18 @@ W = (A^T B^-1 A)^-1 A^T B^-1, the best P gives
 The CMB's power is free here, so this knows nothing of r.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 import numpy as np
 
 from ...files.storage.archive import Arrays
 from ...spectra import diagonal, outer
+from ..power_laws import PowerLaws, fit_to_bandpowers
 from ..sampling import sample_posterior
 from ..seds import ForegroundModel
 from .cross_spectra import BandSpectra
-from .moments import ForegroundPrior, Foregrounds, PowerLaws
+from .moments import ForegroundPrior, ForegroundSamples
 
 # A foreground that is fainter than this keeps the centres of its indices' priors, with no
 # variation. With its spectrum free, they would only follow the noise, and a wrong index leaves
@@ -33,9 +34,6 @@ _DETECTION_SIGMAS = 5.0
 # With this many walkers the sampler finds the mean and the covariance of twelve parameters to
 # within 0.2, in units of their errors (tests/cleaning/test_sampling.py).
 _WALKERS = 400
-# The slopes in D_l that a foreground's power law may have, and a Gaussian prior near what Planck
-# finds for both. It decides where there are too few bins.
-_SLOPES, _USUAL_SLOPE, _SLOPE_WIDTH = np.linspace(-2, 1, 31), -0.5, 0.3
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,7 @@ class IndexPosterior:
         and with their variation.
     """
 
-    samples: Foregrounds
+    samples: ForegroundSamples
     laws: PowerLaws
     errors: np.ndarray
     chi2: np.ndarray
@@ -68,7 +66,7 @@ class IndexPosterior:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "IndexPosterior":
-        samples = Foregrounds(*(arrays[field.name] for field in fields(Foregrounds)))
+        samples = ForegroundSamples(*(arrays[field.name] for field in fields(ForegroundSamples)))
         laws = PowerLaws(*(arrays[field.name] for field in fields(PowerLaws)))
         return cls(samples, laws, arrays["errors"], arrays["chi2"], int(arrays["dof"]))
 
@@ -97,7 +95,9 @@ class _ConstantFit(NamedTuple):
 
 def _constant_fit(model: ForegroundModel, spectra: BandSpectra, values: np.ndarray) -> _ConstantFit:
     rms = np.sqrt(spectra.noise)
-    mixing, derivatives = (one[:, None, None] / rms[..., None] for one in model.of_samples(values))
+    mixing, derivatives = (
+        seds[:, None, None] / rms[..., None] for seds in model.of_samples(values)
+    )
     data, count = spectra.power / outer(rms), mixing.shape[-1]
     normal = mixing.mT @ mixing
     # The inverse is taken at unit diagonal, since the SEDs differ by powers of ten.
@@ -112,9 +112,12 @@ def _constant_fit(model: ForegroundModel, spectra: BandSpectra, values: np.ndarr
 
 
 def _deviance_and_chi2(
-    model: ForegroundModel, spectra: BandSpectra, laws: PowerLaws, samples: Foregrounds
+    model: ForegroundModel, spectra: BandSpectra, laws: PowerLaws, samples: ForegroundSamples
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Those of each sample. By Woodbury's identity, no inverse has the order of the bands."""
+    """Return each sample's -2 ln L, and the chi2 that is its first term.
+
+    By Woodbury's identity, no inverse has the order of the bands.
+    """
     fit = _constant_fit(model, spectra, samples.values)
     count, power = fit.normal.shape[-1], samples.moment_power(model, laws, spectra.centres)
     roots = np.sqrt(power)[..., None] * samples.roots[:, None, None]
@@ -129,34 +132,21 @@ def _deviance_and_chi2(
 
 
 def _power_laws(model: ForegroundModel, spectra: BandSpectra) -> tuple[PowerLaws, np.ndarray]:
-    """Those that fit the foregrounds, and the significance of each.
+    """Return the power laws that fit the foregrounds, and each foreground's significance in sigma.
 
     They hardly depend on the indices, which are taken at the centres of their priors.
     """
     fit, ell = _constant_fit(model, spectra, model.centres[None]), spectra.centres
-    own, pivot = slice(1, fit.normal.shape[-1]), float(np.sqrt(ell[0] * ell[-1]))
-    noise = diagonal(np.linalg.inv(fit.normal[0]))[..., own]
-    measured = diagonal(fit.power[0])[..., own] - noise
-    shapes = ((ell / pivot) ** _SLOPES[:, None])[:, None, :, None]
-    laws = PowerLaws(
-        np.zeros((2, len(model.components))), np.zeros(0), pivot, ell[0] / 2, spectra.ell[-1]
-    )
-    fitted = np.maximum(measured, 0)
-    for _ in range(3):  # the errors follow the fit, and not each bin's own fluctuation
-        weight = spectra.modes[:, None] / (fitted + noise) ** 2
-        amplitudes = (weight * shapes * measured).sum(axis=2) / (weight * shapes**2).sum(axis=2)
-        amplitudes = np.maximum(amplitudes, 0)
-        chi2 = (weight / 2 * (measured - amplitudes[:, :, None] * shapes) ** 2).sum(axis=(1, 2))
-        best = (chi2 + ((_SLOPES[:, None] - _USUAL_SLOPE) / _SLOPE_WIDTH) ** 2).argmin(axis=0)
-        laws = replace(
-            laws, amplitudes=amplitudes[best, :, np.arange(len(best))].T, slopes=_SLOPES[best]
-        )
-        fitted = laws.at(ell)
-    return laws, np.sqrt((spectra.modes[:, None] / 2 * (fitted / noise) ** 2).sum(axis=(0, 1)))
+    foregrounds = slice(1, fit.normal.shape[-1])
+    noise = diagonal(np.linalg.inv(fit.normal[0]))[..., foregrounds]
+    measured = diagonal(fit.power[0])[..., foregrounds] - noise
+    laws = fit_to_bandpowers(ell, measured, noise, spectra.modes, spectra.ell[-1])
+    over_noise = laws.at(ell) / noise
+    return laws, np.sqrt((spectra.modes[:, None] / 2 * over_noise**2).sum(axis=(0, 1)))
 
 
 def constant_index_chi2(model: ForegroundModel, spectra: BandSpectra, values: np.ndarray) -> float:
-    """That of the combinations of bands that hold neither the CMB nor the foregrounds."""
+    """Return the chi2 of the combinations of bands that hold neither the CMB nor foregrounds."""
     return float(_constant_fit(model, spectra, values[None]).chi2[0].sum(axis=0) @ spectra.modes)
 
 
@@ -170,7 +160,7 @@ def fit_indices(model: ForegroundModel, spectra: BandSpectra) -> IndexPosterior:
         return _deviance_and_chi2(model, spectra, laws, prior(pulls))[0]
 
     samples = prior(sample_posterior(deviance, prior.size, _WALKERS)[0])
-    some = Foregrounds(*(rows[::10] for rows in vars(samples).values()))
+    some = ForegroundSamples(*(rows[::10] for rows in vars(samples).values()))
     chi2 = [
         constant_index_chi2(model, spectra, samples.values.mean(axis=0)),
         np.median(_deviance_and_chi2(model, spectra, laws, some)[1]),

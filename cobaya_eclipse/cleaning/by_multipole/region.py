@@ -14,15 +14,15 @@ from ...spectra import quotient
 from .suitability import UnsuitedError
 
 # Beyond the mask, a pixel is left out if its variance is this many times that of the noisiest kept
-# one.
+# one. It would have next to no weight.
 _LEFT_OUT = 100.0
 # No pixel is kept within this many FWHM of the end of the maps, for the beam by which the bands
-# differ.
+# differ. That is 3.5 sigma, beyond which a Gaussian has 2e-4 of its weight.
 _EDGE_BEAMS = 1.5
 
 
 def common_pixels(bands: Dataset) -> Pixels:
-    """Those that every band's mask keeps."""
+    """Return the pixels that every band's mask keeps."""
     if len(nsides := sorted({band.pixels.nside for band in bands.maps})) > 1:
         raise UnsuitedError(
             "Bands that are cleaned by multipole must have one Nside, and these have "
@@ -57,7 +57,7 @@ def usable_region(bands: Dataset, pixels: Pixels, skies: Iterable[np.ndarray]) -
 
 
 def clear_of_edges(bands: Dataset, pixels: Pixels, region: Pixels) -> Pixels:
-    """Those of `pixels` at which every band's beam has seen the same sky of the `region`.
+    """Return the `pixels` at which every band's beam has seen the same sky of the `region`.
 
     At an edge, a wide beam has taken in sky that is missing from a narrow one's map. The
     foregrounds then do not cancel there.

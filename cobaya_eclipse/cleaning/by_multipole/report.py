@@ -15,7 +15,7 @@ from .weights import to_cl
 # A residual of this many times the statistical error of r draws a warning. It is carried from the
 # sky of the fit by an assumed law, and has been seen to be twice what that gives.
 _MOST_SIGMAS = 2.0
-# The log does not speak of a smaller share of the mask than this.
+# The log does not speak of a smaller share of the mask than this, which is its last digit.
 _WORTH_SAYING = 0.001
 
 
@@ -25,31 +25,28 @@ def _false_chi2(fit: SkyFit, lowest: int) -> float:
     Dividing a map by the rms of its noise does not commute with its beam. So bands with other beams
     cease to show one sky, if the hits change much across those.
     """
-    survey, contamination = fit.estimator.survey, fit.contamination
-    ell, posterior = np.maximum(np.arange(survey.lmax + 1), lowest), contamination.posterior
+    survey, foregrounds = fit.estimator.survey, fit.foregrounds
+    ell, posterior = np.maximum(np.arange(survey.lmax + 1), lowest), foregrounds.posterior
     rms = np.sqrt(posterior.laws.at(ell) * to_cl(ell)[:, None])[:, survey.transform.ell]
     skies = rms * np.random.default_rng(0).standard_normal(rms.shape)
-    bands = skies @ contamination.mixing[:, 1:].T * survey.beams[survey.transform.ell]
+    bands = skies @ foregrounds.mixing[:, 1:].T * survey.beams[survey.transform.ell]
     bands[0] /= survey.e_gains[survey.transform.ell]
     vectors = np.array([survey.transform.vector(band) for band in bands.transpose(2, 0, 1).copy()])
     spectra = fit.estimator(BandMaps(survey, vectors))
-    return constant_index_chi2(contamination.model, spectra, posterior.values)
+    return constant_index_chi2(foregrounds.model, spectra, posterior.values)
 
 
 def report_fit(fit: SkyFit, goal: Goal) -> None:
     """Log the indices and the spectral fit, and refuse a fit that is impossible."""
-    posterior, model, weights = (
-        fit.contamination.posterior,
-        fit.contamination.model,
-        fit.forecast.weights,
-    )
+    posterior, model = fit.foregrounds.posterior, fit.foregrounds.model
+    weights = fit.forecast.weights
     for k, index in enumerate(model.indices):
         error = f" +- {posterior.errors[k]:.2g}" if index.width else " (fixed)"
         rms = f", varying by about {posterior.samples.variation[k]:.2g}" * bool(index.spread)
         log.info("Cleaning: %s = %.4g%s%s.", index, posterior.values[k], error, rms)
     check_indices(model, posterior.values)
     check_calibration(
-        model, fit.calibration, weights.seen[weights.reference], fit.spectra.as_products
+        model, fit.calibration, weights.on_sky[weights.reference], fit.spectra.as_products
     )
     if fit.calibration.modes.real.any():
         check_constant_gains(model, fit.spectra.as_products())
@@ -64,7 +61,10 @@ def report_fit(fit: SkyFit, goal: Goal) -> None:
 
 
 def report_residual(fit: SkyFit, goal: Goal, mimicked: np.ndarray, masked: int) -> None:
-    """`mimicked` is each sample's r, and `masked` counts the pixels that the user's mask keeps."""
+    """Log the sky that is left out and the size of the residual, and warn if that is large.
+
+    `mimicked` is each sample's r, and `masked` counts the pixels that the user's mask keeps.
+    """
     inside, kept = fit.maps.survey.inside.sum(), fit.forecast.kept.sum()
     if inside < (1 - _WORTH_SAYING) * masked:
         log.info(

@@ -17,7 +17,7 @@ from .survey import BandMaps, Survey
 # The options that hold them. The first that is given measures the noise of the spectral fit.
 SIMULATED = ("noise_simulations", "simulations")
 # A simulation is refused if it has this share of the data's power in a foreground, and if that is
-# this many sigma.
+# this many sigma. Both are far above what chance gives, since the refusal stops the job.
 _MOST_FOREGROUND, _SIGMAS = 0.3, 10.0
 
 
@@ -29,13 +29,13 @@ def simulated_kind(survey: Survey) -> str | None:
 def read_bands(
     survey: Survey, row: Sequence[MapData], kind: str, span: slice
 ) -> Iterator[BandMaps]:
-    """Some of the skies that one split's bands have under the option `kind`."""
+    """Read some of the skies that one split's bands have under the option `kind`."""
     for sky in zip(*(band.skies(kind).read(band.pixels, span) for band in row), strict=True):
         yield survey.maps_of(np.nan_to_num(sky))
 
 
 def read_sums(survey: Survey, kind: str, span: slice) -> Iterator[BandMaps]:
-    """The same with the splits added."""
+    """Read some of the skies under the option `kind`, with each band's splits added."""
     splits = zip(*(read_bands(survey, row, kind, span) for row in survey.rows), strict=True)
     return map(survey.added, splits)
 
@@ -81,13 +81,13 @@ def _foreground_power(spectra: BandSpectra, mixing: np.ndarray) -> tuple[np.ndar
 
 def check_no_foregrounds(fit: SkyFit) -> None:
     """Refuse simulations with a Galaxy, whose residual would be counted twice."""
-    survey, mixing = fit.estimator.survey, fit.contamination.mixing
+    survey, mixing = fit.estimator.survey, fit.foregrounds.mixing
     in_data = _foreground_power(fit.spectra, mixing)[0]
     for kind in SIMULATED:
         for maps in read_sums(survey, kind, slice(1)):
             power, errors = _foreground_power(fit.estimator(maps), mixing)
             held = power > np.maximum(_MOST_FOREGROUND * in_data, _SIGMAS * errors)
-            for name in compress(fit.contamination.model.components, held):
+            for name in compress(fit.foregrounds.model.components, held):
                 raise EclipseError(
                     f"The channels' {kind} hold {name}, or "
                     "something else that the bands share and that is no CMB. The cleaning allows "

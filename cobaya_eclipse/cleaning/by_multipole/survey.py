@@ -28,9 +28,10 @@ _FADED = 3.0
 # A beam is taken as no less than this share of the narrowest one, and that as no less than this. A
 # band has no weight by then.
 _LEAST_BEAM = 1e-6
-# The beams of one band's splits may differ by this much.
+# The beams of one band's splits may differ by this much, which allows for rounding in their files.
 _SAME_BEAM = 1e-4
-# E is scaled by at most this factor, or its inverse, to have the beam of B.
+# E is scaled by at most this factor, or its inverse, to have the beam of B. The limit keeps the
+# ratio finite where a beam has fallen to nothing.
 _MOST_E_GAIN = 10.0
 
 
@@ -67,7 +68,7 @@ def _e_gains(row: Sequence[MapData], lmax: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class BandNoise:
-    """That of all the bands, in one split or in the sum of the splits.
+    """The noise of all the bands, in one split or in the sum of the splits.
 
     Attributes
     ----------
@@ -108,7 +109,7 @@ class Survey:
     shares
         (splits, bands): the weights by which the splits are added.
     noise, split_noises
-        That of the sum, and that of each split.
+        The noise of the splits' sum, and that of each split.
     inside, apodised
         (pixels,): the mask, and the same with soft edges.
     variance
@@ -171,7 +172,7 @@ class Survey:
         )
 
     def maps_of(self, sky: np.ndarray) -> "BandMaps":
-        """From (bands, Q and U, pixels) of the whole sky."""
+        """Take the region's pixels from (bands, Q and U, pixels) maps of the whole sky."""
         return BandMaps(self, np.array([self.region.take(maps) for maps in sky]))
 
     def added(self, splits: Sequence["BandMaps"]) -> "BandMaps":
@@ -224,19 +225,19 @@ class BandMaps:
         return harmonics
 
     def calibrated(self, errors: np.ndarray) -> "BandMaps":
-        """For bands that hold exp(errors) times the sky. The gains join the beams."""
+        """Correct bands that hold exp(errors) times the sky. The gains join the beams."""
         survey = copy(self.survey)
         survey.beams = survey.beams * np.exp(errors.real)
         return BandMaps(survey, turned(self.vectors.T, np.exp(-1j * errors.imag)).T)
 
     def combined(self, weights: np.ndarray) -> np.ndarray:
-        """The sum of those, with (multipoles, bands) weights."""
+        """Return the sum of the bands' harmonics, with (multipoles, bands) weights."""
         return np.asarray(
             np.einsum("kb,bfk->fk", weights[self.survey.transform.ell], self.harmonics)
         )
 
     def filtered(self, weights: np.ndarray, kept: np.ndarray) -> np.ndarray:
-        """That sum as a data vector, at the pixels of the region that are `kept`.
+        """Return the weighted sum of the bands as a data vector, at the region's `kept` pixels.
 
         The last multipole's weights are applied to the pixels, and only the rest by transforms. So
         the finest scales are kept, and the errors of HEALPix's quadrature act on little.

@@ -70,8 +70,8 @@ class Weights:
     reference: int
 
     @cached_property
-    def seen(self) -> np.ndarray:
-        """The (multipoles, bands) share of each band's sky in the map's. They sum to one."""
+    def on_sky(self) -> np.ndarray:
+        """The (multipoles, bands) w: the weights of the bands' skies, which sum to one."""
         return np.asarray(self.separation[:, 0] * self.survey.beams)
 
     @cached_property
@@ -81,8 +81,8 @@ class Weights:
 
     @cached_property
     def beam(self) -> np.ndarray:
-        """The map's, from l = 0."""
-        beam = self.survey.beams[:, self.seen[self.reference].argmax()]
+        """The cleaned map's beam, from l = 0."""
+        beam = self.survey.beams[:, self.on_sky[self.reference].argmax()]
         noise = beam**2 * self.sky_noise
         quietest = 2 + noise[2:].argmin()
         narrowed = beam * np.sqrt(noise[quietest] / noise)
