@@ -1,7 +1,7 @@
 """Pseudo-spectra: those of Q and U times a window, with the mask's coupling left in them.
 
 They take one transform and no solve. They serve the checks, the calibrations and the fits of the
-foregrounds. The likelihood of r never rests on them as its data.
+foregrounds, and never as the estimate of r.
 """
 
 from functools import lru_cache

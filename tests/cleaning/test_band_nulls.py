@@ -6,7 +6,7 @@ import pytest
 from galactic_sky import observed
 from ground_sky import BANDS, band_skies, in_bands, noise
 from scipy import stats
-from support import toy_dl, write_input
+from support import pixel_rms, toy_dl, write_input
 
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.cli.main import main
@@ -28,9 +28,13 @@ def ground(seed, count=0):
     return options | {"channels": channels, "bins": [5, 10, 16]}
 
 
-def satellite(seed):
+def satellite(seed, count=0):
     """Five bands in two splits, which are cleaned by pixel."""
-    return observed(toy_dl(24), NSIDE, seed=seed, splits=2)
+    options, rng = observed(toy_dl(24), NSIDE, seed=seed, splits=2), np.random.default_rng(seed)
+    for entry in options["channels"] if count else ():
+        draws = rng.normal(size=(count, *entry["map"].shape))
+        entry["noise_simulations"] = pixel_rms(entry["noise_uK_arcmin"], NSIDE) * draws
+    return options
 
 
 def probabilities(options):
@@ -51,7 +55,7 @@ def with_pickup(options, *which):
     ("options", "in_one_split", "both", "name"),
     [
         (lambda: ground(1, 20), [3], [3, 9], "a - split b"),
-        (lambda: satellite(1), [4], [4, 5], "0 - split 1"),
+        (lambda: satellite(1, 40), [4], [4, 5], "0 - split 1"),
     ],
     ids=["by multipole", "by pixel"],
 )

@@ -4,7 +4,8 @@ import healpy as hp
 import hooks
 import numpy as np
 import pytest
-from cobaya import LoggedError, get_model, run
+from cleaning_step import cleaned
+from cobaya import LoggedError, Theory, get_model, run
 from galactic_sky import KNOWN
 from ground_sky import BANDS, R, band_maps, band_skies, hits, in_bands, mask, one_band
 from inside import cleaned_recovery, job_of
@@ -26,6 +27,35 @@ def options():
 @pytest.fixture(scope="module")
 def result(options):
     return eclipse.estimate(**options)
+
+
+@pytest.fixture(scope="module")
+def product(options, result, tmp_path_factory):
+    """The options of a likelihood that reads that result, and so cleans nothing."""
+    path = tmp_path_factory.mktemp("product") / "p.npz"
+    np.savez(path, **result, format_version=2)
+    return {"product": path, "ell_range": options["ell_range"]}
+
+
+@pytest.fixture(scope="module")
+def saved(product):
+    return eclipse.RLikelihood(product)
+
+
+def camb_dl(r):
+    cl = camb_cl(r)
+    ell = np.arange(cl.shape[1])
+    return cl * ell * (ell + 1) / (2 * np.pi)
+
+
+class Tabulated(Theory):
+    """CAMB's spectra at any r, with no further run of CAMB."""
+
+    params = {"r": None}  # noqa: RUF012
+
+    def get_Cl(self, ell_factor, units):
+        dl = camb_dl(self.current_state["params"]["r"])
+        return dict(zip(("tt", "ee", "bb", "te"), dl, strict=True))
 
 
 def test_it_finds_the_indices_and_its_result_is_whole(result):
@@ -56,12 +86,10 @@ def test_a_noisy_pixel_beyond_the_mask_counts_for_no_more_than_its_noise_allows(
     assert np.abs(gaps).max() < 0.2
 
 
-def test_both_classes_and_a_product_agree(options, result, tmp_path):
-    np.savez(tmp_path / "p.npz", **result, format_version=2)
+def test_both_classes_and_a_product_agree(options, saved):
     of_r, of_cl = eclipse.RLikelihood(options), eclipse.ClLikelihood(options)
-    saved = eclipse.RLikelihood({"product": tmp_path / "p.npz", "ell_range": options["ell_range"]})
     for r in (0.01, 0.03):
-        dl = camb_cl(r)[:, :200] * ELL * (ELL + 1) / (2 * np.pi)
+        dl = camb_dl(r)
         assert of_cl.loglike({"ee": dl[1], "bb": dl[2]}) == pytest.approx(of_r.logp(r=r), abs=0.05)
         assert saved.logp(r=r) == pytest.approx(of_r.logp(r=r), abs=0.05)
 
@@ -109,8 +137,8 @@ def test_so_it_is_for_bands_without_a_knee(options):
 
 
 def test_beams_as_wide_as_the_pattern_of_the_hits_draw_a_warning():
-    wide = job_of(in_bands(band_maps(16, 0, wider=4), wider=4))
-    assert "hits change too much across the beams" in " ".join(wide.notes.doubts)
+    wide = cleaned(in_bands(band_maps(16, 0, wider=4), wider=4))
+    assert "hits change too much across the beams" in " ".join(wide.warnings)
 
 
 def test_a_residual_of_many_sigma_draws_a_warning():
@@ -120,14 +148,14 @@ def test_a_residual_of_many_sigma_draws_a_warning():
         "channels": [options["channels"][k] for k in (1, 2, 3, 4)],
         "foregrounds": {"dust": {}, "synchrotron": {"beta": -3}},
     }
-    assert "rests on the model of that residual" in " ".join(job_of(options | four).notes.doubts)
+    assert "rests on the model of that residual" in " ".join(cleaned(options | four).warnings)
 
 
 def test_bright_sky_is_left_out_and_the_rest_has_the_residual_that_is_found():
     """The dust is thirty times as bright on one side. Its residual is measured with no noise."""
     _, y, _ = hp.pix2vec(32, np.arange(12 * 32**2))
     bright = 0.5 * 30 ** np.clip(1.5 * y, 0, 1)
-    cleaning = job_of(in_bands(band_maps(32, 0, 0.1, brightness=bright))).cleaning
+    cleaning = cleaned(in_bands(band_maps(32, 0, 0.1, brightness=bright))).cleaning
     kept = np.isin(np.arange(len(y)), cleaning.pixels.kept[0])
     assert kept[(mask(32) > 0) & (y < -0.2)].mean() > 0.97
     assert kept[(mask(32) > 0) & (y > 0.6)].mean() < 0.1
@@ -141,20 +169,18 @@ def test_bright_sky_is_left_out_and_the_rest_has_the_residual_that_is_found():
     assert 0.5 < cleaning.arrays()["residual_dl"][18:65].mean() / dl[18:65].mean() < 2
 
 
-def test_the_residual_can_be_sampled_and_then_integrates_to_the_same_likelihood(options):
-    block = {"likelihood": {"cobaya_eclipse.RLikelihood": options}}
+def test_the_residual_can_be_sampled_and_then_integrates_to_the_same_likelihood(product, saved):
+    block = {"likelihood": {"cobaya_eclipse.RLikelihood": product}}
     priors = {name: {"prior": {"min": 0, "max": 1}} for name in ("r", "r_residual")}
-    model, marginal = get_model(block | {"params": priors}), eclipse.RLikelihood(options)
+    model = get_model(block | {"params": priors})
     grid = np.linspace(0, 0.2, 600) ** 2
     for r in (0.005, 0.04):
         density = np.exp([model.loglike({"r": r, "r_residual": residual})[0] for residual in grid])
-        assert np.log(np.trapezoid(density, grid)) == pytest.approx(marginal.logp(r=r), abs=0.005)
-    of_cl = {"cobaya_eclipse.ClLikelihood": options}
-    templates = get_model(
-        {"likelihood": of_cl, "theory": {"cobaya_eclipse.TensorTemplates": None}, "params": priors}
-    )
+        assert np.log(np.trapezoid(density, grid)) == pytest.approx(saved.logp(r=r), abs=0.005)
+    of_cl = {"cobaya_eclipse.ClLikelihood": product}
+    on_theory = get_model({"likelihood": of_cl, "theory": {"table": Tabulated}, "params": priors})
     point = {"r": 0.02, "r_residual": 0.004}
-    assert templates.loglike(point)[0] == pytest.approx(model.loglike(point)[0], abs=0.05)
+    assert on_theory.loglike(point)[0] == pytest.approx(model.loglike(point)[0], abs=0.05)
 
 
 @pytest.mark.parametrize("fixed", [False, pytest.param(True, marks=pytest.mark.slow)])
@@ -165,18 +191,12 @@ def test_a_map_with_no_residual_refuses_that_parameter(fixed, options):
         get_model(block | {"params": {"r": 0.01, "r_residual": {"prior": {"min": 0, "max": 1}}}})
 
 
-def test_a_product_that_lacks_the_residuals_sizes_still_serves(options, result, tmp_path):
-    np.savez(tmp_path / "whole.npz", **result, format_version=2)
-    np.savez(
-        tmp_path / "old.npz",
-        **{k: v for k, v in result.items() if k != "residual_mimicked"},
-        format_version=2,
-    )
-    whole, old = (
-        eclipse.RLikelihood({"product": tmp_path / name, "ell_range": options["ell_range"]})
-        for name in ("whole.npz", "old.npz")
-    )
-    assert old.logp(r=0.03) == whole.logp(r=0.03)
+def test_a_product_that_lacks_the_residuals_sizes_is_refused(product, result, tmp_path):
+    """No release wrote such a product, so it is a damaged one."""
+    damaged = {key: value for key, value in result.items() if key != "residual_mimicked"}
+    np.savez(tmp_path / "damaged.npz", **damaged, format_version=2)
+    with pytest.raises(LoggedError, match=r"has no 'residual_mimicked'.*cobaya-eclipse estimate"):
+        eclipse.RLikelihood(product | {"product": tmp_path / "damaged.npz"})
 
 
 @pytest.mark.parametrize(
@@ -205,8 +225,8 @@ def test_a_band_may_have_another_beam_in_e_than_in_b():
     for entry, loss in zip(options["channels"], losses, strict=True):
         beam = hp.gauss_beam(np.radians(entry.pop("fwhm_arcmin") / 60), 64, pol=True)[:, 2]
         entry["beam"] = np.transpose([beam * (1 - loss), beam])
-    right, found = (job_of(given) for given in (whole, options))
-    assert not found.notes.doubts
+    right, found = cleaned(whole), cleaned(options)
+    assert not found.warnings
     np.testing.assert_allclose(
         *(job.cleaning.arrays()["spectral_chi2"] for job in (right, found)), 0.05
     )

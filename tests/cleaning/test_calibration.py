@@ -6,9 +6,9 @@ import tracemalloc
 import healpy as hp
 import numpy as np
 import pytest
+from cleaning_step import cleaned
 from galactic_sky import observed, seds
 from ground_sky import band_maps, band_skies, in_bands
-from inside import job_of
 from plain_sky import camb_cl, median_r
 
 import cobaya_eclipse as eclipse
@@ -23,6 +23,10 @@ NINE = [
 ELL = np.arange(200)
 DL = camb_cl(0.01)[:, :200] * ELL * (ELL + 1) / (2 * np.pi)
 CONSTANT = {"dust": {"varying": False}, "synchrotron": {"varying": False}}
+
+
+def constant_model(frequencies):
+    return ForegroundModel.of(CONSTANT, [Band(np.array([nu]), np.ones(1)) for nu in frequencies])
 
 
 def miscalibrated(options, gains, degrees):
@@ -93,17 +97,17 @@ def test_declared_errors_leave_r_as_it_was(true):
 def test_a_rejected_fit_names_the_band(true):
     at_280 = np.array([entry["frequency_GHz"] == 280 for entry in true["channels"]])
     wrong = miscalibrated(true, 0 * at_280, 3.0 * at_280)
-    said = " ".join(job_of(wrong).notes.doubts)
+    said = " ".join(cleaned(wrong).warnings)
     assert "Wrong gains or angles would explain it" in said
     assert "in the 280 GHz band" in said
     assert "angle error of +3 " in said or "angle error of +2.9 " in said
-    said = " ".join(job_of(wrong | {"angle_error": 0.2}).notes.doubts)
+    said = " ".join(cleaned(wrong | {"angle_error": 0.2}).warnings)
     assert re.search(r"times their stated errors, above all [^(]* in the 280 GHz band", said)
 
 
 def test_too_little_stated_noise_is_not_put_down_to_them():
     said = " ".join(
-        job_of(observed(DL, 8, NINE, excess_noise=1.2) | {"foregrounds": CONSTANT}).notes.doubts
+        cleaned(observed(DL, 8, NINE, excess_noise=1.2) | {"foregrounds": CONSTANT}).warnings
     )
     assert "reject the foreground model" in said
     assert "gains or angles" not in said
@@ -118,7 +122,7 @@ def test_splits_share_their_bands_errors():
         median_r(eclipse.RLikelihood(options)) for options in (true, wrong)
     )
     assert abs(found - right) < 0.3 * width
-    result = eclipse.estimate(**wrong)
+    result = cleaned(wrong).cleaning.arrays()
     assert np.corrcoef(result["band_angles"], angles[::2])[0, 1] > 0.9
 
 
@@ -136,13 +140,13 @@ def test_a_forgotten_filter_does_not_pass_for_a_gain(cleaning, lost, scale):
         sky = band_skies(32, 0)[band]
     count, stated = len(true["channels"]), {"foregrounds": CONSTANT, "gain_error": 0.05}
     sound = miscalibrated(true, 0.05 * np.random.default_rng(3).normal(size=count), [0] * count)
-    assert not job_of(sound | stated).notes.doubts
+    assert not cleaned(sound | stated).warnings
 
     entry = sound["channels"][band]
     alms = hp.map2alm([0 * sky[0], *sky])
     taken = [hp.almxfl(alm, lost * np.exp(-ELL / scale)) for alm in alms]
     entry["map"] = entry["map"] - hp.alm2map(taken, hp.get_nside(sky[0]))[1:]
-    said = job_of(sound | stated).notes.doubts
+    said = cleaned(sound | stated).warnings
     assert f"gain of the {entry['frequency_GHz']} GHz band is lower on large scales" in said[0]
 
 

@@ -7,7 +7,8 @@ from galactic_sky import KNOWN, observed
 from inside import job_of
 from support import toy_dl
 
-from cobaya_eclipse.cleaning import sampling
+from cobaya_eclipse import EclipseError
+from cobaya_eclipse.cleaning.by_multipole import fit
 from cobaya_eclipse.cleaning.by_multipole.suitability import UnsuitedError, agreed_or_unsuited
 from cobaya_eclipse.cleaning.outcome import PixelCleaning
 from cobaya_eclipse.pipeline.steps import clean
@@ -31,7 +32,10 @@ def test_a_set_up_that_does_not_suit_it_draws_no_warning(options, caplog):
 
 
 def test_a_failure_on_the_data_stays_with_the_result(options, monkeypatch):
-    monkeypatch.setattr(sampling, "_MOST_RISES", 0)
+    def fail(model, spectra):
+        raise EclipseError("The spectral indices cannot be fitted.")
+
+    monkeypatch.setattr(fit, "fit_indices", fail)
     job = job_of(options)
     assert isinstance(job.cleaning, PixelCleaning)
     (said,) = job.notes.doubts

@@ -6,7 +6,7 @@ from galactic_sky import seds
 
 from cobaya_eclipse.cleaning.by_multipole.cross_spectra import BandSpectra
 from cobaya_eclipse.cleaning.by_multipole.moments import ForegroundPrior
-from cobaya_eclipse.cleaning.by_multipole.posterior import _deviance_and_chi2
+from cobaya_eclipse.cleaning.by_multipole.posterior import deviance_and_chi2
 from cobaya_eclipse.cleaning.power_laws import PowerLaws
 from cobaya_eclipse.cleaning.seds import ForegroundModel
 from cobaya_eclipse.files.bandpass import Band
@@ -28,17 +28,17 @@ def test_the_deviance_is_that_of_the_wishart_at_its_best_spectra(seed):
     )
     samples = prior(rng.normal(size=(4, prior.size)))
     rms, dense = np.sqrt(samples.moment_power(MODEL, laws, spectra.centres)), np.zeros(4)
-    for sample, field, band in np.ndindex(4, 2, 2):
-        values, data = samples.values[sample], spectra.power[field, band]
+    for sample, field, bin_ in np.ndindex(4, 2, 2):
+        values, data = samples.values[sample], spectra.power[field, bin_]
         mixing = MODEL.mixing(values)
-        moments = MODEL.sed_derivatives(values) * rms[sample, field, band] @ samples.roots[sample]
-        rest = np.diag(noise[band]) + moments @ moments.T
+        moments = MODEL.sed_derivatives(values) * rms[sample, field, bin_] @ samples.roots[sample]
+        rest = np.diag(noise[bin_]) + moments @ moments.T
         weights = np.linalg.solve(
             mixing.T @ np.linalg.solve(rest, mixing), np.linalg.solve(rest, mixing).T
         )
         mean = mixing @ weights @ (data - rest) @ weights.T @ mixing.T + rest
-        dense[sample] += modes[band] * (
+        dense[sample] += modes[bin_] * (
             np.trace(np.linalg.solve(mean, data)) + np.linalg.slogdet(mean)[1]
         )
-    found = _deviance_and_chi2(MODEL, spectra, laws, samples)[0]
+    found = deviance_and_chi2(MODEL, spectra, laws, samples)[0]
     np.testing.assert_allclose(found - found[0], dense - dense[0], rtol=1e-6, atol=1e-4)

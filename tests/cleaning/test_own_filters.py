@@ -3,6 +3,7 @@
 import healpy as hp
 import numpy as np
 import pytest
+from cleaning_step import cleaned
 from ground_sky import BANDS, R, band_skies, in_bands, noise, smoothed
 from inside import cleaned_recovery, job_of
 from plain_sky import camb_cl, instrument, median_r, sky
@@ -66,7 +67,7 @@ def test_an_entry_s_transfer_function_is_its_beam_s_square():
         width = np.radians(entry.pop("fwhm_arcmin") / 60)
         entry["beam"] = hp.gauss_beam(width, 199, pol=True)[:, 1] * entry.pop("filter") ** 0.5
     own, other = (
-        job_of(given).cleaning.arrays() for given in (options, options | {"channels": by_beams})
+        cleaned(given).cleaning.arrays() for given in (options, options | {"channels": by_beams})
     )
     np.testing.assert_allclose(own["cleaned_map"], other["cleaned_map"], atol=2e-3)
     assert own["spectral_chi2"][1] / own["spectral_dof"] == pytest.approx(1, abs=0.1)
@@ -82,8 +83,8 @@ def test_it_replaces_the_top_level_s_and_holds_beside_a_ring_filter():
 
 
 def test_pure_skies_measure_each_band_s_transfer_function():
-    options = with_pure_skies(leaking=False)
-    bands = job_of(options).cleaning.bands.maps
+    options = with_pure_skies(20, leaking=False)
+    bands = cleaned(options).cleaning.bands.maps
     found = np.array([next(iter(band.harmonics.transfers.values()))[10:30] ** 2 for band in bands])
     ratios = found / np.array(TRANSFERS)[:, 10:30, None]
     np.testing.assert_allclose(ratios, 1, atol=0.1)
@@ -106,16 +107,16 @@ def test_faulty_pure_skies_are_named():
     options = with_pure_skies(20, 4)
     own = options["channels"][2]["filter"]
 
-    def job_with(**keys):
+    def cleaned_with(**keys):
         options["channels"][2]["filter"] = own | keys
-        return job_of(options)
+        return cleaned(options)
 
     with pytest.raises(eclipse.EclipseError, match=r"channels\[3\].filter: pure_e.*exchanged"):
-        job_with(pure_e=own["pure_b"], pure_b=own["pure_e"])
+        cleaned_with(pure_e=own["pure_b"], pure_b=own["pure_e"])
     with pytest.raises(eclipse.EclipseError, match=r"channels\[3\].filter: pure_b.*pure_spectrum"):
-        job_with(pure_b=3 * own["pure_b"])
-    assert "ratio of their bands" in job_with(pure_e=own["pure_e"][::-1]).notes.doubts[0]
-    assert "only a function of l" in job_with(pure_b=own["pure_b"][::-1]).notes.doubts[0]
+        cleaned_with(pure_b=3 * own["pure_b"])
+    assert "ratio of their bands" in cleaned_with(pure_e=own["pure_e"][::-1]).warnings[0]
+    assert "only a function of l" in cleaned_with(pure_b=own["pure_b"][::-1]).warnings[0]
 
 
 def test_the_pure_skies_of_splits_measure_the_response_of_a_filter_in_m():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import special
 
+from cobaya_eclipse import EclipseError
 from cobaya_eclipse.cleaning.field_covariance import FieldData, infer_covariance
 from cobaya_eclipse.cleaning.sampling import sample_posterior
 
@@ -31,6 +32,12 @@ def test_the_evidence_is_that_of_a_linear_model(seed):
     covariance = np.eye(3) + design @ design.T
     expected = -(data @ np.linalg.solve(covariance, data) + np.linalg.slogdet(covariance)[1]) / 2
     assert sample_posterior(deviance, 3, 400)[1] == pytest.approx(expected, abs=0.5)
+
+
+def test_a_posterior_that_is_out_of_reach_is_an_error():
+    """The peak is a billionth of the prior's width, in each of fifty dimensions."""
+    with pytest.raises(EclipseError, match="indices cannot be fitted"):
+        sample_posterior(lambda points: 1e18 * (points**2).sum(axis=1), 50, 200)
 
 
 def field_data(root, information, modes=200):

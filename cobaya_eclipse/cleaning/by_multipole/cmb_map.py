@@ -43,10 +43,10 @@ from .weights import Weights, to_cl
 # power. That has the first of these errors in its logarithm, and the second for each factor of e.
 # They are set by its true residual on patches of PySM's d1 s1 away from the ground benchmark's.
 _CARRYING_ERRORS = 0.4, 0.15
-# Two cleanings can share a covariance if their noise and residual differ by less than this share of
-# the total power. An error bar then differs by no more than that share.
+# Two cleanings can share a covariance if their noise and residual differ by less than this share
+# of the total power. An error bar then differs by no more than that share.
 _ALIKE = 0.1
-# This many simulations measure the noise of the spectral fit. Their scatter adds 5% to its variance.
+# This many simulations measure the spectral fit's noise. Their scatter adds 5% to its variance.
 _NOISE_SKIES = 20
 
 

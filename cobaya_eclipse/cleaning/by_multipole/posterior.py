@@ -111,7 +111,7 @@ def _constant_fit(model: ForegroundModel, spectra: BandSpectra, values: np.ndarr
     return _ConstantFit(normal, leakage, measurable @ measurable.mT, power, chi2)
 
 
-def _deviance_and_chi2(
+def deviance_and_chi2(
     model: ForegroundModel, spectra: BandSpectra, laws: PowerLaws, samples: ForegroundSamples
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each sample's -2 ln L, and the chi2 that is its first term.
@@ -157,13 +157,13 @@ def fit_indices(model: ForegroundModel, spectra: BandSpectra) -> IndexPosterior:
     prior = ForegroundPrior(model, detected)
 
     def deviance(pulls: np.ndarray) -> np.ndarray:
-        return _deviance_and_chi2(model, spectra, laws, prior(pulls))[0]
+        return deviance_and_chi2(model, spectra, laws, prior(pulls))[0]
 
     samples = prior(sample_posterior(deviance, prior.size, _WALKERS)[0])
     some = ForegroundSamples(*(rows[::10] for rows in vars(samples).values()))
     chi2 = [
         constant_index_chi2(model, spectra, samples.values.mean(axis=0)),
-        np.median(_deviance_and_chi2(model, spectra, laws, some)[1]),
+        np.median(deviance_and_chi2(model, spectra, laws, some)[1]),
     ]
     errors = np.where(detected, samples.values.std(axis=0), [k.width for k in model.indices])
     spare = len(model.bands) - 1 - len(model.components)

@@ -1,4 +1,4 @@
-"""Bands with their own beams are stepped down from Nside 32 to 8, and then cleaned."""
+"""Bands with their own beams are downgraded from Nside 32 to 8, and then cleaned."""
 
 import healpy as hp
 import numpy as np
@@ -11,7 +11,7 @@ from support import band_mask, pixel_rms, pulls
 import cobaya_eclipse as eclipse
 
 FINE, WORKING, LMAX, R = 32, 8, 64, 0.02
-# In arcmin. The second is so near the widest that it is smoothed only after the step.
+# In arcmin. The second is so near the widest that it is smoothed only after the downgrade.
 BEAMS = (800.0, 780.0, 600.0, 500.0, 400.0)
 TO_DL = np.arange(LMAX + 1) * np.arange(1, LMAX + 2) / (2 * np.pi)
 
@@ -60,13 +60,15 @@ def test_the_map_is_the_cmb_with_the_stated_beam_and_noise():
 def test_bandpowers_and_fitted_indices_are_unbiased():
     constant = {"dust": {"varying": False}, "synchrotron": {"varying": False}}
     results = [cleaned(seed, constant)[0] for seed in range(32)]
-    bands = np.concatenate([pulls(result, camb_cl(R)[:, : LMAX + 1] * TO_DL) for result in results])
+    bandpowers = np.concatenate(
+        [pulls(result, camb_cl(R)[:, : LMAX + 1] * TO_DL) for result in results]
+    )
     indices = [
         (result["index_values"] - [1.54, 19.6, -3]) / result["index_errors"] for result in results
     ]
-    for found in (bands, indices):
+    for found in (bandpowers, indices):
         assert np.abs(np.mean(found, axis=0)).max() < 3.5 / np.sqrt(len(results))
-    assert bands.std() == pytest.approx(1, abs=3.5 / np.sqrt(2 * bands.size))
+    assert bandpowers.std() == pytest.approx(1, abs=3.5 / np.sqrt(2 * bandpowers.size))
     for value, count in (("chi2", "chi2_dof"), ("spectral_chi2", "spectral_dof")):
         chi2, dof = (
             sum(result[value][-1] for result in results),
