@@ -117,9 +117,8 @@ def by_split(maps: Sequence[OfBand]) -> list[list[OfBand]]:
 
 def calibration_errors(rows: Sequence[Sequence[OfBand]]) -> np.ndarray:
     """The stated (gain and angle, bands) errors. A band's splits share the largest of theirs."""
-    return np.asarray(
-        np.max([[channel.calibration_errors for channel in row] for row in rows], 0).T
-    )
+    errors = np.array([[channel.calibration_errors for channel in row] for row in rows])
+    return np.asarray(errors.max(axis=0).T)
 
 
 def _check_noise(band_map: MapData) -> None:
