@@ -4,7 +4,8 @@ import healpy as hp
 import hooks
 import numpy as np
 import pytest
-from cobaya import LoggedError, get_model, run
+from cleaning_step import cleaned
+from cobaya import LoggedError, Theory, get_model, run
 from galactic_sky import KNOWN
 from ground_sky import BANDS, R, band_maps, band_skies, hits, in_bands, mask, one_band
 from inside import cleaned_recovery, job_of
@@ -28,6 +29,35 @@ def result(options):
     return eclipse.estimate(**options)
 
 
+@pytest.fixture(scope="module")
+def product(options, result, tmp_path_factory):
+    """The options of a likelihood that reads that result, and so cleans nothing."""
+    path = tmp_path_factory.mktemp("product") / "p.npz"
+    np.savez(path, **result, format_version=2)
+    return {"product": path, "ell_range": options["ell_range"]}
+
+
+@pytest.fixture(scope="module")
+def saved(product):
+    return eclipse.RLikelihood(product)
+
+
+def camb_dl(r):
+    cl = camb_cl(r)
+    ell = np.arange(cl.shape[1])
+    return cl * ell * (ell + 1) / (2 * np.pi)
+
+
+class Tabulated(Theory):
+    """CAMB's spectra at any r, with no further run of CAMB."""
+
+    params = {"r": None}  # noqa: RUF012
+
+    def get_Cl(self, ell_factor, units):
+        dl = camb_dl(self.current_state["params"]["r"])
+        return dict(zip(("tt", "ee", "bb", "te"), dl, strict=True))
+
+
 def test_it_finds_the_indices_and_its_result_is_whole(result):
     assert not said(result)
     assert np.abs((result["index_values"] - [1.54, 19.6, -3.0]) / result["index_errors"]).max() < 3
@@ -45,30 +75,28 @@ def test_a_noisy_pixel_beyond_the_mask_counts_for_no_more_than_its_noise_allows(
     """
     outside = np.flatnonzero(np.abs(options["noise_map"] - 0.04) < 0.01)[:5]
     channels = [
-        {**one, "map": one["map"].copy(), "noise_map": one["noise_map"].copy()}
-        for one in options["channels"]
+        {**entry, "map": entry["map"].copy(), "noise_map": entry["noise_map"].copy()}
+        for entry in options["channels"]
     ]
-    for one in channels:
-        one["map"][:, outside] *= 1e3
-        one["noise_map"][outside] *= 1e-6
+    for entry in channels:
+        entry["map"][:, outside] *= 1e3
+        entry["noise_map"][outside] *= 1e-6
     changed = eclipse.estimate(**options | {"channels": channels})
     gaps = (changed["dl"] - result["dl"]) / np.sqrt(result["covariance"].diagonal())
     assert np.abs(gaps).max() < 0.2
 
 
-def test_both_classes_and_a_product_agree(options, result, tmp_path):
-    np.savez(tmp_path / "p.npz", **result, format_version=2)
+def test_both_classes_and_a_product_agree(options, saved):
     of_r, of_cl = eclipse.RLikelihood(options), eclipse.ClLikelihood(options)
-    saved = eclipse.RLikelihood({"product": tmp_path / "p.npz", "ell_range": options["ell_range"]})
     for r in (0.01, 0.03):
-        dl = camb_cl(r)[:, :200] * ELL * (ELL + 1) / (2 * np.pi)
+        dl = camb_dl(r)
         assert of_cl.loglike({"ee": dl[1], "bb": dl[2]}) == pytest.approx(of_r.logp(r=r), abs=0.05)
         assert saved.logp(r=r) == pytest.approx(of_r.logp(r=r), abs=0.05)
 
 
 def test_a_chain_resumes_with_its_residual(options, tmp_path, monkeypatch):
     def on_disk(holder, label):
-        arrays = {name: one for name, one in holder.items() if isinstance(one, np.ndarray)}
+        arrays = {name: value for name, value in holder.items() if isinstance(value, np.ndarray)}
         return holder | {
             n: str(write_map(tmp_path / f"{n}{label}.fits", a)) for n, a in arrays.items()
         }
@@ -96,7 +124,7 @@ def test_an_impossible_fit_is_an_error(options):
 
 
 def test_so_it_is_for_bands_without_a_knee(options):
-    channels = [{**one, "noise_knee": None, "noise_slope": None} for one in options["channels"]]
+    channels = [{**entry, "noise_knee": None, "noise_slope": None} for entry in options["channels"]]
     channels[0] |= {"map": 0.05 * channels[0]["map"], "noise_uK_arcmin": 2.5}
     with pytest.raises(eclipse.EclipseError, match=r"finds a synchrotron beta of .* cannot be"):
         eclipse.estimate(
@@ -109,8 +137,8 @@ def test_so_it_is_for_bands_without_a_knee(options):
 
 
 def test_beams_as_wide_as_the_pattern_of_the_hits_draw_a_warning():
-    wide = job_of(in_bands(band_maps(16, 0, wider=4), wider=4))
-    assert "hits change too much across the beams" in " ".join(wide.notes.doubts)
+    wide = cleaned(in_bands(band_maps(16, 0, wider=4), wider=4))
+    assert "hits change too much across the beams" in " ".join(wide.warnings)
 
 
 def test_a_residual_of_many_sigma_draws_a_warning():
@@ -120,14 +148,14 @@ def test_a_residual_of_many_sigma_draws_a_warning():
         "channels": [options["channels"][k] for k in (1, 2, 3, 4)],
         "foregrounds": {"dust": {}, "synchrotron": {"beta": -3}},
     }
-    assert "rests on the model of that residual" in " ".join(job_of(options | four).notes.doubts)
+    assert "rests on the model of that residual" in " ".join(cleaned(options | four).warnings)
 
 
 def test_bright_sky_is_left_out_and_the_rest_has_the_residual_that_is_found():
     """The dust is thirty times as bright on one side. Its residual is measured with no noise."""
     _, y, _ = hp.pix2vec(32, np.arange(12 * 32**2))
     bright = 0.5 * 30 ** np.clip(1.5 * y, 0, 1)
-    cleaning = job_of(in_bands(band_maps(32, 0, 0.1, brightness=bright))).cleaning
+    cleaning = cleaned(in_bands(band_maps(32, 0, 0.1, brightness=bright))).cleaning
     kept = np.isin(np.arange(len(y)), cleaning.pixels.kept[0])
     assert kept[(mask(32) > 0) & (y < -0.2)].mean() > 0.97
     assert kept[(mask(32) > 0) & (y > 0.6)].mean() < 0.1
@@ -141,20 +169,18 @@ def test_bright_sky_is_left_out_and_the_rest_has_the_residual_that_is_found():
     assert 0.5 < cleaning.arrays()["residual_dl"][18:65].mean() / dl[18:65].mean() < 2
 
 
-def test_the_residual_can_be_sampled_and_then_integrates_to_the_same_likelihood(options):
-    block = {"likelihood": {"cobaya_eclipse.RLikelihood": options}}
+def test_the_residual_can_be_sampled_and_then_integrates_to_the_same_likelihood(product, saved):
+    block = {"likelihood": {"cobaya_eclipse.RLikelihood": product}}
     priors = {name: {"prior": {"min": 0, "max": 1}} for name in ("r", "r_residual")}
-    model, marginal = get_model(block | {"params": priors}), eclipse.RLikelihood(options)
+    model = get_model(block | {"params": priors})
     grid = np.linspace(0, 0.2, 600) ** 2
     for r in (0.005, 0.04):
-        density = np.exp([model.loglike({"r": r, "r_residual": one})[0] for one in grid])
-        assert np.log(np.trapezoid(density, grid)) == pytest.approx(marginal.logp(r=r), abs=0.005)
-    of_cl = {"cobaya_eclipse.ClLikelihood": options}
-    templates = get_model(
-        {"likelihood": of_cl, "theory": {"cobaya_eclipse.TensorTemplates": None}, "params": priors}
-    )
+        density = np.exp([model.loglike({"r": r, "r_residual": residual})[0] for residual in grid])
+        assert np.log(np.trapezoid(density, grid)) == pytest.approx(saved.logp(r=r), abs=0.005)
+    of_cl = {"cobaya_eclipse.ClLikelihood": product}
+    on_theory = get_model({"likelihood": of_cl, "theory": {"table": Tabulated}, "params": priors})
     point = {"r": 0.02, "r_residual": 0.004}
-    assert templates.loglike(point)[0] == pytest.approx(model.loglike(point)[0], abs=0.05)
+    assert on_theory.loglike(point)[0] == pytest.approx(model.loglike(point)[0], abs=0.05)
 
 
 @pytest.mark.parametrize("fixed", [False, pytest.param(True, marks=pytest.mark.slow)])
@@ -165,18 +191,12 @@ def test_a_map_with_no_residual_refuses_that_parameter(fixed, options):
         get_model(block | {"params": {"r": 0.01, "r_residual": {"prior": {"min": 0, "max": 1}}}})
 
 
-def test_a_product_that_lacks_the_residuals_sizes_still_serves(options, result, tmp_path):
-    np.savez(tmp_path / "whole.npz", **result, format_version=2)
-    np.savez(
-        tmp_path / "old.npz",
-        **{k: v for k, v in result.items() if k != "residual_mimicked"},
-        format_version=2,
-    )
-    whole, old = (
-        eclipse.RLikelihood({"product": tmp_path / name, "ell_range": options["ell_range"]})
-        for name in ("whole.npz", "old.npz")
-    )
-    assert old.logp(r=0.03) == whole.logp(r=0.03)
+def test_a_product_that_lacks_the_residuals_sizes_is_refused(product, result, tmp_path):
+    """No release wrote such a product, so it is a damaged one."""
+    damaged = {key: value for key, value in result.items() if key != "residual_mimicked"}
+    np.savez(tmp_path / "damaged.npz", **damaged, format_version=2)
+    with pytest.raises(LoggedError, match=r"has no 'residual_mimicked'.*cobaya-eclipse estimate"):
+        eclipse.RLikelihood(product | {"product": tmp_path / "damaged.npz"})
 
 
 @pytest.mark.parametrize(
@@ -205,8 +225,8 @@ def test_a_band_may_have_another_beam_in_e_than_in_b():
     for entry, loss in zip(options["channels"], losses, strict=True):
         beam = hp.gauss_beam(np.radians(entry.pop("fwhm_arcmin") / 60), 64, pol=True)[:, 2]
         entry["beam"] = np.transpose([beam * (1 - loss), beam])
-    right, found = (job_of(one) for one in (whole, options))
-    assert not found.notes.doubts
+    right, found = cleaned(whole), cleaned(options)
+    assert not found.warnings
     np.testing.assert_allclose(
         *(job.cleaning.arrays()["spectral_chi2"] for job in (right, found)), 0.05
     )
@@ -215,8 +235,8 @@ def test_a_band_may_have_another_beam_in_e_than_in_b():
 def without_knees(maps):
     options = in_bands(maps)
     white = [
-        one | {"noise_knee": None, "noise_slope": None, "noise_map": None}
-        for one in options["channels"]
+        entry | {"noise_knee": None, "noise_slope": None, "noise_map": None}
+        for entry in options["channels"]
     ]
     return options | {
         "channels": white,
@@ -254,17 +274,19 @@ def test_a_patch_too_small_to_go_by_multipole_is_cleaned_by_pixel():
 def test_the_sampled_residual_is_that_of_the_one_block_that_has_any(options):
     priors = {name: {"prior": {"min": 0, "max": 1}} for name in ("r", "r_residual")}
     cleaned, plain = (
-        {"class": "cobaya_eclipse.RLikelihood"} | one for one in (options, one_band(4, 0, 1))
+        {"class": "cobaya_eclipse.RLikelihood"} | given for given in (options, one_band(4, 0, 1))
     )
     model = get_model({"likelihood": {"plain": plain, "cleaned": cleaned}, "params": priors})
-    first, second = (model.loglikes({"r": 0.02, "r_residual": one})[0] for one in (0.001, 0.005))
+    first, second = (
+        model.loglikes({"r": 0.02, "r_residual": residual})[0] for residual in (0.001, 0.005)
+    )
     assert (first == second).tolist() == [True, False]
     with pytest.raises(LoggedError, match="reaches 2 blocks"):
         get_model({"likelihood": {"one": cleaned, "two": dict(cleaned)}, "params": priors})
 
 
 def test_plan_needs_no_maps(options):
-    channels = [{**one, "map": None} for one in options["channels"]]
+    channels = [{**entry, "map": None} for entry in options["channels"]]
     assert eclipse.plan(**options | {"channels": channels}).nside == 16
 
 
