@@ -42,6 +42,16 @@ def use_probes(monkeypatch, lmax):
     _set(monkeypatch, DENSE_LMAX=lmax, WHOLE_ORDER=0)
 
 
+def solve_in_pixels(monkeypatch, chosen=True):
+    """The iterative route then takes the solver for small patches wherever it can, or nowhere."""
+    _set(monkeypatch, PIXELS_FROM_SECONDS=0 if chosen else float("inf"), PIXELS_GAIN=0)
+
+
+def pilot_dense_passes(monkeypatch):
+    """Even a quick dense pass then follows a pilot pass."""
+    _set(monkeypatch, PILOTED_SECONDS=0, PILOT_SHARE=float("inf"))
+
+
 def downgrade_to(monkeypatch, nside, above=None):
     """Any finer map then counts as too large to be analysed or cleaned as it is.
 
@@ -85,7 +95,7 @@ def forbid_slow_work(monkeypatch):
 
         return stop
 
-    for name in ("Engine", "ConjugateSolver"):
+    for name in ("Engine", "ConjugateSolver", "PatchSolver"):
         monkeypatch.setattr(getattr(_holders(name)[0], name), "__init__", forbidden(name))
     _set(monkeypatch, separate=forbidden("cleaning"))
     monkeypatch.setattr(scipy.linalg, "svd", forbidden("singular value decomposition"))

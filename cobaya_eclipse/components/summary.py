@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..estimates.misfit import Chi2
-from ..pipeline.usage import listed
+from ..pipeline.fit.usage import listed
 from .model_fit import Fitted
 
 # A posterior is cut by an end of its prior where it has not fallen below this share of its peak, as

@@ -14,13 +14,13 @@ from ..estimates.products import Products
 from ..files.notes import Notes
 from ..forms.gaussian import Gaussian
 from ..forms.selection import Selection
+from ..observation.checks.footprint import Footprint
 from ..options.options import Options
 from ..runtime.team import Team
 from ..sky.cosmology import CambSpectra
 from ..sky.model import SkyModel
 from ..sky.residual import Residual
 from .author import Author
-from .footprint import Footprint
 from .plan import Plan
 from .sources.measured import Measured
 from .sources.source import Source

@@ -12,6 +12,7 @@ from ..estimates.products import Products
 from ..files.storage.archive import Arrays, read_archive
 from ..files.storage.cache import Cache
 from ..forms.selection import Selection
+from ..observation.checks.footprint import Footprint
 from ..options.options import Options
 from ..refresh.loop import warn_unconverged
 from ..runtime.doubts import doubt
@@ -23,7 +24,6 @@ from . import rules
 from .author import Author
 from .bins import require_enough_simulations, stated_bins
 from .features import Feature, Features, in_options, is_likelihood
-from .footprint import Footprint
 from .job import Job, sky_of
 from .plan import Plan
 from .sources.saved import Saved

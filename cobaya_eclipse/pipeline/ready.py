@@ -12,11 +12,11 @@ from .choice import PIXEL_FORMS, choose, exact_order
 from .fiducial import ModelFitter, refreshed
 from .fit import diagnostics
 from .fit.accuracy import FormCheck
+from .fit.usage import Usage, route_of
 from .fit.zero import zero_of
 from .job import Job, Scope
 from .likelihood import Likelihood, likelihoods
 from .simulations import with_residual_placed
-from .usage import Usage, route_of
 
 
 @dataclass(frozen=True)

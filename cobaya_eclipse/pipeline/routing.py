@@ -85,7 +85,7 @@ def _with_quicker_solver(setup: Setup) -> Budget:
     suits = (
         harmonic > max(PIXELS_FROM_SECONDS, PIXELS_GAIN * pixels)
         and dense_modes(first, 2).lmax < first.lmax
-        and PatchForecast(setup.instruments, _start(setup), 2).has_the_digits
+        and PatchForecast(setup.instruments, _start(setup), 2).converges
     )
     return budgets[suits and setup.machine.fits_each(budgets[1])]
 

@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from ..files.notes import taking_notes
+from ..observation.checks.footprint import Footprint
 from ..observation.checks.simulations import check_simulations
 from ..options.options import Options
 from ..runtime.doubts import doubt
 from ..runtime.progress import followed_by, log
 from ..runtime.team import SOLO, Team
 from .features import Feature
-from .footprint import Footprint
 from .job import Job, sky_of
 from .plan import Plan
 from .planning import as_taken, make_plan

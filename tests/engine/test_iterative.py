@@ -12,7 +12,7 @@ from inside import job_of, likelihood_of, posteriors_of
 from support import as_matrix, band_mask, patch_mask, pixel_rms, pulls, skies, small_case, toy_dl
 
 import cobaya_eclipse as eclipse
-from cobaya_eclipse.engine.iterative import conjugate, multilevel, operator
+from cobaya_eclipse.engine.iterative import conjugate, gradients, multilevel, operator
 from cobaya_eclipse.resolution.averaging import Averaging
 
 NO_LEVELS = {"noise_uK_arcmin": None, "noise_pol_uK_arcmin": None}
@@ -57,15 +57,20 @@ def assert_within_stated_error(found, expected):
     np.testing.assert_allclose(np.sqrt(found["covariance"].diagonal()), error, rtol=0.08)
 
 
+@pytest.fixture(params=[False, True], ids=["harmonics", "pixels"])
+def either_solver(request, small_block, monkeypatch):
+    hooks.solve_in_pixels(monkeypatch, request.param)
+
+
 @pytest.mark.parametrize("fields", ["T", "EB", "TEB"])
-def test_it_gives_the_dense_estimates(fields, tmp_path, small_block):
+def test_it_gives_the_dense_estimates(fields, tmp_path, either_solver):
     options = awkward(tmp_path, fields)
     assert_within_stated_error(
         eclipse.estimate(**options, route="iterative"), eclipse.estimate(**options)
     )
 
 
-def test_it_crosses_splits(tmp_path, small_block):
+def test_it_crosses_splits(tmp_path, either_solver):
     options = small_case(tmp_path, nside=8, bins=5)
     maps = [
         skies(toy_dl(16), 8, options["fwhm_arcmin"], (500, 2.5), noise_seed=i) for i in (1, 2, 3)
@@ -92,7 +97,7 @@ def test_a_job_within_the_dense_block_is_exact(tmp_path):
 @pytest.mark.parametrize(
     "changes", [{"exact_lmax": 6}, {"mask": patch_mask(8, -0.2), "ell_range": [5, 16]}]
 )
-def test_it_gives_the_exact_posterior(changes, tmp_path, planck, wider_block):
+def test_it_gives_the_exact_posterior(changes, tmp_path, planck, either_solver, wider_block):
     options = small_case(tmp_path, nside=8, dl=planck(0.02), count=20, exact_lmax=8) | changes
     found = posteriors_of(options | {"route": "iterative"}, "hybrid")
     exact = posteriors_of(options, "exact")
@@ -146,14 +151,18 @@ def strong_above_the_block(tmp_path, planck, fields, count):
     return options | {"noise_uK_arcmin": 3000}
 
 
-def test_upper_limits_hold_with_strong_signal_above_the_block(tmp_path, planck, wider_block):
+def test_upper_limits_hold_with_strong_signal_above_the_block(
+    tmp_path, planck, either_solver, wider_block
+):
     options = strong_above_the_block(tmp_path, planck, "EB", 20)
     found = posteriors_of(options | {"route": "iterative"}, "hybrid")
     ratio = found.quantile(0.95) / posteriors_of(options, "hybrid").quantile(0.95)
     assert np.median(ratio) == pytest.approx(1, abs=0.04)  # the bare block gives 0.66
 
 
-def test_the_corrected_low_block_serves_correlated_fields(tmp_path, planck, wider_block):
+def test_the_corrected_low_block_serves_correlated_fields(
+    tmp_path, planck, either_solver, wider_block
+):
     options = strong_above_the_block(tmp_path, planck, "TEB", 5)
     forms = [
         likelihood_of(options | own, "hybrid").of_sky() for own in ({"route": "iterative"}, {})
@@ -239,7 +248,7 @@ def test_what_it_cannot_do_is_refused(tmp_path, small_block, monkeypatch):
         eclipse.RLikelihood(options | {"form": "exact"})
     with pytest.raises(eclipse.EclipseError, match="needs noise in every pixel"):
         eclipse.estimate(**options | {"noise_pol_uK_arcmin": 0})
-    monkeypatch.setattr(conjugate, "MOST_STEPS", 3)
+    monkeypatch.setattr(gradients, "MOST_STEPS", 3)
     with pytest.raises(eclipse.EclipseError, match="did not converge"):
         eclipse.estimate(**options)
 

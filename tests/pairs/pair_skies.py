@@ -18,7 +18,7 @@ IN_THE_MAPS = (
     "nuisance", "ell_range",
 )  # fmt: skip
 # These change only the way from the maps to the likelihood.
-IN_THE_ANALYSIS = ("iterative", "downgrade", "product", "prepare")
+IN_THE_ANALYSIS = ("iterative", "patch", "downgrade", "product", "prepare")
 FEATURES = (*IN_THE_MAPS, *IN_THE_ANALYSIS)
 
 # The data are SKIES skies at the fiducial r, and then the first RAISED of them at a higher r.

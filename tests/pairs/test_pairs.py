@@ -50,6 +50,7 @@ REFUSED = {
     ("matrix", "transfer"): "filter",
     ("matrix", "pure"): "filter",
     ("matrix", "iterative"): "route",
+    ("matrix", "patch"): "route",
     ("matrix", "downgrade"): "filter",
     ("matrix", "prepare"): "filter",
     ("remove_m", "polynomial"): "filter",
@@ -78,7 +79,12 @@ QUICK = {
 
 # These are cleaned by multipole, which needs more modes. See cleaning/test_whole_analysis.py.
 BY_MULTIPOLE = {("bands", "simulations"), ("bands", "remove_m"), ("bands", "polynomial")}
-PAIRS = [pair for pair in combinations(FEATURES, 2) if pair not in BY_MULTIPOLE]
+# "patch" is the iterative route with its other solver.
+PAIRS = [
+    pair
+    for pair in combinations(FEATURES, 2)
+    if pair not in {*BY_MULTIPOLE, ("iterative", "patch")}
+]
 # In sigma. Chance gives a mean over the skies an error of 0.06, and the simulations add 0.04.
 MOST_BIAS = 0.3
 # The step in r of a numerical slope, in sigma.
@@ -114,8 +120,10 @@ class Analysis:
 
     def __init__(self, experiment, folder, monkeypatch):
         self.experiment, self.folder, self.gaps, self.warnings = experiment, folder, {}, []
-        if "iterative" in experiment:
+        self.iterative = bool(experiment.features & {"iterative", "patch"})
+        if self.iterative:
             hooks.use_probes(monkeypatch, 12)
+            hooks.solve_in_pixels(monkeypatch, "patch" in experiment)
         if "downgrade" in experiment:
             hooks.downgrade_to(monkeypatch, experiment.nside)
 
@@ -123,7 +131,7 @@ class Analysis:
         options = self.experiment.options(*args, **kwargs)
         if "prepare" in self.experiment:
             options = eclipse.prepare(nside=self.experiment.nside, **options).options
-        if "iterative" in self.experiment:
+        if self.iterative:
             options["route"] = "iterative"
         return options | {"cache": str(self.folder)}
 
@@ -212,7 +220,8 @@ def test_a_pair_gives_the_right_answer(pair, tmp_path, monkeypatch, caplog, reco
     result = analysis.result  # It shows that the analysis took the way that was meant.
     assert ("Working at Nside" in caplog.text) == ("downgrade" in experiment)
     assert result["chi2_dof"] < 2 * 12 * experiment.nside**2
-    assert (result.get("iterative_band", 0) > 0) == ("iterative" in experiment)
+    assert (result.get("iterative_band", 0) > 0) == analysis.iterative
+    assert ('"in_pixels": true' in str(result["plan"])) == ("patch" in experiment)
     assert ("chi2_map2" in result) == ("splits" in experiment)
     assert not {name: gap for name, (gap, most) in analysis.gaps.items() if not abs(gap) < most}
     assert_no_warning(analysis.warnings)
@@ -228,7 +237,9 @@ def test_a_pair_is_refused_by_name_before_any_slow_work(pair, tmp_path, monkeypa
             analysis.options(slice(1))
         return
     options = analysis.options(slice(1))
-    if pair == ("matrix", "iterative"):  # it serves a projection, which only its values can show
+    if (
+        "matrix" in pair and analysis.iterative
+    ):  # it serves a projection, which only its values can show
         options["filter"] |= {"noise": "binned"}
     with pytest.raises(eclipse.EclipseError, match=named):
         eclipse.estimate(**options)

@@ -12,6 +12,11 @@ from .tiles import tile_width
 # Operations that a matrix product does in the time of one elementwise step. It is a round figure,
 # which moves only the forecast of time and the choice between routes.
 ELEMENTWISE = 40
+# The pixel route streams M in products that are too small for the full rate. That multiplies their
+# time by the first of these. It is the second where F is square: M's symmetry then spares half of
+# the operations, and leaves smaller products. They are fitted to benchmarks/speed.py and
+# benchmarks/patches.py.
+_STREAMING = 1.25, 2.0
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,7 @@ def cost(instrument: Instrument, lmin: int, lmax: int, maps: int, route: str) ->
 
     def streaming(columns: int) -> float:
         each = transform + 2 * n * lines + 3 * ELEMENTWISE * k
-        return columns * each * (0.7 if lmax == modes.lmax else 1) + 6.0 * n**2 * channels
+        return columns * each * _STREAMING[lmax == modes.lmax] + 6.0 * n**2 * channels
 
     pixel = Cost(
         "pixel",

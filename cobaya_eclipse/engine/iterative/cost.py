@@ -23,7 +23,7 @@ from .effort import Effort, coupling_width
 from .low_block import TOLERANCE as COLUMN_TOLERANCE
 from .operator import DENSE_LMAX, dense_modes
 from .probes import solves_per_probe
-from .vecchia import TILE_PIXELS
+from .vecchia import TILE_PIXELS, pixel_signal_to_noise, precision
 
 # A map's solve first takes a few steps, which leave this error for each pixel value. It then takes
 # a + b sqrt(signal-to-noise ratio) for each factor of e.
@@ -63,17 +63,15 @@ _PATCH_FIRST_ERROR, _PATCH_STEPS_PER_FOLD = 5e-4, (0.7, 1.0)
 _PROBE_SLACK, _COLUMN_ERROR = 1.0, 200.0
 # Its control variate leaves this share of the error that the other would.
 _PATCH_CONTROL = 0.15
-# With T, a solve loses its digits where a pixel's signal has over this many times its noise's
-# variance. tests/engine/test_patch.py holds it at that ratio.
-_MOST_PIXEL_SNR = 1e8
+# Its preconditioner adds 1e-8 of the signal to the noise. So where a pixel's signal has this many
+# times its noise's variance, the solves take twice the steps, and past it ever more.
+_MOST_PIXEL_SNR = 1e9
 # A cut at l leaves about (l sqrt(f_sky) + this)^2 patterns for each field.
 _PATTERNS_PAST_EDGE = 8.0
-# A step takes these operations for each mode, and for each number of the preconditioner.
-_PATCH_FLOPS_PER_MODE, _FLOPS_PER_SINGLE = 200.0, 12.0
+# A step takes these operations for each mode, and for each byte of the preconditioner.
+_PATCH_FLOPS_PER_MODE, _FLOPS_PER_BYTE = 200.0, 3.0
 # The set-up takes these for each number of W, and for each product of a template with one.
 _PATCH_SET_UP, _FLOPS_PER_TEMPLATE = 8000.0, 4.0
-# The tables of the correlation functions take at most these bytes for each multipole.
-_TABLE_BYTES = 5e5
 
 
 class SolverCost(NamedTuple):
@@ -117,7 +115,8 @@ class Forecast(ABC):
         self._block_order = float(dense_modes(first, lmin).size)
         self._f_sky = pixels.size / len(pixels.fields) / pixels.npix
         weight = np.array([np.mean(1 / first.noise.diagonal()[span]) for span in pixels.spans])
-        self._snr = diagonal(first.observed(dl)) * weight / pixels.area
+        self._cl = first.observed(dl)
+        self._snr = diagonal(self._cl) * weight / pixels.area
 
     @abstractmethod
     def map_steps(self, tolerance: float) -> float:
@@ -207,10 +206,9 @@ class PatchForecast(Forecast):
     """For the solver of `patch.py`. Its steps hardly depend on the signal-to-noise ratio."""
 
     @property
-    def has_the_digits(self) -> bool:
-        """Whether the solver's single precision can tell the noise from the signal."""
-        in_pixel = (2 * np.arange(len(self._snr)) + 1) @ self._snr / self._pixels.npix
-        return bool(in_pixel.max() < _MOST_PIXEL_SNR)
+    def converges(self) -> bool:
+        """Whether its preconditioner can tell the noise from the signal."""
+        return pixel_signal_to_noise(self._instruments[0], self._cl) < _MOST_PIXEL_SNR
 
     def _round_variance(self, effort: Effort) -> float:
         return super()._round_variance(effort) * _PATCH_CONTROL**2
@@ -234,15 +232,14 @@ class PatchForecast(Forecast):
         templates = first.templates.shape[1] + width * (across**2 - 4)
         entries = size * width * TILE_PIXELS
         step = _pair_flops(first) + _PATCH_FLOPS_PER_MODE * self._modes
-        step += _FLOPS_PER_SINGLE * (entries + 2 * size * templates)
+        held = precision(first, self._cl).itemsize * (entries + 2 * size * templates)
+        step += _FLOPS_PER_BYTE * held
         set_up = _PATCH_SET_UP * entries + _FLOPS_PER_TEMPLATE * templates * (
             entries + size * templates
         )
         set_up += low_block * _SET_UP_CUBES * self._block_order**3
-        held = 4.0 * entries + 16.0 * size * templates + _HELD_PER_ENTRY * self._block_order**2
-        return SolverCost(
-            size, step, set_up, held, 16.0 * size * templates + _TABLE_BYTES * first.lmax
-        )
+        held += 8.0 * size * templates + _HELD_PER_ENTRY * self._block_order**2
+        return SolverCost(size, step, set_up, held, 24.0 * size * templates)
 
 
 def forecast_of(

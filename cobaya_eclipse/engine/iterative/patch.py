@@ -16,7 +16,6 @@ from functools import cached_property
 import numpy as np
 
 from ..instrument import as_array
-from ..maps import MAPS_AT_ONCE
 from ..transform import ByMultipole
 from .dense_block import DenseBlock
 from .gradients import Solution, System
@@ -44,16 +43,15 @@ class PatchSolver:
             self._uncertain, image = instrument.uncertain, self._vecchia(instrument.uncertain)
             factor = np.linalg.cholesky(np.eye(image.shape[1]) + self._uncertain.T @ image)
             self._lost = np.linalg.solve(factor, image.T).T
-        templates = operator.marginalised
-        self._templates = templates.astype(np.float32)
-        # The amplitudes of Z in a residual r are this matrix times r.
-        self._fit = np.empty(templates.shape[::-1], np.float32)
-        self._gram = gram = np.empty((len(self._fit),) * 2)
-        for first in range(0, len(gram), MAPS_AT_ONCE):
-            span = slice(first, first + MAPS_AT_ONCE)
-            image = self._approximate_inverse(as_array(templates[:, span]))
-            self._fit[span], gram[:, span] = image.T, templates.T @ image
-        self._fit = np.linalg.inv(gram.T).astype(np.float32) @ self._fit
+        # These are Z and P Z, with Z^T P Z = I. That scaling comes before the rounding to single
+        # precision, since T and polarisation can differ in their weight by more than its digits.
+        templates = as_array(operator.marginalised)
+        weighted = self._approximate_inverse(templates)
+        mixing = np.linalg.inv(np.linalg.cholesky(templates.T @ weighted))
+        self._templates, self._weighted = (
+            (mixing @ vectors.T).astype(self._vecchia.precision)
+            for vectors in (templates, weighted)
+        )
         advice = "Check the units of the noise, or set regularising_noise_uK_arcmin."
         self._system = System(self._times_c, self._precondition, _TRUST, advice)
 
@@ -64,8 +62,13 @@ class PatchSolver:
     def _approximate_inverse(self, vectors: np.ndarray) -> np.ndarray:
         return np.asarray(self._vecchia(vectors) - self._lost @ (self._lost.T @ vectors))
 
+    def _template_part(self, residual: np.ndarray) -> np.ndarray:
+        return np.asarray(
+            (self._weighted @ residual.astype(self._vecchia.precision)) @ self._templates
+        )
+
     def _precondition(self, residual: np.ndarray, threads: int) -> np.ndarray:
-        residual -= self._templates @ (self._fit @ residual.astype(np.float32))
+        residual -= self._template_part(residual)
         return self._approximate_inverse(residual)
 
     def first_step(self, data: np.ndarray) -> np.ndarray:
@@ -74,8 +77,9 @@ class PatchSolver:
 
     def first_step_parts(self) -> tuple[Vecchia, np.ndarray]:
         """Return W^T W and the (vectors, pixels) V for which that matrix is W^T W - V^T V."""
-        of_templates = np.linalg.cholesky(self._gram).T.astype(np.float32) @ self._fit
-        return self._vecchia, np.vstack([of_templates, self._lost.T.astype(np.float32)])
+        return self._vecchia, np.vstack(
+            [self._weighted, self._lost.T.astype(self._vecchia.precision)]
+        )
 
     def _analyse(self, w: np.ndarray, threads: int) -> np.ndarray:
         transform = self._operator.transform
@@ -104,7 +108,8 @@ class PatchSolver:
         The templates are first taken out in double precision, since a map may hold huge ones.
         """
         templates = self._operator.marginalised
-        return self._stages(data - templates @ (templates.T @ data), tolerance, stops, threads)
+        data = data - templates @ (templates.T @ data)
+        return self._stages(data - self._template_part(data), tolerance, stops, threads)
 
     def filter(self, data: np.ndarray, tolerance: float, threads: int = 1) -> Solution:
         """Compute u = Y^T C^-1 x and chi2 for one data vector x."""

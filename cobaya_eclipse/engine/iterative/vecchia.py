@@ -20,6 +20,7 @@ from ducc0.healpix import Healpix_Base
 from scipy import linalg
 
 from ...runtime import threads
+from ...spectra import diagonal
 from ..correlations import Correlations
 from ..instrument import Instrument
 
@@ -35,6 +36,20 @@ TILE_PIXELS = _NEIGHBOURS + _TILE_SIDE**2
 # This share of the signal's variance is added to the noise. It outweighs the errors of the
 # correlation functions, so that each tile's covariance is positive definite.
 _ADDED_VARIANCE = 1e-8
+# Up to this ratio of signal to noise, single precision rounds a pixel by under 1e-4 of its noise.
+_MOST_IN_SINGLE = 1e6
+
+
+def pixel_signal_to_noise(instrument: Instrument, cl: np.ndarray) -> float:
+    """The greatest ratio of the signal's variance in a pixel to the noise's."""
+    signal = (2 * np.arange(len(cl)) + 1) @ diagonal(cl) / (4 * np.pi)
+    noise = [instrument.noise.diagonal()[span].min() for span in instrument.pixels.spans]
+    return float((signal / noise).max())
+
+
+def precision(instrument: Instrument, cl: np.ndarray) -> np.dtype:
+    """That of the preconditioner. Single is twice as quick, as the speed of memory limits it."""
+    return np.dtype("f4" if pixel_signal_to_noise(instrument, cl) < _MOST_IN_SINGLE else "f8")
 
 
 class _Block(NamedTuple):
@@ -70,13 +85,11 @@ def _tiles(
 
 
 class Vecchia:
-    """W^T W, for an instrument's pixel noise and a (multipoles, fields, fields) C_l in its map.
-
-    W is held in single precision, since a product with it is limited by the speed of memory.
-    """
+    """W^T W, for an instrument's pixel noise and a (multipoles, fields, fields) C_l in its map."""
 
     def __init__(self, instrument: Instrument, cl: np.ndarray) -> None:
         self._pixels = pixels = instrument.pixels
+        self.precision = precision(instrument, cl)
         self._correlations = correlations = Correlations(pixels, cl)
 
         def rows_of_w(tile: tuple[np.ndarray, np.ndarray]) -> _Block:
@@ -93,16 +106,17 @@ class Vecchia:
             last = np.eye(len(places), count, count - len(places))
             factor = np.linalg.cholesky(covariance)
             rows = linalg.solve_triangular(factor.T, last, check_finite=False).T
-            return _Block(sites, places, np.ascontiguousarray(rows, np.float32))
+            return _Block(sites, places, np.ascontiguousarray(rows, self.precision))
 
         tiles = _tiles(instrument, correlations.directions)
         self._blocks = threads.parallel(rows_of_w, tiles, pixels.size * _NEIGHBOURS)
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
-        """Multiply a data vector, or the columns of (pixels, vectors)."""
-        single, result = vectors.astype(np.float32), np.zeros(vectors.shape)
+        """Multiply a data vector, or in double precision the columns of (pixels, vectors)."""
+        given = vectors.astype(self.precision) if vectors.ndim == 1 else vectors
+        result = np.zeros(vectors.shape)
         for _, places, rows in self._blocks:
-            result[places] += rows.T @ (rows @ single[places])
+            result[places] += rows.T @ (rows @ given[places])
         return result
 
     def traces(self) -> np.ndarray:

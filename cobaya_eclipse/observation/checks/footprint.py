@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from ducc0.healpix import Healpix_Base
 
-from ..files.storage.archive import Arrays
-from ..observation.dataset import Dataset
+from ...files.storage.archive import Arrays
+from ..dataset import Dataset
 
 # Its pixels are 55 arcmin wide, so that a patch of 1% of the sky still has 500.
 _NSIDE = 64

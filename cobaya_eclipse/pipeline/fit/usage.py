@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from .choice import PIXEL_FORMS
-from .footprint import Footprint
-from .job import Job
-from .steps.clean import Clean
+from ...observation.checks.footprint import Footprint
+from ..choice import PIXEL_FORMS
+from ..job import Job
+from ..steps.clean import Clean
 
 # Masks that only touch can share a rim of their pixels. Up to this share of the smaller one, which
 # makes the joint error too small by 2.5% at most, they count as disjoint.
