@@ -9,6 +9,8 @@ from support import as_columns
 from cobaya_eclipse.files.storage.cache import Cache
 from cobaya_eclipse.sky.cosmology import CambSpectra
 
+# Where numba is installed, Cobaya compiles a function with it in every process that runs a chain.
+os.environ.setdefault("NUMBA_DISABLE_JIT", "1")
 logging.getLogger("healpy").setLevel(logging.WARNING)
 
 

@@ -1,26 +1,17 @@
 """A small experiment whose skies come from CAMB and healpy alone, with power up to l = 4 Nside."""
 
-from functools import cache
-
-import camb
 import healpy as hp
 import numpy as np
+from camb_tables import stored
 from support import band_mask, pixel_rms
 
 NSIDE, NPIX, FWHM, LEVEL = 4, 192, 2400.0, 4.0
-PLANCK = dict(H0=67.32, ombh2=0.02238, omch2=0.1201, tau=0.0543, As=2.1e-9, ns=0.966, mnu=0.06)
-
-
-@cache
-def _parts():
-    settings = camb.set_params(**PLANCK, r=1, nt=0, ntrun=0, lmax=1500, WantTensors=True)
-    found = camb.get_results(settings).get_cmb_power_spectra(CMB_unit="muK", raw_cl=True)
-    return found["lensed_scalar"].T, found["tensor"].T
 
 
 def camb_cl(r=0.02):
     """Rows TT EE BB TE."""
-    return _parts()[0] + r * _parts()[1]
+    scalar, tensor = stored("cl")
+    return (scalar + r * tensor).T.copy()
 
 
 def sky(seed, count=None, cl=None, nside=NSIDE, fwhm=None, stokes=slice(1, 3)):

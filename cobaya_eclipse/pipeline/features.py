@@ -33,7 +33,7 @@ class Feature(Enum):
     BY_PIXEL = "`cleaning: pixel`"
     BY_MULTIPOLE = "A cleaning by multipole"
     CALIBRATION_ERRORS = "`gain_error` or `angle_error`"
-    ROUGH_NOISE = "Uneven noise with `noise_knee` on a large map, or cleaned by multipole"
+    APPROXIMATE_NOISE = "Uneven noise with `noise_knee` on a large map, or cleaned by multipole"
     SMOOTHED_COVARIANCE = "`noise_covariance` on a band with a narrower beam than another"
     TEMPLATES = "`templates`"
     TEMPLATE_PRIOR = "A finite `template_widths`"

@@ -59,7 +59,7 @@ def _features(stored: Products) -> Features:
     has = {
         Feature.CROSS: "cross-spectra" * stored.cross,
         Feature.SIMULATIONS: "simulations" * bool(stored.simulations),
-        Feature.ROUGH_NOISE: "noise_knee" * stored.approximate_weights,
+        Feature.APPROXIMATE_NOISE: "noise_knee" * stored.approximate_weights,
         Feature.MANY_SKIES: f"product holds {count} skies" * (count > 1),
     }
     return {feature: words for feature, words in has.items() if words}

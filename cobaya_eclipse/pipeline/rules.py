@@ -124,7 +124,7 @@ RULES = (
     ),
     Rule(
         F.NULLS,
-        (F.ROUGH_NOISE,),
+        (F.APPROXIMATE_NOISE,),
         "nulls needs the exact noise, and with {1} these maps have only an approximation",
         "Give noise_simulations.",
         unless=F.BANDS,
@@ -220,7 +220,10 @@ NO_PIXEL_LIKELIHOOD = {
     F.PRODUCT: (("exact",), "a saved product holds no maps"),
     F.ITERATIVE: (("exact",), "the iterative route forms no matrix"),
     **dict.fromkeys(_SIMULATED, (("exact", "hybrid"), "simulations give no pixel covariance")),
-    F.ROUGH_NOISE: (("exact", "hybrid"), "the weights take its correlated noise as isotropic"),
+    F.APPROXIMATE_NOISE: (
+        ("exact", "hybrid"),
+        "the weights take its correlated noise as isotropic",
+    ),
     F.BY_MULTIPOLE: (("exact",), "a cleaning by multipole leaves a residual of uncertain power"),
     F.CROSS: (("exact", "hybrid"), "a cross-spectrum has no pixel likelihood"),
 }

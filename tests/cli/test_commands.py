@@ -125,6 +125,7 @@ def test_plots_of_a_result_with_an_awkward_name(tmp_path):
         assert imread(tmp_path / "plots" / f"{name}.png").std() > 0
 
 
+@pytest.mark.slow
 def test_plan_does_no_work_and_imports_little(tmp_path):
     fiducial = write_fiducial(tmp_path / "f.dat", toy_dl(256))
     options = {"map": "absent.fits", "mask": band_mask(64), "fwhm_arcmin": 132, "lmax_signal": 128}

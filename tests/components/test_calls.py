@@ -88,7 +88,9 @@ def test_loglike_refuses_what_it_would_have_to_guess(of_cl, dl):
         of_cl.logp(r=0.1)
 
 
-@pytest.mark.parametrize(("r", "gain"), [(0, 1), (0.3, 1), (0.02, 1.5)])
+@pytest.mark.parametrize(
+    ("r", "gain"), [(0, 1), pytest.param(0.3, 1, marks=pytest.mark.slow), (0.02, 1.5)]
+)
 def test_ln_l_has_one_zero_whatever_is_sampled(r, gain, planck, tmp_path):
     options = untuned(r, cl=gain**2 * camb_cl(r))
     fixed = options | {"nuisance": {"calibration": gain}}

@@ -152,12 +152,14 @@ def installed(tmp_path_factory):
     return call, base / "work"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ClLikelihood", "RLikelihood", "TensorTemplates"])
 def test_doc_from_the_wheel(name, installed):
     text = installed[0]("-m", "cobaya", "doc", f"cobaya_eclipse.{name}")
     assert ("# Fixed arguments" if name == "TensorTemplates" else "# Pixels to keep") in text
 
 
+@pytest.mark.slow
 def test_bib_from_the_wheel(installed):
     assert "2104.08528" in installed[0]("-m", "cobaya", "bib", NAME)
 
@@ -167,6 +169,7 @@ def demo(installed):
     return installed[0]("-m", "cobaya_eclipse", "demo"), installed[1]
 
 
+@pytest.mark.slow
 def test_the_demo_recovers_r(demo):
     text, folder = demo
     low, high = map(float, text.split("95% interval")[1].split()[0:3:2])
@@ -176,12 +179,9 @@ def test_the_demo_recovers_r(demo):
     assert (folder / "eclipse_demo" / "r_posterior.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "path",
-    [
-        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem == "tau_as"))
-        for path in sorted((ROOT / "yaml_examples").glob("*.yaml"))
-    ],
+    "path", sorted((ROOT / "yaml_examples").glob("*.yaml")), ids=lambda p: p.stem
 )
 def test_examples(path, demo, monkeypatch):
     monkeypatch.chdir(demo[1])

@@ -118,12 +118,13 @@ def test_the_multilevel_term_spares_steps_and_the_error_left_is_known(
     whole = job.maps.whole
     data, noise = whole.data.maps[0].read(slice(1))[:, 0], operator.NoiseWeight(whole.given[0])
     found = conjugate.ConjugateSolver(noise, job.start).filter(data, 1e-2)
-    monkeypatch.setattr(multilevel, "_STRONG", np.inf)
+    monkeypatch.setattr(multilevel, "STRONG_SIGNAL", np.inf)
     plain = conjugate.ConjugateSolver(noise, job.start)
     assert found.steps < 0.6 * plain.filter(data, 1e-2).steps
     assert 0 < found.chi2 - plain.filter(data, 1e-6).chi2 < 2 * found.error
 
 
+@pytest.mark.slow
 def test_the_control_cuts_the_error_on_a_patch_and_adds_no_bias(tmp_path, small_block, monkeypatch):
     hits = 1.1 + hp.pix2vec(16, np.arange(3072))[1]
     noise = {"noise_map": hits, "noise_type": "hits", "noise_pol_uK_arcmin": 30}
@@ -261,6 +262,7 @@ def test_averaging_turns_no_e_into_b():
     assert carried < 0.1 * np.abs(hp.ud_grade(high, 32) - low).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fwhm", "smooths"), [(1100.0, False), (200.0, True)])
 def test_a_map_that_is_downgraded_stays_unbiased(
     fwhm, smooths, tmp_path, planck, monkeypatch, caplog
@@ -291,12 +293,14 @@ def test_a_map_that_is_downgraded_stays_unbiased(
     assert result["chi2"].mean() / result["chi2_dof"] == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_plan_chooses_for_a_large_map():
     found = eclipse.plan(nside=512, fwhm_arcmin=30, noise_uK_arcmin=2.5)
     assert (found.routes, found.nside, found.lmax) == (["iterative"], 256, 300)
     assert found.memory_gb < 4
 
 
+@pytest.mark.slow
 def test_prepare_fills_holes_and_stays_unbiased(planck):
     dl, mask, rng = planck(0.01, 64), band_mask(32, 0.15), np.random.default_rng(0)
     mask[rng.choice(len(mask), 150)] = 0

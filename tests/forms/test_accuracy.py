@@ -218,7 +218,9 @@ def test_simulations_must_have_the_angle_of_the_data(of_data, of_simulations, st
 
 @pytest.mark.parametrize("kind", ["RLikelihood", "ClLikelihood"])
 @pytest.mark.parametrize("options", [{"form": "hl"}, {"route": "iterative", "exact_lmax": 4}, {}])
-def test_the_first_rank_makes_no_collective_call_while_it_works_alone(options, kind, monkeypatch):
+def test_the_first_rank_makes_no_collective_call_while_it_works_alone(
+    options, kind, monkeypatch, caplog
+):
     class Communicator:
         rank, size, alone = 0, 1, False
 
@@ -245,7 +247,9 @@ def test_the_first_rank_makes_no_collective_call_while_it_works_alone(options, k
     monkeypatch.setattr(
         "cobaya_eclipse.components.base.building_team", lambda: Watched(Communicator())
     )
-    assert "best fit r" in block_of(untuned(0.01, **options), kind)._ready().summary[1]
+    with caplog.at_level("INFO", "eclipse"):
+        block_of(untuned(0.01, **options), kind)
+    assert "best fit r" in caplog.text
 
 
 def test_splits_of_few_modes_are_checked_on_their_mean():

@@ -202,7 +202,8 @@ def test_the_forms_of_cross_spectra_are_honest(tmp_path, planck):
 
 
 @pytest.mark.parametrize(
-    ("name", "truth"), [("pol_angle", 1.5), ("calibration", 1.1), ("A_lens", 1.6)]
+    ("name", "truth"),
+    [pytest.param("pol_angle", 1.5, marks=pytest.mark.slow), ("calibration", 1.1), ("A_lens", 1.6)],
 )
 def test_nuisance_parameters_are_recovered(name, truth, tmp_path, planck):
     dl = planck(0, 16)

@@ -6,9 +6,9 @@ the same random numbers, so two of them differ only by their features.
 
 from functools import cache, cached_property
 
-import camb
 import healpy as hp
 import numpy as np
+from camb_tables import stored
 from scipy import constants, sparse
 
 FILTERS = ("matrix", "remove_m", "polynomial", "transfer", "pure")
@@ -37,17 +37,9 @@ SCAN_AXES = np.array([[0.1, 0.2, 0.97], [0.9, 0.3, 0.3], [-0.4, 0.9, 0.2]])
 _STREAMS = ("map", "simulations", "noise_simulations", "pure_e", "pure_b", "fixed")
 
 
-@cache
 def camb_dl():
     """The (multipoles, EE and BB) D_l of lensed scalars, and of tensors at r = 1."""
-    settings = camb.set_params(
-        H0=67.32117, ombh2=0.0223828, omch2=0.1201075, tau=0.05430842, As=2.100549e-9,
-        ns=0.9660499, mnu=0.06, r=1, nt=0, ntrun=0, WantTensors=True, lmax=1500,
-    )  # fmt: skip
-    settings.Accuracy.AccurateBB = True
-    settings.max_l_tensor, settings.max_eta_k_tensor = 150, 1000
-    spectra = camb.get_results(settings).get_cmb_power_spectra(lmax=64, CMB_unit="muK")
-    return spectra["lensed_scalar"][:, 1:3], spectra["tensor"][:, 1:3]
+    return stored("accurate_dl")[..., 1:3]
 
 
 def theory(r):

@@ -71,6 +71,7 @@ def test_a_product_counts_its_simulations(tmp_path):
     assert found.logp(r=0.03) == pytest.approx(right.logp(r=0.03))
 
 
+@pytest.mark.slow
 def test_the_iterative_route_cuts_each_split_with_its_own_mask(monkeypatch):
     monkeypatch.setattr(operator, "WHOLE_ORDER", 0)
     z, bright = hp.pix2vec(8, np.arange(768))[2], sky(3, cl=at_multipoles("BB", 2, 4, 3), nside=8)

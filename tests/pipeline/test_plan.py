@@ -106,6 +106,7 @@ def test_the_cleaning_has_a_name_and_a_reason(changes, method, reason, data_deci
     assert reason in step.reason
 
 
+@pytest.mark.slow
 def test_a_knee_that_adds_no_noise_changes_nothing_under_a_named_cleaning(caplog):
     options = observed(toy_dl(), 8) | {"foregrounds": KNOWN, "cleaning": "multipole"}
     with caplog.at_level("INFO", "eclipse"):

@@ -164,6 +164,7 @@ def test_no_output_overwrites_an_input(saved, capsys):
     assert (folder / "map.fits").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_a_full_disk_harms_no_earlier_result(saved):
     folder = saved[1]
     before = {path: path.read_bytes() for path in folder.iterdir()}
@@ -181,6 +182,7 @@ def test_a_full_disk_harms_no_earlier_result(saved):
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_a_kill_while_writing_leaves_no_product(tmp_path):
     path = write_input(tmp_path, small_case(tmp_path, nside=8))
     arguments = ["simulate", path, "--out", tmp_path / "many.fits", "--skies", "20000"]
@@ -194,6 +196,7 @@ def test_a_kill_while_writing_leaves_no_product(tmp_path):
     assert not (tmp_path / "many.fits").exists()
 
 
+@pytest.mark.slow
 def test_two_jobs_share_a_cache(tmp_path):
     path = write_input(tmp_path, small_case(tmp_path, nside=8, cache=str(tmp_path / "cache")))
     command = [sys.executable, "-m", "cobaya_eclipse", "estimate", path, "--out"]

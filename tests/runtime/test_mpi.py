@@ -33,7 +33,10 @@ NEEDS = {
     "ScaLAPACK": ctypes.util.find_library("scalapack-openmpi"),
 }
 MISSING = [name for name, found in NEEDS.items() if not found]
-pytestmark = pytest.mark.skipif(bool(MISSING), reason=f"needs {', '.join(MISSING)}")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(bool(MISSING), reason=f"needs {', '.join(MISSING)}"),
+]
 COMMAND = ["-m", "cobaya_eclipse"]
 
 
@@ -115,7 +118,6 @@ def jobs(tmp_path_factory):
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4])
-@pytest.mark.slow
 def test_any_number_of_ranks_gives_the_serial_result(ranks, jobs):
     code = (
         "import sys; from cobaya_eclipse.cli.main import main;"
@@ -135,7 +137,6 @@ def test_ini_on_two_ranks(case, tmp_path):
     assert_matches_fortran(tmp_path, SHARED / "reference" / case / "expected")
 
 
-@pytest.mark.slow
 def test_without_scalapack_one_rank_computes_or_the_job_is_refused(jobs):
     path, expected = next(iter(jobs.items()))
     arguments = [*COMMAND, "estimate", path, "--out", path + ".npz"]
@@ -148,7 +149,6 @@ def test_without_scalapack_one_rank_computes_or_the_job_is_refused(jobs):
 
 
 @pytest.mark.parametrize("form", ["exact", "hybrid"])
-@pytest.mark.slow
 def test_chains_share_one_product(form, tmp_path, planck):
     options = small_case(tmp_path, dl=planck(0.05, 16), cache=True) | {
         "fiducial": None,
@@ -241,7 +241,6 @@ def test_ranks_of_a_pipeline_build_their_own_models(tmp_path):
     np.testing.assert_allclose(np.array(values, float), [expected] * 3, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_broadcast_may_pass_2_gib():
     code = (
         "import numpy as np; from cobaya_eclipse.runtime.team import world;"

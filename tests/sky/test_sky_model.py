@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import camb
+import camb_tables
 import healpy as hp
 import numpy as np
 import pytest
@@ -134,6 +135,7 @@ def cap(tmp_path, planck, **changes):
     return options | {"map": maps, "mask": 1.0 * (z > 0.832)} | changes
 
 
+@pytest.mark.slow
 def test_modes_below_ell_range_do_not_inform_r(tmp_path, planck):
     options = cap(tmp_path, planck, ell_range=[20, 48], lmax=48)
     clean = posteriors_of(options, "exact")
@@ -180,6 +182,7 @@ def test_the_default_lmax_signal_sees_through_smoothed_noise(tmp_path, planck):
     assert result["chi2"].mean() / result["chi2_dof"] == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_cache_knows_which_camb_ran(tmp_path, planck):
     shutil.copytree(Path(camb.__file__).parent, tmp_path / "camb")
     with open(tmp_path / "camb" / "__init__.py", "a") as file:
@@ -192,3 +195,10 @@ def test_the_cache_knows_which_camb_ran(tmp_path, planck):
     )
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path)
     assert float(printed) == pytest.approx(planck(2, 2)[2, 2], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_stored_spectra_of_the_tests_are_cambs():
+    for name, spectra in camb_tables.computed().items():
+        low = np.s_[:, :257, :3]
+        np.testing.assert_allclose(camb_tables.stored(name)[low], spectra[low], rtol=0.02)

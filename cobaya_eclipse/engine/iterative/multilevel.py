@@ -25,7 +25,7 @@ from .operator import NoiseWeight
 # These constants set the number and the cost of the iterations, and not the solution. They were
 # tuned on benchmarks/iterative.py, and a factor of two in any of the first four matters little.
 # The levels cover the multipoles up to the last whose signal-to-noise ratio in power exceeds this.
-_STRONG = 25.0
+STRONG_SIGNAL = 25.0
 # A level's band limit is the last multipole at which its own signal-to-noise ratio exceeds this.
 _BAND_LIMIT_SNR = 8.0
 # A Gaussian can fall more slowly than the signal, so a level's power is capped at this times C_l.
@@ -133,7 +133,7 @@ def _levels(operator: NoiseWeight, field: int, cl: np.ndarray) -> Iterator[Level
     # A signal that is still strong at the last multipole would make the narrowest blobs ring. So
     # it is tapered to _BAND_LIMIT_SNR there, and the cube keeps the taper away from the low l.
     tapered = cl * np.maximum(cl[-1] * weight / _BAND_LIMIT_SNR, 1) ** -((ell / ell[-1]) ** 3)
-    last_strong = ell[tapered * weight > _STRONG].max(initial=0)
+    last_strong = ell[tapered * weight > STRONG_SIGNAL].max(initial=0)
     if last_strong <= operator.dense.lmax:
         return
     scalar, first_fitted = transform.fields[field] == "T", int(_FIT_FROM * operator.dense.lmax)

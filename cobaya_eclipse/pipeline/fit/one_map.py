@@ -27,7 +27,7 @@ def is_small(job: Job) -> bool:
         return False
     given = job.maps.whole.given
     order = size = given[0].pixels.size
-    if Feature.ROUGH_NOISE not in plan.features:
+    if Feature.APPROXIMATE_NOISE not in plan.features:
         order = exact_order(given[0], job.selection.reaching(plan.lmax_signal).modes)
     if order > LARGEST_EXACT or size > _MOST_VALUES or job.source.residuals:
         return False
@@ -47,7 +47,7 @@ def as_one_map(job: Job) -> Measurement:
     """On the dense route, and on this rank alone. Splits give their mean."""
     source = job.maps
     given, maps = source.whole.given, source.whole.data.maps
-    if Feature.ROUGH_NOISE in job.plan.features:
+    if Feature.APPROXIMATE_NOISE in job.plan.features:
         given = replace(source.setup, dense_red_noise=True, machine=Machine(SOLO)).instruments
     mean = Maps.of(np.mean([split.read(slice(1)) for split in maps], axis=0))
     alone = Machine(SOLO), Cache.at(False), "auto", job.selection.low

@@ -56,7 +56,7 @@ def _why_not_by_multipole(given: Setup, features: Features) -> str | None:
         return "the splits of a band differ in their beams"
     others = dict(features)
     others.pop(Feature.MIXED_NSIDE, None)  # A downgrade may bring them to one.
-    brings = {Feature.BY_MULTIPOLE: "small scales", Feature.ROUGH_NOISE: "uneven noise"}
+    brings = {Feature.BY_MULTIPOLE: "small scales", Feature.APPROXIMATE_NOISE: "uneven noise"}
     if rules.would_admit(others, brings):
         return None
     return "a cleaning by multipole does not support all of their options"

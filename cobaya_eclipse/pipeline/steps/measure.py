@@ -85,7 +85,7 @@ class Measure(Step):
             setup = setup.with_dense_red_noise
         elif setup.true_noise:
             cause = "a cleaning by multipole" if setup.cleaning else "noise_knee on a large map"
-            brings[Feature.ROUGH_NOISE] = cause
+            brings[Feature.APPROXIMATE_NOISE] = cause
             rules.admit(features, brings)
         if iterative:
             instruments = setup.instruments
@@ -145,7 +145,7 @@ class Measure(Step):
     def announce(self, setup: Setup) -> None:
         """Log the route and its reason, with the time of the other where that was weighed."""
         log.info("Taking the %s route, since %s.", " and the ".join(self.routes), self.reason)
-        if Feature.ROUGH_NOISE in self.features:
+        if Feature.APPROXIMATE_NOISE in self.features:
             log.info(
                 "The weights take the correlated noise as even. The bias and the errors are its "
                 "true ones."
