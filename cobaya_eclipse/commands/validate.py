@@ -361,10 +361,10 @@ def validation_of(
         groups.append((bands.dl, gaps / bands.errors, *misfits))
         if r is not None:
             recoveries.append(_recoveries(replace(true, source=source), fiducial, r, trial.tau))
-    dl, pulls, in_pixels, in_bands = map(np.concatenate, zip(*groups, strict=True))
+    dl, pulls, in_pixels, in_bandpowers = map(np.concatenate, zip(*groups, strict=True))
     chi2 = {
         "pixels": (float(observed[0][0]), in_pixels),
-        "bandpowers": (float(observed[1][0]), in_bands),
+        "bandpowers": (float(observed[1][0]), in_bandpowers),
     }
     origin, of_r, of_tau = "the input's fiducial", None, None
     if r is not None:

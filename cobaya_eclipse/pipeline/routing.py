@@ -198,6 +198,6 @@ def choose_route(
             return Route("iterative", "a dense one would need too large a matrix")
     if dataset.nside <= ALWAYS_DENSE:
         return Route("auto", "the map is small")
-    if dataset.has_red_noise and is_small(setup):
+    if dataset.has_red_noise and is_small(setup) and not setup.cleaning:
         return Route("auto", "it takes the 1/f noise whole")
     return _quicker_route(setup, features, selection, bins)

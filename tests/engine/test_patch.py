@@ -5,12 +5,16 @@ import numpy as np
 import pytest
 from inside import job_of, plan_of
 from plain_sky import camb_cl, instrument, noise, sky
+from scipy import sparse
 from support import patch_mask
 
 import cobaya_eclipse as eclipse
 from cobaya_eclipse.engine.basis import Basis
 from cobaya_eclipse.engine.correlations import Correlations
 from cobaya_eclipse.engine.indexing import Modes, Pixels
+from cobaya_eclipse.engine.instrument import Instrument
+from cobaya_eclipse.engine.iterative.operator import NoiseWeight
+from cobaya_eclipse.engine.iterative.patch import PatchSolver
 from cobaya_eclipse.pipeline.features import Feature
 
 
@@ -92,3 +96,21 @@ def test_a_pilot_pass_spares_the_second_dense_one(kind, monkeypatch, caplog):
 def as_dl(cl):
     ell = np.arange(cl.shape[1])
     return dict(zip(("tt", "ee", "bb", "te"), cl * ell * (ell + 1) / (2 * np.pi), strict=True))
+
+
+def test_the_stated_error_holds_where_large_pure_b_modes_are_slow():
+    """With no lensing and little noise, the residual shows only 2% of the error in those modes."""
+    kept = np.flatnonzero(patch_mask(32, 0.75))
+    pixels, ell = Pixels(32, "EB", (kept, kept)), np.arange(111)
+    beam = np.exp(-((ell / 70) ** 2))[:, None] * [1, 1]
+    dl = np.zeros((111, 2, 2))
+    dl[2:, 0, 0] = 1e-3 * ell[2:] ** 2
+    noise, templates = 1e-5 * sparse.eye_array(pixels.size).tocsr(), np.zeros((pixels.size, 0))
+    described = Instrument(pixels, beam, noise, 0 * dl, templates)
+    sites = pixels.sites.ravel()
+    covariance = Correlations(pixels, described.observed(dl)).between(np.arange(len(kept)))
+    factor = np.linalg.cholesky(covariance + 1e-5 * np.eye(pixels.size))
+    white, data = np.random.default_rng(5).normal(size=pixels.size), np.zeros(pixels.size)
+    data[sites] = factor @ white
+    found = PatchSolver(NoiseWeight(described), dl).filter(data, 0.3)
+    assert 0 < white @ white - found.chi2 < found.error < 0.3

@@ -61,6 +61,8 @@ _PATCH_FIRST_ERROR, _PATCH_STEPS_PER_FOLD = 5e-4, (0.7, 1.0)
 # A probe holds no noise and no mode past its last multipole, so its error is this many times less
 # than its share of a map's. A mode of the low block starts with the error of so many pixel values.
 _PROBE_SLACK, _COLUMN_ERROR = 1.0, 200.0
+# Its trial solves take so many steps in all, in the same two cases.
+_TRIAL_STEPS = 15, 50
 # Its control variate leaves this share of the error that the other would.
 _PATCH_CONTROL = 0.15
 # Its preconditioner adds 1e-8 of the signal to the noise. So where a pixel's signal has this many
@@ -237,6 +239,7 @@ class PatchForecast(Forecast):
         set_up = _PATCH_SET_UP * entries + _FLOPS_PER_TEMPLATE * templates * (
             entries + size * templates
         )
+        set_up += _TRIAL_STEPS[self._lmin < DENSE_LMAX / 2] * step
         set_up += low_block * _SET_UP_CUBES * self._block_order**3
         held += 8.0 * size * templates + _HELD_PER_ENTRY * self._block_order**2
         return SolverCost(size, step, set_up, held, 24.0 * size * templates)

@@ -8,6 +8,9 @@ With the templates Z, the marginalised C^-1 x is the solution w of
 and u = Y^T w. A product with C takes two transforms, and `vecchia.py` gives the preconditioner P.
 Before each step the residual r loses Z (Z^T P Z)^-1 Z^T P r, which only changes a. The step P r is
 then orthogonal to Z (Gould, Hribar and Nocedal 2001, SIAM J. Sci. Comput. 23, 1376).
+
+P is local, so it can give far too little weight to the largest pure B modes, on which r may rest.
+Trial solves find those, mend P for them, and measure how far the residual can be trusted.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,15 +18,19 @@ from functools import cached_property
 
 import numpy as np
 
+from ...runtime import threads
+from ...spectra import root
 from ..instrument import as_array
 from ..transform import ByMultipole
 from .dense_block import DenseBlock
 from .gradients import Solution, System
 from .operator import NoiseWeight
+from .slow_modes import slow_modes
 from .vecchia import Vecchia
 
-# r^T P r is over this share of the squared error on the masks of benchmarks/patches.py.
-_TRUST = 0.1
+# Trial solves go on until one finds no eigenvalue of P C under the first of these, and there are at
+# most so many. One can miss a mode whose eigenvalue another shares.
+_LEAST_EIGENVALUE, _MOST_TRIALS = 0.07, 4
 
 
 class PatchSolver:
@@ -52,8 +59,23 @@ class PatchSolver:
             (mixing @ vectors.T).astype(self._vecchia.precision)
             for vectors in (templates, weighted)
         )
+        self._added = np.zeros((0, instrument.pixels.size))
         advice = "Check the units of the noise, or set regularising_noise_uK_arcmin."
-        self._system = System(self._times_c, self._precondition, _TRUST, advice)
+        system = System(self._times_c, self._precondition, 1.0, advice)
+        for trial in range(_MOST_TRIALS):
+            least, slow = slow_modes(system, self._drawn(cl, trial), threads.count())
+            self._added = np.vstack([self._added, slow])
+            if least >= _LEAST_EIGENVALUE:
+                break
+        self._system = system._replace(trust=least)
+
+    def _drawn(self, cl: np.ndarray, seed: int) -> np.ndarray:
+        """Draw a map with about the covariance C."""
+        transform, noise = self._operator.transform, self._operator.instrument.noise.diagonal()
+        rng = np.random.default_rng(seed)
+        unit = rng.standard_normal((len(transform.fields), len(transform.ell)))
+        sky = transform.vector(ByMultipole(root(cl), transform.ell)(unit))
+        return np.asarray(sky + np.sqrt(noise) * rng.standard_normal(len(noise)))
 
     @cached_property
     def block(self) -> DenseBlock:
@@ -69,17 +91,18 @@ class PatchSolver:
 
     def _precondition(self, residual: np.ndarray, threads: int) -> np.ndarray:
         residual -= self._template_part(residual)
-        return self._approximate_inverse(residual)
+        return np.asarray(
+            self._approximate_inverse(residual) + (self._added @ residual) @ self._added
+        )
 
     def first_step(self, data: np.ndarray) -> np.ndarray:
         """Apply the preconditioner, which is C^-1 to about a percent of chi2."""
         return self._precondition(data.copy(), 1)
 
-    def first_step_parts(self) -> tuple[Vecchia, np.ndarray]:
-        """Return W^T W and the (vectors, pixels) V for which that matrix is W^T W - V^T V."""
-        return self._vecchia, np.vstack(
-            [self._weighted, self._lost.T.astype(self._vecchia.precision)]
-        )
+    def first_step_parts(self) -> tuple[Vecchia, list[tuple[int, np.ndarray]]]:
+        """Return W^T W, and the pairs (sign, v) whose sign v v^T complete that preconditioner."""
+        lost = [(-1, vector) for vector in (*self._weighted, *self._lost.T)]
+        return self._vecchia, lost + [(1, vector) for vector in self._added]
 
     def _analyse(self, w: np.ndarray, threads: int) -> np.ndarray:
         transform = self._operator.transform

@@ -23,15 +23,14 @@ class PatchControl:
         self._amplitude = (amplitude * operator.instrument.response[: lmax + 1])[
             self._transform.ell
         ].T
-        sparse_part, vectors = solver.first_step_parts()
+        sparse_part, terms = solver.first_step_parts()
 
-        def power(vector: np.ndarray) -> np.ndarray:
-            harmonics = self._analyse(vector, 1)
-            return self._sum_over_m(harmonics[:, None] * harmonics)
+        def power(term: tuple[int, np.ndarray]) -> np.ndarray:
+            harmonics = self._analyse(term[1], 1)
+            return term[0] * self._sum_over_m(harmonics[:, None] * harmonics)
 
-        mean = sparse_part.traces()[: lmax + 1] - sum(
-            threads.parallel(power, vectors, vectors.size)
-        )
+        powers = threads.parallel(power, terms, len(terms) * self._transform.length)
+        mean = sparse_part.traces()[: lmax + 1] + sum(powers)
         self._mean = mean * operator.uncut[: lmax + 1]
         self._scale = outer(np.sqrt(np.maximum(diagonal(self._mean), 0)))
 
