@@ -9,7 +9,7 @@ from cobaya_eclipse.engine.iterative.effort import Effort
 from cobaya_eclipse.engine.iterative.skies import Gauge, SimulationSet
 
 LMAX, COUNT, STEPS = 101, 60, 30
-EFFORT = Effort(5, 1, (2, 2), 0.07, False, 0, 1e-4, 1.0, 1.0, stops_early=True)
+EFFORT = Effort(5, 1, (2, 2), 0.07, False, 0, 1e-4, 1.0, 1.0, stops_early=True, in_pixels=False)
 GAUGE = Gauge("T", np.ones((LMAX + 1, 1)), np.ones((LMAX + 1, 1, 1)), 2, 5)
 
 
