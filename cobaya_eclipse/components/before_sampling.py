@@ -1,5 +1,6 @@
 """What is done once all of a model's blocks are built: they are fitted, judged and started."""
 
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,8 +16,10 @@ from ..runtime.doubts import doubt
 from ..runtime.progress import headline, log
 from ..spectra import diagonal
 from .model_fit import Fitted, ModelFit
+from .shortening import Shortening, can_shorten, posterior_draws
 from .start import Start, set_starts, starts_of
 from .summary import chi2_line, result_of
+from .tabulation import advise_on_camb, will_sample
 
 if TYPE_CHECKING:
     from .base import QMLLikelihood
@@ -55,11 +58,15 @@ def _transect(block: "QMLLikelihood", fitted: Fitted, i: int) -> Transect:
 
 @dataclass(frozen=True)
 class Outcome:
-    """A block's own best fit, that in words, and the skies at which to try an approximate form."""
+    """A block's own best fit, that in words, and the skies at which to try an approximate form.
+
+    `shortening` is set if its chain can do with a shorter exact part.
+    """
 
     best: BestFit
     words: str
     transects: list[Transect]
+    shortening: Shortening | None = None
 
     @classmethod
     def of(cls, block: "QMLLikelihood", fitted: Fitted) -> "Outcome":
@@ -99,6 +106,23 @@ def _check_overlaps(blocks: Named) -> None:
                 )
 
 
+def _advise(model: Any, blocks: Named, fitter: ModelFit, joint: Fitted) -> None:
+    """Time the likelihoods on the slow theory's line, for the advice on that theory."""
+    started = time.perf_counter()
+    joint.logp(joint.peak.point)
+    seconds, takers = time.perf_counter() - started, [b for b in blocks.values() if not b._of_r]
+    advise_on_camb(model, takers, fitter.theory_seconds or 0.0, seconds)
+
+
+def _shortenings(model: Any, blocks: Named, joint: Fitted) -> dict[str, Shortening | None]:
+    """There are none where another package's likelihood may draw the chain away from the fit."""
+    long = {name: block for name, block in blocks.items() if can_shorten(block)}
+    if not (long and joint.names and len(blocks) == len(model.likelihood) and will_sample()):
+        return {}
+    draws = posterior_draws(joint)
+    return {name: Shortening.of(block, joint, draws, len(long)) for name, block in long.items()}
+
+
 def outcomes_and_starts(model: Any, blocks: Named) -> tuple[dict[str, Outcome], dict[str, Start]]:
     """Each block's own best fit, and the start that their joint fit gives."""
     every = list(blocks.values())
@@ -110,6 +134,11 @@ def outcomes_and_starts(model: Any, blocks: Named) -> tuple[dict[str, Outcome], 
         starts, outcomes = starts_of(model, joint), {}
         for name, block in blocks.items():
             outcomes[name] = Outcome.of(block, fitter.fit([block]) if every[1:] else joint)
+        if fitter.is_slow:
+            _advise(model, blocks, fitter, joint)
+        else:
+            for name, shortening in _shortenings(model, blocks, joint).items():
+                outcomes[name] = replace(outcomes[name], shortening=shortening)
     except Exception as error:  # a user's theory can raise anything, and will again when sampled
         log.debug("The fit failed.", exc_info=True)
         log.warning(
@@ -151,6 +180,9 @@ def conclude(block: "QMLLikelihood", outcome: Outcome | None) -> None:
             block._verdict = tuple(block.warnings[earlier:])
             chi2 = chi2_line(found.misfit.chi2(found.best.dl, found.best.fitted), bool(outcome))
             lines = (outcome.words, chi2) if outcome and outcome.words else (chi2,)
+            if outcome and outcome.shortening:
+                built = outcome.shortening.applied_to(built)
+                lines = (*lines, outcome.shortening.words)
             block._built = built = replace(built, summary=(built.summary[0], *lines))
             if block._chain:
                 block._chain.save(built, block._of_r, block.warnings)

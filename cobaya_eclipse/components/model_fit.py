@@ -103,6 +103,13 @@ class Fitted:
         return scan(lambda value: self.logp(point_at(value)), nodes, _SHARE)[2], point_at
 
 
+def searched_bounds(prior: Any) -> np.ndarray:
+    """The (parameters, 2) ends of the priors, which are finite even where a prior has none."""
+    ends = prior.bounds().reshape(-1, 2)
+    searched = prior.bounds(confidence=_SEARCHED_MASS).reshape(ends.shape)
+    return np.where(np.isfinite(ends), ends, searched)
+
+
 def _first_value(reference: Any, prior: Any, usual: float) -> float:
     """The middle of a parameter's `ref`; or else its `usual` value; or the middle of its prior."""
     if hasattr(reference, "median"):
@@ -118,15 +125,13 @@ class ModelFit:
     def __init__(self, model: Any, blocks: Blocks) -> None:
         self._model, prior = model, model.prior
         self._with_theory = [block for block in blocks if not block._of_r]
-        self._blocks, ends = blocks, prior.bounds()
+        self._blocks, self._bounds = blocks, searched_bounds(prior)
         self._reached = [set(model.sampled_dependence[name]) for name in prior.params]
         # Which parameters reach a block through a theory.
         elsewhere = np.array(
             [not reached or bool(reached - set(blocks)) for reached in self._reached], bool
         )
         self._of_theory = self._varied(self._with_theory) & elsewhere
-        searched = prior.bounds(confidence=_SEARCHED_MASS).reshape(ends.shape)
-        self._bounds = np.where(np.isfinite(ends), ends, searched)
         roles = (pair for block in blocks for pair in block._binding.roles.items())
         usual = {"r": 0.0} | {name: NEUTRAL[role] for role, name in roles}
         each = zip(prior.params, prior.ref_pdf, prior.pdf, strict=True)
@@ -134,7 +139,12 @@ class ModelFit:
         self._point = np.clip(middle, *self._bounds.T)
         self._last: tuple[bytes, Spectra | None] = b"?", None
         self._line: Callable[[Inputs], Spectra] | None = None
-        self._slow: bool | None = None
+        # What a call of the theory takes, once that is known.
+        self.theory_seconds: float | None = None
+
+    @property
+    def is_slow(self) -> bool:
+        return (self.theory_seconds or 0.0) > SLOW_THEORY_SECONDS
 
     def _inputs(self, point: np.ndarray) -> Inputs:
         return dict(self._model.parameterization.to_input(point))
@@ -192,10 +202,10 @@ class ModelFit:
         steps = np.diag(_SLOPE_STEP * (high - low) * np.where(point < (low + high) / 2, 1, -1))
         started = time.perf_counter()
         moved = [(point + step, self.spectra(point + step)) for step in steps[self._of_theory]]
-        if self._slow is None:
-            self._slow = time.perf_counter() - started > SLOW_THEORY_SECONDS * max(len(moved), 1)
+        if self.theory_seconds is None:
+            self.theory_seconds = (time.perf_counter() - started) / max(len(moved), 1)
         good = [(self._inputs(other), found) for other, found in moved if found]
-        if not self._slow or base is None:
+        if not self.is_slow or base is None:
             return
         names = [p for p in inputs if any(abs(other[p] - inputs[p]) > 0 for other, _ in good)]
         names = [name for name in names if name in self._model.input_params]
@@ -265,7 +275,7 @@ class ModelFit:
 
     def fit(self, blocks: Blocks) -> Fitted:
         """Raises EclipseError if it finds no peak, and whatever the model's components raise."""
-        if self._slow is None:
+        if self.theory_seconds is None:
             self._find_start()
         reach = _FIRST_REACH
         for count in range(1, _MOST_ROUNDS + 1):

@@ -1,6 +1,7 @@
-"""A theory in which r is a fast parameter."""
+"""A theory in which r is a fast parameter, and tau, A_s, n_s and n_t come from a table."""
 
 import ctypes
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,34 +11,45 @@ from cobaya.theory import HelperTheory, Theory
 
 from .. import __version__
 from ..errors import EclipseError
+from ..files.storage.archive import Arrays
+from ..files.storage.cache import Cache
 from ..files.units import T_CMB_UK
-from ..sky.cosmology import CAMB_COLUMNS, camb_settings, camb_spectra, check_parameters
+from ..pipeline.usage import listed
+from ..runtime.progress import details_at_debug, duration
+from ..runtime.team import SOLO, Team
+from ..sky.camb_runs import CambRuns
+from ..sky.cosmology import CAMB_COLUMNS, camb_settings, check_parameters
+from ..sky.table import Table, build_table
 from ..spectra import dl_to_cl
+from . import tabulation
+from .likelihoods import ClLikelihood
+from .ranks import building_team
 
 _UNITS = ("muK2", "FIRASmuK2", "K2", "FIRASK2", "1")
-
-
-def _derived(name: str, given: Any, results: Any) -> float:
-    """The results' copy of the `given` settings has lost the table of BBN abundances."""
-    if name == "sigma8":
-        return float(results.get_sigma8_0())
-    if name in (known := results.get_derived_params()):
-        return float(known[name])
-    settings = results.Params
-    for owner in (settings, settings.InitPower, results):
-        if hasattr(owner, name):
-            return float(getattr(owner, name))
-    return float(getattr(given, f"get_{name}")())
+# Calls per second, for a sampler that does not measure them.
+_CAMB_SPEED, _TABLE_SPEED = 0.2, 2000
+# A table in tau and A_s takes about this many calls of CAMB (benchmarks/tau.py). So a program that
+# gets one only after as many pays at most twice what it had to.
+_CALLS_BEFORE_TABLE = 30
+# A table's nodes in the primordial parameters follow those in tau by a few rounds, for which the
+# transfer functions stay in memory.
+_KEPT_TRANSFERS = 6
 
 
 class _SlowPart(HelperTheory):
-    """Runs CAMB, when one of its own parameters changes."""
+    """Gives CAMB's spectra when one of its own parameters changes: from a table, or from CAMB.
+
+    The table is built at the start of a run that is known to take many samples. Otherwise it waits
+    until a sampler times the model, or until CAMB has been called as often as a table would need.
+    """
 
     def initialize(self) -> None:
         self.lmax = 0
         self.asked: set[str] = set()  # derived parameters that other components need
-        self._failed = False
-        self._last: tuple[Any, dict[str, Any]] | None = None
+        self._failed = self._has_left_table = False
+        self._last: tuple[Any, Arrays] | None = None
+        self._table: Table | None = None
+        self._table_is_due, self._team = False, SOLO
 
     def get_can_support_params(self) -> list[str]:
         import camb
@@ -67,18 +79,76 @@ class _SlowPart(HelperTheory):
         self.lmax = max(self.lmax, requirements.get("tensor_templates", {}).get("lmax", 0))
         self.asked |= {name for name, value in requirements.items() if value is None}
 
-    def _run(self, params: Mapping[str, float]) -> dict[str, Any]:
-        import camb
+    def initialize_with_provider(self, provider: Any) -> None:
+        super().initialize_with_provider(provider)
+        model, self._team = provider.model, building_team()
+        self._camb = CambRuns(self.fixed, self.lmax, {*self.output_params, *self.asked})
+        ranges = tabulation.input_ranges(model, self.input_params)
+        self._varied = {name: ends for name, ends in ranges.items() if ends[0] != ends[1]}
+        self._constants = {name: ends[0] for name, ends in ranges.items() if ends[0] == ends[1]}
+        self._r_range = tabulation.input_ranges(model, ["r"])["r"]
+        self._last, self._table, self._table_is_due = None, None, bool(self._varied)
+        if self._team.on_root(tabulation.will_sample):
+            self._tabulate(self._team)
 
-        wanted = {*self.output_params, *self.asked}
-        settings = camb_settings({**self.fixed, **params}, self.lmax)
-        settings.WantTransfer = settings.WantTransfer or "sigma8" in wanted
-        results = camb.get_results(settings)
-        spectra = camb_spectra(results, max(self.lmax, self.fixed.get("lmax", 0)))
-        derived = {name: _derived(name, settings, results) for name in wanted}
-        return {"tensor_templates": spectra | {"TCMB": settings.TCMB}, "derived": derived}
+    def set_timing_on(self, on: bool) -> None:
+        """A sampler times the model on all ranks, and divides its steps by the speeds found."""
+        if on:
+            self._tabulate(self._team)
+        super().set_timing_on(on)
+
+    def _tabulate(self, team: Team) -> None:
+        """Collective. The first rank builds the table, if one is due."""
+        if not self._table_is_due:
+            return
+        self._table_is_due = False
+        self._table = team.on_root(self._built_table)
+        if self._table:
+            self._last, self.speed = None, _TABLE_SPEED
+
+    def _built_table(self) -> Table | None:
+        model = self.provider.model
+        blocks = [block for block in model.likelihood.values() if isinstance(block, ClLikelihood)]
+        if reason := tabulation.obstacle(model, self.owner, blocks, self._varied):
+            self.log.info("CAMB is called at each sample, and no table is used: %s.", reason)
+            return None
+        derived = set(self._camb.derived) - {"zrei"}
+        camb = CambRuns({**self.fixed, **self._constants}, self.lmax, derived, _KEPT_TRANSFERS)
+        ranges, started = tabulation.within_limits(self._varied), time.perf_counter()
+        distance = tabulation.distance_for(blocks, self._r_range)
+        try:
+            with details_at_debug():
+                table = build_table(camb, ranges, distance, Cache.at(blocks[0]._options.cache))
+        except EclipseError as error:
+            self.log.warning("CAMB is called at each sample, since no table was found: %s.", error)
+            return None
+        self.log.info(
+            "A table serves %s, within %.1g sigma of CAMB where it was checked. It has %d nodes, "
+            "and took %s, with %d new transfer functions and %d new spectra.",
+            listed([f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in ranges.items()]),
+            *(table.error, len(table.polynomial.terms), duration(time.perf_counter() - started)),
+            *(camb.transfer_count, camb.spectra_count),
+        )
+        return table
+
+    def _run(self, params: Mapping[str, float]) -> Arrays:
+        """The spectra, and the derived parameters by name."""
+        names, table = self._camb.derived, self._table
+        if not (table and table.holds(params) and self._constants.items() <= params.items()):
+            if table and not self._has_left_table:
+                self.log.info("CAMB is called at %s, and wherever else the table ends.", params)
+                self._has_left_table = True
+            found = self._camb(params)
+            return found | {"derived": dict(zip(names, found["derived"], strict=True))}
+        found = table(params)
+        derived = dict(zip((name for name in names if name != "zrei"), found["derived"], strict=True))
+        if "zrei" in names:  # helium gives it a kink, and it needs only the background
+            derived["zrei"] = camb_settings({**self.fixed, **params}).get_zrei()
+        return found | {"derived": derived}
 
     def calculate(self, state: dict[str, Any], want_derived: bool = True, **params: float) -> bool:
+        if self._camb.spectra_count >= _CALLS_BEFORE_TABLE:
+            self._tabulate(SOLO)
         if self._last is None or self._last[0] != params:
             try:
                 self._last = params, self._run(params)
@@ -86,18 +156,10 @@ class _SlowPart(HelperTheory):
                 self._judge(error, params)
                 return False
         found = self._last[1]
-        state["tensor_templates"], state["derived_extra"] = (
-            found["tensor_templates"],
-            found["derived"],
-        )
+        state["tensor_templates"], state["derived_extra"] = found, found["derived"]
         if want_derived:
             state["derived"] = {name: found["derived"][name] for name in self.output_params}
         return True
-
-    def initialize_with_provider(self, provider: Any) -> None:
-        super().initialize_with_provider(provider)
-        constants = provider.model.parameterization.constant_params()
-        self._constants = {name: constants[name] for name in self.input_params if name in constants}
 
     def _judge(self, error: Exception, params: Mapping[str, float]) -> None:
         """Stop the run, unless only the sampled values can be at fault."""
@@ -119,7 +181,7 @@ class _SlowPart(HelperTheory):
 
 
 class TensorTemplates(Theory):
-    """`Cl` = c_S + r c_T from CAMB, which is not called when only r changes."""
+    """`Cl` = c_S + r c_T from CAMB, or from a table of its spectra that is checked against it."""
 
     def initialize(self) -> None:
         try:
@@ -136,7 +198,8 @@ class TensorTemplates(Theory):
     def get_helper_theories(self) -> dict[str, Theory]:
         info = {
             "fixed": dict(self.extra_args or {}),
-            "speed": 0.2,
+            "speed": _CAMB_SPEED,
+            "owner": self,
             "stop_at_error": self.stop_at_error,
         }
         name = f"{self.get_name()}.camb"

@@ -94,8 +94,8 @@ def _is_plain(value: Any) -> bool:
     return value is None or isinstance(value, str | int | float | np.ndarray)
 
 
-def _key(parameters: Mapping[str, Any], kind: str) -> str | None:
-    """None if a parameter is a function or an object, which cannot be hashed."""
+def camb_key(parameters: Mapping[str, Any], kind: str) -> str | None:
+    """The hash of all that a result of CAMB depends on. None if a parameter is a function or object."""
     if not all(map(_is_plain, parameters.values())):
         return None
     tables = [v for v in parameters.values() if isinstance(v, str) and os.path.isfile(v)]
@@ -120,7 +120,7 @@ def _stored(parameters: Mapping[str, Any], cache: Cache, kind: str, work: Any) -
                 "camb.set_params."
             ) from None
 
-    if not (key := _key(parameters, kind)):
+    if not (key := camb_key(parameters, kind)):
         return cache.team.on_root(compute)
     arrays = cache.fetch("camb", lambda: key, lambda: _COMPUTED.get(key) or compute())
     if len(_COMPUTED) < 64:
@@ -165,7 +165,7 @@ class CambSpectra:
     @property
     def in_cache(self) -> bool:
         """Whether a new process would find the results, and so not run CAMB."""
-        key = _key(self.cosmology or {}, "templates")
+        key = camb_key(self.cosmology or {}, "templates")
         return bool(key) and self.cache.holds("camb", lambda: key)
 
     def _matrix(self, table: np.ndarray) -> np.ndarray:

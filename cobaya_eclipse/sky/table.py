@@ -1,0 +1,211 @@
+"""CAMB's spectra as a polynomial in tau, ln A_s, n_s and n_t, to an accuracy that is checked.
+
+What is known in closed form is divided out first: the amplitude, the damping by exp(-2 tau), and
+roughly the tilts. The polynomial for the rest gains terms for as long as they matter. It is then
+held against CAMB at points that are not its nodes, and grows further if it fails there.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..errors import EclipseError
+from ..files.storage.archive import Arrays
+from ..files.storage.cache import Cache
+from ..runtime.progress import Advance, stage
+from .camb_runs import CambRuns
+from .cosmology import camb_key
+from .sparse_grid import Degrees, Polynomial, following, node_of
+
+Ranges = Mapping[str, tuple[float, float]]
+# In the data's sigma, how far the first of two sets of CAMB's spectra lies from the second.
+Distance = Callable[[Arrays, Arrays], float]
+
+# The parameters that a table serves, and how far at most. The first three hold the priors of
+# Cobaya's Planck preset. Outside them CAMB soon fails, or its spectra are no longer smooth.
+LIMITS = {"tau": (0.01, 0.8), "As": (4e-10, 6e-9), "ns": (0.8, 1.2), "nt": (-3.0, 6.0)}
+# In sigma. It is about the error of a chain's own means at Cobaya's default R - 1.
+TOLERANCE = 0.05
+# What no likelihood reads is still given out. So these relative errors count as much as TOLERANCE:
+# of any scalar auto-spectrum at any l, and of a derived parameter. The second is TOLERANCE for a
+# parameter that is measured to 0.4%.
+_SPECTRUM_TOLERANCE, _DERIVED_TOLERANCE = 0.01, 2e-4
+# A term's effect is tried at so many points, which costs no call of CAMB. The last check takes
+# the one at which the latest terms count most, and so many others.
+_PROBES, _OTHER_CHECKS = 24, 2
+# A table that would take more calls of CAMB than this is given up. It only bounds the time lost.
+_MOST_CALLS = 400
+# For the progress bar: about how many calls each parameter adds, at the priors of
+# benchmarks/tau.py.
+_USUAL_CALLS = {"tau": 16, "As": 6, "ns": 14, "nt": 14}
+# The multipole at which CAMB's pivot of 0.05 / Mpc appears.
+_PIVOT_ELL = 700.0
+_PARTS = ("unlensed_scalar", "lensing", "tensor")
+
+
+def _scales(params: Mapping[str, float], multipoles: int) -> np.ndarray:
+    """The factors in closed form, as (multipoles, columns): four for each of _PARTS, and pp's."""
+    amplitude, k = params.get("As", 1.0), np.maximum(np.arange(multipoles), 1) / _PIVOT_ELL
+    damped = amplitude * np.exp(-2 * params.get("tau", 0.0))
+    scales = np.empty((multipoles, 4))
+    scales[:, 0] = damped * k ** (params.get("ns", 1.0) - 1)
+    scales[:, 1] = damped * amplitude
+    scales[:, 2] = damped * k ** params.get("nt", 0.0)
+    scales[:, 3] = amplitude
+    return scales.repeat([4, 4, 4, 1], axis=1)
+
+
+def _packed(found: Arrays, params: Mapping[str, float]) -> np.ndarray:
+    """The values that are interpolated."""
+    found = found | {"lensing": found["lensed_scalar"] - found["unlensed_scalar"]}
+    columns = np.column_stack([found[name] for name in (*_PARTS, "pp")])
+    scaled = columns / _scales(params, len(columns))
+    return np.concatenate([scaled.ravel(), [found["TCMB"]], found["derived"]])
+
+
+def _unpacked(values: np.ndarray, params: Mapping[str, float], multipoles: int) -> Arrays:
+    scales = _scales(params, multipoles)
+    columns = values[: scales.size].reshape(scales.shape) * scales
+    unlensed, lensing, tensor, pp = np.split(columns, [4, 8, 12], axis=1)
+    spectra = {"unlensed_scalar": unlensed, "lensed_scalar": unlensed + lensing, "tensor": tensor}
+    rest = values[scales.size :]
+    return spectra | {"pp": pp[:, 0], "TCMB": rest[0], "derived": rest[1:]}
+
+
+def _along_axis(name: str, value: float) -> float:
+    return float(np.log(value)) if name == "As" else value
+
+
+def _params_at(ranges: Ranges, point: np.ndarray) -> dict[str, float]:
+    """From a point of the cube [-1, 1]^d."""
+    shares = dict(zip(ranges, ((point + 1) / 2).tolist(), strict=True))
+    return {
+        name: low * (high / low) ** shares[name]
+        if name == "As"
+        else low + (high - low) * shares[name]
+        for name, (low, high) in ranges.items()
+    }
+
+
+@dataclass(frozen=True)
+class Table:
+    """Gives what `CambRuns` does, within some `ranges`.
+
+    `error` is the largest that its check found, in sigma.
+    """
+
+    ranges: Ranges
+    multipoles: int
+    polynomial: Polynomial
+    error: float = np.inf
+
+    def holds(self, params: Mapping[str, float]) -> bool:
+        return all(low <= params[name] <= high for name, (low, high) in self.ranges.items())
+
+    def __call__(self, params: Mapping[str, float]) -> Arrays:
+        own = {name: params[name] for name in self.ranges}
+        values, low, high = np.array(
+            [[_along_axis(name, x) for x in (own[name], *self.ranges[name])] for name in own]
+        ).T
+        point = 2 * (values - low) / (high - low) - 1
+        return _unpacked(self.polynomial(point), own, self.multipoles)
+
+
+def _relative(found: np.ndarray, true: np.ndarray) -> float:
+    gaps = np.abs(np.subtract(found, true))
+    return float(np.divide(gaps, np.abs(true), out=0 * gaps, where=true != 0).max(initial=0))
+
+
+def _error(found: Arrays, true: Arrays, distance: Distance) -> float:
+    """In sigma, or in what counts as that for the values that the data do not see."""
+    autos = [(found[name][2:, :3], true[name][2:, :3]) for name in ("lensed_scalar", _PARTS[0])]
+    spectra = max(_relative(*pair) for pair in (*autos, (found["pp"][2:], true["pp"][2:])))
+    derived = _relative(found["derived"], np.asarray(true["derived"]))
+    unseen = TOLERANCE * max(spectra / _SPECTRUM_TOLERANCE, derived / _DERIVED_TOLERANCE)
+    return float(np.nan_to_num(np.maximum(distance(found, true), unseen), nan=np.inf))
+
+
+class _Builder:
+    """A table as it grows. Each run of CAMB is cached by itself, so a finer table reuses it."""
+
+    def __init__(
+        self, camb: CambRuns, ranges: Ranges, distance: Distance, cache: Cache, advance: Advance
+    ) -> None:
+        from scipy.stats import qmc  # slow to import
+
+        self._camb, self._ranges, self._distance = camb, ranges, distance
+        self._cache, self._advance, self._calls = cache, advance, 0
+        # They crowd towards the faces of the cube, where a polynomial errs most. No coordinate of
+        # theirs is a node's.
+        self._probes = np.cos(np.pi * qmc.Halton(len(ranges), seed=0).random(_PROBES))
+        first = (0,) * len(ranges)
+        found = self._exact(params := _params_at(ranges, node_of(first)))
+        polynomial = Polynomial(np.array([first]), _packed(found, params)[None])
+        self.table = Table(ranges, len(found["pp"]), polynomial)
+        # By how many sigma each term has changed the table at each probe.
+        self._effects: dict[Degrees, np.ndarray] = {first: np.full(_PROBES, np.inf)}
+
+    def _exact(self, params: Mapping[str, float]) -> Arrays:
+        camb = self._camb
+
+        def compute() -> Arrays:
+            try:
+                found = camb(params)
+                if not all(np.isfinite(values).all() for values in found.values()):
+                    raise ValueError("its spectra are not finite")
+            except Exception as error:  # CAMB raises many kinds
+                raise EclipseError(f"CAMB fails at {params} ({error})") from None
+            return found
+
+        self._calls += 1
+        if self._calls > _MOST_CALLS:
+            raise EclipseError(
+                f"{_MOST_CALLS} calls of CAMB do not bring it within {TOLERANCE} sigma. "
+                "Narrower priors may"
+            )
+        key = camb_key({**camb.fixed, **params}, f"node to l = {camb.lmax} with {camb.derived}")
+        found = self._cache.fetch("camb", lambda: key, compute, quiet=True) if key else compute()
+        self._advance(1)
+        return found
+
+    def _add(self, term: Degrees) -> None:
+        params = _params_at(self._ranges, node_of(term))
+        polynomial = self.table.polynomial.with_node(term, _packed(self._exact(params), params))
+        self.table = replace(self.table, polynomial=polynomial)
+        change, effects = polynomial.last_term(), []
+        for probe in self._probes:
+            values, at = polynomial(probe), _params_at(self._ranges, probe)
+            before, after = (
+                _unpacked(one, at, self.table.multipoles) for one in (values - change(probe), values)
+            )
+            effects.append(_error(before, after, self._distance))
+        self._effects[term] = np.array(effects)
+
+    def grow(self, least: float) -> None:
+        """Add the terms that follow those which changed the table by more than so many sigma."""
+        while True:
+            large = {term for term, effects in self._effects.items() if effects.max() > least}
+            if not (terms := following(large) - set(self._effects)):
+                return
+            for term in sorted(terms):
+                self._add(term)
+
+    def check(self, least: float) -> float:
+        """The largest error against CAMB, after `grow` with this value."""
+        latest = sum(effects for effects in self._effects.values() if effects.max() <= least)
+        worst = _OTHER_CHECKS + int(np.argmax(np.asarray(latest)[_OTHER_CHECKS:]))
+        points = (_params_at(self._ranges, self._probes[i]) for i in (*range(_OTHER_CHECKS), worst))
+        return max(_error(self.table(at), self._exact(at), self._distance) for at in points)
+
+
+def build_table(camb: CambRuns, ranges: Ranges, distance: Distance, cache: Cache) -> Table:
+    """One that is within TOLERANCE of CAMB. Raises EclipseError, with the reason, if none is."""
+    with stage("The table of spectra", sum(_USUAL_CALLS[name] for name in ranges)) as advance:
+        builder, least = _Builder(camb, ranges, distance, cache, advance), TOLERANCE
+        while True:
+            builder.grow(least)
+            # The check samples the error, so it leaves a factor 2 for the points between.
+            if (error := builder.check(least)) < TOLERANCE / 2:
+                return replace(builder.table, error=error)
+            least /= 2
