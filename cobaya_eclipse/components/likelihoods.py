@@ -118,8 +118,10 @@ class ClLikelihood(QMLLikelihood):
         self._unchecked = False
         if self._uses_lensing:
             spectra = self.provider.get_Cl(ell_factor=True, units=self._units)
+            sky, tau = self._scope.sky, theory_checks.tau_of(self.provider)
+            more_tau = 0.0 if tau is None or sky.tau is None else tau - sky.tau
             with self._stopping():
-                theory_checks.check_lensing(spectra, self._scope.sky.camb.arrays)
+                theory_checks.check_lensing(spectra, sky.camb.arrays, more_tau)
 
     def loglike(self, dl: Mapping[str, Any]) -> float:
         """ln L of some spectra, with no sampler or theory.

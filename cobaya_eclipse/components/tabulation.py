@@ -40,9 +40,10 @@ def input_ranges(model: Any, names: Collection[str]) -> dict[str, tuple[float, f
         corners = np.array([*product([0.0, 1.0], repeat=len(bounds))])
     values = []
     for share in (*corners, *shares):
+        point = (1 - share) * bounds[:, 0] + share * bounds[:, 1]
         try:
             with np.errstate(all="ignore"):
-                inputs = parameterization.to_input((1 - share) * bounds[:, 0] + share * bounds[:, 1])
+                inputs = parameterization.to_input(point)
             values.append([float(inputs[name]) for name in names])
         except Exception:  # a user's function may fail where another prior keeps the chain away
             values.append([np.nan] * len(names))
@@ -73,7 +74,9 @@ def obstacle(model: Any, theory: Any, blocks: Collection[Any], varied: Ranges) -
     ours = [need for block in blocks for need in as_requirement_list(block.get_requirements())]
     asked = model.requested().get(repr(theory), [])
     if not blocks or any(need.name in _SPECTRA and need not in ours for need in asked):
-        return "the spectra are asked for by more than ClLikelihood, to an accuracy that is not known"
+        return (
+            "the spectra are not for ClLikelihood alone, and no other accuracy is known"
+        )
     return None
 
 

@@ -125,7 +125,9 @@ class _SlowPart(HelperTheory):
         self.log.info(
             "A table serves %s, within %.1g sigma of CAMB where it was checked. It has %d nodes, "
             "and took %s, with %d new transfer functions and %d new spectra.",
-            listed([f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in ranges.items()]),
+            listed(
+                [f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in ranges.items()]
+            ),
             *(table.error, len(table.polynomial.terms), duration(time.perf_counter() - started)),
             *(camb.transfer_count, camb.spectra_count),
         )
@@ -141,7 +143,9 @@ class _SlowPart(HelperTheory):
             found = self._camb(params)
             return found | {"derived": dict(zip(names, found["derived"], strict=True))}
         found = table(params)
-        derived = dict(zip((name for name in names if name != "zrei"), found["derived"], strict=True))
+        derived = dict(
+            zip((name for name in names if name != "zrei"), found["derived"], strict=True)
+        )
         if "zrei" in names:  # helium gives it a kink, and it needs only the background
             derived["zrei"] = camb_settings({**self.fixed, **params}).get_zrei()
         return found | {"derived": derived}

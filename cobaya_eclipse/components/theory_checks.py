@@ -66,19 +66,29 @@ def sharpen_class(theory: Any) -> None:
         doubt("With accurate_lensing off, CLASS's lensed BB is too low. Set it to 1.")
 
 
-def check_lensing(spectra: Mapping[str, Any], own: Arrays) -> None:
-    """Compare a theory's lensed BB with ours, allowing for its tensors and its cosmology."""
+def tau_of(provider: Any) -> float | None:
+    """The optical depth of the current sample, if the model has it under CAMB's or CLASS's name."""
+    fixed = getattr(provider.requirement_providers.get("Cl"), "extra_args", None) or {}
+    given = {**fixed, **provider.params}
+    return next((float(given[name]) for name in ("tau", "tau_reio") if name in given), None)
+
+
+def check_lensing(spectra: Mapping[str, Any], own: Arrays, more_tau: float) -> None:
+    """Compare a theory's lensed BB with ours, allowing for its tensors and its cosmology.
+
+    Its optical depth exceeds ours by `more_tau`.
+    """
     bb, ee = (np.asarray(spectra.get(name, []), float) for name in ("bb", "ee"))
     lensed, tensor = own["lensed_scalar"], own["tensor"][:, 2]
     end = min(len(bb), 300)
     ell = np.arange(max(end // 3, 2), end)  # a model may have B modes of its own on larger scales
     if len(ell) < 8 or not np.isfinite(bb[ell]).all():
         return
-    # Lensed BB goes roughly as the square of the small-scale EE, and that shows how far
-    # the sample's cosmology is from ours.
+    # Lensed BB goes as the small-scale EE times the lensing potential. Both follow A_s, but only EE
+    # is damped by exp(-2 tau). So EE and tau show how far the sample's cosmology is from ours.
     high = np.arange(300, min(len(ee), 1400))
     ratio = ee[high] / lensed[high, 1] if len(high) > 100 else np.ones(1)
-    expected = lensed[ell, 2] * ratio.mean() ** 2
+    expected = lensed[ell, 2] * ratio.mean() ** 2 * np.exp(2 * more_tau * (len(ratio) > 1))
     margin = 0.04 + 0.7 * abs(ratio.mean() - 1) + 2 * ratio.std() + 0.1 * (len(ratio) == 1)
     shapes = np.column_stack([expected, tensor[ell]])
     weight = 1 / np.sqrt(ell) / np.maximum(np.abs(bb[ell]), expected)

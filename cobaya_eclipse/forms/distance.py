@@ -26,7 +26,7 @@ class SkyDistance:
             self._expansion = form.products.expanded().turned_to(0)
 
     def __call__(self, dl: np.ndarray, true: np.ndarray) -> float:
-        """Of two (multipoles, 3, 3) D_l of T, E and B from l = 0, in the errors of the `true` sky."""
+        """Of two (multipoles, 3, 3) D_l of T, E and B from l = 0, with the `true` sky's errors."""
         selection, expansion = self._selection, self._expansion
         end = (expansion or selection).lmax + 1
         dl, true = (restrict(sky[2:end], selection.fields) for sky in (dl, true))

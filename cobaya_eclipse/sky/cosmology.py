@@ -95,7 +95,7 @@ def _is_plain(value: Any) -> bool:
 
 
 def camb_key(parameters: Mapping[str, Any], kind: str) -> str | None:
-    """The hash of all that a result of CAMB depends on. None if a parameter is a function or object."""
+    """The hash of all that CAMB's result depends on. None for a function or object among them."""
     if not all(map(_is_plain, parameters.values())):
         return None
     tables = [v for v in parameters.values() if isinstance(v, str) and os.path.isfile(v)]

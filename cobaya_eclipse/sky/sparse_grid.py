@@ -55,9 +55,6 @@ class Polynomial:
         terms = np.vstack([self.terms, term])
         return Polynomial(terms, np.vstack([self.coefficients, coefficient]))
 
-    def last_term(self) -> "Polynomial":
-        return Polynomial(self.terms[-1:], self.coefficients[-1:])
-
 
 def following(terms: Collection[Degrees]) -> set[Degrees]:
     """Each term that has all of its next lower ones among these."""
@@ -68,5 +65,5 @@ def following(terms: Collection[Degrees]) -> set[Degrees]:
     return {
         higher
         for higher in {moved(term, axis, 1) for term in terms for axis in range(len(term))}
-        if all(moved(higher, axis, -1) in terms for axis in np.flatnonzero(higher))
+        if all(moved(higher, axis, -1) in terms for axis in np.flatnonzero(higher).tolist())
     }

@@ -138,11 +138,13 @@ class _Builder:
         self._cache, self._advance, self._calls = cache, advance, 0
         # They crowd towards the faces of the cube, where a polynomial errs most. No coordinate of
         # theirs is a node's.
-        self._probes = np.cos(np.pi * qmc.Halton(len(ranges), seed=0).random(_PROBES))
+        points = np.cos(np.pi * qmc.Halton(len(ranges), seed=0).random(_PROBES))
+        self._probes = [_params_at(ranges, point) for point in points]
         first = (0,) * len(ranges)
         found = self._exact(params := _params_at(ranges, node_of(first)))
         polynomial = Polynomial(np.array([first]), _packed(found, params)[None])
         self.table = Table(ranges, len(found["pp"]), polynomial)
+        self._probed = [self.table(probe) for probe in self._probes]
         # By how many sigma each term has changed the table at each probe.
         self._effects: dict[Degrees, np.ndarray] = {first: np.full(_PROBES, np.inf)}
 
@@ -173,14 +175,9 @@ class _Builder:
         params = _params_at(self._ranges, node_of(term))
         polynomial = self.table.polynomial.with_node(term, _packed(self._exact(params), params))
         self.table = replace(self.table, polynomial=polynomial)
-        change, effects = polynomial.last_term(), []
-        for probe in self._probes:
-            values, at = polynomial(probe), _params_at(self._ranges, probe)
-            before, after = (
-                _unpacked(one, at, self.table.multipoles) for one in (values - change(probe), values)
-            )
-            effects.append(_error(before, after, self._distance))
-        self._effects[term] = np.array(effects)
+        before, self._probed = self._probed, [self.table(probe) for probe in self._probes]
+        pairs = zip(before, self._probed, strict=True)
+        self._effects[term] = np.array([_error(*pair, self._distance) for pair in pairs])
 
     def grow(self, least: float) -> None:
         """Add the terms that follow those which changed the table by more than so many sigma."""
@@ -195,8 +192,8 @@ class _Builder:
         """The largest error against CAMB, after `grow` with this value."""
         latest = sum(effects for effects in self._effects.values() if effects.max() <= least)
         worst = _OTHER_CHECKS + int(np.argmax(np.asarray(latest)[_OTHER_CHECKS:]))
-        points = (_params_at(self._ranges, self._probes[i]) for i in (*range(_OTHER_CHECKS), worst))
-        return max(_error(self.table(at), self._exact(at), self._distance) for at in points)
+        pairs = [(self._probed[i], self._exact(self._probes[i])) for i in (*range(_OTHER_CHECKS), worst)]
+        return max(_error(*pair, self._distance) for pair in pairs)
 
 
 def build_table(camb: CambRuns, ranges: Ranges, distance: Distance, cache: Cache) -> Table:

@@ -11,7 +11,7 @@ from inside import likelihood_of
 from support import NAMES, SHARED, as_matrix, needs_shared, small_case, write_input
 
 from cobaya_eclipse.cli.main import main
-from cobaya_eclipse.components import tensor_templates
+from cobaya_eclipse.sky import camb_runs
 from cobaya_eclipse.sky.cosmology import PLANCK_2018
 
 NAME = "cobaya_eclipse.ClLikelihood"
@@ -57,8 +57,8 @@ def test_cobaya_run_recovers_r_on_camb(options):
 
 @pytest.mark.slow
 def test_tensor_templates_are_camb_with_a_fast_r(options, monkeypatch):
-    calls, read = [], tensor_templates.camb_spectra
-    monkeypatch.setattr(tensor_templates, "camb_spectra", lambda *a: calls.append(1) or read(*a))
+    calls, read = [], camb_runs.camb_spectra
+    monkeypatch.setattr(camb_runs, "camb_spectra", lambda *a: calls.append(1) or read(*a))
     params = {**R, "tau": {"prior": [0.01, 0.1]}, "A_lens": {"prior": [0, 2]}}
     fast = get_model(info_for(options, {"cobaya_eclipse.TensorTemplates": None}, **params))
     direct = get_model(info_for(options, {"camb": {"extra_args": {"nt": 0, "ntrun": 0}}}, **params))

@@ -190,6 +190,8 @@ def test_examples(path, demo, monkeypatch):
         if line.split()[1:3] == ["cobaya-eclipse", "simulate"]:
             assert main(["simulate", str(path), *line.split()[4:]]) == 0
     slow = len(info["params"]) > 1
+    if "tau" in info["params"]:
+        del info["output"]  # so that three samples do not build a table
     short = {"max_samples": 3 if slow else 600, "measure_speeds": False, "seed": 1}
     info["sampler"]["mcmc"] = (info["sampler"]["mcmc"] or {}) | short
     chain = run(info)[1].products()["sample"]
