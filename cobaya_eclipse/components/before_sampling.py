@@ -16,10 +16,11 @@ from ..runtime.doubts import doubt
 from ..runtime.progress import headline, log
 from ..spectra import diagonal
 from .model_fit import Fitted, ModelFit
+from .running import current_sampler
 from .shortening import Shortening, can_shorten, posterior_draws
 from .start import Start, set_starts, starts_of
 from .summary import chi2_line, result_of
-from .tabulation import advise_on_camb, will_sample
+from .tabulation import advise_on_camb
 
 if TYPE_CHECKING:
     from .base import QMLLikelihood
@@ -115,9 +116,9 @@ def _advise(model: Any, blocks: Named, fitter: ModelFit, joint: Fitted) -> None:
 
 
 def _shortenings(model: Any, blocks: Named, joint: Fitted) -> dict[str, Shortening | None]:
-    """There are none where another package's likelihood may draw the chain away from the fit."""
+    """Only an mcmc chain is known to stay near the fit, and only with no other likelihood."""
     long = {name: block for name, block in blocks.items() if can_shorten(block)}
-    if not (long and joint.names and len(blocks) == len(model.likelihood) and will_sample()):
+    if not long or len(blocks) < len(model.likelihood) or current_sampler() != "mcmc":
         return {}
     draws = posterior_draws(joint)
     return {name: Shortening.of(block, joint, draws, len(long)) for name, block in long.items()}

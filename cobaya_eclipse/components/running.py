@@ -93,3 +93,9 @@ def current_run() -> Run | None:
         return None
     changed_at, inode, root = max((lock.st_mtime_ns, lock.st_ino, root) for lock, root in locks)
     return _run_of(root, changed_at, inode)
+
+
+def current_sampler() -> str | None:
+    """The name of the sampler of `current_run`, if there is such a run and it has one."""
+    run = current_run()
+    return next(iter(run.record().get("sampler") or []), None) if run else None

@@ -15,7 +15,7 @@ from ..sky.cosmology import CAMB_COLUMNS
 from ..sky.table import LIMITS, Distance, Ranges
 from ..spectra import from_columns
 from .model_fit import searched_bounds
-from .running import current_run
+from .running import current_sampler
 
 _SPECTRA = ("Cl", "unlensed_Cl")
 # The range of a function of the sampled parameters is that of its values at so many points inside
@@ -102,9 +102,8 @@ def distance_for(blocks: Collection[Any], r_range: tuple[float, float]) -> Dista
 
 def will_sample() -> bool:
     """Whether this process is known to be in a run of many samples. The first rank is to ask."""
-    run = current_run()
-    if samplers := run and run.record().get("sampler"):
-        return "evaluate" not in samplers
+    if sampler := current_sampler():
+        return sampler != "evaluate"
     return mpi.process_state is not None  # Cobaya sets it for a run on several ranks
 
 
