@@ -14,12 +14,11 @@ from ..errors import EclipseError
 from ..files.storage.archive import Arrays
 from ..files.storage.cache import Cache
 from ..files.units import T_CMB_UK
-from ..pipeline.usage import listed
 from ..runtime.progress import details_at_debug, duration
 from ..runtime.team import SOLO, Team
 from ..sky.camb_runs import CambRuns
 from ..sky.cosmology import CAMB_COLUMNS, camb_settings, check_parameters
-from ..sky.table import Table, build_table
+from ..sky.table import Piece, build_table, described
 from ..spectra import dl_to_cl
 from . import tabulation
 from .likelihoods import ClLikelihood
@@ -48,7 +47,7 @@ class _SlowPart(HelperTheory):
         self.asked: set[str] = set()  # derived parameters that other components need
         self._failed = self._has_left_table = False
         self._last: tuple[Any, Arrays] | None = None
-        self._table: Table | None = None
+        self._table: list[Piece] = []
         self._table_is_due, self._team = False, SOLO
 
     def get_can_support_params(self) -> list[str]:
@@ -87,7 +86,7 @@ class _SlowPart(HelperTheory):
         self._varied = {name: ends for name, ends in ranges.items() if ends[0] != ends[1]}
         self._constants = {name: ends[0] for name, ends in ranges.items() if ends[0] == ends[1]}
         self._r_range = tabulation.input_ranges(model, ["r"])["r"]
-        self._last, self._table, self._table_is_due = None, None, bool(self._varied)
+        self._last, self._table, self._table_is_due = None, [], bool(self._varied)
         if self._team.on_root(tabulation.will_sample):
             self._tabulate(self._team)
 
@@ -106,43 +105,40 @@ class _SlowPart(HelperTheory):
         if self._table:
             self._last, self.speed = None, _TABLE_SPEED
 
-    def _built_table(self) -> Table | None:
+    def _built_table(self) -> list[Piece]:
         model = self.provider.model
         blocks = [block for block in model.likelihood.values() if isinstance(block, ClLikelihood)]
         if reason := tabulation.obstacle(model, self.owner, blocks, self._varied):
             self.log.info("CAMB is called at each sample, and no table is used: %s.", reason)
-            return None
+            return []
         derived = set(self._camb.derived) - {"zrei"}
         camb = CambRuns({**self.fixed, **self._constants}, self.lmax, derived, _KEPT_TRANSFERS)
         ranges, started = tabulation.within_limits(self._varied), time.perf_counter()
         distance = tabulation.distance_for(blocks, self._r_range)
-        try:
-            with details_at_debug():
-                table = build_table(camb, ranges, distance, Cache.at(blocks[0]._options.cache))
-        except EclipseError as error:
-            self.log.warning("CAMB is called at each sample, since no table was found: %s.", error)
-            return None
-        self.log.info(
-            "A table serves %s, within %.1g sigma of CAMB where it was checked. It has %d nodes, "
-            "and took %s, with %d new transfer functions and %d new spectra.",
-            listed(
-                [f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in ranges.items()]
-            ),
-            *(table.error, len(table.polynomial.terms), duration(time.perf_counter() - started)),
-            *(camb.transfer_count, camb.spectra_count),
-        )
+        with details_at_debug():
+            table = build_table(camb, ranges, distance, Cache.at(blocks[0]._options.cache))
+        if table:
+            self.log.info(
+                "A table serves %s, within %.1g sigma of CAMB where it was checked. It has %d "
+                "nodes, and took %s, with %d new transfer functions and %d new spectra.",
+                described(ranges),
+                max(piece.error for piece in table),
+                sum(len(piece.polynomial.terms) for piece in table),
+                *(duration(time.perf_counter() - started), camb.transfer_count, camb.spectra_count),
+            )
         return table
 
     def _run(self, params: Mapping[str, float]) -> Arrays:
         """The spectra, and the derived parameters by name."""
-        names, table = self._camb.derived, self._table
-        if not (table and table.holds(params) and self._constants.items() <= params.items()):
-            if table and not self._has_left_table:
+        names = self._camb.derived
+        piece = next((piece for piece in self._table if piece.holds(params)), None)
+        if not (piece and self._constants.items() <= params.items()):
+            if self._table and not self._has_left_table:
                 self.log.info("CAMB is called at %s, and wherever else the table ends.", params)
                 self._has_left_table = True
             found = self._camb(params)
             return found | {"derived": dict(zip(names, found["derived"], strict=True))}
-        found = table(params)
+        found = piece(params)
         derived = dict(
             zip((name for name in names if name != "zrei"), found["derived"], strict=True)
         )

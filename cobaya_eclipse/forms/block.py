@@ -71,7 +71,12 @@ class Block:
         work.cholesky()
         pivots = np.concatenate([block.values.diagonal() for block in work.blocks])
         log_det_signal = self._mode_counts @ np.log(eigenvalues * rms**2).sum(1)
-        quadratic = np.einsum("kn,kn->n", self._filtered, work.solve(self._filtered))
+        # With L the factor, u^T (L L^T)^-1 u = |L^-1 u|^2 needs only the forward substitution.
+        rest, quadratic = self._filtered, 0.0
+        for _, cols, tile in work.blocks:
+            corner, below = tile[: len(cols)], tile[len(cols) :]
+            part = linalg.solve_triangular(corner, rest[: len(cols)], lower=True, check_finite=False)
+            rest, quadratic = rest[len(cols) :] - below @ part, quadratic + (part**2).sum(axis=0)
         return np.asarray(2 * np.log(pivots).sum() + log_det_signal - quadratic)
 
     def _for_indefinite_signal(self, vectors: np.ndarray, values: np.ndarray) -> np.ndarray:

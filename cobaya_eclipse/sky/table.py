@@ -3,17 +3,21 @@
 What is known in closed form is divided out first: the amplitude, the damping by exp(-2 tau), and
 roughly the tilts. The polynomial for the rest gains terms for as long as they matter. It is then
 held against CAMB at points that are not its nodes, and grows further if it fails there.
+
+The reionisation bump grows as tau^2, so an error that is slight at a high tau would swamp it at a
+low one. A wide range of tau is therefore cut into pieces, each with a polynomial of its own.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from ..errors import EclipseError
 from ..files.storage.archive import Arrays
 from ..files.storage.cache import Cache
-from ..runtime.progress import Advance, stage
+from ..runtime.progress import Advance, log, stage
 from .camb_runs import CambRuns
 from .cosmology import camb_key
 from .sparse_grid import Degrees, Polynomial, following, node_of
@@ -32,13 +36,18 @@ TOLERANCE = 0.05
 # parameter that is measured to 0.4%.
 _SPECTRUM_TOLERANCE, _DERIVED_TOLERANCE = 0.01, 2e-4
 # A term's effect is tried at so many points, which costs no call of CAMB. The last check takes
-# the one at which the latest terms count most, and so many others.
-_PROBES, _OTHER_CHECKS = 24, 2
-# A table that would take more calls of CAMB than this is given up. It only bounds the time lost.
-_MOST_CALLS = 400
-# For the progress bar: about how many calls each parameter adds, at the priors of
-# benchmarks/tau.py.
-_USUAL_CALLS = {"tau": 16, "As": 6, "ns": 14, "nt": 14}
+# the one at which the latest terms count most, and as many others as there are parameters beyond
+# the first, or one.
+_PROBES = 24
+# The ends of a piece in tau have at most this ratio, so the bump's height spans a factor of 20.
+_WIDEST_PIECE = 4.5
+# A piece is left to CAMB if it would take more calls than the first of these, or a higher degree
+# than the second. They only bound the time lost.
+_MOST_CALLS, _HIGHEST_DEGREE = 250, 30
+# Nor are terms followed that are this many times smaller than TOLERANCE.
+_FINEST = 64
+# For the progress bar: roughly how many calls each parameter adds to a piece.
+_USUAL_CALLS = {"tau": 12, "As": 5, "ns": 12, "nt": 12}
 # The multipole at which CAMB's pivot of 0.05 / Mpc appears.
 _PIVOT_ELL = 700.0
 _PARTS = ("unlensed_scalar", "lensing", "tensor")
@@ -83,13 +92,13 @@ def _params_at(ranges: Ranges, point: np.ndarray) -> dict[str, float]:
     return {
         name: low * (high / low) ** shares[name]
         if name == "As"
-        else low + (high - low) * shares[name]
+        else low * (1 - shares[name]) + high * shares[name]
         for name, (low, high) in ranges.items()
     }
 
 
 @dataclass(frozen=True)
-class Table:
+class Piece:
     """Gives what `CambRuns` does, within some `ranges`.
 
     `error` is the largest that its check found, in sigma.
@@ -127,7 +136,7 @@ def _error(found: Arrays, true: Arrays, distance: Distance) -> float:
 
 
 class _Builder:
-    """A table as it grows. Each run of CAMB is cached by itself, so a finer table reuses it."""
+    """A piece as it grows. Each run of CAMB is cached by itself, so a finer table reuses it."""
 
     def __init__(
         self, camb: CambRuns, ranges: Ranges, distance: Distance, cache: Cache, advance: Advance
@@ -135,7 +144,7 @@ class _Builder:
         from scipy.stats import qmc  # slow to import
 
         self._camb, self._ranges, self._distance = camb, ranges, distance
-        self._cache, self._advance, self._calls = cache, advance, 0
+        self._cache, self._advance = cache, advance
         # They crowd towards the faces of the cube, where a polynomial errs most. No coordinate of
         # theirs is a node's.
         points = np.cos(np.pi * qmc.Halton(len(ranges), seed=0).random(_PROBES))
@@ -143,9 +152,10 @@ class _Builder:
         first = (0,) * len(ranges)
         found = self._exact(params := _params_at(ranges, node_of(first)))
         polynomial = Polynomial(np.array([first]), _packed(found, params)[None])
-        self.table = Table(ranges, len(found["pp"]), polynomial)
-        self._probed = [self.table(probe) for probe in self._probes]
-        # By how many sigma each term has changed the table at each probe.
+        self._piece = Piece(ranges, len(found["pp"]), polynomial)
+        self._probed = [self._piece(probe) for probe in self._probes]
+        self._checked: dict[int, Arrays] = {}
+        # By how many sigma each term has changed the piece at each probe.
         self._effects: dict[Degrees, np.ndarray] = {first: np.full(_PROBES, np.inf)}
 
     def _exact(self, params: Mapping[str, float]) -> Arrays:
@@ -160,27 +170,22 @@ class _Builder:
                 raise EclipseError(f"CAMB fails at {params} ({error})") from None
             return found
 
-        self._calls += 1
-        if self._calls > _MOST_CALLS:
-            raise EclipseError(
-                f"{_MOST_CALLS} calls of CAMB do not bring it within {TOLERANCE} sigma. "
-                "Narrower priors may"
-            )
         key = camb_key({**camb.fixed, **params}, f"node to l = {camb.lmax} with {camb.derived}")
-        found = self._cache.fetch("camb", lambda: key, compute, quiet=True) if key else compute()
         self._advance(1)
-        return found
+        return self._cache.fetch("camb", lambda: key, compute, quiet=True) if key else compute()
 
     def _add(self, term: Degrees) -> None:
+        if len(self._effects) >= _MOST_CALLS or max(term) > _HIGHEST_DEGREE:
+            raise EclipseError(f"{len(self._effects)} nodes do not bring it within {TOLERANCE} sigma")
         params = _params_at(self._ranges, node_of(term))
-        polynomial = self.table.polynomial.with_node(term, _packed(self._exact(params), params))
-        self.table = replace(self.table, polynomial=polynomial)
-        before, self._probed = self._probed, [self.table(probe) for probe in self._probes]
+        polynomial = self._piece.polynomial.with_node(term, _packed(self._exact(params), params))
+        self._piece = replace(self._piece, polynomial=polynomial)
+        before, self._probed = self._probed, [self._piece(probe) for probe in self._probes]
         pairs = zip(before, self._probed, strict=True)
         self._effects[term] = np.array([_error(*pair, self._distance) for pair in pairs])
 
-    def grow(self, least: float) -> None:
-        """Add the terms that follow those which changed the table by more than so many sigma."""
+    def _grow(self, least: float) -> None:
+        """Add the terms that follow those which changed the piece by more than so many sigma."""
         while True:
             large = {term for term, effects in self._effects.items() if effects.max() > least}
             if not (terms := following(large) - set(self._effects)):
@@ -188,21 +193,54 @@ class _Builder:
             for term in sorted(terms):
                 self._add(term)
 
-    def check(self, least: float) -> float:
-        """The largest error against CAMB, after `grow` with this value."""
-        latest = sum(effects for effects in self._effects.values() if effects.max() <= least)
-        worst = _OTHER_CHECKS + int(np.argmax(np.asarray(latest)[_OTHER_CHECKS:]))
-        pairs = [(self._probed[i], self._exact(self._probes[i])) for i in (*range(_OTHER_CHECKS), worst)]
-        return max(_error(*pair, self._distance) for pair in pairs)
+    def _check(self, least: float) -> float:
+        """The largest error against CAMB, after `_grow` with this value."""
+        latest = np.sum([one for one in self._effects.values() if one.max() <= least], axis=0)
+        others = max(len(self._ranges) - 1, 1)
+        errors = []
+        for i in (*range(others), others + int(latest[others:].argmax())):
+            if i not in self._checked:
+                self._checked[i] = self._exact(self._probes[i])
+            errors.append(_error(self._probed[i], self._checked[i], self._distance))
+        return max(errors)
 
-
-def build_table(camb: CambRuns, ranges: Ranges, distance: Distance, cache: Cache) -> Table:
-    """One that is within TOLERANCE of CAMB. Raises EclipseError, with the reason, if none is."""
-    with stage("The table of spectra", sum(_USUAL_CALLS[name] for name in ranges)) as advance:
-        builder, least = _Builder(camb, ranges, distance, cache, advance), TOLERANCE
+    def finished(self) -> Piece:
+        """Raises EclipseError, with the reason, if it cannot be brought within TOLERANCE."""
+        least = TOLERANCE
         while True:
-            builder.grow(least)
+            self._grow(least)
             # The check samples the error, so it leaves a factor 2 for the points between.
-            if (error := builder.check(least)) < TOLERANCE / 2:
-                return replace(builder.table, error=error)
+            if (error := self._check(least)) < TOLERANCE / 2:
+                return replace(self._piece, error=error)
+            if least < TOLERANCE / _FINEST:
+                raise EclipseError(f"it errs by {error:.1g} sigma between its nodes")
             least /= 2
+
+
+def _cut(ranges: Ranges) -> list[Ranges]:
+    if "tau" not in ranges:
+        return [ranges]
+    low, high = ranges["tau"]
+    edges = np.geomspace(low, high, 1 + int(np.ceil(np.log(high / low) / np.log(_WIDEST_PIECE))))
+    return [{**ranges, "tau": ends} for ends in pairwise(edges.tolist())]
+
+
+def build_table(camb: CambRuns, ranges: Ranges, distance: Distance, cache: Cache) -> list[Piece]:
+    """The pieces that are within TOLERANCE of CAMB. Any other draws a warning, and is left out."""
+    parts, pieces = _cut(ranges), []
+    calls = len(parts) * sum(_USUAL_CALLS[name] for name in ranges)
+    with stage("The table of spectra", calls) as advance:
+        for part in parts:
+            try:
+                pieces.append(_Builder(camb, part, distance, cache, advance).finished())
+            except EclipseError as error:
+                log.warning(
+                    "No table serves %s, since %s. CAMB is called there, which is slow. Narrower "
+                    "priors may mend that.",
+                    *(described(part), error),
+                )
+    return pieces
+
+
+def described(ranges: Ranges) -> str:
+    return ", ".join(f"{name} from {low:.3g} to {high:.3g}" for name, (low, high) in ranges.items())

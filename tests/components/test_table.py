@@ -46,7 +46,8 @@ def toy(planck, monkeypatch):
         spectra.calls.append(dict(params))
         self.spectra_count += 1
         found = spectra({**self.fixed, **params})
-        found["lensed_scalar"] *= 1 + spectra.jitter * np.sin(1e6 * params.get("tau", 0))
+        if params.get("tau", 0) > 0.04:
+            found["lensed_scalar"] *= 1 + spectra.jitter * np.sin(1e6 * params["tau"])
         return found | {"TCMB": 2.7255, "derived": []}
 
     spectra.calls, spectra.jitter = [], 0.0
@@ -180,13 +181,14 @@ def test_evaluate_gets_no_table(info, toy, capsys, monkeypatch):
     assert toy.calls[-1] == {"tau": 0.07}
 
 
-def test_spectra_that_no_table_can_follow_are_left_to_camb(info, toy, caplog, monkeypatch):
-    monkeypatch.setattr("cobaya_eclipse.sky.table._MOST_CALLS", 30)
+def test_spectra_that_no_table_can_follow_are_left_to_camb(info, toy, caplog):
     toy.jitter = 0.03
     model = timed(info(TAU | R))
-    assert "no table was found" in caplog.text
-    model.logpost([0.0612, 0.01])
-    assert toy.calls[-1] == {"tau": 0.0612}
+    assert "No table serves tau from 0.0387 to 0.15" in caplog.text
+    toy.calls.clear()
+    for tau in (0.0612, 0.02):
+        model.logpost([tau, 0.01])
+    assert toy.calls == [{"tau": 0.0612}]
 
 
 @pytest.mark.parametrize(("lensing", "warns"), [(1, False), (0.88, True)])
