@@ -124,7 +124,7 @@ def examples(args) -> None:
 def pages(args) -> None:
     """example_forecast.md needs its public hit map in the folder --data."""
     (r,) = args.r or [0.02]
-    for name in args.names or ("example_ground", "example_tau", "example_forecast"):
+    for name in args.names or ("example_ground", "example_forecast"):
         text = (ROOT / "docs" / f"{name}.md").read_text()
         text = re.sub(r"(simulate\(r=|simulate \S+ --r )[\d.]+", rf"\g<1>{r}", text)
         text, scope = text.replace('"norm_nHits', f'"{args.data}/norm_nHits'), {}
@@ -135,14 +135,9 @@ def pages(args) -> None:
                 Path(path := block.split()[1]).write_text(block)
             elif " simulate " in block:
                 main(shlex.split(block)[1:])
-        if "samples" in scope:
-            found = scope["samples"]
-            samples = {"r": found["r"], "weight": found.weights}
-        else:
-            if name == "example_forecast":
-                main(["simulate", path, "--r", str(r), "--out", "so_simulated.fits"])
-            samples = chain_of(yaml_load_file(path), 1)[0]
-        report(name, samples, {"r": r})
+        if name == "example_forecast":
+            main(["simulate", path, "--r", str(r), "--out", "so_simulated.fits"])
+        report(name, chain_of(yaml_load_file(path), 1)[0], {"r": r})
 
 
 def pulls(args) -> None:

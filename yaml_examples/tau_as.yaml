@@ -1,4 +1,4 @@
-# r with tau and A_s. CAMB runs for tau and A_s; r is a fast parameter.
+# r with tau and A_s. TensorTemplates interpolates CAMB from a table, which it builds once.
 # From the top folder: cobaya-eclipse demo --data-only && cobaya-run yaml_examples/tau_as.yaml
 theory:
   cobaya_eclipse.TensorTemplates:

@@ -1,4 +1,5 @@
-# Cl = c_S + r c_T. CAMB runs only when a parameter other than r changes.
+# Cl = c_S + r c_T. In a chain, tau, As, ns and nt are served from a table that is built from
+# CAMB, checked against it and cached. CAMB runs at each sample if any other parameter varies.
 # Parameters that the input does not give are at the Planck 2018 best fit.
 
 # Fixed arguments of camb.set_params. The tensor tilt is nt = 0 unless it is set here or

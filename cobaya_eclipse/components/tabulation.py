@@ -10,6 +10,7 @@ from cobaya.model import as_requirement_list
 
 from ..files.storage.archive import Arrays
 from ..forms.distance import SkyDistance
+from ..pipeline.usage import listed
 from ..runtime.progress import duration, log
 from ..sky.cosmology import CAMB_COLUMNS
 from ..sky.table import LIMITS, Distance, Ranges
@@ -21,11 +22,15 @@ _SPECTRA = ("Cl", "unlensed_Cl")
 # The range of a function of the sampled parameters is that of its values at so many points inside
 # the prior, and at the corners of as many parameters as have no more corners than that.
 _DRAWS = 256
+# A prior with no end is covered this many times as far as a fit searches it, which is 15 sigma of
+# a Gaussian. Cobaya's proposals have exponential tails: in yaml_examples/tau_as.yaml so many pass
+# 5 sigma that CAMB would take most of the time.
+_REACH = 3
 # A range is widened by this share, so that rounding does not put its ends outside.
 _MARGIN = 1e-9
-# The advice on plain CAMB quotes the time of so many steps. It is about what benchmarks/tau.py
-# takes to converge.
-_USUAL_STEPS = 10_000
+# The advice on plain CAMB quotes the time of so many steps. It is of the order of what
+# benchmarks/tau.py takes to converge.
+_USUAL_STEPS = 5000
 
 
 def input_ranges(model: Any, names: Collection[str]) -> dict[str, tuple[float, float]]:
@@ -34,6 +39,8 @@ def input_ranges(model: Any, names: Collection[str]) -> dict[str, tuple[float, f
     It changes the model's current parameters, so it is not to be called within a sample.
     """
     parameterization, bounds = model.parameterization, searched_bounds(model.prior)
+    is_open = np.isinf(model.prior.bounds()).reshape(bounds.shape)
+    bounds = bounds + is_open * (_REACH - 1) * (bounds - bounds.mean(axis=1, keepdims=True))
     shares = np.random.default_rng(0).random((_DRAWS, len(bounds)))
     corners = shares.round()
     if 2 ** len(bounds) <= _DRAWS:
@@ -119,9 +126,9 @@ def advise_on_camb(
     slow = {name: ends for name, ends in varied.items() if name != "r"}
     if varied and not obstacle(model, theory, blocks, slow):
         log.info(
-            "CAMB takes %s for each new %s. The theory cobaya_eclipse.TensorTemplates "
+            "CAMB takes %s for each step in %s. The theory cobaya_eclipse.TensorTemplates "
             "interpolates it, with nt not tied to r, and would cut %d steps from %s to about %s.",
-            *(duration(theory_seconds), " or ".join(varied), _USUAL_STEPS),
+            *(duration(theory_seconds), listed([*varied]), _USUAL_STEPS),
             duration(_USUAL_STEPS * (theory_seconds + own_seconds)),
             duration(_USUAL_STEPS * own_seconds),
         )

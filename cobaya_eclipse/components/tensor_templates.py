@@ -12,7 +12,7 @@ from cobaya.theory import HelperTheory, Theory
 from .. import __version__
 from ..errors import EclipseError
 from ..files.storage.archive import Arrays
-from ..files.storage.cache import Cache
+from ..files.storage.cache import Cache, digest
 from ..files.units import T_CMB_UK
 from ..runtime.progress import details_at_debug, duration
 from ..runtime.team import SOLO, Team
@@ -22,7 +22,6 @@ from ..sky.table import Piece, build_table, described
 from ..spectra import dl_to_cl
 from . import tabulation
 from .likelihoods import ClLikelihood
-from .ranks import building_team
 
 _UNITS = ("muK2", "FIRASmuK2", "K2", "FIRASK2", "1")
 # Calls per second, for a sampler that does not measure them.
@@ -80,13 +79,19 @@ class _SlowPart(HelperTheory):
 
     def initialize_with_provider(self, provider: Any) -> None:
         super().initialize_with_provider(provider)
-        model, self._team = provider.model, building_team()
+        model = provider.model
+        self._blocks = [one for one in model.likelihood.values() if isinstance(one, ClLikelihood)]
         self._camb = CambRuns(self.fixed, self.lmax, {*self.output_params, *self.asked})
         ranges = tabulation.input_ranges(model, self.input_params)
         self._varied = {name: ends for name, ends in ranges.items() if ends[0] != ends[1]}
         self._constants = {name: ends[0] for name, ends in ranges.items() if ends[0] == ends[1]}
         self._r_range = tabulation.input_ranges(model, ["r"])["r"]
         self._last, self._table, self._table_is_due = None, [], bool(self._varied)
+        # Ranks whose inputs differ must not share one table.
+        teams = (block._team for block in self._blocks)
+        team = min(teams, key=lambda team: team.size, default=SOLO)
+        same = len(set(team.gather(digest(self.fixed, ranges, self._r_range, self.lmax)))) == 1
+        self._team = team if same else SOLO
         if self._team.on_root(tabulation.will_sample):
             self._tabulate(self._team)
 
@@ -106,8 +111,7 @@ class _SlowPart(HelperTheory):
             self._last, self.speed = None, _TABLE_SPEED
 
     def _built_table(self) -> list[Piece]:
-        model = self.provider.model
-        blocks = [block for block in model.likelihood.values() if isinstance(block, ClLikelihood)]
+        model, blocks = self.provider.model, self._blocks
         if reason := tabulation.obstacle(model, self.owner, blocks, self._varied):
             self.log.info("CAMB is called at each sample, and no table is used: %s.", reason)
             return []
@@ -134,7 +138,8 @@ class _SlowPart(HelperTheory):
         piece = next((piece for piece in self._table if piece.holds(params)), None)
         if not (piece and self._constants.items() <= params.items()):
             if self._table and not self._has_left_table:
-                self.log.info("CAMB is called at %s, and wherever else the table ends.", params)
+                point = ", ".join(f"{name} = {params[name]:.4g}" for name in self._varied)
+                self.log.info("CAMB is called at %s, and wherever else the table ends.", point)
                 self._has_left_table = True
             found = self._camb(params)
             return found | {"derived": dict(zip(names, found["derived"], strict=True))}

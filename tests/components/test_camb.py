@@ -27,8 +27,10 @@ def info_for(options, theory, **params):
     return {"likelihood": {NAME: options}, "theory": theory, "params": PLANCK_2018 | params}
 
 
-def test_bare_camb_gets_the_lensing_b_modes(options, planck):
-    model = get_model(info_for(options, {"camb": None}, ns={"prior": [0.9, 1]}))
+def test_bare_camb_gets_the_lensing_b_modes_and_is_told_of_the_table(options, planck, caplog):
+    with caplog.at_level("INFO"):
+        model = get_model(info_for(options, {"camb": None}, ns={"prior": [0.9, 1]}))
+    assert caplog.text.count("for each step in ns. The theory cobaya_eclipse.TensorTemplates") == 1
     model.logpost([PLANCK_2018["ns"]])
     found = model.provider.get_Cl(ell_factor=True, units="muK2")["bb"][2:201]
     accurate = camb.set_params(**PLANCK_2018, lmax=3500, lens_potential_accuracy=4)

@@ -141,6 +141,13 @@ def test_a_chain_builds_the_table_once_and_resumes_on_it(info, toy, capsys):
     assert toy.calls
 
 
+def test_an_unbounded_prior_is_served_as_far_as_proposals_go(info, toy):
+    model = timed(info({"As": WAYS["every parameter"]["As"]} | R))
+    toy.calls.clear()
+    assert np.isfinite([model.logpost([As, 0.01]) for As in (1.1e-9, 3.1e-9)]).all()
+    assert not toy.calls
+
+
 def test_outside_the_table_camb_is_called(info, toy):
     model = timed(info({"tau": {"prior": [0.005, 0.1]}} | R))
     toy.calls.clear()
