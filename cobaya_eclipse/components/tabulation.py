@@ -81,9 +81,7 @@ def obstacle(model: Any, theory: Any, blocks: Collection[Any], varied: Ranges) -
     ours = [need for block in blocks for need in as_requirement_list(block.get_requirements())]
     asked = model.requested().get(repr(theory), [])
     if not blocks or any(need.name in _SPECTRA and need not in ours for need in asked):
-        return (
-            "the spectra are not for ClLikelihood alone, and no other accuracy is known"
-        )
+        return "the spectra are not for ClLikelihood alone, and no other accuracy is known"
     return None
 
 

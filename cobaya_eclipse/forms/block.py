@@ -75,7 +75,9 @@ class Block:
         rest, quadratic = self._filtered, 0.0
         for _, cols, tile in work.blocks:
             corner, below = tile[: len(cols)], tile[len(cols) :]
-            part = linalg.solve_triangular(corner, rest[: len(cols)], lower=True, check_finite=False)
+            part = linalg.solve_triangular(
+                corner, rest[: len(cols)], lower=True, check_finite=False
+            )
             rest, quadratic = rest[len(cols) :] - below @ part, quadratic + (part**2).sum(axis=0)
         return np.asarray(2 * np.log(pivots).sum() + log_det_signal - quadratic)
 
