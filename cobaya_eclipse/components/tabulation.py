@@ -10,7 +10,7 @@ from cobaya.model import as_requirement_list
 
 from ..files.storage.archive import Arrays
 from ..forms.distance import SkyDistance
-from ..pipeline.usage import listed
+from ..pipeline.fit.usage import listed
 from ..runtime.progress import duration, log
 from ..sky.cosmology import CAMB_COLUMNS
 from ..sky.table import LIMITS, Distance, Ranges
