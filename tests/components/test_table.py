@@ -234,10 +234,8 @@ def test_the_table_against_camb_itself(info, caplog):
     settings.Accuracy.AccurateBB = True
     results = camb.get_results(settings)
     true = results.get_cmb_power_spectra(lmax=1500, CMB_unit="muK")
-    lensed, unlensed = (
-        model.provider.get_Cl(True, "muK2"),
-        model.provider.get_unlensed_Cl(True, "muK2"),
-    )
+    theory = model.theory[THEORY]
+    lensed, unlensed = theory.get_Cl(True, "muK2"), theory.get_unlensed_Cl(True, "muK2")
     assert sigmas(columns(lensed), true["total"], 100) < 0.05
     assert sigmas(columns(unlensed), true["unlensed_total"], 100) < 0.05
     np.testing.assert_allclose(lensed["pp"], true["lens_potential"][:, 0], rtol=1e-3)
