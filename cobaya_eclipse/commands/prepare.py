@@ -139,6 +139,8 @@ def _filled(given: Options, nside: int, seed: int) -> tuple[Dataset, Iterator[np
     dataset = replace(dataset, added_noise=replace(dataset.added_noise, seed=seed))
     setup = Setup(given, dataset, 2, None, camb, Machine(SOLO))
     resolution = working_resolution(setup, None, 0, 4 * nside)
+    if resolution.lowers(dataset):
+        log.info("Working at Nside %d to fill them.", resolution.nside)
     low = with_downgraded_data(downgraded(dataset, resolution, Cache(None)), dataset, SOLO)
     setup = replace(setup, dataset=low, lmax=resolution.lmax)
     check_noise(setup.instruments)
