@@ -176,9 +176,7 @@ class _Builder:
 
     def _add(self, term: Degrees) -> None:
         if len(self._effects) >= _MOST_CALLS or max(term) > _HIGHEST_DEGREE:
-            raise EclipseError(
-                f"{len(self._effects)} nodes do not reach {TOLERANCE} sigma"
-            )
+            raise EclipseError(f"{len(self._effects)} nodes do not reach {TOLERANCE} sigma")
         params = _params_at(self._ranges, node_of(term))
         polynomial = self._piece.polynomial.with_node(term, _packed(self._exact(params), params))
         self._piece = replace(self._piece, polynomial=polynomial)
