@@ -19,7 +19,7 @@ from .operator import NoiseWeight
 _SIGNAL_TO_NOISE = np.array([0.2, 1.5, 20.0])
 # The rounds' mean control, whose expectation is 1, is held within this range where it divides.
 # Otherwise a multipole with few modes could get a huge correction by chance.
-_MEAN_CONTROL_RANGE = (0.5, 2)
+MEAN_CONTROL_RANGE = (0.5, 2)
 
 
 class ControlVariate:
@@ -59,39 +59,33 @@ class ControlVariate:
         return np.asarray(4 * np.pi * control / n_modes[:, None])
 
 
-def mean_control(errors: np.ndarray) -> np.ndarray:
-    """The (multipoles, fields) <h> of the errors that `PatchControl` gives for some rounds."""
-    return np.asarray(np.clip(1 + diagonal(errors.mean(axis=0)), *_MEAN_CONTROL_RANGE))
+def explained_by_control(mean: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each round's error in the traces, and the (..., multipoles, fields) size of those.
 
-
-def subtract_control(traces: np.ndarray, controls: np.ndarray) -> np.ndarray:
-    """Take out of each round's traces t the fluctuation that its control h explains.
-
-    The result is t - beta <t> (h - 1) / <h>, where <> is the mean over the rounds. If t is
-    proportional to h, then beta = 1 and the mean of the result is <t> / <h>, which has no error.
-    For each pair of fields beta is fitted over all rounds and multipoles, and held within [0, 1].
+    The error is <t> (h - 1) / <h>, where <> is the mean over the rounds. If the traces t are
+    proportional to the control h, their mean without it is <t> / <h>, which has no error.
 
     Parameters
     ----------
-    traces
-        (rounds, ..., multipoles, fields, fields).
+    mean
+        (..., multipoles, fields, fields): <t>.
     controls
-        (rounds, multipoles, fields) values of h, where a pair of fields takes the mean of its two.
-        Or else the (rounds, multipoles, fields, fields) errors of `PatchControl`, which has h - 1
-        on its diagonal and knows the error of each pair.
+        (rounds, multipoles, fields). A pair of fields takes the mean of its two.
     """
-    mean, n_modes = traces.mean(axis=0), 2 * np.arange(controls.shape[1])[:, None, None] + 1
-    spread = np.s_[:, *[None] * (traces.ndim - 4)]
-    if controls.ndim == 3:
-        h = ((controls[..., None] + controls[..., None, :]) / 2)[spread]
-        explained = mean / np.clip(h.mean(axis=0), *_MEAN_CONTROL_RANGE) * (h - 1)
-    else:
-        explained = (
-            outer(np.sqrt(np.abs(diagonal(mean)) / mean_control(controls))) * controls[spread]
-        )
+    h = (controls[..., None] + controls[..., None, :]) / 2
+    h = h.reshape(len(h), *[1] * (mean.ndim - 3), *h.shape[1:])
+    return mean / np.clip(h.mean(axis=0), *MEAN_CONTROL_RANGE) * (h - 1), np.abs(diagonal(mean))
+
+
+def subtract_control(traces: np.ndarray, explained: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Take beta times their `explained` error out of (rounds, ..., l, fields, fields) traces.
+
+    For each pair of fields beta is fitted over all rounds and multipoles, and held within [0, 1].
+    """
+    mean, n_modes = traces.mean(axis=0), 2 * np.arange(traces.shape[-3])[:, None, None] + 1
     regressor = explained - explained.mean(axis=0)
     # The fit is weighted as if the relative variance of a trace were 1 / (2 l + 1).
-    weight = quotient(n_modes, np.abs(outer(diagonal(mean))))
+    weight = quotient(n_modes, outer(size))
     covariance, variance = (
         (scatter * regressor * weight).sum(axis=(0, -3), keepdims=True)
         for scatter in (traces - mean, regressor)

@@ -6,12 +6,18 @@ its error can be taken out of the second. That leaves about a tenth of the probe
 """
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from ...runtime import threads
 from ...spectra import diagonal, outer, quotient
 from ..transform import Transform
+from .control_variate import MEAN_CONTROL_RANGE
 from .operator import NoiseWeight
 from .patch import PatchSolver
+
+# The number of multipoles over which a trace is averaged to give its size. It is the longest period
+# of the probes, within which a patch couples them.
+_SMOOTHING = 31
 
 
 class PatchControl:
@@ -31,8 +37,10 @@ class PatchControl:
 
         powers = threads.parallel(power, terms, len(terms) * self._transform.length)
         mean = sparse_part.traces()[: lmax + 1] + sum(powers)
-        self._mean = mean * operator.uncut[: lmax + 1]
-        self._scale = outer(np.sqrt(np.maximum(diagonal(self._mean), 0)))
+        self._mean = mean
+        self._to_traces = (
+            outer(operator.instrument.response[: lmax + 1]) * operator.uncut[: lmax + 1]
+        )
 
     def _analyse(self, vector: np.ndarray, workers: int) -> np.ndarray:
         return self._transform.analyse(self._transform.paint(vector), workers)
@@ -43,10 +51,9 @@ class PatchControl:
         return np.transpose(sums)
 
     def __call__(self, signs: np.ndarray, workers: int) -> np.ndarray:
-        """Compute the (multipoles, fields, fields) error of one probe's traces under P.
+        """Compute one probe's (multipoles, fields, fields) traces under P, and their expectation.
 
-        It is relative to the mean traces of the two fields. `signs` has one entry for each real
-        harmonic, in packed order.
+        `signs` has one entry for each real harmonic, in packed order.
         """
         transform, n_fields = self._transform, len(self._transform.fields)
         probe = np.zeros(len(transform.ell))
@@ -57,5 +64,37 @@ class PatchControl:
             images.append(quotient(self._analyse(self._solver.first_step(sky), workers), amplitude))
         traces = self._sum_over_m(np.array(images) * probe)
         share = np.bincount(transform.ell, probe**2) / (2 * np.arange(len(traces)) + 1)
-        error = (traces + traces.mT) / 2 - share[:, None, None] * self._mean
-        return quotient(error, self._scale)
+        both = (traces + traces.mT) / 2, share[:, None, None] * self._mean
+        return np.asarray(self._to_traces * both)
+
+
+def _smoothed(traces: np.ndarray) -> np.ndarray:
+    """The (..., multipoles, fields) diagonal, averaged over its neighbours in l.
+
+    Just above a cut a trace is nearly zero, and what the probes find there is all error.
+    """
+    return np.asarray(
+        np.abs(uniform_filter1d(diagonal(traces), _SMOOTHING, axis=-2, mode="constant"))
+    )
+
+
+def explained_by_patch_control(
+    mean: np.ndarray, controls: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each round's error in the traces, and the (..., multipoles, fields) size of those.
+
+    `mean` is the rounds' mean of the (..., multipoles, fields, fields) traces, and `controls` holds
+    each round's sum of `PatchControl`'s results. The error is scaled to the traces, which for
+    crossed splits are not those of the control's own M.
+    """
+    found, expected = controls.swapaxes(0, 1)
+    size = _smoothed(mean)
+    ratio = outer(np.sqrt(quotient(size, _smoothed(found.mean(axis=0)))))
+    return np.einsum("...lfg,rlfg->r...lfg", ratio, found - expected), size
+
+
+def probes_excess(controls: np.ndarray) -> np.ndarray:
+    """The (multipoles, fields) factor by which the rounds' probes exceed their expected weight."""
+    found, expected = controls.mean(axis=0)
+    size = np.maximum(diagonal(expected), _smoothed(expected))
+    return np.asarray(np.clip(1 + quotient(diagonal(found - expected), size), *MEAN_CONTROL_RANGE))

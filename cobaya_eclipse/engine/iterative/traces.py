@@ -20,8 +20,9 @@ from ...spectra import outer, quotient, to_vector
 from ..indexing import Modes
 from ..reduction import Reduction
 from ..statistics import Statistics
-from .control_variate import mean_control, subtract_control
+from .control_variate import explained_by_control, subtract_control
 from .effort import Effort, task_name
+from .patch_control import explained_by_patch_control, probes_excess
 from .probes import Colouring, Probing, Result, Task
 
 # This factor turns the far entries of F into the error that `_aliasing_error` estimates. It was
@@ -77,6 +78,7 @@ def half_traces_of_sums(sums: np.ndarray, fields: str) -> np.ndarray:
 def _fisher_and_bias(
     rounds: Sequence[Sequence[tuple[int, Result]]],
     controls: Sequence[np.ndarray],
+    in_pixels: bool,
     colouring: Colouring,
     dl: np.ndarray,
     fields: str,
@@ -84,7 +86,9 @@ def _fisher_and_bias(
     """Average the rounds into the Fisher matrix and the bias, which do not depend on the data.
 
     Each round lists the phase and the result of each of its probes. `controls` holds each round's
-    control variate, or is empty. The second result is (rounds, values): each round's own estimate
+    control variate, or is empty, and `in_pixels` says whose that is.
+
+    The second result is (rounds, values): each round's own estimate
     of the mean of 1/2 u^T D_i u under the fiducial.
     """
     probes, lmax = [probe for round_ in rounds for probe in round_], colouring.lmax
@@ -94,9 +98,9 @@ def _fisher_and_bias(
         reduction = Reduction(Modes(fields, 2, lmax), lmax)
         for phase, result in probes:
             reduction.sums[np.arange(lmax + 1), colouring.nearest(phase)] += result[name][split]
-        if controls and controls[0].ndim == 3:
+        if controls and in_pixels:
             # Since M C M = M, a column of F errs by the same factor as the trace of its probes.
-            excess = outer(np.sqrt(mean_control(np.array(controls))))[:, None, :, None, :]
+            excess = outer(np.sqrt(probes_excess(np.array(controls))))[:, None, :, None, :]
             reduction.sums.reshape(lmax + 1, lmax + 1, *[len(fields)] * 4)[:] /= excess
         total = reduction.fisher()
         return np.asarray((total + total.T) / (2 * len(rounds)))
@@ -104,7 +108,8 @@ def _fisher_and_bias(
     def traces(name: str) -> np.ndarray:
         sums = np.array([sum(result[name] for _, result in round_) for round_ in rounds])
         if controls:
-            sums = subtract_control(sums, np.array(controls))
+            explain = explained_by_patch_control if in_pixels else explained_by_control
+            sums = subtract_control(sums, *explain(sums.mean(axis=0), np.array(controls)))
         return half_traces_of_sums(sums, fields)
 
     fiducial, means = to_vector(dl[2 : lmax + 1], fields), traces("mean")
@@ -222,7 +227,7 @@ class Rounds:
         self._add(count, first)
         while True:
             statistics, means = _fisher_and_bias(
-                self._rounds, self._controls, colouring, dl, fields
+                self._rounds, self._controls, self._effort.in_pixels, colouring, dl, fields
             )
             error, bandpower_error = _probe_errors(statistics, means, colouring, watched)
             if error <= target or count == most:
