@@ -57,10 +57,9 @@ _WORK_PER_MODE, _WORK_PER_PIXEL, _SET_UP_PER_PIXEL = 150.0, 40.0, 16.0 * (DENSE_
 # The rest is for the solver in pixels, and is fitted to benchmarks/patches.py. Its first step
 # leaves this error for each pixel value. Each factor of e then takes so many steps, with the
 # multipoles below l = 16 cut and with them kept.
-_PATCH_FIRST_ERROR, _PATCH_STEPS_PER_FOLD = 5e-4, (0.7, 1.0)
-# A probe holds no noise and no mode past its last multipole, so its error is this many times less
-# than its share of a map's. A mode of the low block starts with the error of so many pixel values.
-_PROBE_SLACK, _COLUMN_ERROR = 1.0, 200.0
+_PATCH_FIRST_ERROR, _PATCH_STEPS_PER_FOLD = 3e-3, (0.7, 1.2)
+# A mode of the low block starts with the error of so many pixel values.
+_COLUMN_ERROR = 200.0
 # Its trial solves take so many steps in all, in the same two cases.
 _TRIAL_STEPS = 15, 50
 # Its control variate leaves this share of the error that the other would.
@@ -71,9 +70,9 @@ _MOST_PIXEL_SNR = 1e9
 # A cut at l leaves about (l sqrt(f_sky) + this)^2 patterns for each field.
 _PATTERNS_PAST_EDGE = 8.0
 # A step takes these operations for each mode, and for each byte of the preconditioner.
-_PATCH_FLOPS_PER_MODE, _FLOPS_PER_BYTE = 200.0, 3.0
+_PATCH_FLOPS_PER_MODE, _FLOPS_PER_BYTE = 200.0, 5.0
 # The set-up takes these for each number of W, and for each product of a template with one.
-_PATCH_SET_UP, _FLOPS_PER_TEMPLATE = 8000.0, 4.0
+_PATCH_SET_UP, _FLOPS_PER_TEMPLATE = 14_000.0, 4.0
 
 
 class SolverCost(NamedTuple):
@@ -222,7 +221,9 @@ class PatchForecast(Forecast):
         return 2 + per_fold * max(folds, 0)
 
     def _probe_solve_steps(self, effort: Effort) -> float:
-        return self.map_steps(effort.of_probes * effort.period * effort.m_classes * _PROBE_SLACK)
+        """The control variate takes as long as one more."""
+        colours = effort.period * effort.m_classes
+        return self.map_steps(effort.of_probes * colours) + effort.controlled
 
     def column_steps(self) -> float:
         return self.map_steps(COLUMN_TOLERANCE * self._pixels.size / _COLUMN_ERROR)
