@@ -2,7 +2,6 @@
 
 NAME ...    the jobs of JOBS, each a process of its own with an empty cache
 skies       r on the deep patch, and with --namaster that of purified pseudo-spectra
-dense       the posteriors on the Nside 64 patch, beside those of the pixel route
 """
 
 import os
@@ -16,8 +15,8 @@ from pathlib import Path
 
 import healpy as hp
 import numpy as np
-from common import TRUE_R, hit_map, job_of, mask, parser, posteriors
-from iterative import observed, purified_r, rms, write_chain_input
+from common import TRUE_R, hit_map, job_of, mask, parser
+from iterative import observed, purified_r, write_chain_input
 from speed import floor_seconds, measured
 
 from cobaya_eclipse.forms.posteriors import Posteriors
@@ -114,20 +113,6 @@ def skies(masks: Path | None, count: int, with_namaster: bool) -> None:
         print(f"NaMaster, with an edge of {degrees} degrees: r scatters by {r.std():.2e}.")
 
 
-def dense(masks: Path | None, count: int) -> None:
-    """With the low multipoles cut, and with them kept."""
-    options = options_of(masks, "ground-64") | {"cache": False, "fiducial_r": TRUE_R}
-    options["map"] = np.array([observed(options, seed) for seed in range(count)])
-    for ell_range in ([30, 128], None):
-        found, exact = (
-            posteriors(options | {"route": route, "ell_range": ell_range}, "hybrid")
-            for route in ("iterative", "pixel")
-        )
-        for name, share in (("median", 0.5), ("95% limit", 0.95)):
-            gaps = (found.quantile(share) - exact.quantile(share)) / exact.width()
-            print(f"ell_range {ell_range}, {name}: {gaps.mean():+.3f} sigma, {rms(gaps):.3f} rms")
-
-
 if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("names", nargs="*", default=list(JOBS))
@@ -137,8 +122,6 @@ if __name__ == "__main__":
     args = arguments.parse_args()
     if args.names == ["skies"]:
         skies(args.masks, args.skies, args.namaster)
-    elif args.names == ["dense"]:
-        dense(args.masks, args.skies)
     else:
         floor = args.floor or floor_seconds(33_274)
         print(f"The floor of order 33,274 is {floor:.0f} s.", flush=True)

@@ -1,11 +1,13 @@
 """The iterative route with the settings of real jobs, against the dense route in pixels.
 
 A job whose signal passes l = 128 takes coarser solves, for its probes and for a set of skies. That
-needs Nside 64, where only a small patch keeps the dense route cheap. No constant is patched.
+needs Nside 64, where only a small patch keeps the dense route cheap. Only the choice of
+solver is patched.
 """
 
 import logging
 import re
+from contextlib import contextmanager
 
 import healpy as hp
 import hooks
@@ -35,10 +37,18 @@ def case(r=0.02, level=LEVEL):
     }  # fmt: skip
 
 
-@pytest.fixture(scope="module")
-def results(private_cache):
+@contextmanager
+def solving(in_pixels):
+    with pytest.MonkeyPatch.context() as patch:
+        hooks.solve_in_pixels(patch, in_pixels)
+        yield
+
+
+@pytest.fixture(scope="module", params=[False, True], ids=["harmonics", "pixels"])
+def results(request, private_cache):
     """Those of the iterative route and of the dense one, for the same skies."""
-    return [eclipse.estimate(**case(), route=route) for route in ("iterative", "pixel")]
+    with solving(request.param):
+        return [eclipse.estimate(**case(), route=route) for route in ("iterative", "pixel")]
 
 
 def rms(values):
@@ -90,14 +100,18 @@ def test_the_stated_error_of_the_bands_holds_in_narrow_bins(results):
 def test_the_posterior_of_r_is_the_dense_one_for_each_sky(form, r, level):
     """Under strong noise it rests on an effective noise that does not follow the probes."""
     options = case(r, level) | {"lmax": 128 if form == "hybrid" else 81}
-    found, dense = (posteriors_of(options | {"route": one}, form) for one in ("iterative", "pixel"))
-    assert rms((found.quantile(0.5) - dense.quantile(0.5)) / dense.width()) < 0.06
-    assert np.abs(found.width() / dense.width() - 1).max() < 0.06
+    dense = posteriors_of(options | {"route": "pixel"}, form)
+    for in_pixels in (False, True):
+        with solving(in_pixels):
+            found = posteriors_of(options | {"route": "iterative"}, form)
+        assert rms((found.quantile(0.5) - dense.quantile(0.5)) / dense.width()) < 0.06
+        assert np.abs(found.width() / dense.width() - 1).max() < 0.06
 
 
 @pytest.mark.parametrize("splits", [1, 2])
 def test_loose_solves_give_the_traces_of_tight_ones(splits, monkeypatch):
     """The probes' signs are the same, so only the solves differ."""
+    hooks.solve_in_pixels(monkeypatch, False)
     first, second = case()["map"][:2]
     options = case() | {
         "map": first,
@@ -124,6 +138,7 @@ def test_loose_solves_give_the_traces_of_tight_ones(splits, monkeypatch):
 @pytest.mark.parametrize(("splits", "lmin"), [(1, 2), (2, 12)])
 def test_simulations_that_stop_early_give_what_full_solves_do(splits, lmin, caplog, monkeypatch):
     """The bounds are three times the error that the correction should have, and a few percent."""
+    hooks.solve_in_pixels(monkeypatch, False)
     options = case() | {"mask": band_mask(NSIDE), "route": "iterative", "bins": 10}
     options |= {"ell_range": [lmin, 81]}
     skies = sky(5, 41, camb_cl(0.02), NSIDE, FWHM)
