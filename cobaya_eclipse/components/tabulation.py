@@ -100,7 +100,9 @@ def distance_for(blocks: Collection[Any], r_range: tuple[float, float]) -> Dista
 
     def distance(found: Arrays, true: Arrays) -> float:
         skies = ((sky(found, r), sky(true, r)) for r in ends)
-        return float(np.max([np.linalg.norm([one(*pair) for one in distances]) for pair in skies]))
+        return float(
+            np.max([np.linalg.norm([of_block(*pair) for of_block in distances]) for pair in skies])
+        )
 
     return distance
 
@@ -119,7 +121,7 @@ def advise_on_camb(
     theory = model.provider.requirement_providers.get("Cl")
     if not hasattr(theory, "camb"):
         return
-    names = [name for one in model.theory.values() for name in one.input_params]
+    names = [name for part in model.theory.values() for name in part.input_params]
     varied = {name: ends for name, ends in input_ranges(model, names).items() if ends[0] != ends[1]}
     slow = {name: ends for name, ends in varied.items() if name != "r"}
     if varied and not obstacle(model, theory, blocks, slow):

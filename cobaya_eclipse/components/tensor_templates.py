@@ -80,7 +80,9 @@ class _SlowPart(HelperTheory):
     def initialize_with_provider(self, provider: Any) -> None:
         super().initialize_with_provider(provider)
         model = provider.model
-        self._blocks = [one for one in model.likelihood.values() if isinstance(one, ClLikelihood)]
+        self._blocks = [
+            block for block in model.likelihood.values() if isinstance(block, ClLikelihood)
+        ]
         self._camb = CambRuns(self.fixed, self.lmax, {*self.output_params, *self.asked})
         ranges = tabulation.input_ranges(model, self.input_params)
         self._varied = {name: ends for name, ends in ranges.items() if ends[0] != ends[1]}

@@ -39,5 +39,5 @@ class SkyDistance:
         # F is that of the fiducial, and errors go as signal plus noise.
         growth = quotient(diagonal(expansion.total), power + np.maximum(expansion.noise, 0))
         vector = to_vector(change * outer(np.sqrt(np.abs(growth))), selection.fields)
-        fishers = (one for one in (expansion.fisher, expansion.far_fisher) if one is not None)
+        fishers = (own for own in (expansion.fisher, expansion.far_fisher) if own is not None)
         return float(np.sqrt(np.max([abs(vector @ fisher @ vector) for fisher in fishers])))

@@ -66,7 +66,9 @@ def check_parameters(parameters: Mapping[str, Any], option: str) -> None:
         raise EclipseError(f"{option}: nt must be a number, or the spectra are not linear in r.")
     for name, value in parameters.items():
         listed = np.ravel(value) if isinstance(value, np.ndarray) else [value]
-        if any(isinstance(one, float | np.floating) and not np.isfinite(one) for one in listed):
+        if any(
+            isinstance(number, float | np.floating) and not np.isfinite(number) for number in listed
+        ):
             raise EclipseError(f"{option}: {name} is {value}. Give a finite number.")
 
 
@@ -111,7 +113,7 @@ def _stored(parameters: Mapping[str, Any], cache: Cache, kind: str, work: Any) -
         log.info("Computing the scalar and tensor templates with CAMB.")
         try:
             found = dict(work(camb))
-            if not all(np.isfinite(one).all() for one in found.values()):
+            if not all(np.isfinite(table).all() for table in found.values()):
                 raise ValueError("its spectra are not finite")
             return found
         except Exception as error:  # CAMB raises many kinds for bad arguments
@@ -155,7 +157,7 @@ class CambSpectra:
         if self.known:
             return self.known
         found = _stored(given, self.cache, "templates", work)
-        return {name: one if name == "pp" else self._to_firas * one for name, one in found.items()}
+        return {name: dl if name == "pp" else self._to_firas * dl for name, dl in found.items()}
 
     @property
     def _to_firas(self) -> float:

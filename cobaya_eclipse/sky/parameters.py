@@ -27,7 +27,7 @@ def claimed_by(block: Mapping[str, Any]) -> set[str]:
     """The parameters that another block takes only if it names them too."""
     named = block.get("nuisance")
     values = named.values() if isinstance(named, Mapping) else []
-    return {*declared_in(block), *(one for one in values if isinstance(one, str))}
+    return {*declared_in(block), *(value for value in values if isinstance(value, str))}
 
 
 def roles_of(
@@ -40,16 +40,18 @@ def roles_of(
     }
     if PLANCK_CALIBRATION in own and not {"calibration"} & set(own):
         roles["calibration"] = PLANCK_CALIBRATION
-    return {role: one for role, one in (roles | dict(named or {})).items() if one is not None}
+    return {
+        role: source for role, source in (roles | dict(named or {})).items() if source is not None
+    }
 
 
 def values_of(roles: Roles, parameters: Mapping[str, float]) -> dict[str, float]:
     """The value of each role that is a number, or whose parameter is given."""
     values = {}
-    for role, one in roles.items():
-        if not isinstance(one, str):
-            values[role] = one
-        elif one in parameters:
-            inverse = role == "calibration" and one == PLANCK_CALIBRATION
-            values[role] = 1 / parameters[one] if inverse else parameters[one]
+    for role, source in roles.items():
+        if not isinstance(source, str):
+            values[role] = source
+        elif source in parameters:
+            inverse = role == "calibration" and source == PLANCK_CALIBRATION
+            values[role] = 1 / parameters[source] if inverse else parameters[source]
     return values

@@ -195,7 +195,9 @@ class _Builder:
 
     def _check(self, least: float) -> float:
         """The largest error against CAMB, after `_grow` with this value."""
-        latest = np.sum([one for one in self._effects.values() if one.max() <= least], axis=0)
+        latest = np.sum(
+            [effect for effect in self._effects.values() if effect.max() <= least], axis=0
+        )
         others = max(len(self._ranges) - 1, 1)
         errors = []
         for i in (*range(others), others + int(latest[others:].argmax())):
