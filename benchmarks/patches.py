@@ -94,11 +94,13 @@ def skies(masks: Path | None, count: int, with_namaster: bool) -> None:
     options = options_of(masks, "deep")
     maps = np.array([observed(options, seed).astype(np.float32) for seed in range(count)])
     job = job_of(options | {"map": maps, "cache": False}, Feature.MANY_SKIES)
-    (found,) = likelihoods(job.in_form("score"), job.start)
-    expansion = found.placement.expansion
+    groups = likelihoods(job.in_form("score"), job.start)
+    posterior = Posteriors.joined(
+        [(own.skies, Posteriors.of(own.of_r(), TRUE_R)) for own in groups]
+    )
+    expansion = job.expansion(job.start)
     tensor = to_vector(job.sky.line(expansion.lmax)[1][2:], "EB")
     r = expansion.score @ tensor / (tensor @ expansion.fisher @ tensor)
-    posterior = Posteriors.of(found.of_r(), TRUE_R)
     print(
         f"r scatters by {r.std():.2e}, with a bias of {(r.mean() - TRUE_R) / r.std():+.2f} +- "
         f"{count**-0.5:.2f} sigma. The 95% interval covers {posterior.coverage(TRUE_R, 0.95):.2f}."

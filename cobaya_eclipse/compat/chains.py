@@ -61,6 +61,9 @@ _FAULTS = [
 _EXACT_ORDERS = {True: 9000, False: 3500}
 # Up to this Nside, a job of 0.2.1 took a dense route unless it asked for another.
 _DENSE_NSIDE = 64
+# Both releases were dense wherever the matrix fitted, as one of the first order does in 8 GB.
+# Cleaned bands were up to the second order, and no map above that Nside was.
+_DENSE_ORDER, _CLEANED_ORDER, _LARGEST_DENSE = 40_000, 12_000, 256
 
 
 def _is_up_to(release: str, last: str) -> bool:
@@ -94,6 +97,15 @@ def _second_choices(options: Options, headers: Headers) -> dict[str, object]:
     return choices | {"shrinkage": 1e-12}  # With any at all, a route keeps its own bins.
 
 
+def _was_dense(options: Options, headers: Headers) -> bool:
+    """Neither release left a dense route to save time."""
+    if headers.nside > _LARGEST_DENSE:
+        return False
+    modes = len(options.fields) * ((options.lmax_signal or 4 * headers.nside) + 1) ** 2
+    order = min(read_dataset(headers).pixels.size, modes)
+    return order <= (_DENSE_ORDER if headers.foregrounds is None else _CLEANED_ORDER)
+
+
 def options_of(release: str, options: Options, only_r: bool) -> Options:
     """The options that make today's code choose as a release did, where its defaults were others.
 
@@ -107,6 +119,8 @@ def options_of(release: str, options: Options, only_r: bool) -> Options:
             choices = _first_choices(options, headers, only_r)
         else:
             choices = _second_choices(options, headers) if headers else {}
+        if headers and options.route == "auto" and _was_dense(options, headers):
+            choices["route"] = "dense"
     return replace(
         options, values={**options.values, **choices}, stated=options.stated | {*choices}
     )

@@ -41,13 +41,15 @@ class _SlowPart(HelperTheory):
     until a sampler times the model, or until CAMB has been called as often as a table would need.
     """
 
+    # With `timing`, Cobaya calls `set_timing_on` before `initialize`.
+    _table_is_due, _team = False, SOLO
+
     def initialize(self) -> None:
         self.lmax = 0
         self.asked: set[str] = set()  # derived parameters that other components need
         self._failed = self._has_left_table = False
         self._last: tuple[Any, Arrays] | None = None
         self._table: list[Piece] = []
-        self._table_is_due, self._team = False, SOLO
 
     def get_can_support_params(self) -> list[str]:
         import camb

@@ -22,7 +22,7 @@ from scipy.spatial.distance import cdist
 
 from .indexing import Pixels
 
-# The functions are tabulated against the chord, at so many nodes for each radian of the last
+# The functions are tabulated against the angle, at so many nodes for each radian of the last
 # multipole's phase. A cubic through four nodes then errs by 3 / 128 / 32^4 = 2e-8 of that
 # multipole's part, and by far less for the others.
 _NODES_PER_RADIAN = 32
@@ -98,9 +98,9 @@ class Correlations:
         self._width, self._series = len(pixels.fields), _series(pixels.fields, len(cl) - 1)
         self.directions, self._tangents = _frames(pixels.nside, pixels.union)
         from_centre = self.directions - self.directions.mean(axis=0)
-        longest = 2 * min(np.linalg.norm(from_centre, axis=1).max(), 1)
+        widest = 2 * np.arcsin(min(np.linalg.norm(from_centre, axis=1).max(), 1))
         self._step = 1 / (_NODES_PER_RADIAN * len(cl))
-        self._x = 1 - (self._step * np.arange(-1, longest // self._step + 4)) ** 2 / 2
+        self._x = np.cos(self._step * np.arange(-1, widest // self._step + 4))
         self._cubics = {}
         for name, series in self._series.items():
             weights = np.einsum("lfg,lfg->l", series.weights, cl)
@@ -111,7 +111,7 @@ class Correlations:
     def _pairs(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
         """Each pair's interval in the tables, its place within that, and its factor in each sum."""
         n, m = self.directions[sites], self._tangents[sites]
-        place = cdist(n, n) / self._step
+        place = np.arcsin(np.minimum(cdist(n, n) / 2, 1)) * (2 / self._step)
         interval = place.astype(np.intp)
         vectors = {"PP*": m.conj(), "PP": m, "PT": n}
         factors = {

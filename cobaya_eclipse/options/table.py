@@ -308,11 +308,12 @@ class JobTable(Values):
     )
 
     route = defaulted(
-        c.choice("auto", "harmonic", "pixel", "iterative"),
+        c.choice("auto", "dense", "harmonic", "pixel", "iterative"),
         "auto",
-        "auto, harmonic, pixel or iterative. The first two invert a matrix, and give the same "
-        "numbers. auto takes the last where no matrix fits in memory, or where a likelihood would "
-        "take over a minute and thrice as long. For a map that is downgraded or cleaned, it does "
+        "auto, harmonic, pixel, dense or iterative. harmonic and pixel invert a matrix, and give "
+        "the same numbers; dense is the cheaper of the two. auto takes iterative where no matrix "
+        "fits in memory, or where a likelihood, or an estimate on a small patch, would take over "
+        "a minute and thrice as long. For a map that is downgraded or cleaned, it also does "
         "wherever the matrix would pass order 12,000.",
         heads="Running",
     )

@@ -32,7 +32,7 @@ CHEAP_ORDER = 12_000
 SLOW_SECONDS, SLOWER = 60.0, 3.0
 # Those times are for two cores with this many operations a second in all, or for as many such cores
 # as there are ranks. So the choice does not depend on the speed of the machine.
-_REFERENCE_RATE = 8e10
+REFERENCE_RATE = 8e10
 # A likelihood's fiducial often has to move. That can repeat a dense pass, and adds a pilot pass to
 # an iterative one.
 _DENSE_PASSES, _ITERATIVE_PASSES = 2.0, 1.2
@@ -78,7 +78,7 @@ def _with_quicker_solver(setup: Setup) -> Budget:
     """A solver's set-up counts twice, since the pilot pass has its own."""
     budgets = [iterative_pass(setup, in_pixels) for in_pixels in (False, True)]
     harmonic, pixels = (
-        budget.seconds(_REFERENCE_RATE) + budget.costs[0].unshared_flops / _REFERENCE_RATE
+        budget.seconds(REFERENCE_RATE) + budget.costs[0].unshared_flops / REFERENCE_RATE
         for budget in budgets
     )
     first = setup.instruments[0]
@@ -134,12 +134,12 @@ def pilot_of(setup: Setup, features: Features, measured: Budget) -> Budget | Non
         return None  # the solves of those would all be repeated
     if measured.costs[0].route == "iterative":
         return iterative_pass(setup, measured.in_pixels, pilot=True)
-    slow = measured.seconds(_REFERENCE_RATE)
+    slow = measured.seconds(REFERENCE_RATE)
     if slow < PILOTED_SECONDS or not _can_iterate(setup, features):
         return None
     pilot = iterative_pass(setup, _with_quicker_solver(setup).in_pixels, pilot=True)
     converges = pilot.in_pixels or _harmonic_solves_converge(setup)
-    return pilot if converges and pilot.seconds(_REFERENCE_RATE) < PILOT_SHARE * slow else None
+    return pilot if converges and pilot.seconds(REFERENCE_RATE) < PILOT_SHARE * slow else None
 
 
 def _needs_dense(setup: Setup, features: Features, selection: Selection, bins: Bins) -> str | None:
@@ -167,7 +167,7 @@ def _needs_dense(setup: Setup, features: Features, selection: Selection, bins: B
 
 def _quicker_route(setup: Setup, features: Features, selection: Selection, bins: Bins) -> Route:
     """For a job that fits a dense route."""
-    rate, dense = _REFERENCE_RATE * max(setup.team.size / 2, 1), budget_of(setup, "auto")
+    rate, dense = REFERENCE_RATE * max(setup.team.size / 2, 1), budget_of(setup, "auto")
     passes = (_DENSE_PASSES, _ITERATIVE_PASSES) if is_likelihood(features) else (1, 1)
     if (slow := passes[0] * dense.seconds(rate)) < SLOW_SECONDS:
         return Route("auto", "it is quick for this job")
@@ -189,7 +189,7 @@ def choose_route(
     """Collective. Maps that were downgraded or cleaned are `reduced`, and dense only if cheap."""
     dataset = setup.dataset
     if setup.options.route != "auto":
-        return Route(setup.options.route, "the input asks for it")
+        return Route(setup.options.route.replace("dense", "auto"), "the input asks for it")
     if any(map_data.pixel_noise.dense for map_data in dataset.maps):
         return Route("auto", "the noise is a dense covariance")
     if reduced:

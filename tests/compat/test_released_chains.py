@@ -13,9 +13,15 @@ import pytest
 from cobaya import get_model, run
 from cobaya.log import LoggedError
 from cobaya.yaml import yaml_load_file
+from plain_sky import instrument
 from support import ROOT
 
 from cobaya_eclipse import ClLikelihood, RLikelihood
+from cobaya_eclipse.compat.chains import options_of
+from cobaya_eclipse.options.options import Options
+from cobaya_eclipse.pipeline.features import Feature
+from cobaya_eclipse.pipeline.planning import make_plan
+from cobaya_eclipse.pipeline.reading import as_given
 
 R = "cobaya_eclipse.RLikelihood"
 # In ln L. Another version of CAMB moves a likelihood that is built again by up to this.
@@ -160,3 +166,13 @@ def test_a_cache_is_read(enter, caplog):
     assert "from the cache" in caplog.text
     assert "Computing y and F" not in caplog.text
     assert np.isfinite(RLikelihood(options | {"form": "hybrid"}).logp(r=0.01))
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.1"])
+def test_one_that_began_dense_is_built_again_so(release):
+    options = Options.of(instrument(32, map=np.ones((2, 12 * 32**2)), bins=None))
+    today, as_released = (
+        make_plan(*as_given(own, [Feature.LIKELIHOOD]))
+        for own in (options, options_of(release, options, True))
+    )
+    assert today.iterative and not as_released.iterative

@@ -130,7 +130,7 @@ def test_the_sigma_of_the_check_is_the_likelihoods(form, tmp_path, planck):
 
 
 def test_a_chain_builds_the_table_once_and_resumes_on_it(info, toy, capsys):
-    given = info(TAU | R) | {"sampler": SHORT_CHAIN, "output": "chain"}
+    given = info(TAU | R) | {"sampler": SHORT_CHAIN, "output": "chain", "timing": True}
     first = run(given)[1].model.logpost([0.061, 0.03])
     assert "A table serves tau from 0.01 to 0.15" in capsys.readouterr().out
     toy.calls.clear()

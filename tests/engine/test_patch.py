@@ -21,19 +21,19 @@ from cobaya_eclipse.pipeline.features import Feature
 @pytest.mark.parametrize("fields", ["T", "EB", "TEB"])
 def test_correlation_functions_give_the_covariance_and_its_transpose(fields):
     rng, width = np.random.default_rng(0), len(fields)
-    kept = np.sort(rng.choice(192, 50, replace=False))
+    kept = np.r_[:25, 167:192]  # two caps, in which some pixels are antipodes
     pixels, modes = Pixels(4, fields, (kept,) * width), Modes(fields, 2, 11)
     mix = rng.normal(size=(12, width, width))
     cl = mix @ mix.mT
     y = Basis(pixels, modes).synthesise(np.eye(modes.size))[pixels.sites.ravel()]
     correlations, sites = Correlations(pixels, cl), np.arange(50)
     expected = y @ modes.times(cl, y.T)
-    np.testing.assert_allclose(correlations.between(sites), expected, atol=3e-6 * expected.max())
+    np.testing.assert_allclose(correlations.between(sites), expected, atol=1e-7 * expected.max())
     g = np.cov(rng.normal(size=(len(y), 20)))
     blocks = np.einsum("ifig->ifg", (y.T @ g @ y).reshape(modes.count, width, modes.count, width))
     sums = np.array([blocks[modes.ell == ell].sum(axis=0) for ell in range(12)])
     found = correlations.traces(correlations.moments(sites, g))
-    np.testing.assert_allclose(found, sums, atol=3e-6 * sums.max())
+    np.testing.assert_allclose(found, sums, atol=1e-7 * sums.max())
 
 
 def deep_case(level, **changes):

@@ -80,7 +80,13 @@ def test_these_stay_dense_and_say_why(changes, reason):
 
 @pytest.mark.parametrize(
     "changes",
-    [{"lmax_signal": 64}, {"route": "pixel"}, WITH_T, {"noise_uK_arcmin": 0, "lmax_signal": 128}],
+    [
+        {"lmax_signal": 64},
+        {"route": "pixel"},
+        {"route": "dense"},
+        WITH_T,
+        {"noise_uK_arcmin": 0, "lmax_signal": 128},
+    ],
     ids=str,
 )
 def test_these_stay_dense(changes):

@@ -12,12 +12,16 @@ from ...files.storage.cache import Cache, digest
 from ...runtime.team import SOLO
 from ..features import Feature
 from ..job import Job
+from ..resources.budget import budget_for
 from ..resources.machine import Machine
+from ..routing import REFERENCE_RATE
 from ..sources.dense import Measurement
 from ..sources.vectors import Data
 
 # Up to this order and so many pixel values, the pixel likelihood takes seconds for a few skies.
 LARGEST_EXACT, _MOST_VALUES = 3000, 12_000
+# The mean of splits needs its own Fisher matrix too, which may take at most so long.
+_MOST_SECONDS = 10.0
 
 
 def is_small(job: Job) -> bool:
@@ -32,7 +36,10 @@ def is_small(job: Job) -> bool:
     if order > LARGEST_EXACT or size > _MOST_VALUES or job.source.residuals:
         return False
     see_alike = len({digest(split.pixels, split.beam, split.templates) for split in given}) == 1
-    return see_alike and (plan.form == "score" or not plan.cross)
+    if not plan.cross:
+        return see_alike
+    mean = budget_for(given[:1], job.start, plan.lmax_signal, 1)
+    return see_alike and plan.form == "score" and mean.seconds(REFERENCE_RATE) < _MOST_SECONDS
 
 
 def _of_mean(splits: Sequence[Instrument]) -> Instrument:

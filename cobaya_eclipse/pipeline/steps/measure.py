@@ -157,10 +157,9 @@ class Measure(Step):
             log.info(
                 "A pass takes about %s, and %s on a dense one. The price is a random error of "
                 "about %.2f sigma in r and up to 0.1 sigma at the lowest multipoles, and a few "
-                "percent in the error bars. For none, set route: %s.",
+                "percent in the error bars. For none, set route: dense.",
                 *times,
                 Effort.of(setup.instruments[0], 1, self.in_pixels).target,
-                self.other_budget.costs[0].route,
             )
         else:
             log.info(
