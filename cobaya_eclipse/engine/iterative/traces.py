@@ -28,6 +28,9 @@ from .probes import Colouring, Probing, Result, Task
 # This factor turns the far entries of F into the error that `_aliasing_error` estimates. It was
 # fitted to the dense routes' F in the default bins.
 _ALIASING_FACTOR = 0.2
+# That estimate can be low by almost half (tests/engine/test_iterative.py). So it gets this margin
+# where it is most of the stated error.
+_ALIASING_MARGIN = 1.5
 
 
 class Runner(Protocol):
@@ -149,6 +152,24 @@ def _aliasing_error(fisher: np.ndarray, colouring: Colouring, n_fields: int) -> 
     return float(np.mean(shares))
 
 
+def _fisher_error(first: np.ndarray, second: np.ndarray, colouring: Colouring) -> float:
+    """Estimate the random error of F in bins of one period, from two halves of the rounds.
+
+    It too is a bandpower's error for each sigma by which the sky differs from the fiducial.
+    """
+    mean = (first + second) / 2
+    spectrum, ell = np.divmod(np.arange(len(mean)), colouring.lmax - 1)
+    bins = (ell + 2 - colouring.lmin) // colouring.period
+    # The first period above a cut is left out, as in `_probe_errors`.
+    counted = (bins >= (colouring.lmin > 2)) & (mean.diagonal() > 0)
+    labels = spectrum * colouring.lmax + bins
+    sums = (labels == np.unique(labels[counted])[:, None]) & counted
+    sums = quotient(sums, np.sqrt(np.abs(mean.diagonal())))
+    gap, size = (sums @ matrix @ sums.T for matrix in ((first - second) / 2, mean))
+    squares = quotient(gap**2, np.abs(outer(size.diagonal())))
+    return float(np.sqrt(squares.sum() / max(len(squares), 1)))
+
+
 def _probe_errors(
     statistics: Statistics, means: np.ndarray, colouring: Colouring, watched: np.ndarray
 ) -> tuple[float, float]:
@@ -237,5 +258,14 @@ class Rounds:
             self._add(count, run(self.tasks(count)))
         steps = np.concatenate([result["steps"] for round_ in self._rounds for _, result in round_])
         aliasing = _aliasing_error(statistics.fisher, colouring, len(fields))
+        if self._effort.in_pixels and count > 1:  # its traces' error no longer outweighs F's
+            even, odd = (
+                _fisher_and_bias(
+                    self._rounds[k::2], self._controls[k::2], True, colouring, dl, fields
+                )
+                for k in (0, 1)
+            )
+            of_fisher = _fisher_error(even[0].fisher, odd[0].fisher, colouring)
+            aliasing = float(np.hypot(_ALIASING_MARGIN * aliasing, of_fisher))
         bandpower_error = float(np.hypot(bandpower_error, aliasing))
         return statistics, Errors(error, bandpower_error, 0.0, len(steps), float(steps.mean()))
