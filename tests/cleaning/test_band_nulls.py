@@ -51,6 +51,7 @@ def with_pickup(options, *which):
     return options
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "in_one_split", "both", "name"),
     [
@@ -68,6 +69,7 @@ def test_a_fault_is_found_in_its_band(options, in_one_split, both, name):
     assert found["93 GHz - 145 GHz"] < 1e-4
 
 
+@pytest.mark.slow
 def test_the_command_names_the_test_that_fails(tmp_path, capsys):
     options = with_pickup(ground(2, 20), 0)
     for i, entry in enumerate(options["channels"]):
@@ -82,6 +84,7 @@ def test_the_command_names_the_test_that_fails(tmp_path, capsys):
     assert "FAILS at 2%: 27 GHz, split a - split b" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_bands_with_no_splits_are_tested_against_each_other():
     options = satellite(3)
     options["channels"] = [entry | {"split": None} for entry in options["channels"][::2]]

@@ -68,6 +68,7 @@ def test_it_finds_the_indices_and_its_result_is_whole(result):
     assert (np.sqrt(result["covariance"].diagonal()) > 0.9 * fisher_errors).all()
 
 
+@pytest.mark.slow
 def test_a_noisy_pixel_beyond_the_mask_counts_for_no_more_than_its_noise_allows(options, result):
     """Its value is what a pixel with a millionth of the hits would have.
 
@@ -86,6 +87,7 @@ def test_a_noisy_pixel_beyond_the_mask_counts_for_no_more_than_its_noise_allows(
     assert np.abs(gaps).max() < 0.2
 
 
+@pytest.mark.slow
 def test_both_classes_and_a_product_agree(options, saved):
     of_r, of_cl = eclipse.RLikelihood(options), eclipse.ClLikelihood(options)
     for r in (0.01, 0.03):
@@ -94,6 +96,7 @@ def test_both_classes_and_a_product_agree(options, saved):
         assert saved.logp(r=r) == pytest.approx(of_r.logp(r=r), abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_chain_resumes_with_its_residual(options, tmp_path, monkeypatch):
     def on_disk(holder, label):
         arrays = {name: value for name, value in holder.items() if isinstance(value, np.ndarray)}
@@ -199,9 +202,8 @@ def test_a_product_that_lacks_the_residuals_sizes_is_refused(product, result, tm
         eclipse.RLikelihood(product | {"product": tmp_path / "damaged.npz"})
 
 
-@pytest.mark.parametrize(
-    "seed", [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1, 2])
 def test_with_no_band_to_spare_r_is_vague_and_not_wrong(seed):
     """The prior's mean residual is then many times the noise, and the true one is none."""
     options = in_bands(band_maps(16, seed))

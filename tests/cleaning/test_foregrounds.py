@@ -156,6 +156,7 @@ def in_splits(options, seed, count=2):
     return options | {"channels": channels}
 
 
+@pytest.mark.slow
 def test_splits_share_their_weights_and_their_residual(tmp_path, planck):
     sky = {"seed": 7, "spread": 0.08, "dl": planck(0.01, 16), "noisy": 0}
     options = in_splits(case(tmp_path, **sky, fiducial=None, fiducial_r=0.01), 57)
@@ -242,6 +243,7 @@ def test_under_a_varying_index_the_error_bar_holds_and_nothing_warns(splits):
     assert not warnings
 
 
+@pytest.mark.slow
 def test_both_classes_every_route_and_a_product_agree(tmp_path, planck):
     options = case(tmp_path, spread=0.08, dl=planck(0.01, 16), fiducial=None, fiducial_r=0.01)
     options["cache"], points = tmp_path / "cache", (0.005, 0.01, 0.02)
@@ -271,6 +273,7 @@ def test_noise_that_is_dense_or_simulated_is_carried(tmp_path):
     assert np.abs((eclipse.estimate(**options)["dl"] - expected["dl"]) / error).max() < 0.3
 
 
+@pytest.mark.slow
 def test_the_commands_from_simulate_to_sacc(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     block = case(tmp_path, foregrounds=FIXED, mask=write_map("mask.fits", band_mask(8)), units=None)

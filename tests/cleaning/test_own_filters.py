@@ -92,6 +92,7 @@ def test_pure_skies_measure_each_band_s_transfer_function():
     np.testing.assert_allclose(ratios / ratios.mean(axis=0), 1, atol=0.015)
 
 
+@pytest.mark.slow
 def test_pure_skies_of_each_band_serve_both_classes():
     options = with_pure_skies()
     of_r, of_cl = eclipse.RLikelihood(options), eclipse.ClLikelihood(options)

@@ -87,6 +87,7 @@ class Experiment:
         return options | {"channels": channels, "filter": stated, "bins": [9, 17, 32]}
 
 
+@pytest.mark.slow
 def test_everything_at_once_serves_both_classes():
     options = Experiment(2, "polynomial", "noise_simulations", 30).options()
     of_r, of_cl = eclipse.RLikelihood(options), eclipse.ClLikelihood(options)

@@ -28,6 +28,7 @@ from cobaya_eclipse.cli.main import main
 from cobaya_eclipse.files.cobaya_input import read_cobaya_input
 
 
+@pytest.mark.slow
 def test_simulated_skies_are_seeded_and_unbiased(tmp_path):
     options = small_case(
         tmp_path, "TEB", pixwin=True, lmax_signal=12, regularising_noise_uK_arcmin=3

@@ -27,6 +27,7 @@ def info_for(options, theory, **params):
     return {"likelihood": {NAME: options}, "theory": theory, "params": PLANCK_2018 | params}
 
 
+@pytest.mark.slow
 def test_bare_camb_gets_the_lensing_b_modes_and_is_told_of_the_table(options, planck, caplog):
     with caplog.at_level("INFO"):
         model = get_model(info_for(options, {"camb": None}, ns={"prior": [0.9, 1]}))
@@ -40,6 +41,7 @@ def test_bare_camb_gets_the_lensing_b_modes_and_is_told_of_the_table(options, pl
     np.testing.assert_allclose(planck(0, 200)[2, 2:], expected, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_settings_that_defeat_the_likelihood_are_named(options, caplog):
     get_model(info_for(options, {"camb": None}, **R))
     assert "lensed BB" not in caplog.text
@@ -146,6 +148,7 @@ def test_tensor_templates_run_plancks_parameter_block(options):
         assert found[0][name] == pytest.approx(found[1][name], rel=1e-3), name
 
 
+@pytest.mark.slow
 def test_tensor_templates_with_r_alone_zrei_and_another_temperature(options, planck):
     theory = {"cobaya_eclipse.TensorTemplates": {"extra_args": {"zrei": 7.68, "TCMB": 2.73}}}
     model = get_model({"likelihood": {NAME: options}, "theory": theory, "params": R})

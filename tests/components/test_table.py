@@ -104,6 +104,7 @@ WAYS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("way", "form"), [("every parameter", "hl"), ("through lambdas", "auto")])
 def test_the_table_is_right_over_the_whole_prior(way, form, info, toy):
     model = timed(info(WAYS[way] | R, form=form))
@@ -188,6 +189,7 @@ def test_evaluate_gets_no_table(info, toy, capsys, monkeypatch):
     assert toy.calls[-1] == {"tau": 0.07}
 
 
+@pytest.mark.slow
 def test_spectra_that_no_table_can_follow_are_left_to_camb(info, toy, caplog):
     toy.jitter = 0.03
     model = timed(info(TAU | R))

@@ -161,6 +161,7 @@ def test_upper_limits_hold_with_strong_signal_above_the_block(
     assert np.median(ratio) == pytest.approx(1, abs=0.04)  # the bare block gives 0.66
 
 
+@pytest.mark.slow
 def test_the_corrected_low_block_serves_correlated_fields(
     tmp_path, planck, either_solver, wider_block
 ):
@@ -174,6 +175,7 @@ def test_the_corrected_low_block_serves_correlated_fields(
         np.testing.assert_allclose(*(form(as_matrix(rows)) for form in forms), atol=0.25)
 
 
+@pytest.mark.slow
 def test_both_classes_the_refresh_and_a_product(tmp_path, planck, wider_block, caplog):
     options = small_case(
         tmp_path, nside=8, dl=planck(0.02), seed=1, route="iterative", exact_lmax=6

@@ -47,6 +47,7 @@ def test_the_score_form_is_exact_on_the_full_sky(tmp_path, planck):
     np.testing.assert_allclose(score, exact, rtol=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "shift", "ratio"),
     [

@@ -41,6 +41,7 @@ def splits(tmp_path, count, **changes):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("like", "route"), [(True, "harmonic"), (True, "pixel"), (False, "auto")])
 def test_four_splits_equal_the_dense_calculation(like, route, tmp_path, caplog):
     options, dl = splits(tmp_path, 4, lmax=6, route=route), as_matrix(toy_dl(8), "EB")
@@ -105,6 +106,7 @@ def test_many_splits_give_an_honest_r(tmp_path, planck):
     assert 0.92 < posteriors_of(options, "score").coverage(0.03, 0.95) < 0.98
 
 
+@pytest.mark.slow
 def test_null_probabilities_are_uniform_and_a_leak_is_found(tmp_path, capsys):
     options = splits(tmp_path, 12, bins=4)
     found = [one.probability["all"] for one in eclipse.nulls(**options)]
@@ -239,6 +241,7 @@ def stripes(tmp_path, planck):
     return options | {"map": observed(1000, 1), "fiducial_r": 0.01}, observed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["simulations", "noise_simulations", "both", "shrunk"])
 def test_simulations_mend_noise_that_the_options_omit(kind, stripes, planck):
     options, observed = stripes
@@ -254,6 +257,7 @@ def test_simulations_mend_noise_that_the_options_omit(kind, stripes, planck):
     assert 0.92 <= posteriors_of(options, "score").coverage(0.01, 0.95) <= 0.98
 
 
+@pytest.mark.slow
 def test_a_product_and_validate_keep_the_simulations(stripes, tmp_path, planck, caplog):
     options = stripes[0] | {"map": stripes[0]["map"][0], "noise_simulations": striped(400, 3)}
     np.savez(tmp_path / "p.npz", **eclipse.estimate(**options), format_version=2)

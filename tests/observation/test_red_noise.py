@@ -102,6 +102,7 @@ def test_the_isotropic_approximation_gives_an_honest_r(monkeypatch):
     assert 0.92 < np.mean(np.abs(ranks - 0.5) < 0.475) < 0.98
 
 
+@pytest.mark.slow
 def test_both_classes_a_product_and_validate_agree(monkeypatch, tmp_path):
     hooks.approximate_red_noise(monkeypatch)
     options = one_band(8, 3, 1)

@@ -60,6 +60,7 @@ def test_blocks_that_share_data_are_named(first, second, words):
     assert words in said if words else not said
 
 
+@pytest.mark.slow
 def test_the_sky_is_compared_across_products_resolutions_and_frames(tmp_path):
     def saved(name, options, *without):
         result = {k: v for k, v in eclipse.estimate(**options).items() if k not in without}

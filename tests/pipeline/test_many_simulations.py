@@ -49,6 +49,7 @@ def with_simulations(options):
     return options | {"bins": [5, 16], "cache": False}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", ["downgrade", "by pixel", "by multipole"])
 def test_those_on_disk_give_what_those_in_memory_do(step, tmp_path, monkeypatch, caplog):
     if step == "downgrade":

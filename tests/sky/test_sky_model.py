@@ -147,6 +147,7 @@ def test_modes_below_ell_range_do_not_inform_r(tmp_path, planck):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{"lmax": 14}, {"ell_range": [2, 14]}])
 def test_power_above_the_range_does_not_tie_r_to_the_fiducial(changes, tmp_path, planck):
     options = cap(tmp_path, planck, **changes)
@@ -155,6 +156,7 @@ def test_power_above_the_range_does_not_tie_r_to_the_fiducial(changes, tmp_path,
     assert np.sqrt(np.mean(((a.quantile(0.5) - b.quantile(0.5)) / b.width()) ** 2)) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["auto", "hybrid", "hl", "estimate"])
 def test_only_wrong_noise_draws_the_warning(form, tmp_path, planck, caplog):
     options = case(tmp_path, planck, nside=8, seed=2)
