@@ -67,6 +67,16 @@ def spectra(result: Arrays, title: str) -> Figure:
         ax.set(xlabel=r"$\ell$", ylabel=rf"$D_\ell^{{{name}}}$ [$\mu$K$^2$]")
         ax.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
     axes[0].legend()
+    if "dl_before" in result:
+        rows = (
+            result["ell_centre"],
+            result["dl_before"].mean(0),
+            result["covariance_before"].diagonal(),
+        )
+        bb = list(names).index("BB")
+        ell, dl, variance = (row.reshape(len(names), -1)[bb] for row in rows)
+        before = axes[bb].errorbar(ell, dl, variance**0.5, fmt="s", ms=3, lw=1, color="0.6")
+        axes[bb].legend([before], ["before delensing"])
     return figure
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import __version__
 from ..estimates.bandpowers import bandpowers
+from ..estimates.binning import Binning
 from ..estimates.products import Products
 from ..files.notes import taking_notes
 from ..files.storage.archive import Arrays
@@ -22,7 +23,12 @@ from ..pipeline.fit import diagnostics
 from ..pipeline.fit.goodness import TheoryFit
 from ..pipeline.job import Job
 from ..pipeline.run import open_job
+from ..pipeline.setup import Delensing
 from ..pipeline.simulations import with_residual_placed
+from ..pipeline.sources.measured import measured
+from ..runtime.progress import log
+from ..sky.delensed import as_bb
+from ..spectra import angle_of, turned
 from . import frequencies
 
 
@@ -34,6 +40,22 @@ def _judged_products(job: Job, fiducial: Refreshed, theory: TheoryFit | None) ->
     goodness = diagnostics.FitCheck(job, judged, judged.expanded(), False, cut).judge(theory)
     diagnostics.check_error_bars(job, goodness)
     return replace(fiducial.products(job), expansion=judged.expansion, simulated=None)
+
+
+def _before_delensing(job: Job, delensing: Delensing, dl: np.ndarray, binning: Binning) -> Arrays:
+    """The bandpowers that the maps give with no template, in the same bins."""
+    before, removed = delensing.before, delensing.delensed.removed
+    if job.plan.measurement.dense_red_noise:
+        before = before.with_dense_red_noise
+    job.source.release()
+    log.info("Measuring the maps as they were before delensing.")
+    sky = job.sky if job.residual_is_simulated else replace(job.sky, residual=None)
+    source = measured(job.plan, before, job.sky, before.cache).with_simulated_sky(sky)
+    fiducial = dl + turned(as_bb(removed, len(dl) - 1, dl.shape[1]), angle_of(dl))
+    products = source.products(fiducial)
+    bands = bandpowers(products, binning, job.options.bin_weights)
+    covariance = bands.covariance + products.residual_covariance(bands.windows)
+    return {"dl_before": bands.dl, "covariance_before": covariance, "windows_before": bands.windows}
 
 
 def result_of(
@@ -74,6 +96,10 @@ def result_of(
     arrays["warnings"] = np.array(job.notes.doubts, str)
     if residual := job.sky.residual:
         arrays["model_residual"] = residual.dl[: len(products.fiducial)]
+    if job.sky.delensed:
+        arrays |= job.sky.delensed.to_arrays()
+    if not job.plan.from_product and (delensing := job.maps.setup.delensing):
+        arrays |= _before_delensing(placed, delensing, products.fiducial, binning)
     if cleaning := job.cleaning:
         arrays |= cleaning.arrays()
         arrays["tensor_dl"] = job.sky.camb.tensor[: len(arrays["residual_dl"]), 1, 1]

@@ -12,6 +12,7 @@ from ..pipeline.job import sky_of
 from ..pipeline.planning import make_plan
 from ..pipeline.reading import as_given
 from ..pipeline.steps.clean import Clean
+from ..pipeline.steps.delens import Delens
 from ..pipeline.steps.read_maps import ReadMaps
 
 
@@ -46,7 +47,8 @@ def inspect(options: Options) -> Inspection:
         setup, features = as_given(options, [Feature.INSPECT])
         plan = make_plan(setup, features)
         for step in plan.preparation:
-            if not isinstance(step, ReadMaps | Clean):  # Bands are shown as they are, sound or not.
+            # The maps are shown as they are, sound or not.
+            if not isinstance(step, ReadMaps | Clean | Delens):
                 setup = step.apply(setup)
         if plan.measurement.dense_red_noise:
             setup = setup.with_dense_red_noise

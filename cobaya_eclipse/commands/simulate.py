@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..delensing.drawn import DrawnTemplates
 from ..errors import EclipseError
 from ..files.maps import MAPS_PER_TABLE, write_skies
 from ..files.storage.atomic import check_outputs, drafts
@@ -20,6 +21,7 @@ from ..pipeline.job import sky_of
 from ..pipeline.reading import as_given
 from ..pipeline.setup import Setup
 from ..pipeline.simulator import simulated
+from ..pipeline.steps.delens import weighted_for
 from ..sky.model import SkyModel
 
 
@@ -39,6 +41,7 @@ class Simulation:
     seed: int
     _dataset: Dataset
     _options: Options
+    _templates: DrawnTemplates | None = None
 
     def _batches(self, map_data: MapData) -> Iterator[np.ndarray]:
         skies = map_data.skies()
@@ -60,26 +63,36 @@ class Simulation:
         """The same skies as `map2` sees them, if there is one."""
         return self.channels[1] if self._dataset.maps[1:] else None
 
+    @cached_property
+    def lensing_templates(self) -> np.ndarray | None:
+        """The (skies, Q and U, pixels) templates that go with them, if the options describe one."""
+        templates, count = self._templates, self._dataset.count()
+        return np.array([templates.maps(i) for i in range(count)]) if templates else None
+
     def write(self, *paths: str | os.PathLike) -> None:
         """Write a HEALPix FITS file for each map, holding few skies in memory at a time.
 
-        For `channels`, one path SKY.fits stands for SKY_1.fits, SKY_2.fits and so on.
+        For `channels`, one path SKY.fits stands for SKY_1.fits, SKY_2.fits and so on. Any lensing
+        templates go to SKY_lensing.fits.
         """
         outputs = [checks.checked("out", path, checks.path) for path in paths]
-        maps, frame = self._dataset.maps, self._dataset.frame
+        maps, frame, templates = self._dataset.maps, self._dataset.frame, self._templates
+        beside = [path.with_stem(f"{path.stem}_lensing") for path in outputs[:1] if templates]
         if len(outputs) == 1 < len(maps) and self._options.channels:
             outputs = [outputs[0].with_stem(f"{outputs[0].stem}_{i + 1}") for i in range(len(maps))]
         if not len(set(outputs)) == len(outputs) == len(maps):
             raise EclipseError(
                 "--out2 names the second file for an input with map2, and only then."
             )
-        check_outputs(outputs, self._options.files)
+        check_outputs(outputs + beside, self._options.files)
         stokes, cards = self._dataset.pixels.stokes, {"SIMULATE": True, "SEED": self.seed}
-        with drafts(*outputs) as targets:
-            for map_data, path in zip(maps, targets, strict=True):
-                write_skies(
-                    path, self._batches(map_data), stokes, frame, len(map_data.skies()) > 1, **cards
-                )
+        count = self._dataset.count()
+        with drafts(*outputs, *beside) as targets:
+            for map_data, path in zip(maps, targets, strict=False):
+                write_skies(path, self._batches(map_data), stokes, frame, count > 1, **cards)
+            if templates:
+                batches = (templates.maps(i)[None] for i in range(count))
+                write_skies(targets[-1], batches, "QU", frame, count > 1, **cards)
 
 
 def true_sky(setup: Setup, sky: SkyModel, r: float | None, lmax_sky: int | None) -> np.ndarray:
@@ -126,7 +139,8 @@ def simulate(
     **options
         The options of the likelihoods, as for `estimate`. Regularising noise is left out,
         since it is added when maps are read. Channels at several frequencies get each entry's
-        `foreground_map`, or with none a Gaussian Galaxy.
+        `foreground_map`, or with none a Gaussian Galaxy. With `lensing_template`, which need not
+        exist, each sky gets a template as it is described.
 
     Returns
     -------
@@ -142,7 +156,10 @@ def simulate(
     checks.checked("nside", 1 if nside is None else nside, checks.whole_number(1))
     setup = as_given(Options.of(options), [Feature.SIMULATE], nside=nside)[0]
     dl = true_sky(setup, sky_of(setup.options, setup.camb), r, lmax_sky)
-    found = Simulation(dl, seed, simulated(setup.dataset, dl, skies, seed), setup.options)
+    templates = DrawnTemplates.of(weighted_for(setup, len(dl) - 1), seed) if setup.lensing else None
+    drawn = simulated(setup.dataset, templates.rest(dl) if templates else dl, skies, seed)
+    drawn = templates.added_to(drawn) if templates else drawn
+    found = Simulation(dl, seed, drawn, setup.options, templates)
     if out is not None or out2 is not None:
         found.write(*(path for path in (out, out2) if path is not None))
     return found

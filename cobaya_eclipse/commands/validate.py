@@ -9,7 +9,8 @@ import numpy as np
 
 from ..cleaning.by_multipole.cmb_map import MultipoleCleaning
 from ..cleaning.cleaned import Cleaning, clean
-from ..engine.maps import Maps
+from ..delensing.uncovered import missed_maps
+from ..engine.maps import Maps, summed
 from ..errors import EclipseError
 from ..estimates.bandpowers import Bandpowers, bandpowers, whitener
 from ..estimates.binning import Binning
@@ -38,7 +39,7 @@ from ..pipeline.sources.measured import Measured
 from ..pipeline.sources.measured import measured as measured_by
 from ..pipeline.sources.vectors import Data, Simulations, with_sky
 from ..runtime.progress import log, quiet_unless, stage
-from ..sky.model import NEUTRAL, TAU_RANGE
+from ..sky.model import NEUTRAL, TAU_RANGE, SkyModel
 from ..spectra import nearest_physical
 from .simulate import check_draw, true_sky
 
@@ -47,6 +48,8 @@ _TAU_NODES = 25
 # The default number of skies, which gives a coverage of 95% to 1%, and that where each must be
 # cleaned, which gives a bias to 0.2 sigma.
 _SKIES, _CLEANED_SKIES = 500, 30
+# Skies that are measured one by one take seeds this far apart, which no user's seeds are.
+_SEEDS_APART = 2**64
 
 
 @dataclass(frozen=True)
@@ -248,6 +251,11 @@ def _cleaned_by_multipole(
     Where the user has simulations, the last of those are held out, and give the skies their noise.
     """
     count, given = trial.skies or _CLEANED_SKIES, job.maps.whole.data.simulations
+    if given and given.main == "simulations" and job.sky.delensed:
+        raise EclipseError(
+            "validate does not support lensing_template with the `simulations` of bands. Give "
+            "noise_simulations in their place."
+        )
     if given:
         rest, _, sky = _held_out(job, given, sky, count)
         count = given.count - rest.count
@@ -275,6 +283,25 @@ def _sources(job: Job, sky: np.ndarray, trial: Trial) -> Iterator[Measured]:
     if job.cleaning:
         return _cleaned_skies(job, job.cleaning, sky, trial)
     return iter([job.maps.of(_trial_data(job, sky, trial))])
+
+
+def _with_templates(job: Job, source: Measured, seed: int) -> tuple[Measured, SkyModel]:
+    """Give each trial sky what its own lensing template would leave and measure.
+
+    The skies have the delensed spectrum already, which is that of all that no template knows.
+    They gain the part that its mask misses, and an amplitude with the error of the data's.
+    """
+    delensing, data = job.maps.setup.delensing, source.whole.data
+    if not delensing:
+        return source, job.sky
+    weighted, delensed, maps = delensing.weighted, delensing.delensed, source.setup.dataset.maps
+    if delensing.partly and (job.cleaning or not data.simulations):
+        missed = [missed_maps(weighted, own, data.count, seed) for own in maps]
+        source = source.of(replace(data, maps=list(map(summed, data.maps, missed)), digest=""))
+    errors = np.full(data.count, delensed.measured[1, 0])
+    found = np.array([np.random.default_rng([seed, 11]).normal(delensed.amplitude, errors), errors])
+    drawn = replace(delensed.given(found, job.options.lensing_error), amplitude=delensed.amplitude)
+    return source, replace(job.sky, delensed=drawn)
 
 
 def _joined(parts: Sequence[Recovery | None]) -> Recovery | None:
@@ -351,7 +378,8 @@ def validation_of(
     near = fiducial_for(job, job.products(fiducial), sky)
     sources, groups, recoveries = _sources(job, sky, trial), [], []
     measured.release()
-    for source in sources:
+    for i, drawn in enumerate(sources):
+        source, own_sky = _with_templates(true, drawn, trial.seed + i * _SEEDS_APART)
         products = source.whole.products(near, expanded=r is not None)
         misfits = _chi2(job, products, binning, sky, data.chi2_dof)
         if not job.plan.fiducial.follows_data:
@@ -360,7 +388,9 @@ def validation_of(
         gaps = bands.dl - bands.windows @ products.vector(sky)
         groups.append((bands.dl, gaps / bands.errors, *misfits))
         if r is not None:
-            recoveries.append(_recoveries(replace(true, source=source), fiducial, r, trial.tau))
+            recoveries.append(
+                _recoveries(replace(true, source=source, sky=own_sky), fiducial, r, trial.tau)
+            )
     dl, pulls, in_pixels, in_bandpowers = map(np.concatenate, zip(*groups, strict=True))
     chi2 = {
         "pixels": (float(observed[0][0]), in_pixels),

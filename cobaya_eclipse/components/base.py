@@ -364,7 +364,7 @@ class QMLLikelihood(Likelihood):
             return self._loglike(built.of_r, params["r"], params)
         sky = self._sky(max(built.lmax, self._scope.selection.lmax), params, theory)
         if rough and built.rough and np.isfinite(sky).all():
-            return float(built.rough(sky)[0]) - built.zero
+            return float(built.rough(sky)[0]) + built.beyond_form(sky)
         return self._evaluate(sky, params)
 
     @contextmanager
@@ -411,7 +411,12 @@ class QMLLikelihood(Likelihood):
     def _use(self, form: OfSky) -> None:
         """Take another form. Only the private model of a refresh is ever given one."""
         self._built = replace(
-            self._ready(), lmax=self._scope.selection.lmax, of_sky=form, of_r=None, zero=0.0
+            self._ready(),
+            lmax=self._scope.selection.lmax,
+            of_sky=form,
+            of_r=None,
+            zero=0.0,
+            over_amplitude=None,
         )
         self._states.clear()
 
@@ -470,7 +475,7 @@ class QMLLikelihood(Likelihood):
             value = self._over_strata(form).at(sky, params[RESIDUAL_PARAMETER])
         else:
             value = float(form(sky)[0])
-        return value - self._ready().zero
+        return value + self._ready().beyond_form(sky)
 
     def _evaluate(self, sky: np.ndarray, params: Mapping[str, float]) -> float:
         form = self._ready().of_sky

@@ -10,7 +10,6 @@ import numpy as np
 from ..errors import EclipseError
 from ..runtime.doubts import doubt
 from ..sky.cosmology import LENSING_LMAX
-from ..sky.model import observed
 from ..spectra import from_columns, names, restrict
 from . import calls, theory_checks
 from .base import RESIDUAL_PARAMETER, QMLLikelihood
@@ -111,8 +110,7 @@ class ClLikelihood(QMLLikelihood):
 
     def _sky(self, lmax: int, params: Inputs, theory: np.ndarray | None = None) -> np.ndarray:
         dl, lensing = self._theory(lmax) if theory is None else theory
-        residual = self._scope.sky.foreground(len(dl) - 1)
-        return observed(dl, lensing, residual=residual, **self._nuisance_at(params))
+        return self._scope.sky.seen(dl, lensing, **self._nuisance_at(params))
 
     def _check_spectra(self) -> None:
         self._unchecked = False
@@ -140,8 +138,7 @@ class ClLikelihood(QMLLikelihood):
         with self._stopping():
             sky = self._matrix(calls.spectra_in(dl), lmax)
             lensing = self._scope.sky.camb.lensing[: len(sky)] if "A_lens" in fixed else 0.0
-            residual = self._scope.sky.foreground(len(sky) - 1)
-            return self._evaluate(observed(sky, lensing, residual=residual, **fixed), {})
+            return self._evaluate(self._scope.sky.seen(sky, lensing, **fixed), {})
 
     def logp(self, _derived: Any = None, **params: Any) -> Any:
         """ln L of the theory's current spectra, as Cobaya calls it. See also `loglike`."""

@@ -284,6 +284,8 @@ def _nside_of_part(part: Part) -> int:
     """It is 0 for a part that holds no HEALPix map."""
     if not _length(part) or is_image(part) or any(len(array.shape) > 3 for array in part.arrays):
         return 0
+    if holds_alm(part):
+        return 0
     stated = _stated_nside(part)
     nside = (0 if _pixel_list(part) is None else stated) or _nside_of(_length(part))
     return nside * (stated in (0, nside))
@@ -298,8 +300,24 @@ def _check_layout(part: Part) -> None:
             )
 
 
+def holds_alm(part: Part) -> bool:
+    """Whether a part is a table of harmonic coefficients, by the names that HEALPix gives them."""
+    names = [array.name.lower() for array in part.arrays]
+    return (
+        len(names) >= 3
+        and names[0].startswith("index")
+        and "real" in names[1]
+        and "imag" in names[2]
+    )
+
+
 def no_map(where: str, parts: Sequence[Part]) -> EclipseError:
     """Why none of these parts is a HEALPix map."""
+    if any(map(holds_alm, parts)):
+        return EclipseError(
+            f"{where} holds harmonic coefficients, and no map. Make one with healpy.alm2map, or if "
+            "they are of lensing B modes, give them as lensing_template."
+        )
     part = next(filter(_length, map(with_named_columns, parts)), None)
     if part is None:
         return EclipseError(

@@ -84,7 +84,7 @@ def needs_band(text: str) -> bool:
     return bool(re.search(rf"{RAYLEIGH_JEANS}|(?i:jy|jansky)", text))
 
 
-def _is_unsaid(header: str) -> bool:
+def is_unsaid(header: str) -> bool:
     return _squeeze(header).replace("/", "") in _UNSAID
 
 
@@ -95,7 +95,7 @@ def _is_bare_kelvin(header: str, power: int = 1) -> bool:
 
 def like_the_map(header: str, map_units: str | None) -> str | None:
     """What a map's `units` add to the header of another sky in its band: all, or which kelvin."""
-    if _is_unsaid(header):
+    if is_unsaid(header):
         return map_units
     is_rayleigh_jeans = re.search(RAYLEIGH_JEANS, map_units or "") and _is_bare_kelvin(header)
     return f"{header}_RJ" if is_rayleigh_jeans else None
@@ -116,7 +116,7 @@ def question_kelvin(header: str, map_units: str | None, where: str, mend: str, p
 
 def of_template(header: str, map_units: str, where: str) -> float:
     """One unit of a template in uK. It serves every band, so its unit must not depend on one."""
-    if needs_band(unit := map_units if _is_unsaid(header) else header):
+    if needs_band(unit := map_units if is_unsaid(header) else header):
         raise EclipseError(
             f"{where} is in {unit}, which depends on the band, and its finite template_widths "
             "make its units matter. Convert it to uK_CMB, and write that in its header."
@@ -166,7 +166,7 @@ def resolve(
             "frequency, uK_RJ or MJy/sr."
         )
     from_header = parse(header, power, band)
-    if from_header is None and not _is_unsaid(header):
+    if from_header is None and not is_unsaid(header):
         raise _unknown(header, where, power, band)
     scale = from_header or from_option
     if scale is None:

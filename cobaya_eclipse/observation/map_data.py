@@ -1,6 +1,7 @@
 """One map with its beam, its noise, its filter and its simulations."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -67,6 +68,12 @@ class MapData:
 
     def skies(self, kind: str = "map") -> Skies:
         return self.skies_by_kind.get(kind, NO_SKIES)
+
+    def with_skies(self, by_kind: Mapping[str, Skies]) -> "MapData":
+        """The same with other skies of some kinds. It does not compute its noise again."""
+        changed = copy(self)
+        vars(changed)["skies_by_kind"] = {**self.skies_by_kind, **by_kind}
+        return changed
 
     @property
     def filter(self) -> Filter | None:

@@ -31,12 +31,21 @@ class TrueNoise:
     scatter
         (multipoles, fields): the true variance of each auto-spectrum over the approximation's.
     pairs
-        Draws of the true noise and of its approximation, from the same random numbers. Crossed
-        maps have no noise bias, and need none.
+        For each map, draws of the true noise and of its approximation, from the same random
+        numbers. Crossed maps need none for noise that they do not share.
     """
 
     scatter: np.ndarray
-    pairs: Sequence[Maps] = ()
+    pairs: Sequence[tuple[Maps, Maps]] = ()
+
+    @property
+    def count(self) -> int:
+        """The number of pairs."""
+        return self.pairs[0][0].count if self.pairs else 0
+
+
+def pair_count(dataset: Dataset) -> int:
+    return int(np.clip(_DRAWN_VALUES // dataset.pixels.size, *_PAIRS))
 
 
 def _with_spectrum(instrument: Instrument, cl: np.ndarray) -> Instrument:
@@ -61,7 +70,7 @@ def _with_isotropic_approximation(
     described = replace(
         _with_spectrum(instrument, cl), uncertain=uncertain if uncertain.size else None
     )
-    return described, TrueNoise(scatter, model.pairs(cl, lowest, pairs) if pairs else ())
+    return described, TrueNoise(scatter, [model.pairs(cl, lowest, pairs)] if pairs else ())
 
 
 def with_red_noise(
@@ -76,7 +85,7 @@ def with_red_noise(
     With `dense` it is taken whole. If the maps are `simulated`, nothing need be corrected.
     """
     made: dict[tuple[int, str], tuple[Instrument, TrueNoise | None]] = {}
-    pairs = 0 if simulated else int(np.clip(_DRAWN_VALUES // dataset.pixels.size, *_PAIRS))
+    pairs = 0 if simulated else pair_count(dataset)
 
     def described_by(
         instrument: Instrument, model: RedNoiseModel | None

@@ -14,6 +14,7 @@ from ..files.healpix import Source
 from ..files.maps import Sky, read_skies
 from ..files.opening import reporting_damage
 from ..files.storage.cache import digest
+from ..files.units import is_unsaid
 from ..options.checks import split_extension
 
 # The options that hold skies. The last two lie within `filter`.
@@ -63,6 +64,12 @@ class FileSkies(Skies):
 
     def __len__(self) -> int:
         return len(self._skies)
+
+    @property
+    def unit(self) -> str:
+        """What the header says of the first sky's last column, if it says anything."""
+        unit = next((column.unit for sky in self._skies[:1] if (column := sky.columns[-1])), "")
+        return "" if is_unsaid(unit) else unit
 
     def _to_healpix(self) -> Callable[[Source, np.ndarray], np.ndarray]:
         """What takes each sky of one reading from the pixels of its source to RING pixels."""

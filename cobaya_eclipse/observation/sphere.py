@@ -23,15 +23,29 @@ def _settings(count: int, nside: int, lmax: int) -> dict[str, Any]:
     return {"lmax": lmax, "spin": 2 * (count - 1), "nthreads": threads.count(), **rings}
 
 
-def analysed(maps: np.ndarray, lmax: int) -> np.ndarray:
+def whole_sphere(nside: int, fields: str = "EB") -> Pixels:
+    return Pixels(nside, fields, (np.arange(12 * nside**2),) * len(fields))
+
+
+def mode_sums(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """For each l, the sum over all m of the product of two sets of a_lm: (2 l + 1) C_l."""
+    lmax, products = round((2 * len(first) + 0.25) ** 0.5 - 1.5), (first * second.conj()).real
+    products[lmax + 1 :] *= 2  # each m above 0 stands for -m too
+    return np.bincount(multipoles(lmax), products)
+
+
+def analysed(maps: np.ndarray, lmax: int, iterations: int = 10) -> np.ndarray:
     """The (E and B, a_lm) that fit (Q and U, pixels) best. Those past 3 Nside are zero.
 
-    They are accurate enough for foregrounds far above the noise.
+    By default they are accurate enough for foregrounds far above the noise.
     """
     nside = round((maps.shape[1] / 12) ** 0.5)
     last = min(lmax, 3 * nside - 1)
     found = ducc0.sht.pseudo_analysis(
-        map=np.ascontiguousarray(maps), maxiter=10, epsilon=1e-7, **_settings(2, nside, last)
+        map=np.ascontiguousarray(maps),
+        maxiter=iterations,
+        epsilon=1e-7,
+        **_settings(2, nside, last),
     )[0]
     alm = np.zeros((2, (lmax + 1) * (lmax + 2) // 2), complex)
     alm[:, multipoles(lmax) <= last] = found

@@ -1,4 +1,4 @@
-"""The options that hold keys of their own: `filter`, `foregrounds` and `residual`."""
+"""The options that hold keys of their own, such as `filter` and `foregrounds`."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -41,6 +41,11 @@ class ResidualOptions(TypedDict, total=False):
     BB: float
     slope: float
     in_simulations: bool
+
+
+class LensingPairs(TypedDict):
+    templates: list[c.Given]
+    skies: list[c.Given]
 
 
 # Ring filters serve maps up to Nside 256, whose longest ring has orders up to 512. Pipelines fit
@@ -136,6 +141,13 @@ def foregrounds(value: object) -> dict[str, ComponentOptions]:
         named |= component if isinstance(component, Mapping) else {str(component): None}
     settings = {name: {} if own is None else own for name, own in named.items()}
     return cast(dict[str, ComponentOptions], c.mapping("foregrounds", COMPONENTS)(settings))
+
+
+def lensing_simulations(value: object) -> LensingPairs:
+    pairs = c.mapping("lensing_simulations", {"templates": c.maps, "skies": c.maps})(value)
+    if len(pairs) < 2:
+        raise ValueError("a mapping such as {templates: sims/t_*.fits, skies: sims/cmb_*.fits}")
+    return cast(LensingPairs, pairs)
 
 
 def residual(value: object) -> ResidualOptions:

@@ -72,6 +72,7 @@ class Options(JobTable):
         options._check_combinations()
         options._check_channels()
         options._check_own_filters()
+        options._check_lensing()
         return options
 
     @property
@@ -153,6 +154,19 @@ class Options(JobTable):
             )
         if self.fiducial is not None and self.fiducial_r:
             raise EclipseError("fiducial_r does not apply to a fiducial file. Keep one.")
+
+    def _check_lensing(self) -> None:
+        given = [name for name in self.changed if name.startswith("lensing_")]
+        described = {"lensing_spectra", "lensing_simulations"} & set(given)
+        if given and self.lensing_template is None:
+            raise EclipseError(f"{given[0]} describes lensing_template, which is not set. Set it.")
+        if given and self.fields == "T":
+            raise EclipseError("lensing_template is of B modes, which fields: T lacks. Remove it.")
+        if given and len(described) != 1:
+            raise EclipseError(
+                "lensing_template needs one description: lensing_spectra or lensing_simulations. "
+                f"{'Keep' if described else 'Give'} one."
+            )
 
     def _check_channels(self) -> None:
         if self.channels is None:

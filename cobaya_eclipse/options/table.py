@@ -213,6 +213,40 @@ class JobTable(Values):
         later=True,
     )
 
+    lensing_template = optional(
+        c.maps,
+        "A template of the lensing B modes, to subtract: Q and U in any format that `map` takes, "
+        "or B coefficients in a FITS alm file. It is in the maps' units and frame, unless its "
+        "header says otherwise.",
+        later=True,
+        heads="Delensing",
+    )
+    lensing_fwhm_arcmin = optional(
+        c.LEVEL, "The template's beam. By default it has none, and no pixel window.", later=True
+    )
+    lensing_mask = optional(
+        c.source, "Where the template is valid. Default: wherever it has values.", later=True
+    )
+    lensing_spectra = optional(
+        c.source,
+        "A text file of l, the D_l of the template's B modes, and the D_l of their cross-spectrum "
+        "with the sky's lensing B modes, in uK^2 and with no beam.",
+        later=True,
+    )
+    lensing_simulations = optional(
+        nested.lensing_simulations,
+        "In place of lensing_spectra, {templates: ..., skies: ...}: simulated templates, and in "
+        "the same order the lensed skies that they came from, with no beam.",
+        later=True,
+    )
+    lensing_error = defaulted(
+        c.number(0, 1),
+        0.1,
+        "The rms of a Gaussian prior on the amplitude of that cross-spectrum, which is "
+        "marginalised. 0 fixes it.",
+        later=True,
+    )
+
     simulations = optional(
         c.maps,
         "Simulated maps of the fiducial sky with noise, given as `map` gives many maps. They "

@@ -37,6 +37,8 @@ class Feature(Enum):
     SMOOTHED_COVARIANCE = "`noise_covariance` on a band with a narrower beam than another"
     TEMPLATES = "`templates`"
     TEMPLATE_PRIOR = "A finite `template_widths`"
+    LENSING = "`lensing_template`"
+    LENSING_SIMULATIONS = "`lensing_simulations`"
     MIXED_NSIDE = "Maps at several Nside"
     CAR = "A map in CAR"
     DOWNGRADE = "A downgrade"
@@ -116,6 +118,8 @@ def in_options(options: Options, *commands: Feature) -> Features:
         Feature.BY_PIXEL: "cleaning: pixel" * (options.cleaning == "pixel"),
         Feature.TEMPLATES: "templates" * bool(options.templates),
         Feature.TEMPLATE_PRIOR: "template_widths" * any(np.isfinite(options.template_widths or [])),
+        Feature.LENSING: "lensing_template" * bool(options.lensing_template),
+        Feature.LENSING_SIMULATIONS: "lensing_simulations" * bool(options.lensing_simulations),
         Feature.PRODUCT: "product" * bool(options.product),
         Feature.ITERATIVE: "route: iterative" * (measured and options.route == "iterative"),
         Feature.REFRESH: "iterations" * (measured and options.iterations > 0),

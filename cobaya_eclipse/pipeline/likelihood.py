@@ -10,6 +10,7 @@ from ..estimates.bandpowers import invert, propose_bins, well_separated
 from ..estimates.binning import Binning
 from ..estimates.expansion import with_corrected_low_block
 from ..estimates.products import Products
+from ..forms.over_amplitude import OverAmplitude
 from ..forms.recipes import (
     AlongR,
     FromBandpowers,
@@ -25,6 +26,7 @@ from ..forms.recipes import (
 from ..forms.selection import Selection
 from ..runtime.doubts import doubt
 from ..runtime.progress import log
+from ..sky.model import SkyModel
 from .choice import PIXEL_FORMS
 from .fiducial import Placement, place_fiducials
 from .job import Job
@@ -36,7 +38,8 @@ class Likelihood:
     """One form, for some skies of a job. Only the recipe that is asked for is computed.
 
     `lmax` is the last multipole of a sky that it reads. A pixel form with a `placement` has
-    `expanded`: its hybrid or score form about that fiducial, with no uncertain residual.
+    `expanded`: its hybrid or score form about that fiducial, with no uncertain residual. A delensed
+    `sky` may have the term `over_amplitude`, which the recipes lack.
     """
 
     lmax: int
@@ -45,12 +48,19 @@ class Likelihood:
     r_recipe: Callable[[], RRecipe]
     placement: Placement | None = None
     expanded: FromExpansion | None = None
+    over_amplitude: OverAmplitude | None = None
+    sky: SkyModel | None = None
 
     def of_sky(self) -> OfSky:
-        return self.sky_recipe().build()
+        form, average = self.sky_recipe().build(), self.over_amplitude
+        return (lambda dl: form(dl) + average(dl)) if average else form
 
     def of_r(self) -> OfR:
-        return self.r_recipe().build()
+        form, average = self.r_recipe().build(), self.over_amplitude
+        if not (average and self.sky):
+            return form
+        term = average.along(*self.sky.line(average.guide.selection.lmax))
+        return lambda r: form(r) + term(r)
 
 
 def usable_binning(job: Job, products: Products) -> Binning:
@@ -75,21 +85,34 @@ def usable_binning(job: Job, products: Products) -> Binning:
     return binning
 
 
+def _over_residuals(job: Job, form: FromBandpowers | FromExpansion, skies: np.ndarray) -> Tabulable:
+    """If a cleaning has left an uncertain residual, `skies` is a single one."""
+    if not (residuals := job.source.residuals):
+        return form
+    sky = skies.item()
+    return OverResiduals(form, residuals.scatter[sky], residuals.weights, residuals.mimicked[sky])
+
+
 def _of_recipe(
     job: Job, form: FromBandpowers | FromExpansion, skies: np.ndarray, lmax: int
 ) -> Likelihood:
-    """If a cleaning has left an uncertain residual, `skies` is a single one."""
-    recipe: Tabulable = form
-    if residuals := job.source.residuals:
-        sky = skies.item()
-        recipe = OverResiduals(
-            form, residuals.scatter[sky], residuals.weights, residuals.mimicked[sky]
-        )
+    recipe = _over_residuals(job, form, skies)
 
     def along_r() -> AlongR:
         return AlongR(recipe, *job.sky.line(recipe.selection.lmax))
 
     return Likelihood(lmax, skies, lambda: recipe, along_r)
+
+
+def _averaged(job: Job, found: Likelihood, form: FromBandpowers | FromExpansion) -> Likelihood:
+    """Over the amplitude of a lensing template, if that is uncertain."""
+    delensed = job.sky.delensed
+    if not (delensed and delensed.error):
+        return found
+    quick = form.without_exact_part() if isinstance(form, FromExpansion) else form
+    centres = (delensed.amplitudes[found.skies] - delensed.amplitude) / delensed.error
+    guide = _over_residuals(job, quick, found.skies)
+    return replace(found, over_amplitude=OverAmplitude(guide, delensed.step, centres), sky=job.sky)
 
 
 def _from_bandpowers(job: Job, dl: np.ndarray) -> Iterator[Likelihood]:
@@ -103,7 +126,7 @@ def _from_bandpowers(job: Job, dl: np.ndarray) -> Iterator[Likelihood]:
     for skies in every[:, None] if job.source.residuals else [every]:
         own = replace(products, statistics=products.statistics.of_maps(skies))
         recipe = FromBandpowers(job.selection, form, own, edges, weights)
-        yield _of_recipe(job, recipe, skies, job.selection.lmax)
+        yield _averaged(job, _of_recipe(job, recipe, skies, job.selection.lmax), recipe)
 
 
 def exact_likelihood(
@@ -145,7 +168,7 @@ def likelihoods(job: Job, dl: np.ndarray) -> Iterator[Likelihood]:
     above = (np.arange(len(dl)) > selection.high)[:, None, None]
     followed = above | (np.diag(left_out) & (not job.has_fiducial_file))
     follows = bool(followed.any())
-    if form == "exact" and not follows and job.source.count > 1:
+    if form == "exact" and not follows and job.source.count > 1 and not job.sky.delensed:
         yield exact_likelihood(job, job.maps.selected, selection, dl)
         return
     for group in place_fiducials(job, dl):
@@ -166,4 +189,5 @@ def likelihoods(job: Job, dl: np.ndarray) -> Iterator[Likelihood]:
                 found = exact_likelihood(job, measurement, selection, held)
             else:
                 found = _of_recipe(job, expanded, placement.skies, selection.high)
-            yield replace(found, skies=placement.skies, placement=placement, expanded=expanded)
+            found = replace(found, skies=placement.skies, placement=placement, expanded=expanded)
+            yield _averaged(job, found, expanded)

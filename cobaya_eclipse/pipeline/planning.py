@@ -11,6 +11,7 @@ from .features import Features, measures
 from .plan import Plan
 from .setup import Setup
 from .steps.clean import Clean
+from .steps.delens import Delens
 from .steps.downgrade import Downgrade
 from .steps.likelihood import PlaceFiducial, TakeForm
 from .steps.matrix_noise import MatrixNoise
@@ -34,7 +35,8 @@ def make_plan(given: Setup, asked: Features) -> Plan:
         upper_edges(bins, lmax)
         if measures(features):
             check_simulation_counts(given, bins, selection if bins else None)
-    steps = ReadMaps.of(given), downgrade, clean and clean.at_nside(given.dataset, nside)
+    clean = clean and clean.at_nside(given.dataset, nside)
+    steps = ReadMaps.of(given), downgrade, clean, Delens.of(given, features)
     plan = Plan(
         asked,
         selection,

@@ -19,6 +19,7 @@ from ..runtime.doubts import doubt
 from ..runtime.progress import log
 from ..runtime.team import Team
 from ..sky.cosmology import CambSpectra
+from ..sky.delensed import Delensed
 from ..sky.residual import Residual
 from . import rules
 from .author import Author
@@ -120,7 +121,8 @@ def job_of_product(options: Options, path: Path, commands: Sequence[Feature], te
         plan = _plan(options, features, arrays, stored, author)
         camb = CambSpectra(options.cosmology, stored.fields, Cache.at(options.cache, team))
         sky = sky_of(options, camb, stored.lmax)
-        sky = replace(sky, fixed=author.kept(options) | dict(sky.fixed))
+        fixed = author.kept(options) | dict(sky.fixed)
+        sky = replace(sky, fixed=fixed, delensed=Delensed.from_arrays(arrays))
         if not sky.residual and "model_residual" in arrays:
             log.info("product: %s brings its `residual`.", path)
             sky = replace(

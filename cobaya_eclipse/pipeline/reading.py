@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..cleaning.cleaned import check_bands
+from ..delensing.lensing import Lensing
 from ..errors import EclipseError
 from ..files.storage.cache import Cache
 from ..observation.pure_transfer import LAST_MULTIPOLE, with_measured_transfers
@@ -88,7 +89,8 @@ def as_given(
         dataset = read_dataset(headers)
         if dataset.to_clean:
             check_bands(dataset)
-        given = Setup(options, dataset, lmax, options.lmax_signal, camb, machine)
+        lensing = Lensing.of(headers, planned=bool(_NEED_NO_MAPS & set(commands)))
+        given = Setup(options, dataset, lmax, options.lmax_signal, camb, machine, lensing=lensing)
     if Feature.OWN_PURE_SKIES in features:
         given = _with_own_transfers(given, measures(features))
     return given, features

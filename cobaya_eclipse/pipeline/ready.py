@@ -1,9 +1,13 @@
 """The likelihood of one sky, ready to sample, with all that the log says of it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from ..forms.over_amplitude import OverAmplitude
 from ..forms.recipes import AlongR, FromEigenvalues, OfR, OfSky, RRecipe, SkyRecipe
 from ..refresh.follow import TOLERATED_FORM_ERROR, Fit
 from ..runtime.doubts import doubt
@@ -31,6 +35,8 @@ class Ready:
         What is subtracted from that function to give ln L.
     summary
         The lines of the log that give its data and its result.
+    over_amplitude
+        What the average over a lensing template's amplitude adds to ln L.
     usage, check, form_check, rough
         The data that it uses, the checks of its fit and of an approximate form, and the score form
         where `of_sky` is far slower. A chain stores none of these.
@@ -43,6 +49,7 @@ class Ready:
     of_r: OfR | None = None
     zero: float = 0.0
     summary: tuple[str, ...] = ()
+    over_amplitude: OverAmplitude | None = None
     usage: Usage | None = None
     check: diagnostics.FitCheck | None = None
     form_check: FormCheck | None = None
@@ -53,6 +60,17 @@ class Ready:
         if isinstance(recipe, AlongR | FromEigenvalues):
             return cls(scope, recipe, lmax, of_r=recipe.build())
         return cls(scope, recipe, lmax, of_sky=recipe.build())
+
+    @cached_property
+    def _averaging(self) -> Callable[[Any], np.ndarray] | None:
+        average = self.over_amplitude
+        if average and self.of_r:
+            return average.along(*self.scope.sky.line(average.guide.selection.lmax))
+        return average
+
+    def beyond_form(self, sky: np.ndarray | float) -> float:
+        """What is added to the form's value at a D_l, or at r, to give ln L."""
+        return (float(self._averaging(sky)[0]) if self._averaging else 0.0) - self.zero
 
 
 def _describe(job: Job, likelihood: Likelihood) -> None:
@@ -126,7 +144,7 @@ def _zero(job: Job, likelihood: Likelihood, built: Ready) -> float:
         return job.team.on_root(lambda: zero_of(expanded, job.sky, expanded.build(), None, None))
     low, exact = expanded.expansion.low, None
     if low and exact_order(job, expanded.selection) < low.modes.size / 2:
-        exact = built.of_sky or likelihood.of_sky()
+        exact = built.of_sky or likelihood.sky_recipe().build()
     return job.team.on_root(
         lambda: zero_of(expanded, job.sky, exact or expanded.build(), built.of_sky, built.of_r)
     )
@@ -169,4 +187,5 @@ def ready(name: str, job: Job, of_r: bool, model: ModelFitter | None) -> Ready:
     job.source.release()
     if built.of_sky and (expanded := likelihood.expanded) and expanded.expansion.low:
         built = replace(built, rough=expanded.without_exact_part().build())
-    return replace(built, zero=zero, summary=(description,), usage=usage, check=check)
+    built = replace(built, zero=zero, over_amplitude=likelihood.over_amplitude)
+    return replace(built, summary=(description,), usage=usage, check=check)

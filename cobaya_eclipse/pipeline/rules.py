@@ -152,6 +152,25 @@ RULES = (
         "Set the width to .inf, or give the template's spectrum as `residual`.",
     ),
     Rule(
+        F.LENSING,
+        (F.PREPARE, F.FREQUENCY_SPECTRA),
+        "{1} gives the maps as they are, and takes no {0}",
+        "Remove it here. The likelihood takes the template at its own resolution.",
+    ),
+    Rule(
+        F.LENSING,
+        (F.PURE_SKIES,),
+        "{0} must go through the map's filter, which pure skies at the top level do not give",
+        "Give the filter's matrix or its transfer function.",
+    ),
+    Rule(
+        F.LENSING,
+        (F.SIMULATIONS,),
+        "{1} must be delensed as the maps are, and lensing_spectra gives them no templates",
+        "Give theirs as lensing_simulations, or give noise_simulations in their place.",
+        unless=F.LENSING_SIMULATIONS,
+    ),
+    Rule(
         F.NOISE_AFTER_MATRIX,
         (F.NOISE_SPECTRUM,),
         "{1} cannot come after a filter's matrix",

@@ -17,13 +17,14 @@ from .product import job_of_product
 from .reading import as_given
 from .setup import Setup
 from .sources.measured import measured
+from .steps.delens import with_measured_amplitude
 
 
 def run(plan: Plan, setup: Setup) -> Job:
     """Collective. Take the user's maps through a plan, as far as the engine.
 
-    Nothing is inverted yet. That waits for the fiducial, which `ready` places for a likelihood, and
-    `fiducial_of_bandpowers` for an estimate.
+    y and F are not measured yet. That waits for the fiducial, which `ready` places for a
+    likelihood, and `fiducial_of_bandpowers` for an estimate.
     """
     options, team = setup.options, setup.team
     with team.agreed():
@@ -41,10 +42,14 @@ def run(plan: Plan, setup: Setup) -> Job:
     if not plan.iterative:
         setup.machine.announce()
     if plan.simulated:
-        as_simulated = setup.cleaning.bands if setup.cleaning else setup.dataset
+        given = setup.delensing.before.dataset if setup.delensing else setup.dataset
+        as_simulated = setup.cleaning.bands if setup.cleaning else given
         with followed_by(plan.measurement.seconds(setup)):
             team.on_root(lambda: check_simulations(as_simulated))
     source = measured(plan, setup, sky, setup.cache)
+    if setup.delensing:
+        source = with_measured_amplitude(source, sky)
+        sky = replace(sky, delensed=source.setup.delensed)
 
     return Job(
         *(options, plan, sky, source, team),

@@ -8,6 +8,9 @@ import numpy as np
 
 from ..cleaning.by_multipole.forecast import Goal
 from ..cleaning.cleaned import Cleaning
+from ..delensing.lensing import Lensing
+from ..delensing.uncovered import with_missed_lensing
+from ..delensing.weighted import Weighted
 from ..engine.instrument import Instrument
 from ..engine.iterative.cost import transform_rate
 from ..errors import EclipseError
@@ -24,8 +27,9 @@ from ..resolution.choice import Resolution
 from ..resolution.downgrade import downgraded
 from ..runtime.team import Team
 from ..sky.cosmology import LENSING_LMAX, CambSpectra
+from ..sky.delensed import Delensed, as_bb
 from ..sky.model import SkyModel
-from ..spectra import diagonal, without_te
+from ..spectra import angle_of, diagonal, nearest_physical, turned, without_te
 from .resources.machine import Machine
 
 
@@ -43,6 +47,19 @@ def check_multipoles(nside: int, lmax: int, lmax_signal: int | None) -> None:
 
 
 @dataclass(frozen=True, eq=False)
+class Delensing:
+    """The template that was subtracted, the power that went with it, and the maps `before`.
+
+    `partly` says that the lensing which the template misses is taken as noise.
+    """
+
+    weighted: Weighted
+    delensed: Delensed
+    before: "Setup"
+    partly: bool
+
+
+@dataclass(frozen=True, eq=False)
 class Setup:
     """Under MPI every rank must ask for the same things in the same order.
 
@@ -56,6 +73,8 @@ class Setup:
         That which made the data set, if it came from several bands.
     dense_red_noise
         Whether any red noise is taken whole, in a dense covariance.
+    lensing, delensing
+        The user's lensing template, and once it is subtracted, what that did.
     """
 
     options: Options
@@ -66,6 +85,8 @@ class Setup:
     machine: Machine
     cleaning: Cleaning | None = None
     dense_red_noise: bool = False
+    lensing: Lensing | None = None
+    delensing: Delensing | None = None
 
     def __post_init__(self) -> None:
         check_multipoles(self.dataset.nside, self.lmax, self.stated_lmax_signal)
@@ -89,6 +110,26 @@ class Setup:
     def with_skies(self, dataset: Dataset) -> "Setup":
         """For a data set that differs from its own only in the skies and their seed."""
         return self._keeping(("file", "lmax_signal", "_described"), dataset=dataset)
+
+    def delensed_by(self, weighted: Weighted, dataset: Dataset, partly: bool) -> "Setup":
+        """For the data set that is left when this template is subtracted."""
+        delensing = Delensing(weighted, Delensed(weighted.removed_dl), self, partly)
+        return self._keeping(("file", "lmax_signal"), dataset=dataset, delensing=delensing)
+
+    def with_delensed(self, delensed: Delensed) -> "Setup":
+        """The same maps and weights, where the template has removed another power."""
+        assert self.delensing
+        delensing = replace(self.delensing, delensed=delensed)
+        return self._keeping(("file", "lmax_signal", "_described"), delensing=delensing)
+
+    @property
+    def delensed(self) -> Delensed | None:
+        return self.delensing.delensed if self.delensing else None
+
+    @property
+    def as_simulated(self) -> "Setup":
+        """With the sky of the user's simulations, whose templates are as they are described."""
+        return self.with_delensed(Delensed(self.delensed.stated)) if self.delensed else self
 
     @cached_property
     def with_dense_red_noise(self) -> "Setup":
@@ -123,16 +164,24 @@ class Setup:
             )
 
     def spectrum(self, sky: SkyModel, lmax: int) -> np.ndarray:
-        """The (multipoles, fields, fields) D_l that the options give as the fiducial."""
-        name = f"fiducial: {self.options.fiducial}"
+        """The (multipoles, fields, fields) D_l that the options give as the fiducial.
+
+        It is that of these maps, and so lacks what a lensing template has removed.
+        """
+        name, sky = f"fiducial: {self.options.fiducial}", replace(sky, delensed=None)
         with self.team.agreed():
             given = self.file
         dl = sky.at(self.options.fiducial_r, lmax) if given is None else given
         if given is None:
             name = "CAMB's fiducial" + "".join(f", with {k} = {v:g}," for k, v in sky.fixed.items())
-        return physical(up_to(dl, lmax, name) * (np.arange(lmax + 1) > 1)[:, None, None], name)
+        dl = physical(up_to(dl, lmax, name) * (np.arange(lmax + 1) > 1)[:, None, None], name)
+        if not self.delensed:
+            return dl
+        removed = as_bb(self.delensed.removed, lmax, dl.shape[1])
+        return nearest_physical(dl - turned(removed, angle_of(dl)))
 
     def as_fiducial(self, dl: np.ndarray) -> np.ndarray:
+        dl = nearest_physical(dl) if self.delensed else dl  # a low A_lens leaves BB negative
         return dl if self.options.fiducial_te else without_te(dl)
 
     def start(self, sky: SkyModel) -> np.ndarray:
@@ -185,13 +234,18 @@ class Setup:
     @cached_property
     def _described(self) -> tuple[list[Instrument], TrueNoise | None]:
         end, dataset = self.lmax_signal, self.dataset
-        dl = self.spectrum(SkyModel(self.camb), end) if dataset.has_red_noise else None
+        partly = self.delensing if self.delensing and self.delensing.partly else None
+        dl = self.spectrum(SkyModel(self.camb), end) if dataset.has_red_noise or partly else None
         with self.team.agreed():
             instruments = dataset.instruments(end)
             if dl is None:
                 return instruments, None
             simulated = dataset.simulation_count > 0
-            return with_red_noise(dataset, instruments, dl, self.dense_red_noise, simulated)
+            found = with_red_noise(dataset, instruments, dl, self.dense_red_noise, simulated)
+            if not partly:
+                return found
+            tensor = self.camb.tensor[:, -1, -1]
+            return with_missed_lensing(partly.weighted, dataset, found, dl, tensor)
 
     @cached_property
     def transform_rate(self) -> float:
@@ -205,5 +259,5 @@ class Setup:
 
     @property
     def true_noise(self) -> TrueNoise | None:
-        """What that approximation misses, unless the user's simulations will show it."""
+        """What the weights' noise misses, unless the user's simulations will show it."""
         return self._described[1]

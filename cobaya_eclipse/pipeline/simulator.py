@@ -14,6 +14,7 @@ from ..observation.dataset import Dataset
 from ..observation.map_data import MapData
 from ..observation.simulate import simulated_data, simulated_maps
 from ..observation.skies import Skies
+from ..observation.sphere import whole_sphere
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ def _on_the_whole_sky(bands: Dataset) -> Dataset:
     masks = {id(band.pixels) for band in bands.maps}
     if len(masks) > len(nsides) or not all(band.pixel_noise.white for band in bands.maps):
         return bands
-    whole = {nside: Pixels(nside, "EB", (np.arange(12 * nside**2),) * 2) for nside in nsides}
+    whole = {nside: whole_sphere(nside) for nside in nsides}
     return replace(
         bands, maps=[replace(band, pixels=whole[band.pixels.nside]) for band in bands.maps]
     )

@@ -12,15 +12,17 @@ from ..files.storage.archive import Arrays, NewerFormat, read_archive, write_arc
 from ..files.storage.atomic import drafts
 from ..files.storage.cache import Cache, digest
 from ..forms import recipes
+from ..forms.over_amplitude import OverAmplitude
 from ..forms.selection import Selection
 from ..options.options import Options
 from ..sky.cosmology import CambSpectra
+from ..sky.delensed import Delensed
 from ..sky.model import SkyModel
 from ..sky.residual import Residual
 from .job import Scope
 from .ready import Ready
 
-_FORM, _CAMB = "form_", "camb_"
+_FORM, _CAMB, _AMPLITUDE = "form_", "camb_", "amplitude_"
 
 
 def identity(options: Options, class_name: str) -> str:
@@ -53,6 +55,10 @@ def to_arrays(built: Ready, of_r: bool, warnings: Sequence[str]) -> Arrays:
     }
     if sky.residual:
         arrays["residual"] = sky.residual.up_to(lmax_signal)
+    if sky.delensed:
+        arrays |= sky.delensed.to_arrays()
+    if average := built.over_amplitude:
+        arrays |= {_AMPLITUDE + name: array for name, array in average.to_arrays().items()}
     if of_r or "BB" in selection.spectra:
         arrays |= {_CAMB + name: spectra for name, spectra in sky.camb.arrays.items()}
     return arrays | {_FORM + name: array for name, array in recipes.to_arrays(built.recipe).items()}
@@ -64,10 +70,12 @@ def from_arrays(arrays: Arrays, options: Options, cache: Cache) -> tuple[Ready, 
     camb = CambSpectra(options.cosmology, selection.fields, cache, _within(arrays, _CAMB) or None)
     fixed, free = json.loads(str(arrays["nuisance"]))
     residual = Residual(arrays["residual"], "residual") if "residual" in arrays else None
-    sky = SkyModel(camb, fixed, tuple(free), residual)
+    sky = SkyModel(camb, fixed, tuple(free), residual, Delensed.from_arrays(arrays))
     kept = json.loads(str(arrays.get("kept_nuisance", "{}")))
     scope = Scope(selection, int(arrays["lmax_signal"]), sky, kept)
     built = Ready.of(scope, recipes.from_arrays(_within(arrays, _FORM)), int(arrays["lmax"]))
+    if average := _within(arrays, _AMPLITUDE):
+        built = replace(built, over_amplitude=OverAmplitude.from_arrays(average))
     # A chain that stored no zero has that of its form.
     zero, summary = float(arrays.get("zero", 0)), tuple(map(str, arrays.get("summary", [])))
     return replace(built, zero=zero, summary=summary), arrays["warnings"].tolist()

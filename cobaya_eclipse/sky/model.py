@@ -7,6 +7,7 @@ import numpy as np
 
 from ..spectra import turned
 from .cosmology import CambSpectra, with_defaults
+from .delensed import Delensed, as_bb
 from .residual import Residual
 
 NEUTRAL = {"A_lens": 1.0, "calibration": 1.0, "pol_angle": 0.0, "A_residual": 1.0}
@@ -21,15 +22,17 @@ def observed(
     pol_angle: float = 0.0,
     residual: np.ndarray | float = 0.0,
     A_residual: float = 1.0,
+    removed: np.ndarray | float = 0.0,
 ) -> np.ndarray:
     """What an instrument sees of a (multipoles, fields, fields) D_l.
 
     `A_lens` scales `lensing`, the part of `dl` that is lensing B modes. `calibration`
     scales the map. `pol_angle`, in degrees, turns Q + iU by exp(2i angle) in the HEALPix
-    convention. `A_residual` scales `residual`, a foreground that is added to the sky.
+    convention. `A_residual` scales `residual`, a foreground that is added to the sky. `removed`
+    is what a lensing template has taken from the map, whatever the other parameters are.
     """
     dl = calibration**2 * (dl + (A_lens - 1) * lensing + A_residual * residual)
-    return turned(dl, pol_angle)
+    return turned(dl - removed, pol_angle)
 
 
 @dataclass(frozen=True)
@@ -48,17 +51,22 @@ class SkyModel:
     fixed: Mapping[str, float] = field(default_factory=dict)
     free: tuple[str, ...] = ()
     residual: Residual | None = field(default=None, compare=False)
+    delensed: Delensed | None = field(default=None, compare=False)
 
     def foreground(self, lmax: int) -> np.ndarray | float:
         """The residual's D_l, or 0."""
         return self.residual.up_to(lmax) if self.residual else 0.0
 
+    def seen(self, dl: np.ndarray, lensing: np.ndarray | float, **nuisance: float) -> np.ndarray:
+        """A sky's D_l as `observed` gives it, with this model's residual and its delensing."""
+        lmax = len(dl) - 1
+        removed = as_bb(self.delensed.removed, lmax, dl.shape[1]) if self.delensed else 0.0
+        return observed(dl, lensing, residual=self.foreground(lmax), removed=removed, **nuisance)
+
     def line(self, lmax: int, **nuisance: float) -> tuple[np.ndarray, np.ndarray]:
         """c_S and c_T of c_S + r c_T, each (multipoles, fields, fields) from l = 0."""
         parts, values, ell = self.camb, {**self.fixed, **nuisance}, slice(lmax + 1)
-        scalar = observed(
-            parts.scalar[ell], parts.lensing[ell], residual=self.foreground(lmax), **values
-        )
+        scalar = self.seen(parts.scalar[ell], parts.lensing[ell], **values)
         return scalar, observed(parts.tensor[ell], **values)
 
     def at(self, r: float, lmax: int, **nuisance: float) -> np.ndarray:
@@ -91,8 +99,6 @@ class SkyModel:
 
         def spectrum(tau: float) -> np.ndarray:
             damped = lensing * np.exp(2 * (own - tau))
-            return observed(
-                rest + curve(tau) + damped, damped, residual=self.foreground(lmax), **self.fixed
-            )
+            return self.seen(rest + curve(tau) + damped, damped, **self.fixed)
 
         return spectrum

@@ -20,6 +20,7 @@ _SACC_TYPES = {
     "TB": "cl_0b",
     "EB": "cl_eb",
 }
+_DELENSED = "The maps are delensed: BB lacks the lensing_removed_dl of the .npz file."
 
 
 def write_text(path: Path, result: Arrays) -> None:
@@ -31,6 +32,7 @@ def write_text(path: Path, result: Arrays) -> None:
         f"# {result['provenance']}",
         *(f"# WARNING: {json.dumps(str(text))}" for text in result["warnings"]),
         "# D_l = l(l+1) C_l / 2pi in uK^2, with the beam removed",
+        *[f"# {_DELENSED}"] * ("lensing_removed_dl" in result),
         f"# spectrum ell_low ell_high ell_centre error {values}",
     ]
     for row, error in enumerate(np.sqrt(result["covariance"].diagonal())):
@@ -59,6 +61,8 @@ def write_sacc(path: Path, result: Arrays) -> None:
 
     data = sacc.Sacc()
     data.metadata.update(_metadata(result, "D_l"))
+    if "lensing_removed_dl" in result:
+        data.metadata["delensed"] = _DELENSED
     for name, quantity in (("T", "cmb_temperature"), ("P", "cmb_polarization")):
         if (name == "T" and "TT" in result["spectra"]) or (
             name == "P" and "EE" in result["spectra"]

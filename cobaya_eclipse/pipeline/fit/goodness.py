@@ -13,6 +13,7 @@ from ...forms.score import Score
 from ...refresh.follow import SkyPoint
 from ...refresh.rules import BOUNDS
 from ...runtime.doubts import doubt
+from ...sky.delensed import as_bb
 from ...sky.model import NEUTRAL, SkyModel
 from ..job import Job
 
@@ -34,6 +35,8 @@ _RANGES = {
     "reionisation": (1.0, 0.15, 7.0),
     **{name: (NEUTRAL[name], *bounds) for name, bounds in BOUNDS.items()},
 }
+# A lensing template's amplitude is fitted within so many sigma of its posterior's mean.
+_MOST_AMPLITUDE_SIGMAS = 3.0
 # What a theory's A_s and tau can do to the amplitude of a map.
 _AMPLITUDE = (1.0, 0.9, 1.1)
 
@@ -207,6 +210,14 @@ def _best_of_defaults(
     return min(tried, key=lambda attempt: np.abs(attempt[0]).max())
 
 
+def _at_best_delensing(judge: Judge, best: BestFit, step: np.ndarray) -> tuple[np.ndarray, BestFit]:
+    """With a lensing template's amplitude fitted too, of which one sigma removes `step`."""
+    change = as_bb(step, len(best.dl) - 1, best.dl.shape[1])
+    bounds = (0.0, -_MOST_AMPLITUDE_SIGMAS, _MOST_AMPLITUDE_SIGMAS)
+    sigmas, fitted = judge.fitted(_Model(lambda x: best.dl - x[0] * change, [bounds]))
+    return sigmas, BestFit(fitted.dl, best.r, best.fitted + 1)
+
+
 def goodness_of_fit(
     job: Job, judge: Judge, fiducial: np.ndarray, of_r: bool, best: BestFit | TheoryFit | None
 ) -> Goodness:
@@ -224,6 +235,8 @@ def goodness_of_fit(
         sigmas = judge.against(best.dl)
     else:
         sigmas, best = _best_of_defaults(job, judge, of_r, best)
+    if (delensed := job.sky.delensed) and delensed.error:
+        sigmas, best = _at_best_delensing(judge, best, delensed.step)
     if not judge.passes(sigmas) or best.r > CREDIBLE_R:
         bounded = _with_credible_r(job, judge, of_r)
         sigmas = sigmas if bounded is None else bounded

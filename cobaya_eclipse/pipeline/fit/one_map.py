@@ -29,6 +29,8 @@ def is_small(job: Job) -> bool:
     plan = job.plan
     if plan.simulated or {Feature.PRODUCT, Feature.BY_MULTIPOLE} & set(plan.features):
         return False
+    if (delensing := job.maps.setup.delensing) and delensing.partly:
+        return False
     given = job.maps.whole.given
     order = size = given[0].pixels.size
     if Feature.APPROXIMATE_NOISE not in plan.features:

@@ -149,7 +149,8 @@ class Measurement:
     def _maps(self, dl: np.ndarray) -> Sequence[Maps]:
         """The data, and after them the simulations, or else any draws of the true noise."""
         if self.data.true_noise and self.data.true_noise.pairs:
-            return [joined([self.data.maps[0], *self.data.true_noise.pairs])]
+            each = zip(self.data.maps, self.data.true_noise.pairs, strict=True)
+            return [joined([maps, *pair]) for maps, pair in each]
         if not self.data.simulations:
             return self.data.maps
         sets = [
@@ -182,7 +183,7 @@ class Measurement:
         statistics = replace(statistics, chi2=statistics.chi2 * (dofs[0] / dofs)[:, None])
         true_noise, residuals, scatter = self.data.true_noise, self.data.residuals, 0.0
         if true_noise:
-            pairs = true_noise.pairs[0].count if true_noise.pairs else 0
+            pairs = true_noise.count
             scatter = chi2_scatter(statistics, pairs) / dofs[0]
             statistics = with_true_noise(statistics, fields, true_noise.scatter, pairs)
         if residuals:

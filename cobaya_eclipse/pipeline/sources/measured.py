@@ -81,7 +81,7 @@ class Measured:
         data = self.whole.data
         if not data.simulations:
             return self
-        dl = self.setup.spectrum(sky, self.setup.lmax_signal)
+        dl = self.setup.as_simulated.spectrum(sky, self.setup.lmax_signal)
         if np.array_equal(dl, data.simulations.sky):
             return self
         return self.of(replace(data, simulations=replace(data.simulations, sky=dl)))
@@ -112,7 +112,7 @@ def measured(plan: Plan, setup: Setup, sky: SkyModel, cache: Cache) -> Measured:
         setup.note_fiducial()
     data = Data(maps, hashed(maps, team, size))
     if true_noise := setup.true_noise:
-        pairs = hashed(true_noise.pairs, team, size)
+        pairs = hashed([maps for pair in true_noise.pairs for maps in pair], team, size)
         data = replace(
             data, digest=digest(data.digest, true_noise.scatter, pairs), true_noise=true_noise
         )

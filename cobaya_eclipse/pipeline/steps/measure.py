@@ -83,9 +83,9 @@ class Measure(Step):
         whole = dataset.has_red_noise and is_small(setup) and not (setup.cleaning or iterative)
         if whole:
             setup = setup.with_dense_red_noise
-        elif setup.true_noise:
+        if setup.true_noise:
             cause = "a cleaning by multipole" if setup.cleaning else "noise_knee on a large map"
-            brings[Feature.APPROXIMATE_NOISE] = cause
+            brings[Feature.APPROXIMATE_NOISE] = cause if dataset.has_red_noise else "lensing_mask"
             rules.admit(features, brings)
         if iterative:
             instruments = setup.instruments

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ...delensing.checks import check_not_lensing
 from ...observation.checks.filters import check_filtered
 from ...observation.checks.maps import check_observed
 from ...observation.map_data import MapData
@@ -50,4 +51,6 @@ class ReadMaps(MapStep):
         with setup.team.agreed():
             check_filtered(setup.dataset)
         setup.team.on_root(lambda: check_observed(setup.dataset.maps))
+        if setup.options.templates and "B" in setup.options.fields:
+            setup.team.on_root(lambda: check_not_lensing(setup.dataset))
         return setup
