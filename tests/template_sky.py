@@ -58,7 +58,7 @@ class TemplateSky:
         """The option `lensing_spectra`."""
         return np.column_stack([self.ell, self.gain**2 * self.removed, self.gain * self.removed])
 
-    def _drawn(self, dl, stream):
+    def drawn(self, dl, stream):
         ell, m = hp.Alm.getlm(self.lmax)
         parts = np.random.default_rng([self.seed, stream]).normal(size=(self.count, len(ell), 2))
         rms = np.sqrt(dl / np.maximum(self.to_dl, 1e-9))[ell] * (ell > 1)
@@ -70,7 +70,7 @@ class TemplateSky:
     @cached_property
     def known(self):
         """The (skies, a_lm) of the Wiener-filtered templates."""
-        return self._drawn(self.removed, 0)
+        return self.drawn(self.removed, 0)
 
     @cached_property
     def template_alm(self):
@@ -80,21 +80,23 @@ class TemplateSky:
     def alm(self):
         """The (skies, E and B, a_lm) of the lensed skies."""
         ee, bb = self.dl()
-        rest = self._drawn(bb - self.amplitude**2 * self.removed, 2)
-        return np.stack([self._drawn(ee, 1), rest + self.amplitude * self.known], axis=1)
+        rest = self.drawn(bb - self.amplitude**2 * self.removed, 2)
+        return np.stack([self.drawn(ee, 1), rest + self.amplitude * self.known], axis=1)
 
     def maps_of(self, alm, nside=None, fwhm=0.0):
         """The (skies, Q and U, pixels) of some (skies, E and B, a_lm)."""
         beam = hp.gauss_beam(np.radians(fwhm / 60), self.lmax, pol=True)[:, 1]
         nside = nside or self.nside
-        return np.array([hp.alm2map_spin(own, nside, 2, self.lmax) for own in self.scaled(alm, beam)])
+        return np.array(
+            [hp.alm2map_spin(own, nside, 2, self.lmax) for own in self.scaled(alm, beam)]
+        )
 
     def b_maps(self, b, nside=None, fwhm=0.0):
         return self.maps_of(np.stack([0 * b, b], axis=1), nside, fwhm)
 
     def templates(self, fwhm=0.0):
         """Their Q and U at twice the Nside, with as much E as B, as real ones have."""
-        e = self.scaled(self._drawn(self.removed, 3), self.gain)
+        e = self.scaled(self.drawn(self.removed, 3), self.gain)
         return self.maps_of(np.stack([e, self.template_alm], axis=1), 2 * self.nside, fwhm)
 
     def noise_maps(self, stream=0, level=None):

@@ -9,7 +9,6 @@ import numpy as np
 
 from .. import __version__
 from ..estimates.bandpowers import bandpowers
-from ..estimates.binning import Binning
 from ..estimates.products import Products
 from ..files.notes import taking_notes
 from ..files.storage.archive import Arrays
@@ -42,7 +41,7 @@ def _judged_products(job: Job, fiducial: Refreshed, theory: TheoryFit | None) ->
     return replace(fiducial.products(job), expansion=judged.expansion, simulated=None)
 
 
-def _before_delensing(job: Job, delensing: Delensing, dl: np.ndarray, binning: Binning) -> Arrays:
+def _before_delensing(job: Job, delensing: Delensing, dl: np.ndarray) -> Arrays:
     """The bandpowers that the maps give with no template, in the same bins."""
     before, removed = delensing.before, delensing.delensed.removed
     if job.plan.measurement.dense_red_noise:
@@ -53,7 +52,7 @@ def _before_delensing(job: Job, delensing: Delensing, dl: np.ndarray, binning: B
     source = measured(job.plan, before, job.sky, before.cache).with_simulated_sky(sky)
     fiducial = dl + turned(as_bb(removed, len(dl) - 1, dl.shape[1]), angle_of(dl))
     products = source.products(fiducial)
-    bands = bandpowers(products, binning, job.options.bin_weights)
+    bands = bandpowers(products, job.binning(products), job.options.bin_weights)
     covariance = bands.covariance + products.residual_covariance(bands.windows)
     return {"dl_before": bands.dl, "covariance_before": covariance, "windows_before": bands.windows}
 
@@ -99,7 +98,7 @@ def result_of(
     if job.sky.delensed:
         arrays |= job.sky.delensed.to_arrays()
     if not job.plan.from_product and (delensing := job.maps.setup.delensing):
-        arrays |= _before_delensing(placed, delensing, products.fiducial, binning)
+        arrays |= _before_delensing(placed, delensing, products.fiducial)
     if cleaning := job.cleaning:
         arrays |= cleaning.arrays()
         arrays["tensor_dl"] = job.sky.camb.tensor[: len(arrays["residual_dl"]), 1, 1]

@@ -24,9 +24,26 @@ from .weighted import Weighted
 
 # So many skies are weighted at a time, which bounds the memory of their coefficients.
 _AT_ONCE = 10
+# The map's power is averaged over this rms in ln l. Tensors change little across it.
+_SMOOTHING = 0.2
+# So many drawn templates correct the amplitude for a mask, to about a tenth of its error.
+_DRAWS = 6
 # An amplitude that lies this many sigma from 1 draws a warning, as one sound job in 370 does. Past
 # the second it is refused, if it is also no more than half.
 _DOUBTED, _REFUSED = 3.0, 4.5
+
+
+def _trust(weighted: Weighted, of_map: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Packed weights that mend those of C, where the map has more power than the fiducial.
+
+    With the right C, each multipole adds as much to the variance of m^T C^-1 d as to m^T C^-1 m.
+    Tensors that the fiducial lacks add more.
+    """
+    ell, log = weighted.sphere.ell, np.log(np.arange(weighted.lmax + 1).clip(1))
+    variance = np.bincount(ell, of_map**2) * weighted.description.removed
+    sums = np.array([np.bincount(ell, information), variance])
+    expected, found = sums @ np.exp(-0.5 * (np.subtract.outer(log, log) / _SMOOTHING) ** 2)
+    return np.asarray(quotient(expected, found).clip(0, 1)[ell])
 
 
 def measure(
@@ -59,13 +76,15 @@ def measure(
         packed[:, weighted.sphere.places(modes)] = u[: modes.count, -1].T * scale[modes.ell]
         return packed
 
-    # The part that a mask makes the template miss is not quite independent of the rest. A drawn
-    # template shows what that adds to the amplitude.
+    # The part that a mask makes the template miss is not quite independent of the rest. Drawn
+    # templates show what that adds to the amplitude.
     excess = 0.0
     if weighted.outside is not None:
-        missed, whole = (part(weighted.unit_draw(1)) for part in (weighted.missed, weighted.whole))
-        of_missed, of_whole = filtered([seen(missed), seen(whole)]) @ (whole - missed)
-        excess = float(quotient(of_missed, of_whole - of_missed))
+        units = [weighted.unit_draw(1, i) for i in range(_DRAWS)]
+        missed = np.array([weighted.missed(unit) for unit in units])
+        taken = [weighted.whole(unit) for unit in units] - missed
+        of_taken = filtered([seen(b) for b in taken])
+        excess = float(quotient((of_taken * missed).sum(), (of_taken * taken).sum()))
     found = []
     for start in range(0, data[0].count, _AT_ONCE):
         span = slice(start, min(start + _AT_ONCE, data[0].count))
@@ -73,6 +92,8 @@ def measure(
         maps = np.mean([data[k].read(span) for k in alike], axis=0).T
         of_maps, of_templates = np.split(filtered([*maps, *map(seen, templates)]), 2)
         for m, of_map, of_template in zip(templates, of_maps, of_templates, strict=True):
+            trust = _trust(weighted, of_map, m * of_template)
+            of_map, of_template = trust * of_map, trust * of_template
             norm = m @ of_template * (1 + excess)
             if not norm > 0:
                 raise EclipseError(
@@ -88,7 +109,7 @@ def measure(
 def judge(measured: np.ndarray, where: str) -> tuple[float, float]:
     """The mean amplitude of the skies and its error. One that is not 1 is doubted or refused."""
     amplitude, error = measured[0].mean(), np.sqrt((measured[1] ** 2).sum()) / measured.shape[1]
-    sigmas, found = (amplitude - 1) / error, f"{amplitude:.2f} +- {error:.2f} times"
+    sigmas, found = (amplitude - 1) / error, f"{amplitude:.3f} +- {error:.3f} times"
     if sigmas < -_REFUSED and amplitude < -_DOUBTED * error:
         raise EclipseError(
             f"lensing_template has the wrong sign: its cross-spectrum with the maps is {found} "

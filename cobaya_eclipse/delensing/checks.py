@@ -4,9 +4,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..engine.indexing import Pixels
+from ..engine.pseudo_spectra import PseudoSpectra
 from ..errors import EclipseError
 from ..observation.dataset import Dataset
-from ..observation.sphere import analysed, apodised, mode_sums
+from ..observation.sphere import apodised
 from ..runtime.doubts import doubt
 from ..spectra import quotient
 from .weighted import Weighted
@@ -19,10 +21,9 @@ _OTHER_UNITS = 30.0
 # From the lowest third of a map's multipoles to the middle one, a foreground's C_l falls by 10 and
 # more. That of lensing, with the beam divided out, falls by less than this.
 _FLAT = 3.0
-# A template is made of B modes if they have this many times the power of its E modes. Otherwise it
-# is taken for lensing if it is correlated with the map at so many sigma, and so explains between
-# these shares of the lensing.
-_MOSTLY_B, _CORRELATED, _EXPLAINED = 3.0, 5.0, (0.1, 1.5)
+# Such a flat template is taken for lensing if its B modes have this many times the power of its E
+# modes, or if in uK, mK or K they have between these multiples of the power of lensing.
+_MOSTLY_B, _LIKE_LENSING = 3.0, (0.1, 3.0)
 # Up to this multipole, the lensing B modes are white noise of this C_l in uK^2.
 _LAST_MULTIPOLE, _LENSING_CL = 300, 2e-6
 
@@ -68,32 +69,17 @@ def check_power(weighted: Weighted, used: slice) -> None:
 
 def check_not_lensing(dataset: Dataset) -> None:
     """Warn of an entry of `templates` that looks like the lensing B modes."""
-    first = dataset.maps[0]
-    pixels = first.pixels
-    lmax = min(2 * pixels.nside, _LAST_MULTIPOLE, first.harmonics.end)
-    window = np.zeros(pixels.npix)
-    window[pixels.kept[-1]] = apodised(pixels)
-
-    def alm_of(vector: np.ndarray) -> np.ndarray:
-        return analysed(pixels.paint(vector, 0.0)[-2:] * window, lmax, 1)
-
-    ell, sky = np.arange(lmax + 1), alm_of(first.skies().vectors(pixels, slice(1))[:, 0])[1]
-    modes = (2 * ell + 1) * np.mean(window**2) * (ell > 1)
-    beam = first.harmonics.beam(lmax)[:, -1] ** 2
-    expected = modes * beam * _LENSING_CL
-    low, middle, _ = np.array_split(ell, 3)
+    pixels, harmonics = dataset.pixels, dataset.maps[0].harmonics
+    lmax = min(2 * pixels.nside, _LAST_MULTIPOLE, harmonics.end)
+    polarised = Pixels(pixels.nside, "EB", pixels.kept[-2:])
+    pseudo = PseudoSpectra(polarised, apodised(polarised), lmax)
+    lensing = _LENSING_CL * harmonics.beam(lmax)[:, -1] ** 2
+    spans = np.array_split(np.arange(2, lmax + 1), 3)[:2]
     for i, template in enumerate(dataset.templates.on(pixels), 1):
-        e, b = alm_of(template.vector)
-        ee, bb, cross, of_sky = (
-            mode_sums(*pair) for pair in ((e, e), (b, b), (b, sky), (sky, sky))
-        )
-        levels = [quotient(bb[span].sum(), expected[span].sum()) for span in (low, middle)]
-        if not 0 < levels[0] < _FLAT * levels[1]:
-            continue
-        sigmas = quotient(abs(cross.sum()), np.sqrt(quotient(bb * of_sky, modes).sum()))
-        explained = quotient(cross.sum() ** 2, bb.sum() * expected.sum())
-        correlated = sigmas > _CORRELATED and _EXPLAINED[0] < explained < _EXPLAINED[1]
-        if bb.sum() > _MOSTLY_B * ee.sum() or correlated:
+        ee, bb, _ = pseudo.power(pseudo.harmonics(template.vector[-polarised.size :]))
+        low, middle = (quotient(bb[span].sum(), lensing[span].sum()) for span in spans)
+        as_strong = any(_LIKE_LENSING[0] < low * unit < _LIKE_LENSING[1] for unit in (1, 1e6, 1e12))
+        if 0 < low < _FLAT * middle and (as_strong or bb.sum() > _MOSTLY_B * ee.sum()):
             doubt(
                 "Template %d of `templates` looks like lensing B modes. Subtracted in this way, it "
                 "leaves too much lensing in the model, and r comes out too low. Give it as "

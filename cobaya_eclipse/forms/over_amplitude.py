@@ -7,7 +7,7 @@ adds to ln L
 
     (slope + c)^2 / (2 (1 + curvature)) - c^2 / 2 - ln(1 + curvature) / 2.
 
-This is a small term, so the score form serves for it where the likelihood has an exact part.
+This is a small term, so a quicker form than the likelihood's own serves for it: the `guide`.
 """
 
 from dataclasses import dataclass
@@ -20,8 +20,8 @@ from ..sky.delensed import as_bb
 from . import recipes
 from .recipes import OfR, OfSky, Tabulable
 
-# Along r it is a spline in ln(r + _R_KNEE), with nodes 12% apart above the knee.
-_R_KNEE, _LARGEST_R, _NODES = 1e-4, 10.0, 100
+# Along r it is a spline in ln(r + _R_KNEE), with nodes 25% apart above the knee.
+_R_KNEE, _LARGEST_R, _NODES = 1e-4, 10.0, 52
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,6 +32,10 @@ from .fiducial import Placement, place_fiducials
 from .job import Job
 from .sources.dense import Measurement
 
+# The form that gives the average over a lensing template's amplitude has an exact part of at most
+# this order. That takes 3 ms, and reaches l = 16, below which tensors can outweigh the lensing.
+_GUIDE_ORDER = 600
+
 
 @dataclass(frozen=True)
 class Likelihood:
@@ -109,9 +113,12 @@ def _averaged(job: Job, found: Likelihood, form: FromBandpowers | FromExpansion)
     delensed = job.sky.delensed
     if not (delensed and delensed.error):
         return found
-    quick = form.without_exact_part() if isinstance(form, FromExpansion) else form
+    if isinstance(form, FromExpansion) and (low := form.expansion.low):
+        last = int((_GUIDE_ORDER / low.modes.width + low.modes.lmin**2) ** 0.5) - 1
+        short = replace(form, expansion=form.expansion.with_low_block_to(last))
+        form = form.without_exact_part() if job.source.residuals else short
     centres = (delensed.amplitudes[found.skies] - delensed.amplitude) / delensed.error
-    guide = _over_residuals(job, quick, found.skies)
+    guide = _over_residuals(job, form, found.skies)
     return replace(found, over_amplitude=OverAmplitude(guide, delensed.step, centres), sky=job.sky)
 
 
