@@ -52,6 +52,16 @@ def test_the_ground_experiment(tmp_path, monkeypatch, capsys):
     assert abs(bias) < 3 * error
 
 
+@pytest.mark.slow
+def test_delensing(tmp_path):
+    names = run_page("delensing.md", tmp_path)
+    r, before, after = (names[name] for name in ("r", "before", "after"))
+    allowed = [r[loglike > loglike.max() - 3.3] for loglike in (before, after)]  # 99%
+    assert allowed[1][0] <= names["true_r"] <= allowed[1][-1]
+    assert len(allowed[1]) < 0.8 * len(allowed[0])
+    assert not len(names["result"]["warnings"])
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):

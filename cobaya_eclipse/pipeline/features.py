@@ -33,7 +33,10 @@ class Feature(Enum):
     BY_PIXEL = "`cleaning: pixel`"
     BY_MULTIPOLE = "A cleaning by multipole"
     CALIBRATION_ERRORS = "`gain_error` or `angle_error`"
-    APPROXIMATE_NOISE = "Uneven noise with `noise_knee` on a large map, or cleaned by multipole"
+    APPROXIMATE_NOISE = (
+        "Uneven noise with `noise_knee` on a large map, or cleaned by multipole, or lensing that a "
+        "template's mask misses"
+    )
     SMOOTHED_COVARIANCE = "`noise_covariance` on a band with a narrower beam than another"
     TEMPLATES = "`templates`"
     TEMPLATE_PRIOR = "A finite `template_widths`"

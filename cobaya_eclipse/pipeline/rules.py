@@ -241,7 +241,7 @@ NO_PIXEL_LIKELIHOOD = {
     **dict.fromkeys(_SIMULATED, (("exact", "hybrid"), "simulations give no pixel covariance")),
     F.APPROXIMATE_NOISE: (
         ("exact", "hybrid"),
-        "the weights take its correlated noise as isotropic",
+        "the weights only approximate its noise, or the lensing that its template misses",
     ),
     F.BY_MULTIPOLE: (("exact",), "a cleaning by multipole leaves a residual of uncertain power"),
     F.CROSS: (("exact", "hybrid"), "a cross-spectrum has no pixel likelihood"),

@@ -145,7 +145,7 @@ class Measure(Step):
     def announce(self, setup: Setup) -> None:
         """Log the route and its reason, with the time of the other where that was weighed."""
         log.info("Taking the %s route, since %s.", " and the ".join(self.routes), self.reason)
-        if Feature.APPROXIMATE_NOISE in self.features:
+        if Feature.APPROXIMATE_NOISE in self.features and setup.dataset.has_red_noise:
             log.info(
                 "The weights take the correlated noise as even. The bias and the errors are its "
                 "true ones."
