@@ -135,8 +135,9 @@ def recover(name: str, options: dict, skies: list[tuple], rs: list[float], folde
         for r in rs:
             own, width = truths == r, posterior.width()
             covers = np.abs(posterior.rank(r)[own] - 0.5) < 0.475
+            bias = (best[own].mean() - r) / best[own].std()
             print(
-                f"  lensing_error {prior:g}, r = {r:g}: bias {(best[own].mean() - r) / best[own].std():+.2f} "
+                f"  lensing_error {prior:g}, r = {r:g}: bias {bias:+.2f} "
                 f"+- {own.sum() ** -0.5:.2f} sigma, scatter {best[own].std():.2e}, width "
                 f"{width[own].mean():.2e}, coverage {covers.mean():.2f}",
                 flush=True,

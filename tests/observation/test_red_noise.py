@@ -119,5 +119,5 @@ def test_both_classes_a_product_and_validate_agree(monkeypatch, tmp_path):
     assert saved.logp(r=0.03) == pytest.approx(eclipse.RLikelihood(options | unmoved).logp(r=0.03))
     checked = eclipse.validate(skies=300, **options)
     assert np.abs(checked.pulls.mean(axis=0)).max() < 0.3
-    with pytest.raises(eclipse.EclipseError, match=r"as isotropic.*Use form: score"):
+    with pytest.raises(eclipse.EclipseError, match=r"only approximate its noise.*Use form: score"):
         eclipse.validate(**options, form="exact")
