@@ -33,6 +33,7 @@ JOBS = {
     "ground-128": ("ground", 128, 66.0, 1.0, {}),
     "estimate": ("ground", 128, 66.0, 1.0, {}),
     "ground-32": ("ground", 32, 264.0, 1.0, {}),
+    "ground-all": ("ground", 64, 132.0, 1.0, {}),
     "ground-pixel": ("ground", 64, 200.0, 1.0, {"route": "pixel"}),
     "deep-128": ("disc", 128, 60.0, 1.5, {"ell_range": [30, 256]}),
     "hits-64": ("hits", 64, 132.0, 3.0, {"ell_range": [30, 128]}),

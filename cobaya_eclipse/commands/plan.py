@@ -19,6 +19,7 @@ from ..pipeline.reading import as_given
 from ..pipeline.resources.budget import flop_rate
 from ..pipeline.resources.machine import Machine
 from ..pipeline.setup import Setup
+from ..pipeline.sources.dense import EXACT_BYTES, LARGEST_LOW_BLOCK
 from ..pipeline.steps.downgrade import Downgrade
 from ..runtime import threads
 from ..runtime.memory import interpreter_bytes, memory_limit
@@ -105,6 +106,8 @@ def _bytes_of(plan: Plan, ranks: int, held: float) -> float:
     assert measure.budget, "A plan that has been taken on noise has its route."
     downgrade = sum(step.cost.bytes for step in plan.steps if isinstance(step, Downgrade))
     held += sum(step.cost.bytes for step in plan.steps) - downgrade
+    if is_likelihood(plan.asked) and not plan.iterative:
+        held += EXACT_BYTES * min(max(measure.orders), LARGEST_LOW_BLOCK) ** 2
     spared = measure.budget.memory() - measure.budget.memory(ranks)
     return max(held - spared, interpreter_bytes() + downgrade)
 

@@ -38,6 +38,8 @@ from .vectors import Data
 Weighting = Callable[[Maps], np.ndarray]
 # The default exact part ends before this order: 20 MB in a product, 50 ms for a sample.
 LARGEST_LOW_BLOCK = 2200
+# An exact part takes so many bytes times its order squared, which are six matrices.
+EXACT_BYTES = 48.0
 
 
 def default_exact_lmax(instrument: Instrument, lmin: int) -> int:
@@ -241,7 +243,7 @@ class Measurement:
 
     def check_exact_lmax(self, asked: int) -> None:
         if low := self.low_modes:
-            self.machine.require_on_each(48.0 * low.size**2, low.size, "exact_lmax")
+            self.machine.require_on_each(EXACT_BYTES * low.size**2, low.size, "exact_lmax")
 
     def weighting(self, dl: np.ndarray) -> Weighting:
         """That of the first instrument under a fiducial, with no cut in l."""
