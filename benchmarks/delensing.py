@@ -119,7 +119,7 @@ def recover(name: str, options: dict, skies: list[tuple], rs: list[float], folde
     given = {"map": np.array(maps), "lensing_template": templates, "cache": False}
     job = job_of(options | given, Feature.MANY_SKIES).in_form("score")
     delensed, nodes = job.sky.delensed, np.linspace(-0.003, 0.025, 141)
-    expansion, (amplitudes, errors) = job.expansion(job.start), delensed.measured
+    expansion, (amplitudes, errors) = job.expansion(job.start), delensed.measured[:2]
     slope = to_vector(job.sky.line(expansion.lmax)[1][2:], "EB")
     print(
         f"{name}: amplitude {amplitudes.mean():.3f}, which scatters by {amplitudes.std():.3f} for "
@@ -128,9 +128,9 @@ def recover(name: str, options: dict, skies: list[tuple], rs: list[float], folde
     )
     for prior in job.options.lensing_error, 0:
         own = replace(job, sky=replace(job.sky, delensed=delensed.given(delensed.measured, prior)))
-        (likelihood,) = likelihoods(own, job.start)
-        loglike = likelihood.of_r()
-        values = np.array([loglike(r) for r in nodes]).clip(-1e9)
+        values = np.zeros((len(nodes), len(truths)))
+        for likelihood in likelihoods(own, job.start):
+            values[:, likelihood.skies] = list(map(likelihood.of_r(), nodes))
         posterior, best = Posteriors.tabulated(nodes, values), nodes[values.argmax(axis=0)]
         for r in rs:
             own, width = truths == r, posterior.width()
@@ -145,8 +145,8 @@ def recover(name: str, options: dict, skies: list[tuple], rs: list[float], folde
 
 
 def lensed(args, folder: Path) -> None:
-    """Twenty further skies describe the template."""
-    skies = lensed_skies(args.skies + 20)
+    """Fifty further skies describe the template."""
+    skies = lensed_skies(args.skies + 50)
     pairs = {
         "templates": written(folder, "simulated", [sky[2] for sky in skies[args.skies :]]),
         "skies": written(folder, "sky", [np.array(sky[:2]) for sky in skies[args.skies :]]),
@@ -157,7 +157,7 @@ def lensed(args, folder: Path) -> None:
 
 
 def width_of(likelihood: eclipse.RLikelihood) -> float:
-    """That of ln L's curvature at r = 0, which does not depend on where the prior ends."""
+    """Half of the 68% interval, under a prior that reaches below zero."""
     nodes = np.linspace(-0.004, 0.03, 341)
     return float(Posteriors.tabulated(nodes, likelihood.logp(r=nodes)[:, None]).width()[0])
 
@@ -172,10 +172,11 @@ def patch(args, folder: Path) -> None:
         seconds, ready = time.perf_counter() - start, likelihood._ready()
         expansion = ready.recipe.form.expansion
         slope = to_vector(ready.scope.sky.line(expansion.lmax)[1][2:], "EB")
+        fiducial_r = ready.scope.sky.nearest_r(expansion.fiducial)
         print(
             f"{name} a template: {seconds:.0f} s; Fisher error "
             f"{(slope @ expansion.fisher @ slope) ** -0.5:.2e} at r = "
-            f"{ready.scope.sky.nearest_r(expansion.fiducial):.2g}; width {width_of(likelihood):.2e}",
+            f"{fiducial_r:.2g}; width {width_of(likelihood):.2e}",
             flush=True,
         )
 
@@ -197,8 +198,9 @@ def bands(args, folder: Path) -> None:
         job = replace(job, source=cleaned_alike(job, job.cleaning, skies, args.skies))
         priors = {"no template": None}
         if delensed := job.sky.delensed:
-            errors = np.full(args.skies, delensed.measured[1, 0])
-            priors = {p: delensed.given(np.array([1 + 0 * errors, errors]), p) for p in (0, 0.1)}
+            measured = np.repeat(delensed.measured, args.skies, axis=1)
+            measured[::2] = np.random.default_rng(0).normal(1, measured[1::2])
+            priors = {prior: delensed.given(measured, prior) for prior in (0, 0.1)}
         for name, own in priors.items():
             found = below_zero(replace(job, sky=replace(job.sky, delensed=own)), ground.R_NODES)
             widths[name], medians = found.width().mean(), found.quantile(0.5)

@@ -21,6 +21,7 @@ class TemplateSky:
     r: float = 0.0
     seed: int = 0
     amplitude: float = 1.0
+    share: float = 0.8  # of the lensing that the template knows at l = 0
 
     @property
     def lmax(self):
@@ -46,7 +47,7 @@ class TemplateSky:
     @cached_property
     def removed(self):
         """The D_l that the template knows, if its amplitude is 1."""
-        return (0.8 - 0.25 * self.ell / self.lmax) * self.dl(0)[1]
+        return (self.share - 0.25 * self.ell / self.lmax) * self.dl(0)[1]
 
     @cached_property
     def gain(self):
@@ -117,6 +118,10 @@ class TemplateSky:
     def half(self):
         """A mask for the templates, which leaves out about half of the maps."""
         return 1.0 * (hp.pix2vec(2 * self.nside, np.arange(48 * self.nside**2))[1] > 0)
+
+    @property
+    def quarter(self):
+        return self.half * (hp.pix2vec(2 * self.nside, np.arange(48 * self.nside**2))[2] > 0)
 
     @property
     def plain(self):

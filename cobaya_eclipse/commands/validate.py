@@ -298,9 +298,11 @@ def _with_templates(job: Job, source: Measured, seed: int) -> tuple[Measured, Sk
     if delensing.partly and (job.cleaning or not data.simulations):
         missed = [missed_maps(weighted, own, data.count, seed) for own in maps]
         source = source.of(replace(data, maps=list(map(summed, data.maps, missed)), digest=""))
-    errors = np.full(data.count, delensed.measured[1, 0])
-    found = np.array([np.random.default_rng([seed, 11]).normal(delensed.amplitude, errors), errors])
-    drawn = replace(delensed.given(found, job.options.lensing_error), amplitude=delensed.amplitude)
+    # At the true a and t, the sky model has the power that is in fact removed.
+    errors, truths = delensed.measured[1::2], np.array([[(1 + delensed.scale) / 2], [1.0]])
+    found = np.repeat(delensed.measured, data.count, axis=1)
+    found[::2] = np.random.default_rng([seed, 11]).normal(truths, errors, (2, data.count))
+    drawn = replace(delensed.given(found, job.options.lensing_error), scale=delensed.scale)
     return source, replace(job.sky, delensed=drawn)
 
 

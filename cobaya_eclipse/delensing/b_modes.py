@@ -118,6 +118,14 @@ class BModes:
         return alm
 
 
+def check_frame(source: Source, headers: Headers) -> None:
+    if source.frame and headers.frame not in (None, source.frame):
+        raise EclipseError(
+            f"{source} is in {source.frame} coordinates, but the maps are in {headers.frame} "
+            "coordinates. Rotate one of them."
+        )
+
+
 def b_modes_of(origins: Sequence[Given], option: str, headers: Headers) -> list[BModes]:
     """Every sky in some files, from their headers alone."""
     options, of_maps, found = headers.options, _unit_of_maps(headers), []
@@ -125,11 +133,7 @@ def b_modes_of(origins: Sequence[Given], option: str, headers: Headers) -> list[
         source = describe_alm(origin, option) or describe(
             origin, option, options.ordering, options.pol_convention
         )
-        if source.frame and headers.frame not in (None, source.frame):
-            raise EclipseError(
-                f"{source} is in {source.frame} coordinates, but the maps are in {headers.frame} "
-                "coordinates. Rotate one of them."
-            )
+        check_frame(source, headers)
         if isinstance(source, AlmSource):
             given = _unit(source.unit, of_maps, source)
             found.append(BModes((source, units.resolve(source.unit, given, "units", str(source)))))

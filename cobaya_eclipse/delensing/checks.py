@@ -1,6 +1,4 @@
-"""Checks of a template's own power, and of a lensing template that is given as a foreground."""
-
-from itertools import pairwise
+"""Checks of a template against its description, and of one that is given as a foreground."""
 
 import numpy as np
 
@@ -11,11 +9,14 @@ from ..observation.dataset import Dataset
 from ..observation.sphere import apodised
 from ..runtime.doubts import doubt
 from ..spectra import quotient
-from .weighted import Weighted
+from .amplitude import Amplitudes
 
-# The template's power is held against that of so many draws, in so many spans of l. It may differ
-# by so many sigma, and by this share besides, for what the draws do not know of its pixels.
-_DRAWS, _SPANS, _SIGMAS, _LEEWAY = 4, 3, 4.0, 0.03
+# An amplitude that lies this many sigma from 1 draws a warning, as one sound job in 370 does. Past
+# the second it is refused, if it is also no more than half.
+_DOUBTED, _REFUSED = 3.0, 4.5
+# The template's power may differ by so many sigma, and by this share besides, for what the drawn
+# templates do not know of its pixels.
+_POWER_SIGMAS, _LEEWAY = 3.5, 0.02
 # A factor of this much in power is no error of a description: it is one of units.
 _OTHER_UNITS = 30.0
 # From the lowest third of a map's multipoles to the middle one, a foreground's C_l falls by 10 and
@@ -28,43 +29,52 @@ _MOSTLY_B, _LIKE_LENSING = 3.0, (0.1, 3.0)
 _LAST_MULTIPOLE, _LENSING_CL = 300, 2e-6
 
 
-def check_power(weighted: Weighted, used: slice) -> None:
-    """Hold the first template's B modes against the spectrum that describes them."""
-    ell, description = weighted.sphere.ell, weighted.description
-    inside = np.flatnonzero(description.removed[used]) + used.start
-    if not len(inside):
-        return
-    draws = [weighted.unit_draw(2, i) for i in range(_DRAWS)]
-    found = np.bincount(ell, weighted.of_data(0) ** 2)
-    expected = np.bincount(
-        ell, np.mean([(weighted.whole(unit) - weighted.missed(unit)) ** 2 for unit in draws], 0)
-    )
-    share = 1 - (0.0 if weighted.outside is None else weighted.outside.mean())
-    edges = np.unique(np.linspace(inside[0], inside[-1] + 1, _SPANS + 1).round().astype(int))
-    for low, high in [(edges[0], edges[-1]), *pairwise(edges)]:
-        ratio = float(quotient(found[low:high].sum(), expected[low:high].sum()))
-        modes = share * quotient(
-            expected[low:high].sum() ** 2,
-            (expected[low:high] ** 2 / (2 * np.arange(low, high) + 1)).sum(),
-        )
-        margin = _SIGMAS * np.sqrt(2 * (1 + 1 / _DRAWS) / max(modes, 1)) + _LEEWAY
-        if not modes or np.exp(-margin) < ratio < 1 + margin:
-            continue
+def _check_power(found: Amplitudes, where: str) -> None:
+    whole = found.spans[0, 0], found.spans[1, -1], *found.mean[2:]
+    for low, high, power, error in [whole, *found.spans.T]:
         problem = (
-            f"lensing_template has {ratio:.3g} times the power that {description.where} gives it, "
-            f"from l = {low} to {high - 1}"
+            f"On the maps' sky, lensing_template has {power:.3g} times the power that {where} "
+            f"gives it, from l = {low:.0f} to {high:.0f}"
         )
-        if not 1 / _OTHER_UNITS < ratio < _OTHER_UNITS:
+        if not 1 / _OTHER_UNITS < whole[2] < _OTHER_UNITS:
             raise EclipseError(
                 f"{problem}. Check its units, which are the maps' unless its header says "
                 "otherwise, its lensing_fwhm_arcmin, and that the spectra are D_l in uK^2."
             )
-        doubt(
-            "%s, and r depends on that. Check its normalisation and lensing_fwhm_arcmin, and that "
-            "it is neither apodised nor aliased.",
-            problem,
+        # The cube root of a chi2 is nearly Gaussian, however few its modes are.
+        if 3 * abs(np.cbrt(power) - 1 + error**2 / 9) > _POWER_SIGMAS * error + _LEEWAY:
+            doubt(
+                "%s, and r depends on that. Check its normalisation and lensing_fwhm_arcmin, that "
+                "it is neither apodised nor aliased, and that it is described where the maps lie.",
+                problem,
+            )
+            return
+
+
+def check_amplitudes(found: Amplitudes, where: str) -> None:
+    """Doubt or refuse a template that is not as the input `where` describes it."""
+    _check_power(found, where)
+    amplitude, error = found.mean[:2]
+    sigmas, ratio = (amplitude - 1) / error, f"{amplitude:.3f} +- {error:.3f} times that of {where}"
+    if sigmas < -_REFUSED and amplitude < -_DOUBTED * error:
+        raise EclipseError(
+            f"lensing_template has the wrong sign: its cross-spectrum with the maps is {ratio}. "
+            "Give the lensing B modes themselves, and not their negative."
         )
-        return
+    if sigmas < -_REFUSED and amplitude < min(0.5, _DOUBTED * error):
+        raise EclipseError(
+            f"lensing_template does not correlate with the maps: their cross-spectrum is {ratio}. "
+            "Check that it is of this sky, and check its frame, its ordering and its sign of U "
+            "(pol_convention)."
+        )
+    if abs(sigmas) > _DOUBTED:
+        own_b = " So does a template that holds the maps' own B modes, which biases r low."
+        doubt(
+            "The cross-spectrum of lensing_template with the maps has an amplitude of %s, and r "
+            "depends on it. A wrong description does this, or a wrong beam, filter or "
+            "calibration.%s",
+            *(ratio, own_b * bool(sigmas > 0)),
+        )
 
 
 def check_not_lensing(dataset: Dataset) -> None:

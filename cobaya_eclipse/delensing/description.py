@@ -1,5 +1,6 @@
 """A template's spectrum and its cross-spectrum with the sky: from a table, or from simulations."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,13 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from ..engine.indexing import Pixels
+from ..engine.pseudo_spectra import PseudoSpectra, coupled
 from ..engine.transform import multipoles
 from ..errors import EclipseError
 from ..files.masks import regrade
 from ..files.notes import note
 from ..files.opening import where_is
 from ..files.text import read_rows
-from ..observation.sphere import analysed, apodised, mode_sums, synthesised
+from ..observation.sphere import apodised
 from ..options.checks import Given
 from ..runtime.progress import stage
 from ..spectra import dl_to_cl, quotient
@@ -22,6 +24,11 @@ from .b_modes import BModes
 # Simulated spectra are averaged over bins of this many modes in all, which gives each to 2%. The
 # bins are at least so many multipoles wide, and at most so many, within which lensing is smooth.
 _MODES_IN_BIN, _NARROWEST, _WIDEST = 5000, 10, 60
+# At the lowest multipoles of a patch, E and B cannot be told apart. The leak is then taken as no
+# more than this share of what stays, so that undoing it does not magnify the scatter without end.
+_MOST_LEAK = 0.7
+# A template that removes less than this share of the lensing is described wrongly, or of no use.
+_LEAST_SHARE = 0.01
 # A template whose beam has fallen to this holds too little of the sky to divide the beam out.
 LEAST_BEAM = 0.01
 
@@ -60,7 +67,14 @@ def _interpolated(ell: np.ndarray, cl: np.ndarray, lmax: int, outside: float | N
 def from_table(given: Given) -> Description:
     """The option `lensing_spectra`. Rows may be bins. Outside them the template is not used."""
     where = where_is(given, "lensing_spectra")
-    rows = read_rows(given, "lensing_spectra").values if isinstance(given, Path) else given
+    table = read_rows(given, "lensing_spectra") if isinstance(given, Path) else None
+    rows = table.values if table else np.asarray(given)
+    names = re.split(r"[\s,;]+", table.header[-1]) if table and table.header else []
+    if len(names) == 3 and re.search(r"(?i)cross|^x$", names[1]):
+        raise EclipseError(
+            f"{where} calls its second column {names[1]!r}, but the cross-spectrum must be the "
+            "third. Give l, the template's own spectrum, and then the cross-spectrum."
+        )
     if rows.shape[1:] != (3,) or not np.isfinite(rows).all():
         raise EclipseError(
             f"{where} must have three columns of numbers: l, the template's D_l, and its cross-"
@@ -80,62 +94,52 @@ def from_table(given: Given) -> Description:
     return Description(auto, cross, where)
 
 
-def _windowed(alm: np.ndarray, window: np.ndarray | None, lmax: int) -> np.ndarray:
-    if window is None:
-        return alm
-    nside = round((len(window) / 12) ** 0.5)
-    return analysed(synthesised(alm, nside, lmax) * window, lmax, 1)
-
-
-def _window(masks: Sequence[np.ndarray | None], lmax: int) -> np.ndarray | None:
-    """It falls smoothly to zero at the edge of the sky that all these masks keep."""
-    if not (partial := [mask for mask in masks if mask is not None]):
-        return None
+def _window(footprint: Pixels, valid: Sequence[np.ndarray | None], lmax: int) -> PseudoSpectra:
+    """It falls smoothly to zero at the edge of the maps' sky, and of some `valid` pixels."""
     nside = 2 ** int(np.ceil(np.log2(lmax / 2)))
-    kept = np.flatnonzero(np.all([regrade(1.0 * mask, nside) == 1 for mask in partial], axis=0))
-    pixels = Pixels(nside, "EB", (kept, kept))
-    if not pixels.size:
+    kept = regrade(footprint.paint(np.ones(footprint.size), 0.0)[-1], nside) >= 0.5
+    for mask in (mask for mask in valid if mask is not None):
+        kept &= regrade(1.0 * mask, nside) == 1
+    if not kept.any():
         raise EclipseError(
-            "lensing_simulations: the templates and the skies have no pixel in common. Check them."
+            "lensing_simulations: the templates, the skies and the maps have no pixel in common. "
+            "Check their masks and their frames."
         )
-    return np.asarray(pixels.paint(np.tile(apodised(pixels), 2), 0.0)[0])
+    pixels = Pixels(nside, "EB", (np.flatnonzero(kept),) * 2)
+    return PseudoSpectra(pixels, apodised(pixels), lmax)
 
 
 def from_simulations(
-    templates: Sequence[BModes], skies: Sequence[BModes], beam: np.ndarray
+    templates: Sequence[BModes], skies: Sequence[BModes], beam: np.ndarray, footprint: Pixels
 ) -> Description:
     """From pseudo-spectra, as far as the templates' `beam` goes. The skies have no beam.
 
-    A window turns a share of each B mode into E, and as much of E into B. That share is measured on
-    the skies' own B modes, and both are undone.
+    They are taken on the `footprint` of the maps, since a template may be better elsewhere.
+    A window turns a share of each B mode into E, and as much of E into B, and both are undone.
     """
     lmax = len(beam) - 1
-    window = _window([templates[0].valid(), skies[0].valid()], lmax)
-    deconvolved, sums = 1 / beam[multipoles(lmax)], np.zeros((5, lmax + 1))
+    pseudo = _window(footprint, [templates[0].valid(), skies[0].valid()], lmax)
+    deconvolved, sums = 1 / beam[multipoles(lmax)], np.zeros((3, lmax + 1))
     with stage("Lensing simulations", len(templates)) as advance:
         for template, sky in zip(templates, skies, strict=True):
-            t = _windowed(template.alm(lmax), window, lmax) * deconvolved
-            b = _windowed(sky.alm(lmax) * [[0], [1]], window, lmax)
-            pairs = (t[0], t[0]), (t[1], t[1]), (t[1], b[1]), (b[0], b[0]), (b[1], b[1])
-            sums += [mode_sums(*pair) for pair in pairs]
+            t = pseudo.of_alm(template.alm(lmax) * deconvolved)
+            b = pseudo.of_alm(sky.alm(lmax) * [[0], [1]])[1]
+            sums += [*pseudo.power(t)[:2], pseudo.power(np.array([t[1], b]))[2]]
             advance(1)
-    ell, share = np.arange(lmax + 1), 1.0 if window is None else np.mean(window**2)
-    modes = len(templates) * share * (2 * ell + 1.0)
-    # A template may begin at any multipole, and is zero below it.
-    low = max(int(np.argmax(sums[1] / modes > 1e-6 * np.max(sums[1] / modes))), 2)
-    edges = [low]
+    ell, window_cl = np.arange(lmax + 1), pseudo.window_cl
+    modes = (2 * ell + 1.0) * len(templates) / np.sum((2 * ell + 1) * window_cl) * window_cl[0]
+    # White B modes up to lmax would leave this much in B, and this much in E and B together.
+    stays, either = (coupled(1.0 * (ell > 1), window_cl, alone) for alone in (True, False))
+    edges = [2]
     while edges[-1] <= lmax:
         enough = np.searchsorted(modes[edges[-1] :].cumsum(), _MODES_IN_BIN)
         edges.append(edges[-1] + int(np.clip(enough, _NARROWEST, _WIDEST)))
-    starts = edges[:-2] or edges[:1]
-    count = np.add.reduceat(modes, starts)
-    ee, bb, cross, leaked, kept = np.add.reduceat(sums, starts, axis=1) / count
-    stays = np.clip(quotient(kept, kept + leaked), 0.6, 1)
-    auto = np.maximum(stays * bb - (1 - stays) * ee, 0) / (2 * stays - 1)
-    centres = np.add.reduceat(modes * ell, starts) / count
-    auto, cross = (
-        _interpolated(centres, cl, lmax, None) * (ell >= low) for cl in (auto, cross / stays)
-    )
+    rows = np.array([ell, stays, either, *sums / len(templates)])
+    sums_in_bins = np.add.reduceat(modes * np.vstack([ell**0, rows]), edges[:-2] or [2], axis=1)
+    centres, stays, either, ee, bb, cross = sums_in_bins[1:] / sums_in_bins[0]
+    leaks = np.minimum(either - stays, _MOST_LEAK * stays)
+    auto = np.maximum(stays * bb - leaks * ee, 0) / (stays**2 - leaks**2)
+    auto, cross = (_interpolated(centres, cl, lmax, None) for cl in (auto, cross / stays))
     return Description(auto, cross, "lensing_simulations")
 
 
@@ -143,11 +147,18 @@ def check_against_lensing(description: Description, lensing: np.ndarray) -> floa
     """The share of this D_l that the template removes, weighted by the modes. It cannot pass 1."""
     lmax = min(description.lmax, len(lensing) - 1)
     modes, cl = 2 * np.arange(lmax + 1) + 1, lensing[: lmax + 1] * dl_to_cl(lmax)
-    share = float(modes @ description.removed[: lmax + 1] / (modes @ cl))
+    share = float(modes @ description.removed[: lmax + 1] / max(modes @ cl, 1e-30))
+    if share < _LEAST_SHARE:
+        raise EclipseError(
+            f"{description.where} says that the template removes {share:.1g} of the lensing B "
+            "modes. Spectra must be D_l in uK^2. Simulated templates and skies must be in the same "
+            "order, and in the maps' units unless their headers say otherwise."
+        )
     if share > 1:
         raise EclipseError(
             f"{description.where} says that the template removes {share:.3g} times the lensing B "
-            "modes that there are. Check the units and the order of its spectra. A template that "
-            "was built from the sky's own B modes does this too, and would bias r low."
+            "modes that there are. Check the units and the order of its spectra, and A_lens. A "
+            "template that was built from the sky's own B modes does this too, and would bias r "
+            "low."
         )
     return share

@@ -7,20 +7,23 @@ from pathlib import Path
 
 import numpy as np
 
+from ..engine.indexing import Pixels
 from ..errors import EclipseError
 from ..files.car.source import describe
 from ..files.masks import mask_columns, read_mask
-from ..files.storage.cache import Cache
+from ..files.storage.cache import Cache, digest
 from ..observation.reading.headers import Headers
 from ..observation.windows import gaussian_beam
 from ..options.checks import split_extension
 from ..runtime.doubts import doubt
-from .b_modes import BModes, b_modes_of
+from .b_modes import BModes, b_modes_of, check_frame
 from .description import LEAST_BEAM, Description, from_simulations, from_table
 
 # With n simulations, the error of the removed power is about 1.5 / sqrt(n) of the error with which
 # one sky measures BB. Fewer than this draw a warning.
 _FEWEST_SIMULATIONS = 20
+# A template that ends before so many multipoles, counted from 0, is a mistake.
+_FEWEST_MULTIPOLES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,7 @@ class Lensing:
     simulated: Sequence[BModes]
     lensed: Sequence[BModes]
     mask: np.ndarray | None
-    _descriptions: dict[int, Description] = field(default_factory=dict)
+    _descriptions: dict[str, Description] = field(default_factory=dict)
 
     @classmethod
     def of(cls, headers: Headers, planned: bool) -> "Lensing | None":
@@ -52,6 +55,7 @@ class Lensing:
             return None
         if options.lensing_mask is not None:
             source = describe(options.lensing_mask, "lensing_mask", options.ordering, None)
+            check_frame(source, headers)
             mask = read_mask(source, mask_columns(source, None, "QU"), source.nside)
         present = [
             origin
@@ -104,29 +108,34 @@ class Lensing:
     def beam(self, lmax: int) -> np.ndarray:
         return gaussian_beam(self.headers.options.lensing_fwhm_arcmin or 0, lmax, "EB")[:, 1]
 
-    def description(self, lmax: int, cache: Cache) -> Description:
+    def description(self, lmax: int, footprint: Pixels, cache: Cache) -> Description:
         """Collective. It ends at `lmax`, or before that with the template or its beam."""
-        if lmax not in self._descriptions:
-            self._descriptions[lmax] = self._described(lmax, cache)
-        return self._descriptions[lmax]
+        if (key := digest(lmax, footprint)) not in self._descriptions:
+            self._descriptions[key] = self._described(lmax, footprint, cache)
+        return self._descriptions[key]
 
-    def _described(self, lmax: int, cache: Cache) -> Description:
+    def _described(self, lmax: int, footprint: Pixels, cache: Cache) -> Description:
         options = self.headers.options
         with cache.team.agreed():
             firsts = [some[0] for some in (self.templates, self.simulated, self.lensed) if some]
             lmax = min([lmax, *(first.lmax for first in firsts)])
             beam = self.beam(lmax)
             beam = beam[beam > LEAST_BEAM]
+            if len(beam) < _FEWEST_MULTIPOLES:
+                raise EclipseError(
+                    f"lensing_template holds nothing above l = {len(beam) - 1}. Check it, and that "
+                    "lensing_fwhm_arcmin is in arcmin."
+                )
             if options.lensing_spectra is not None:
                 return from_table(options.lensing_spectra).up_to(len(beam) - 1)
 
         def inputs() -> object:
-            reading = options.ordering, options.pol_convention
+            reading = options.ordering, options.pol_convention, footprint
             factors = [own.factors for own in (*self.simulated, *self.lensed)]
             return options.hashes["lensing_simulations"], reading, factors, beam, self.mask
 
         def compute() -> dict[str, np.ndarray]:
-            found = from_simulations(self.simulated, self.lensed, beam)
+            found = from_simulations(self.simulated, self.lensed, beam, footprint)
             return {"auto": found.auto, "cross": found.cross}
 
         return Description(**cache.fetch("lensing", inputs, compute), where="lensing_simulations")

@@ -12,7 +12,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import ndimage
 
+from ..engine.indexing import Pixels
 from ..engine.transform import Transform
+from ..errors import EclipseError
 from ..files.masks import regrade
 from ..observation.skies import HELD_VALUES
 from ..observation.sphere import mode_sums, whole_sphere
@@ -25,6 +27,16 @@ from .subtraction import OfSky
 
 # The template's own ratio of EE to BB is averaged over this many multipoles.
 _SMOOTHING = 40
+# Templates may differ by this share of the sky that they cover, as their own Nsides make them.
+_OTHER_GAPS = 0.01
+
+
+def _alike(first: np.ndarray | None, second: np.ndarray | None) -> bool:
+    """Whether two masks keep the same sky. None keeps all of it."""
+    masks = [np.ones(12) if mask is None else 1.0 * mask for mask in (first, second)]
+    nside = round((max(map(len, masks)) / 12) ** 0.5)
+    ours, theirs = (regrade(mask, nside) for mask in masks)
+    return bool(np.abs(ours - theirs).sum() <= _OTHER_GAPS * theirs.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +70,12 @@ class Weighted:
 
         @lru_cache(max(HELD_VALUES // len(self._gain), 1))
         def b_modes(which: int) -> np.ndarray:
+            valid, usual = templates[which].valid(), self.lensing.valid
+            if valid is not usual and not _alike(valid, usual):
+                raise EclipseError(
+                    f"{templates[which].source} has other gaps than the first lensing_template. "
+                    "Set lensing_mask to the sky that all templates cover."
+                )
             return np.asarray(self._gain * self.sphere.from_alm(templates[which].alm(self.lmax))[1])
 
         return b_modes
@@ -71,6 +89,10 @@ class Weighted:
         """1 - M, as the share of each RING pixel. It is None for a template of the whole sky."""
         valid = self.lensing.valid
         return None if valid is None else regrade(1.0 - valid, self.nside)
+
+    def coverage(self, pixels: Pixels) -> float:
+        """The share of some pixels that the template covers."""
+        return 1.0 if self.outside is None else 1 - float(self.outside[pixels.kept[-1]].mean())
 
     @cached_property
     def _rms(self) -> np.ndarray:

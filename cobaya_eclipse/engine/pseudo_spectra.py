@@ -81,6 +81,10 @@ class PseudoSpectra:
         weighted = self._transform.paint(np.tile(self.window, 2) * vector)
         return self._pixels.area * self._transform.analyse(weighted)
 
+    def of_alm(self, alm: np.ndarray) -> np.ndarray:
+        """Return the `harmonics` of the map that has these (E and B, a_lm)."""
+        return self.harmonics(self._transform.vector(self._transform.from_alm(alm.astype(complex))))
+
     def power(self, harmonics: np.ndarray) -> np.ndarray:
         """Return the (EE BB and EB, multipoles) C_l of one map's harmonics."""
         (e, b), ell = harmonics, self._transform.ell

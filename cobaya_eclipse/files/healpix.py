@@ -427,6 +427,8 @@ def check_same_sky(sources: Sequence[Source], nside: int | None = None) -> str |
             raise EclipseError(
                 f"{source} has Nside {source.nside}, but the map has Nside {nside}. Bring "
                 "them to one Nside, for instance with `cobaya-eclipse prepare`."
+                + " One of lensing B modes goes in lensing_template."
+                * (source.option == "templates")
             )
     framed = [source for source in sources if source.frame]
     for source in framed[1:]:

@@ -33,8 +33,8 @@ from .job import Job
 from .sources.dense import Measurement
 
 # The form that gives the average over a lensing template's amplitude has an exact part of at most
-# this order. That takes 3 ms, and reaches l = 16, below which tensors can outweigh the lensing.
-_GUIDE_ORDER = 600
+# this order. That takes 1 ms, and reaches l = 11, below which tensors can outweigh the lensing.
+_GUIDE_ORDER = 300
 
 
 @dataclass(frozen=True)
@@ -117,9 +117,11 @@ def _averaged(job: Job, found: Likelihood, form: FromBandpowers | FromExpansion)
         last = int((_GUIDE_ORDER / low.modes.width + low.modes.lmin**2) ** 0.5) - 1
         short = replace(form, expansion=form.expansion.with_low_block_to(last))
         form = form.without_exact_part() if job.source.residuals else short
-    centres = (delensed.amplitudes[found.skies] - delensed.amplitude) / delensed.error
+    centres = (delensed.scales[found.skies] - delensed.scale) / delensed.error
     guide = _over_residuals(job, form, found.skies)
-    return replace(found, over_amplitude=OverAmplitude(guide, delensed.step, centres), sky=job.sky)
+    expansion = form.expansion if isinstance(form, FromExpansion) else form.products.expanded()
+    average = OverAmplitude.of(guide, expansion, delensed.step, centres)
+    return replace(found, over_amplitude=average, sky=job.sky)
 
 
 def _from_bandpowers(job: Job, dl: np.ndarray) -> Iterator[Likelihood]:

@@ -181,7 +181,7 @@ def ready(name: str, job: Job, of_r: bool, model: ModelFitter | None) -> Ready:
     if job.plan.form != "exact":
         form_check = FormCheck.of(job, likelihood.sky_recipe(), check.products.expansion)
         built = replace(built, form_check=form_check)
-    if of_r or likelihood.expanded:
+    if of_r or likelihood.expanded or job.sky.delensed:
         _ = job.sky.camb.arrays  # The first rank alone fits these, but all must ask for them.
     zero = _zero(job, likelihood, built)
     job.source.release()

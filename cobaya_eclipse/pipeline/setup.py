@@ -111,9 +111,8 @@ class Setup:
         """For a data set that differs from its own only in the skies and their seed."""
         return self._keeping(("file", "lmax_signal", "_described"), dataset=dataset)
 
-    def delensed_by(self, weighted: Weighted, dataset: Dataset, partly: bool) -> "Setup":
-        """For the data set that is left when this template is subtracted."""
-        delensing = Delensing(weighted, Delensed(weighted.removed_dl), self, partly)
+    def delensed_by(self, delensing: Delensing, dataset: Dataset) -> "Setup":
+        """For the data set that is left when a template is subtracted."""
         return self._keeping(("file", "lmax_signal"), dataset=dataset, delensing=delensing)
 
     def with_delensed(self, delensed: Delensed) -> "Setup":
@@ -129,7 +128,7 @@ class Setup:
     @property
     def as_simulated(self) -> "Setup":
         """With the sky of the user's simulations, whose templates are as they are described."""
-        return self.with_delensed(Delensed(self.delensed.stated)) if self.delensed else self
+        return self.with_delensed(replace(self.delensed, scale=1.0)) if self.delensed else self
 
     @cached_property
     def with_dense_red_noise(self) -> "Setup":
@@ -194,6 +193,10 @@ class Setup:
             return self.camb.tensor[: lmax + 1]
         return self.spectrum(SkyModel(self.camb), lmax)
 
+    @property
+    def tensor_bb(self) -> np.ndarray:
+        return np.asarray(self.camb.tensor[:, -1, -1])
+
     def goal(self, selection: Selection) -> Goal:
         """That of a cleaning by multipole: r, or where BB is not used the amplitude of EE."""
         field, dl = (
@@ -244,8 +247,7 @@ class Setup:
             found = with_red_noise(dataset, instruments, dl, self.dense_red_noise, simulated)
             if not partly:
                 return found
-            tensor = self.camb.tensor[:, -1, -1]
-            return with_missed_lensing(partly.weighted, dataset, found, dl, tensor)
+            return with_missed_lensing(partly.weighted, dataset, found, dl, self.tensor_bb)
 
     @cached_property
     def transform_rate(self) -> float:

@@ -59,7 +59,7 @@ def to_arrays(built: Ready, of_r: bool, warnings: Sequence[str]) -> Arrays:
         arrays |= sky.delensed.to_arrays()
     if average := built.over_amplitude:
         arrays |= {_AMPLITUDE + name: array for name, array in average.to_arrays().items()}
-    if of_r or "BB" in selection.spectra:
+    if of_r or sky.delensed or "BB" in selection.spectra:
         arrays |= {_CAMB + name: spectra for name, spectra in sky.camb.arrays.items()}
     return arrays | {_FORM + name: array for name, array in recipes.to_arrays(built.recipe).items()}
 

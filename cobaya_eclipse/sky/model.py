@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -57,10 +58,18 @@ class SkyModel:
         """The residual's D_l, or 0."""
         return self.residual.up_to(lmax) if self.residual else 0.0
 
+    @cached_property
+    def _removed(self) -> np.ndarray:
+        """The BB that a template has removed. A noisy measurement can say more than there is."""
+        assert self.delensed
+        removed = self.delensed.removed
+        lensing = self.fixed.get("A_lens", 1.0) * self.camb.lensing[: len(removed), -1, -1]
+        return np.asarray(np.minimum(removed[: len(lensing)], lensing))
+
     def seen(self, dl: np.ndarray, lensing: np.ndarray | float, **nuisance: float) -> np.ndarray:
         """A sky's D_l as `observed` gives it, with this model's residual and its delensing."""
         lmax = len(dl) - 1
-        removed = as_bb(self.delensed.removed, lmax, dl.shape[1]) if self.delensed else 0.0
+        removed = as_bb(self._removed, lmax, dl.shape[1]) if self.delensed else 0.0
         return observed(dl, lensing, residual=self.foreground(lmax), removed=removed, **nuisance)
 
     def line(self, lmax: int, **nuisance: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """A template together with the other features, on many skies that the package did not make."""
 
 from dataclasses import replace
+from itertools import product
 
 import galactic_sky
 import healpy as hp
@@ -81,14 +82,16 @@ def pulls_of(options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("masked", [False, True], ids=["whole", "half"])
-@pytest.mark.parametrize("feature", FEATURES)
-def test_the_delensed_power_is_unbiased_and_scatters_as_stated(feature, masked):
+@pytest.mark.parametrize(
+    ("feature", "mask"),
+    [*product(FEATURES, ["whole", "half"]), *product(["plain", "splits", "knee"], ["quarter"])],
+)
+def test_the_delensed_power_is_unbiased_and_scatters_as_stated(feature, mask):
     options = SKY.options | {"fiducial_r": SKY.r, "bins": 5, "lensing_error": 0, "cache": True}
-    options |= FEATURES[feature]() | {"lensing_mask": SKY.half if masked else None}
+    options |= FEATURES[feature]() | {"lensing_mask": getattr(SKY, mask, None)}
     job, pulls, _ = pulls_of(options)
-    amplitudes, errors = job.sky.delensed.measured
-    pulls = np.column_stack([pulls, (amplitudes - 1) / errors])
+    measured = job.sky.delensed.measured
+    pulls = np.hstack([pulls, ((measured[::2] - 1) / measured[1::2]).T])
     assert np.abs(pulls.mean(axis=0)).max() < 0.3
     assert np.abs(pulls.std(axis=0) - 1).max() < 0.2
 
@@ -121,6 +124,13 @@ def test_the_sky_outside_the_templates_mask_is_used():
         )
     )
     assert whole < half < min(cut, plain)
+
+
+def test_a_template_of_a_little_sky_does_no_harm():
+    sky = replace(SKY, count=1, noise=0.1)
+    own = {"fiducial_r": sky.r, "cache": True}
+    little = sky.options | {"lensing_error": 0, "lensing_mask": sky.quarter}
+    assert pulls_of(little | own)[2][0] < pulls_of(sky.plain | own)[2][0]
 
 
 @pytest.mark.slow

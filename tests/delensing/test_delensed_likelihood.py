@@ -19,7 +19,7 @@ R = np.linspace(0, 0.06, 41) ** 2
 
 
 def dense_loglike(amplitudes, lensing=1.0):
-    """(amplitudes, R): ln p(map | template) if the cross-spectrum is so many times the stated."""
+    """(amplitudes, R): ln p(map | template) if X / T and T are these pairs times the stated."""
     kept = np.flatnonzero(SKY.mask)
     beam = hp.gauss_beam(np.radians(SKY.fwhm / 60), SKY.lmax, pol=True)[:, 1:3]
     noise = pixel_rms(SKY.noise, SKY.nside) ** 2 * np.eye(2 * len(kept))
@@ -33,8 +33,8 @@ def dense_loglike(amplitudes, lensing=1.0):
     data = SKY.plain["map"][0][:, kept].ravel()
     known = SKY.b_maps(SKY.known, fwhm=SKY.fwhm)[0][:, kept].ravel()
     (ee, bb), tensor, found = SKY.dl(0), covariance(*(SKY.dl(1) - SKY.dl(0))), []
-    for a in amplitudes:
-        base = noise + covariance(ee, lensing * bb - a**2 * SKY.removed)
+    for a, t in amplitudes:
+        base = noise + covariance(ee, lensing * bb - a**2 * t * SKY.removed)
         values, vectors = linalg.eigh(tensor, base)
         squares, growth = ((data - a * known) @ vectors) ** 2, 1 + np.outer(R, values)
         found.append((squares / growth + np.log(growth)).sum(1) + np.linalg.slogdet(base)[1])
@@ -69,23 +69,30 @@ def options():
 
 @pytest.fixture(scope="module")
 def averaged():
-    amplitudes = np.linspace(0.65, 1.1, 16)
-    prior = -0.5 * ((amplitudes[:, None] - 1) / 0.1) ** 2
-    return special.logsumexp(dense_loglike(amplitudes) + prior, axis=0)
+    """Over X and T, given the template's power on the maps' sky."""
+    found = eclipse.estimate(**SKY.options | {"cache": True})
+    power, error = found["lensing_power"], found["lensing_power_error"]
+    a, t = (
+        grid.ravel() for grid in np.meshgrid(np.arange(0.7, 1.15, 0.06), np.arange(0.8, 1.25, 0.09))
+    )
+    a, t = (values[a**2 * t < 1.24] for values in (a, t))  # which leaves some lensing
+    prior = -(((a * t - 1) / 0.1) ** 2 + ((t - 1) / 0.1) ** 2 + ((t - power) / error) ** 2) / 2
+    return special.logsumexp(dense_loglike(zip(a, t, strict=True)) + prior[:, None], axis=0)
 
 
 @pytest.mark.parametrize("kind", ["RLikelihood", "ClLikelihood"])
 def test_a_fixed_amplitude_gives_the_dense_likelihood(options, kind):
     found = loglike_of(kind, options | {"lensing_error": 0, "form": "exact"})
-    assert shift(found, dense_loglike([1])[0]) < 0.02
+    assert shift(found, dense_loglike([(1, 1)])[0]) < 0.02
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["RLikelihood", "ClLikelihood"])
 @pytest.mark.parametrize("form", ["exact", "hybrid"])
 def test_an_uncertain_amplitude_gives_the_average_of_the_dense_one(options, averaged, kind, form):
-    assert shift(dense_loglike([1])[0], averaged) > 0.2
-    assert shift(loglike_of(kind, options | {"form": form}), averaged) < 0.1
+    assert shift(dense_loglike([(1, 1)])[0], averaged) > 0.2
+    # Under another fiducial, a is measured with other weights, and so has another random error.
+    assert shift(loglike_of(kind, options | {"form": form, "fiducial_r": SKY.r}), averaged) < 0.1
 
 
 @pytest.mark.slow
@@ -98,9 +105,28 @@ def test_the_other_forms_agree_in_both_classes_and_find_r_more_clearly(options, 
     assert of_r.max() - of_r[0] > 2 * (plain.max() - plain[0])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["auto", "score", "hl"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_average_makes_no_false_peak_where_little_lensing_is_left(form, seed):
+    """No average passes its largest term, and ln L is 0 at the best fit of a wider model."""
+    sky = TemplateSky(noise=0.1, r=0.003, share=0.98, seed=seed)
+    likelihood = eclipse.RLikelihood(sky.options | {"form": form, "bins": 5, "cache": True})
+    assert likelihood.logp(r=np.linspace(0, 0.1, 200) ** 2).max() < 2
+    assert likelihood.logp(r=0.002, A_lens=np.linspace(0.5, 1.2, 100)).max() < 2
+
+
+def test_a_wrong_normalisation_is_measured_and_does_not_move_r(options):
+    found, right = (
+        loglike_of("RLikelihood", options | {"lensing_template": gain * SKY.templates()})
+        for gain in (1.05, 1)
+    )
+    assert shift(found, right) < 0.15
+
+
 def test_a_lens_is_the_lensing_before_delensing(options):
     found = eclipse.RLikelihood(options | {"lensing_error": 0}).logp(r=R, A_lens=1.3)
-    assert shift(found, dense_loglike([1], lensing=1.3)[0]) < 0.03
+    assert shift(found, dense_loglike([(1, 1)], lensing=1.3)[0]) < 0.03
 
 
 def test_a_product_keeps_its_delensing(options, tmp_path):

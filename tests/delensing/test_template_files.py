@@ -13,6 +13,7 @@ from cobaya_eclipse import EclipseError
 
 SKY = TemplateSky(seed=5)
 OPTIONS = SKY.options | {"fiducial_r": 1e-4, "bins": 5, "cache": True}
+OTHERS = TemplateSky(count=20, seed=4)
 ALM, MAPS = SKY.template_alm[0], SKY.templates()[0]
 
 
@@ -83,6 +84,9 @@ def test_a_table_may_have_a_header_and_only_some_multipoles(reference, tmp_path)
     rows = SKY.spectra[[2, 5, 9, 14, 19, 23]]
     np.savetxt(tmp_path / "spectra.csv", rows, delimiter=",", header="ell,auto,cross", comments="")
     assert gap(estimate(lensing_spectra=tmp_path / "spectra.csv"), reference) < 0.03
+    np.savetxt(tmp_path / "swapped.txt", rows[:, [0, 2, 1]], header="ell cross auto")
+    with pytest.raises(EclipseError, match="must be the third"):
+        estimate(lensing_spectra=tmp_path / "swapped.txt")
 
 
 def test_gaps_zeros_and_a_mask_all_mark_where_a_template_ends():
@@ -92,12 +96,22 @@ def test_gaps_zeros_and_a_mask_all_mark_where_a_template_ends():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("masked", [False, True])
-def test_simulations_give_the_description(masked):
+@pytest.mark.parametrize("kind", ["whole", "masked", "cut skies", "worse elsewhere"])
+def test_simulations_give_the_description(kind):
     simulated, sky = TemplateSky(16, count=60, seed=6), TemplateSky(16, seed=7)
     pairs = {"templates": simulated.templates(), "skies": simulated.maps_of(simulated.alm, 32)}
     options = sky.options | {"lensing_spectra": None, "lensing_simulations": pairs}
-    result = eclipse.estimate(**options, lensing_mask=sky.half if masked else None, bins=8)
+    if kind == "cut skies":
+        pairs["skies"] = np.where(
+            hp.smoothing(hp.ud_grade(sky.mask, 32), 0.2) > 0.01, pairs["skies"], np.nan
+        )
+    if kind == "worse elsewhere":
+        options["mask"] = sky.mask * (hp.pix2vec(16, np.arange(3072))[1] > 0.25)
+        pairs["templates"] = pairs["templates"] * (0.2 + 0.8 * sky.half)
+        options["lensing_template"] = options["lensing_template"] * (0.2 + 0.8 * sky.half)
+    result = eclipse.estimate(
+        **options, lensing_mask=sky.half if kind == "masked" else None, bins=8
+    )
     found, modes = result["lensing_stated_dl"][8:] / sky.removed[8:], 2 * sky.ell[8:] + 1
     assert abs(np.average(found, weights=modes) - 1) < 0.025
     assert np.abs(found - 1).max() < 0.1
@@ -110,6 +124,17 @@ REFUSED = {
     "Check its units": {"lensing_template": 1e-6 * MAPS},
     "removes 2.* times the lensing": {
         "lensing_spectra": SKY.spectra * [1, 1, 2],
+    },
+    "must be in the same order": {
+        "lensing_spectra": None,
+        "lensing_simulations": {"templates": OTHERS.templates(), "skies": OTHERS.signal[::-1]},
+    },
+    "next to none of the maps' sky": {"lensing_mask": 1 - SKY.mask},
+    "holds nothing above": {"lensing_fwhm_arcmin": 1e5},
+    "and A_lens": {"nuisance": {"A_lens": 0.5}},
+    "other gaps than the first": {
+        "map": [OPTIONS["map"]] * 2,
+        "lensing_template": [MAPS, MAPS * SKY.half],
     },
     "three columns": {"lensing_spectra": SKY.spectra[:, :2]},
     "rising multipoles": {"lensing_spectra": SKY.spectra[::-1]},
@@ -139,6 +164,8 @@ def test_a_template_in_another_frame_is_refused(tmp_path):
     template = written_alm(tmp_path / "alm.fits", ALM, COORDSYS="C")
     with pytest.raises(EclipseError, match=r"lensing_template.*equatorial.*Galactic"):
         estimate(map=sky, lensing_template=template)
+    with pytest.raises(EclipseError, match=r"lensing_mask.*equatorial.*Galactic"):
+        estimate(map=sky, lensing_mask=write_map(tmp_path / "mask.fits", SKY.half, coord="C"))
 
 
 DOUBTED = {

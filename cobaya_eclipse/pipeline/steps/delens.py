@@ -5,19 +5,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...delensing import amplitude, uncovered
-from ...delensing.checks import check_power
+from ...delensing.checks import check_amplitudes
 from ...delensing.description import check_against_lensing
 from ...delensing.subtraction import OfSky, subtracted
 from ...delensing.weighted import Weighted
+from ...errors import EclipseError
 from ...runtime.progress import headline, log
+from ...sky.delensed import Delensed
 from ...sky.model import SkyModel
 from ..features import Feature, Features
-from ..setup import Setup
+from ..job import sky_of
+from ..setup import Delensing, Setup
 from ..sources.measured import Measured
 from .step import MapStep, StepCost
 
 # The operations that take as long as one value of a template does, through its transforms.
 _TRANSFORMING = 20_000.0
+# A template that covers less than this share of the maps could gain under 1% in the error on r.
+_LEAST_COVERAGE = 0.01
 
 
 def used_multipoles(setup: Setup) -> slice:
@@ -28,7 +33,7 @@ def used_multipoles(setup: Setup) -> slice:
 def weighted_for(setup: Setup, lmax: int) -> Weighted:
     """Collective. The template of a job, for its maps as they now are, at most up to `lmax`."""
     assert setup.lensing
-    description = setup.lensing.description(lmax, setup.cache)
+    description = setup.lensing.description(lmax, setup.dataset.pixels, setup.cache)
     return Weighted(setup.lensing, description, setup.dataset.nside)
 
 
@@ -45,41 +50,48 @@ class Delens(MapStep):
         if not given.lensing or Feature.NULLS in features:
             return None
         values = sum(12 * own.source.nside**2 for own in given.lensing.templates)
-        rule = "The template's correlation with the maps gives the power that it has removed."
+        rule = "The template's power and its correlation with the maps give what it has removed."
         error = given.options.lensing_error
         return cls(error, rule=rule * bool(error), cost=StepCost(_TRANSFORMING * values))
 
     def foreseen(self, setup: Setup) -> Setup:
         weighted, used = weighted_for(setup, setup.lmax_signal), used_multipoles(setup)
-        lensing, dataset = weighted.lensing, setup.dataset
-        delensed = setup.delensed_by(weighted, dataset, False)
-        fiducial = delensed.start(SkyModel(setup.camb))
+        lensing, dataset, stated = weighted.lensing, setup.dataset, weighted.removed_dl
+        delensing = Delensing(weighted, Delensed(stated, stated), setup, partly=False)
+        fiducial = setup.delensed_by(delensing, dataset).start(SkyModel(setup.camb))
         with setup.team.agreed():
+            if weighted.coverage(dataset.pixels) < _LEAST_COVERAGE:
+                raise EclipseError(
+                    "lensing_template covers next to none of the maps' sky. Check lensing_mask, "
+                    "the template's gaps and its frame."
+                )
             first = dataset.instruments(setup.lmax_signal)[0]
-            partly = uncovered.matters(weighted, first, fiducial, used)
+            if uncovered.matters(weighted, first, fiducial, used):
+                covered = stated * uncovered.share_inside(
+                    weighted, first, fiducial, setup.tensor_bb
+                )
+                delensing = Delensing(weighted, Delensed(stated, covered), setup, partly=True)
         by_kind: dict[str, OfSky] = {
             "map": weighted.of_data,
             "simulations": weighted.of(lensing.simulated),
         }
-        if partly:
+        if delensing.partly:
             by_kind["noise_simulations"] = lambda i: -weighted.missed(weighted.unit_draw(3, i))
-        dataset = subtracted(dataset, by_kind, weighted.lmax)
-        return setup.delensed_by(weighted, dataset, partly)
+        return setup.delensed_by(delensing, subtracted(dataset, by_kind, weighted.lmax))
 
     def apply(self, setup: Setup) -> Setup:
         delensed = self.foreseen(setup)
         assert delensed.delensing
         weighted = delensed.delensing.weighted
-        setup.team.on_root(lambda: check_power(weighted, used_multipoles(setup)))
-        lensing = setup.camb.lensing[: used_multipoles(setup).stop, -1, -1]
+        a_lens = sky_of(setup.options, setup.camb).fixed.get("A_lens", 1.0)
+        lmax = min(weighted.lmax, used_multipoles(setup).stop - 1)
         with setup.team.agreed():
+            lensing = a_lens * setup.camb.lensing[: lmax + 1, -1, -1]
             share = check_against_lensing(weighted.description, lensing)
-        covered = 1.0
-        if weighted.outside is not None:
-            covered -= weighted.outside[setup.dataset.pixels.kept[-1]].mean()
         headline(
-            "The lensing template removes %.0f%% of the lensing power, on %.0f%% of the maps' sky.",
-            *(100 * share, 100 * covered),
+            "The lensing template removes %.0f%% of the lensing power up to l = %d, on %.0f%% of "
+            "the maps' sky.",
+            *(100 * share, lmax, 100 * weighted.coverage(setup.dataset.pixels)),
         )
         if delensed.delensing.partly:
             log.info("The lensing that it misses, outside its mask and along its edge, is noise.")
@@ -100,13 +112,17 @@ def with_measured_amplitude(source: Measured, sky: SkyModel) -> Measured:
 
     def compute() -> dict[str, np.ndarray]:
         weigh = whole.weighting(fiducial)
-        return {
-            "measured": amplitude.measure(weighted, setup.dataset, whole.data.maps, weigh, used)
-        }
+        return vars(amplitude.measure(weighted, setup.dataset, whole.data.maps, weigh, used))
 
-    measured = setup.cache.fetch("amplitude", inputs, compute, everywhere=True)["measured"]
+    found = amplitude.Amplitudes(
+        **setup.cache.fetch("amplitudes", inputs, compute, everywhere=True)
+    )
     with setup.team.agreed():
-        found = amplitude.judge(measured, weighted.description.where)
-    headline("The lensing template's cross-spectrum has an amplitude of %.3f +- %.3f.", *found)
-    delensed = setup.delensing.delensed.given(measured, setup.options.lensing_error)
+        check_amplitudes(found, weighted.description.where)
+    headline(
+        "Against its description, the lensing template's cross-spectrum has an amplitude of %.3f "
+        "+- %.3f, and its own power one of %.3f +- %.3f.",
+        *found.mean,
+    )
+    delensed = setup.delensing.delensed.given(found.measured, setup.options.lensing_error)
     return replace(source, setup=setup.with_delensed(delensed))
