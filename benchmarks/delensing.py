@@ -166,7 +166,8 @@ def patch(args, folder: Path) -> None:
     options = patches.options_of(args.masks, "deep") | {"noise_uK_arcmin": 1.0, "cache": False}
     e, b, template = gaussian_sky(1, 0.7, 1200)
     options["map"] = observed(options, e, b, 1)
-    for name, more in ("with", gaussian_options(folder, template, 0.7)), ("without", {}):
+    lensing = gaussian_options(folder, template, 0.7)
+    for name, more in ("with", lensing), ("without", {}):
         start = time.perf_counter()
         likelihood = eclipse.RLikelihood(options | more)
         seconds, ready = time.perf_counter() - start, likelihood._ready()

@@ -242,8 +242,8 @@ class JobTable(Values):
     lensing_error = defaulted(
         c.number(0, 1),
         0.1,
-        "The rms of a Gaussian prior on the amplitude of that cross-spectrum, which is "
-        "marginalised. 0 fixes it.",
+        "The rms of a Gaussian prior on the amplitude of that cross-spectrum, and on that of "
+        "the template's own spectrum. Both are marginalised, and 0 fixes them.",
         later=True,
     )
 

@@ -165,6 +165,7 @@ def test_validate_covers(masked):
     assert np.abs(found.pulls.mean(axis=0)).max() < 0.3
 
 
+@pytest.mark.slow
 def test_simulate_draws_the_template_of_each_sky(tmp_path):
     options = {k: v for k, v in SKY.plain.items() if k != "map"} | {"cache": True}
     options |= {"lensing_template": tmp_path / "none.fits", "lensing_spectra": SKY.spectra}
