@@ -27,6 +27,7 @@ from cobaya_eclipse.forms.posteriors import Posteriors
 from cobaya_eclipse.pipeline.features import Feature
 from cobaya_eclipse.pipeline.likelihood import likelihoods
 from cobaya_eclipse.sky.cosmology import PLANCK_2018
+from cobaya_eclipse.sky.delensed import as_bb
 from cobaya_eclipse.spectra import to_vector
 
 # The skies end at the first multipole. They are lensed from modes up to the second, and a Gaussian
@@ -156,28 +157,26 @@ def lensed(args, folder: Path) -> None:
     recover("lenspyx", options, skies[: args.skies], [0, 0.01], folder)
 
 
-def width_of(likelihood: eclipse.RLikelihood) -> float:
-    """Half of the 68% interval, under a prior that reaches below zero."""
-    nodes = np.linspace(-0.004, 0.03, 341)
-    return float(Posteriors.tabulated(nodes, likelihood.logp(r=nodes)[:, None]).width()[0])
-
-
 def patch(args, folder: Path) -> None:
     options = patches.options_of(args.masks, "deep") | {"noise_uK_arcmin": 1.0, "cache": False}
     e, b, template = gaussian_sky(1, 0.7, 1200)
     options["map"] = observed(options, e, b, 1)
     lensing = gaussian_options(folder, template, 0.7)
-    for name, more in ("with", lensing), ("without", {}):
+    for name, more in ("Without", {}), ("With", lensing):
         start = time.perf_counter()
-        likelihood = eclipse.RLikelihood(options | more)
-        seconds, ready = time.perf_counter() - start, likelihood._ready()
-        expansion = ready.recipe.form.expansion
-        slope = to_vector(ready.scope.sky.line(expansion.lmax)[1][2:], "EB")
-        fiducial_r = ready.scope.sky.nearest_r(expansion.fiducial)
+        ready = eclipse.RLikelihood(options | more)._ready()
+        seconds, sky, expansion = (
+            time.perf_counter() - start,
+            ready.scope.sky,
+            ready.recipe.form.expansion,
+        )
+        step = as_bb(sky.delensed.step if more else np.zeros(1), expansion.lmax, 2)
+        slopes = to_vector(np.array([sky.line(expansion.lmax)[1], step])[:, 2:], "EB")
+        fisher = slopes @ expansion.fisher @ slopes.T + np.diag([0, 1])
         print(
-            f"{name} a template: {seconds:.0f} s; Fisher error "
-            f"{(slope @ expansion.fisher @ slope) ** -0.5:.2e} at r = "
-            f"{fiducial_r:.2g}; width {width_of(likelihood):.2e}",
+            f"{name} a template: {seconds:.0f} s. At r = {sky.nearest_r(expansion.fiducial):.2g} "
+            f"the Fisher error is {fisher[0, 0] ** -0.5:.2e}, or with the amplitudes marginalised "
+            f"{np.linalg.inv(fisher)[0, 0] ** 0.5:.2e}.",
             flush=True,
         )
 

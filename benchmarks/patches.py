@@ -90,9 +90,9 @@ def one_job(masks: Path | None, name: str, floor: float) -> None:
     )
 
 
-def skies(masks: Path | None, count: int, lowest: int, with_namaster: bool) -> None:
+def skies(masks: Path | None, count: int, with_namaster: bool) -> None:
     """The fiducial is the default, r = 0, and the skies have r = 0.003."""
-    options = options_of(masks, "deep") | {"ell_range": [lowest, 300]}
+    options = options_of(masks, "deep")
     maps = np.array([observed(options, seed).astype(np.float32) for seed in range(count)])
     job = job_of(options | {"map": maps, "cache": False}, Feature.MANY_SKIES)
     groups = likelihoods(job.in_form("score"), job.start)
@@ -120,12 +120,11 @@ if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("names", nargs="*", default=list(JOBS))
     arguments.add_argument("--skies", type=int, default=100)
-    arguments.add_argument("--lowest", type=int, default=30, help="where ell_range starts")
     arguments.add_argument("--namaster", action="store_true")
     arguments.add_argument("--floor", type=float, help="in seconds, if it is known")
     args = arguments.parse_args()
     if args.names == ["skies"]:
-        skies(args.masks, args.skies, args.lowest, args.namaster)
+        skies(args.masks, args.skies, args.namaster)
     else:
         floor = args.floor or floor_seconds(33_274)
         print(f"The floor of order 33,274 is {floor:.0f} s.", flush=True)

@@ -246,9 +246,9 @@ class Measurement:
         if low := self.low_modes:
             self.machine.require_on_each(EXACT_BYTES * low.size**2, low.size, "exact_lmax")
 
-    def weighting(self, dl: np.ndarray) -> Weighting:
-        """That of the first instrument under a fiducial, with no cut in l."""
-        instrument, machine = self.given[0], self.machine
+    def weighting(self, dl: np.ndarray, tolerance: float | None = None) -> Weighting:
+        """That of the first instrument under a fiducial. A solve may miss this much of chi2."""
+        instrument, machine = self.instruments[0], self.machine
 
         @cache
         def solver() -> Solver:

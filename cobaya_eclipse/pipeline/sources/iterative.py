@@ -151,16 +151,16 @@ class IterativeMeasurement(Measurement):
                 f"exact_lmax is {asked}, and the iterative route's limit is {DENSE_LMAX}. Lower it."
             )
 
-    def weighting(self, dl: np.ndarray) -> Weighting:
-        instrument = self.given[0]
-        operator = NoiseWeight(instrument)
+    def weighting(self, dl: np.ndarray, tolerance: float | None = None) -> Weighting:
+        instrument, operator = self.given[0], self._operators()[0]
         solver = (PatchSolver if self.in_pixels else ConjugateSolver)(operator, dl)
         places = operator.transform.places(Modes(instrument.pixels.fields, 2, instrument.lmax))
 
         def weigh(maps: Maps) -> np.ndarray:
             def solve(which: int, workers: int) -> Result:
                 vector = maps.read(slice(which, which + 1))[:, 0]
-                return {"u": solver.filter(vector, FINE_TOLERANCE, workers).filtered[:, places].T}
+                solution = solver.filter(vector, tolerance or FINE_TOLERANCE, workers)
+                return {"u": solution.filtered[:, places].T}
 
             tasks = {("sky", which): Task(1, partial(solve, which)) for which in range(maps.count)}
             with threads.shared_by(self.machine.neighbours):

@@ -23,6 +23,8 @@ from .step import MapStep, StepCost
 _TRANSFORMING = 20_000.0
 # A template that covers less than this share of the maps could gain under 1% in the error on r.
 _LEAST_COVERAGE = 0.01
+# The chi2 that a solve for the amplitudes may miss. That moves them by under 0.05 sigma.
+_TOLERANCE = 2.5e-3
 
 
 def used_multipoles(setup: Setup) -> slice:
@@ -100,7 +102,7 @@ class Delens(MapStep):
 
 def with_measured_amplitude(source: Measured, sky: SkyModel) -> Measured:
     """Collective. The same maps, with the power that their template has in fact removed."""
-    setup, whole = source.setup, source.whole
+    setup, selected = source.setup, source.selected
     assert setup.delensing
     weighted, used = setup.delensing.weighted, used_multipoles(setup)
     fiducial = setup.start(sky)
@@ -108,11 +110,11 @@ def with_measured_amplitude(source: Measured, sky: SkyModel) -> Measured:
     def inputs() -> object:
         template = setup.options.hashes["lensing_template"], weighted.of_data(0), weighted.outside
         described = weighted.description.auto, weighted.description.cross, used.start, used.stop
-        return whole.data.digest, whole.given[0].parts, fiducial, template, described
+        return selected.data.digest, selected.given[0].parts, fiducial, template, described
 
     def compute() -> dict[str, np.ndarray]:
-        weigh = whole.weighting(fiducial)
-        return vars(amplitude.measure(weighted, setup.dataset, whole.data.maps, weigh, used))
+        weigh = selected.weighting(fiducial, _TOLERANCE)
+        return vars(amplitude.measure(weighted, setup.dataset, selected.data.maps, weigh, used))
 
     found = amplitude.Amplitudes(
         **setup.cache.fetch("amplitudes", inputs, compute, everywhere=True)
