@@ -82,9 +82,12 @@ def lensed_skies(count: int) -> list[tuple]:
     found = camb.get_results(settings).get_cmb_power_spectra(lmax=top, CMB_unit="muK", raw_cl=True)
     ell, unlensed, potential = np.arange(top + 1), found["unlensed_scalar"], found["lens_potential"]
     to_dl = ell * (ell + 1) / (2 * np.pi)
+    # Zeros past the end keep CAMB's correlation functions from ringing.
+    dl, pp = unlensed * to_dl[:, None], potential[:, 0] * to_dl**2 * 2 * np.pi
     made = camb.correlations.lensed_cls(
-        unlensed * to_dl[:, None], potential[:, 0] * to_dl**2 * 2 * np.pi
-    )[:, 2] / to_dl.clip(1e-9)
+        np.pad(dl, ((0, 2 * top), (0, 0))), np.pad(pp, (0, 2 * top))
+    )
+    made = made[: top + 1, 2] / to_dl.clip(1e-9)
     rest = (camb_cl(0)[2, : LMAX + 1] - made[: LMAX + 1]).clip(0) * (ell[: LMAX + 1] > 1)
     noise = np.radians(E_NOISE / 60) ** 2 + 0 * ell
     wiener = found["lensed_scalar"][:, 1] / (found["lensed_scalar"][:, 1] + noise)

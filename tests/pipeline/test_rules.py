@@ -18,6 +18,7 @@ PURE = {"filter": {"pure_e": MANY, "pure_b": MANY}}
 CAR = blank(10)
 ITERATIVE = {"route": "iterative"}
 KNEE = {"noise_knee": 10, "noise_slope": -2}
+LENSING = {"lensing_template": MAP, "lensing_spectra": np.ones((9, 3))}
 
 
 def bands(**first):
@@ -56,6 +57,9 @@ CASES = [
     (eclipse.estimate, {"map": None, "channels": [{"map": MAP} | PURE], "fields": "TEB"}),
     (eclipse.estimate, bands(**PURE)),
     (eclipse.estimate, {"map2": MAP, "templates": [MAP], "template_widths": [1]}),
+    (eclipse.prepare, {"nside": 2} | LENSING),
+    (eclipse.estimate, LENSING | PURE | {"simulations": MANY}),
+    (eclipse.estimate, LENSING | {"simulations": MANY}),
     (
         eclipse.estimate,
         {"filter": {"matrix": MATRIX, "noise": "after"}, "noise_spectrum": np.ones(20)},
