@@ -15,7 +15,7 @@ from ..files.masks import regrade
 from ..files.notes import note
 from ..files.opening import where_is
 from ..files.text import read_rows
-from ..observation.sphere import apodised
+from ..observation.sphere import apodised, mode_sums
 from ..options.checks import Given
 from ..runtime.progress import stage
 from ..spectra import dl_to_cl, quotient
@@ -117,16 +117,17 @@ def from_simulations(
     They are taken on the `footprint` of the maps, since a template may be better elsewhere.
     A window turns a share of each B mode into E, and as much of E into B, and both are undone.
     """
-    lmax = len(beam) - 1
-    pseudo = _window(footprint, [templates[0].valid(), skies[0].valid()], lmax)
-    deconvolved, sums = 1 / beam[multipoles(lmax)], np.zeros((3, lmax + 1))
+    lmax, ell, skies_valid = len(beam) - 1, np.arange(len(beam)), skies[0].valid()
+    pseudo = _window(footprint, [templates[0].valid(), skies_valid], lmax)
+    deconvolved, sums = 1 / beam[multipoles(lmax)], np.zeros((5, lmax + 1))
     with stage("Lensing simulations", len(templates)) as advance:
         for template, sky in zip(templates, skies, strict=True):
             t = pseudo.of_alm(template.alm(lmax) * deconvolved)
-            b = pseudo.of_alm(sky.alm(lmax) * [[0], [1]])[1]
-            sums += [*pseudo.power(t)[:2], pseudo.power(np.array([t[1], b]))[2]]
+            b = sky.alm(lmax) * [[0], [1]]
+            _, seen, cross = pseudo.power(np.array([t[1], pseudo.of_alm(b)[1]]))
+            sums += [*pseudo.power(t)[:2], cross, seen, mode_sums(b[1], b[1]) / (2 * ell + 1)]
             advance(1)
-    ell, window_cl = np.arange(lmax + 1), pseudo.window_cl
+    window_cl = pseudo.window_cl
     modes = (2 * ell + 1.0) * len(templates) / np.sum((2 * ell + 1) * window_cl) * window_cl[0]
     # White B modes up to lmax would leave this much in B, and this much in E and B together.
     stays, either = (coupled(1.0 * (ell > 1), window_cl, alone) for alone in (True, False))
@@ -136,7 +137,11 @@ def from_simulations(
         edges.append(edges[-1] + int(np.clip(enough, _NARROWEST, _WIDEST)))
     rows = np.array([ell, stays, either, *sums / len(templates)])
     sums_in_bins = np.add.reduceat(modes * np.vstack([ell**0, rows]), edges[:-2] or [2], axis=1)
-    centres, stays, either, ee, bb, cross = sums_in_bins[1:] / sums_in_bins[0]
+    centres, stays, either, ee, bb, cross, seen, whole = sums_in_bins[1:] / sums_in_bins[0]
+    if skies_valid is None:
+        # Whole skies show by how much their patch happens to be too bright, which is most of the
+        # scatter of the spectra.
+        ee, bb, cross = np.array([ee, bb, cross]) * quotient(stays * whole, seen)
     leaks = np.minimum(either - stays, _MOST_LEAK * stays)
     auto = np.maximum(stays * bb - leaks * ee, 0) / (stays**2 - leaks**2)
     auto, cross = (_interpolated(centres, cl, lmax, None) for cl in (auto, cross / stays))

@@ -19,8 +19,8 @@ from ..runtime.doubts import doubt
 from .b_modes import BModes, b_modes_of, check_frame
 from .description import LEAST_BEAM, Description, from_simulations, from_table
 
-# With n simulations, the error of the removed power is about 1.5 / sqrt(n) of the error with which
-# one sky measures BB. Fewer than this draw a warning.
+# With n whole skies, the error of the removed power is about 1.5 / sqrt(n) of the error with which
+# the maps measure BB. Cut skies give twice that. Fewer pairs than this draw a warning.
 _FEWEST_SIMULATIONS = 20
 # A template that ends before so many multipoles, counted from 0, is a mistake.
 _FEWEST_MULTIPOLES = 5
