@@ -56,9 +56,10 @@ def test_the_ground_experiment(tmp_path, monkeypatch, capsys):
 def test_delensing(tmp_path):
     names = run_page("delensing.md", tmp_path)
     r, before, after = (names[name] for name in ("r", "before", "after"))
-    allowed = [r[loglike > loglike.max() - 3.3] for loglike in (before, after)]  # 99%
-    assert allowed[1][0] <= names["true_r"] <= allowed[1][-1]
-    assert len(allowed[1]) < 0.8 * len(allowed[0])
+    allowed = r[after > after.max() - 3.3]  # 99%
+    assert allowed[0] <= names["true_r"] <= allowed[-1]
+    # The template takes the sky's tensors from under 2 sigma to over that.
+    assert before.max() - before[0] < 2 < after.max() - after[0]
     assert not len(names["result"]["warnings"])
 
 
