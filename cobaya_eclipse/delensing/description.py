@@ -23,7 +23,7 @@ from .b_modes import BModes
 
 # Simulated spectra are averaged over bins of this many modes in all, which gives each to 2%. The
 # bins are at least so many multipoles wide, and at most so many, within which lensing is smooth.
-_MODES_IN_BIN, _NARROWEST, _WIDEST = 5000, 10, 60
+_MODES_IN_BIN, _NARROWEST, _WIDEST = 5000, 3, 60
 # At the lowest multipoles of a patch, E and B cannot be told apart. The leak is then taken as no
 # more than this share of what stays, so that undoing it does not magnify the scatter without end.
 _MOST_LEAK = 0.7
