@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from ..engine.indexing import Pixels
-from ..engine.pseudo_spectra import PseudoSpectra, coupled
+from ..engine.pseudo_spectra import PseudoSpectra, coupled, mode_sums
 from ..engine.transform import multipoles
 from ..errors import EclipseError
 from ..files.masks import regrade
 from ..files.notes import note
 from ..files.opening import where_is
 from ..files.text import read_rows
-from ..observation.sphere import apodised, mode_sums
+from ..observation.sphere import apodised
 from ..options.checks import Given
 from ..runtime.progress import stage
 from ..spectra import dl_to_cl, quotient

@@ -13,11 +13,12 @@ import numpy as np
 from scipy import ndimage
 
 from ..engine.indexing import Pixels
+from ..engine.pseudo_spectra import mode_sums
 from ..engine.transform import Transform
 from ..errors import EclipseError
 from ..files.masks import regrade
 from ..observation.skies import HELD_VALUES
-from ..observation.sphere import mode_sums, whole_sphere
+from ..observation.sphere import whole_sphere
 from ..runtime import threads
 from ..spectra import dl_to_cl, quotient
 from .b_modes import BModes

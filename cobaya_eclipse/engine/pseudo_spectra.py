@@ -23,13 +23,18 @@ def _quadrature(lmax: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return weights, np.polynomial.legendre.legvander(nodes, lmax).T, d22 * (ell >= 2)
 
 
+def mode_sums(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """For each l, the sum over all m of the product of two sets of a_lm: (2 l + 1) C_l."""
+    lmax, products = round((2 * len(first) + 0.25) ** 0.5 - 1.5), (first * second.conj()).real
+    products[lmax + 1 :] *= 2  # each m above 0 stands for -m too
+    return np.bincount(multipoles(lmax), products)
+
+
 def window_spectrum(pixels: Pixels, window: np.ndarray, lmax: int) -> np.ndarray:
     """Return the C_l of a scalar map that has these values at the pixels, and is zero elsewhere."""
     scalar = Transform(Pixels(pixels.nside, "T", pixels.kept[-1:]), lmax)
     alm = scalar.scalar_alm(scalar.paint(window)[0], np.ones(lmax + 1))[0]
-    power = np.abs(alm * pixels.area) ** 2
-    power[lmax + 1 :] *= 2  # each m above 0 stands for -m too
-    return np.asarray(np.bincount(multipoles(lmax), power) / (2 * np.arange(lmax + 1) + 1))
+    return np.asarray(pixels.area**2 * mode_sums(alm, alm) / (2 * np.arange(lmax + 1) + 1))
 
 
 def coupled(cl: np.ndarray, window_cl: np.ndarray, alone: bool = False) -> np.ndarray:

@@ -27,13 +27,6 @@ def whole_sphere(nside: int, fields: str = "EB") -> Pixels:
     return Pixels(nside, fields, (np.arange(12 * nside**2),) * len(fields))
 
 
-def mode_sums(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """For each l, the sum over all m of the product of two sets of a_lm: (2 l + 1) C_l."""
-    lmax, products = round((2 * len(first) + 0.25) ** 0.5 - 1.5), (first * second.conj()).real
-    products[lmax + 1 :] *= 2  # each m above 0 stands for -m too
-    return np.bincount(multipoles(lmax), products)
-
-
 def analysed(maps: np.ndarray, lmax: int, iterations: int = 10) -> np.ndarray:
     """The (E and B, a_lm) that fit (Q and U, pixels) best. Those past 3 Nside are zero.
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import ducc0
 import numpy as np
 
-from ..engine.indexing import Pixels
 from ..engine.instrument import Instrument
 from ..engine.iterative.conjugate import ConjugateSolver
 from ..engine.iterative.effort import COARSE_TOLERANCE
@@ -13,6 +12,7 @@ from ..engine.iterative.operator import NoiseWeight
 from ..engine.maps import Maps
 from ..engine.transform import ByMultipole, Transform
 from ..observation.noise import seed_from
+from ..observation.sphere import whole_sphere
 from ..runtime import threads
 from ..runtime.progress import stage
 from ..spectra import root
@@ -56,7 +56,7 @@ def filled_maps(
     Under the fiducial `dl` it has the statistics of an unmasked map.
     """
     pixels, solver = instrument.pixels, ConjugateSolver(NoiseWeight(instrument), dl)
-    everywhere = Pixels(pixels.nside, pixels.fields, (np.arange(pixels.npix),) * len(pixels.kept))
+    everywhere = whole_sphere(pixels.nside, pixels.fields)
     whole, workers = Transform(everywhere, instrument.lmax), min(threads.count(), data.count)
 
     def filled_map(i: int) -> np.ndarray:

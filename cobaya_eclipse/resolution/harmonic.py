@@ -11,6 +11,7 @@ from ..engine.dense.tiles import Tiles
 from ..engine.dense.weighting import fill_weighted
 from ..engine.indexing import Modes, Pixels
 from ..files.masks import regrade
+from ..observation.sphere import whole_sphere
 from ..runtime import threads
 from ..runtime.progress import stage
 from ..spectra import STOKES
@@ -62,7 +63,7 @@ class HarmonicDowngrade:
         kernel is nearly constant.
         """
         nside, count = min(self.high, 4 * self.low), len(STOKES[self.fields])
-        whole = Pixels(nside, self.fields, (np.arange(12 * nside**2),) * count)
+        whole = whole_sphere(nside, self.fields)
         scale = whole.area * 4 * np.pi / len(blocks)
         rows = [
             [sparse.diags_array(scale * regrade(blocks[:, i, j], nside)) for j in range(count)]
